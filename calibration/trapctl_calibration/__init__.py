@@ -1,0 +1,1 @@
+"""Frequency-per-volt tables: planning the measurements, taking them and fitting them."""

@@ -1,0 +1,1 @@
+"""Devices that play waveforms: over ZMQ, through VISA, or as exported files."""

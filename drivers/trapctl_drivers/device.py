@@ -1,0 +1,85 @@
+"""The one interface behind everything that plays a waveform."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from trapctl import Waveform
+
+Progress = Callable[[int, int], None]
+"""Called with the bytes sent so far and the bytes in all."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What a device is and what it can do. None means that it sets no limit of its own."""
+
+    model: str
+    simulated: bool
+    idle_output: str
+    """What the outputs do while nothing plays."""
+    channels: int | None = None
+    span_v: float | None = None
+    bits: int | None = None
+    max_rate_msps: float | None = None
+    memory_samples: int | None = None
+    min_segment_samples: int = 1
+    segment_granularity: int = 1
+
+
+@dataclass(frozen=True)
+class Status:
+    """Where a device stands."""
+
+    state: Literal["empty", "loaded", "armed", "playing", "fault"]
+    checksum: str | None = None
+    """That of the waveform that it holds."""
+    plays: int = 0
+    """How many triggers have fired."""
+    report: Mapping[str, Any] | None = None
+    """What the last run did to the ions, as JSON values. Only a simulated device knows."""
+
+
+class Device(ABC):
+    """Connecting changes no output. Methods raise `DeviceError` if the device or the link fails."""
+
+    @abstractmethod
+    def identify(self) -> Identity: ...
+
+    @abstractmethod
+    def upload(
+        self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
+    ) -> None:
+        """Check the waveform, load it, and slew to its idle voltages.
+
+        A device that cannot load without dropping its outputs refuses, unless `disturb` is set.
+        """
+
+    @abstractmethod
+    def verify(self, waveform: Waveform) -> bool:
+        """Whether the device holds exactly this waveform, as far as it can be asked."""
+
+    @abstractmethod
+    def arm(self) -> None:
+        """Get ready for one trigger."""
+
+    @abstractmethod
+    def trigger(self) -> None:
+        """Play once. The device must be armed again before it plays again."""
+
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Disarm or stop, and end at the idle voltages."""
+
+    def close(self) -> None:  # noqa: B027 (a device in this process has nothing to release)
+        """Release the link, leaving the outputs as they are."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

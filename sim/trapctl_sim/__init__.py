@@ -1,0 +1,1 @@
+"""The simulated device: what a waveform does to the ions."""

@@ -1,0 +1,1 @@
+"""A module for each command. Each imports the heavy packages only when it runs."""

@@ -1,0 +1,68 @@
+"""The entry point: the table of commands, and the exit status of each kind of error."""
+
+import io
+import sys
+from importlib import import_module
+
+import typer
+
+BAD_INPUT = 2
+DEVICE_FAILURE = 3
+
+# Each has a module in `commands` with a function `command`, or with an `app` of subcommands.
+COMMANDS = (
+    "demo",
+    "init",
+    "plan",
+    "compile",
+    "inspect",
+    "dry-run",
+    "upload",
+    "serve",
+    "keys",
+    "emulate",
+    "export",
+    "calibrate",
+    "trap",
+    "design-rf",
+    "budget",
+    "sweep",
+    "paper",
+)
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Compile, dry-run, upload and calibrate motional gates for trapped ions.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    app.callback()(lambda: None)
+    for name in COMMANDS:
+        try:
+            module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
+        except ModuleNotFoundError:
+            continue
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name)
+        else:
+            app.command(name)(module.command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit."""
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows pipe may have no code for µ or ω.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        build_app()(arguments, prog_name="trapctl")
+    except Exception as error:
+        from trapctl import DeviceError, TrapctlError  # late, to keep --help quick
+
+        if not isinstance(error, TrapctlError):
+            raise
+        print(error, file=sys.stderr)
+        sys.exit(DEVICE_FAILURE if isinstance(error, DeviceError) else BAD_INPUT)

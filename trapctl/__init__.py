@@ -1,0 +1,17 @@
+"""Waveforms for motional gates in surface-electrode ion traps."""
+
+from trapctl.errors import DeviceError, InputError, TrapctlError, UnreachableError
+from trapctl.program.program import Ion, Program
+from trapctl.setup.setup import Setup
+from trapctl.waveform.waveform import Waveform
+
+__all__ = [
+    "DeviceError",
+    "InputError",
+    "Ion",
+    "Program",
+    "Setup",
+    "TrapctlError",
+    "UnreachableError",
+    "Waveform",
+]

@@ -1,0 +1,125 @@
+"""The Hamiltonian of the computing modes, and its exact propagator.
+
+    H/m = Σ_j [V_j²/2 + ω_j(t)² X_j²/2 − a_j(t) X_j] + Σ_{j>k} c_jk(t) X_j X_k
+
+with V = P/m. No rotating-wave approximation is made.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.constants import hbar
+
+from trapctl.arrays import Floats
+from trapctl.dynamics.flows import OMEGA_UNIT, changing_flow, steady_flow
+from trapctl.dynamics.maps import AffineMap
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """A span of time, as G groups of S slices in each of which H is constant.
+
+    A hold is one group of one slice, however long. Elsewhere a slice turns the fastest mode by
+    about 0.2 rad, and the values are set so that pairs of slices make a fourth-order Magnus step:
+    see `slices`. A group lasts about half a period. Slices of zero duration fill the last group.
+    """
+
+    durations: Floats
+    """(G, S) in s."""
+    omega_squared: Floats
+    """(G, S, N) in rad²/s², with the Coulomb shift."""
+    acceleration: Floats
+    """(G, S, N): the force per mass a_j, in m/s²."""
+    coupling: Floats
+    """(G, N, N): c_jk in rad²/s², with a zero diagonal."""
+    volts: Floats | None = None
+    """(G, C): each group's mean voltages on the electrodes. An ideal run has none."""
+
+    @property
+    def duration(self) -> float:
+        return float(self.durations.sum())
+
+    @property
+    def is_steady(self) -> bool:
+        return self.durations.size == 1
+
+    @cached_property
+    def flow(self) -> AffineMap:
+        """The classical map of (X, V/OMEGA_UNIT), in metres."""
+        solve = steady_flow if self.is_steady else changing_flow
+        return solve(self.durations, self.omega_squared, self.acceleration, self.coupling)
+
+    def between(self, start: float, end: float) -> "Stretch":
+        """The part from `start` to `end`, counted from the start of this stretch."""
+        edges = np.clip(np.append(0.0, self.durations.cumsum()), start, end)
+        durations = np.diff(edges).reshape(self.durations.shape)
+        kept = durations.any(axis=1)
+        return Stretch(
+            durations[kept],
+            self.omega_squared[kept],
+            self.acceleration[kept],
+            self.coupling[kept],
+            None if self.volts is None else self.volts[kept],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    """A run from start to end. A stretch that recurs is the same object, and is solved once."""
+
+    mass: float
+    stretches: tuple[Stretch, ...]
+    rest_start: Floats
+    """(N,): the X at which the input states are centred, in metres."""
+    rest_end: Floats
+    """(N,): the X from which the final states are measured."""
+
+    @cached_property
+    def edges(self) -> Floats:
+        """The time at which each stretch starts, and then the end."""
+        return np.cumsum([0.0, *(stretch.duration for stretch in self.stretches)])
+
+    @property
+    def duration(self) -> float:
+        return float(self.edges[-1])
+
+    def between(self, start: float, end: float) -> "Hamiltonian":
+        """The part from `start` to `end`. Maps of consecutive parts compose to that of the whole."""
+        return replace(
+            self,
+            stretches=tuple(self._stretches_between(start, end)),
+            rest_end=self.rest_end if end >= self.duration - self._slack else self.rest_start,
+        )
+
+    def propagator(self, omega_start: Floats, omega_end: Floats) -> AffineMap:
+        """The lab-frame map from the Fock bases at `omega_start` to those at `omega_end`."""
+        flow = AffineMap.identity(len(omega_start))
+        for stretch in self.stretches:
+            flow = stretch.flow @ flow
+        start, end = self._lengths(omega_start), self._lengths(omega_end)
+        still = np.zeros_like(self.rest_start)
+        shift = flow.matrix @ np.append(self.rest_start, still) + flow.shift
+        return AffineMap(
+            flow.matrix * start / end[:, None], (shift - np.append(self.rest_end, still)) / end
+        )
+
+    def _lengths(self, omega: Floats) -> Floats:
+        """What one unit of each quadrature is in the coordinates of `Stretch.flow`."""
+        length = np.sqrt(hbar / (self.mass * omega))
+        return np.append(length, length * omega / OMEGA_UNIT)
+
+    @property
+    def _slack(self) -> float:
+        """Times closer than this differ only by the rounding of their sums."""
+        return 1e-13 * self.duration
+
+    def _stretches_between(self, start: float, end: float) -> Iterator[Stretch]:
+        first = int(np.searchsorted(self.edges, start + self._slack, side="right")) - 1
+        for index in range(max(first, 0), len(self.stretches)):
+            stretch, (opens, closes) = self.stretches[index], self.edges[index : index + 2]
+            if max(opens, start) >= end - self._slack:
+                return
+            whole = start <= opens + self._slack and closes <= end + self._slack
+            yield stretch if whole else stretch.between(start - opens, end - opens)

@@ -1,0 +1,33 @@
+"""The errors that trapctl raises on purpose. Each message names a cause and, if it can, a remedy."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class TrapctlError(Exception):
+    """Base of every error that a user can act on."""
+
+
+class InputError(TrapctlError, ValueError):
+    """A file or an argument is wrong."""
+
+
+class UnreachableError(TrapctlError):
+    """The request is well formed, but the trap or the hardware cannot meet it."""
+
+
+class DeviceError(TrapctlError):
+    """A device, or the link to it, failed."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, such as a file name or "step 2", before any error raised inside."""
+    try:
+        yield
+    except TrapctlError as error:
+        message = str(error)
+        if not message.startswith(f"{place}"):
+            joint = ", " if message.startswith(("step ", "steps ")) else ": "
+            error.args = (f"{place}{joint}{message}",)
+        raise

@@ -1,0 +1,71 @@
+"""Pydantic's validation errors, reworded to name the place in the user's file and the remedy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+# Ions count from 0, as they do in a program. Every other list counts from 1.
+_FIRST_INDEX = {"ion": 0}
+
+
+def describe(error: ValidationError, data: Mapping[str, Any], model: type[BaseModel]) -> str:
+    """One message for the first thing that is wrong with `data`."""
+    problems = error.errors(include_url=False)
+    # A misspelt key also shows as a missing one; the misspelling is the cause.
+    problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
+    about_key = problem["type"] in ("extra_forbidden", "missing")
+    place = _place(problem["loc"][:-1] if about_key else problem["loc"], data)
+    cause = _cause(problem, model).rstrip(".")
+    ending = "" if cause.endswith("?") else "."
+    return f"{place}: {cause}{ending}" if place else f"{cause}{ending}"
+
+
+def _place(location: Sequence[int | str], data: Any) -> str:
+    """Follow `location` through the data, passing over the tags that pydantic adds for unions."""
+    words: list[str] = []
+    for key in location:
+        if isinstance(data, Mapping) and key in data:
+            words.append(str(key))
+        elif isinstance(data, list | tuple) and isinstance(key, int) and key < len(data):
+            label = "" if isinstance(data[key], Mapping) else " entry"
+            words[-1] += f"{label} {key + _FIRST_INDEX.get(words[-1], 1)}"
+        else:
+            continue
+        data = data[key]
+    return ", ".join(words)
+
+
+def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
+    context = problem.get("ctx", {})
+    key = problem["loc"][-1] if problem["loc"] else ""
+    match problem["type"]:
+        case "extra_forbidden":
+            guesses = get_close_matches(str(key).lower(), set(_keys(model)) - {key}, n=1)
+            hint = f"Did you mean {guesses[0]!r}?" if guesses else "Remove it."
+            return f"unknown key {key!r}. {hint}"
+        case "missing":
+            return f"the key {key!r} is missing" if isinstance(key, str) else "too few entries"
+        case "union_tag_not_found":
+            return f"the key {context['discriminator']} is missing"
+        case "union_tag_invalid":
+            name = context["discriminator"].strip("'")
+            return f"unknown {name} {context['tag']!r}. Choose from {context['expected_tags']}"
+        case "value_error":
+            return str(context["error"])
+    message = problem["msg"].removeprefix("Input ").removeprefix("Tuple ")
+    message = message.replace("a valid tuple", "a list").replace(" after validation", "")
+    shown = problem["input"]
+    return message if isinstance(shown, Mapping | list) else f"{message}, not {shown!r}"
+
+
+def _keys(annotation: Any) -> Iterator[str]:
+    """Every key that a model, or a model inside it, accepts."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield field.alias or name
+            yield from _keys(field.annotation)
+    for argument in get_args(annotation):
+        yield from _keys(argument)

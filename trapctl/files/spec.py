@@ -1,0 +1,128 @@
+"""The base of everything that users write in TOML. Python takes the same keys, units and all."""
+
+import hashlib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import tomli_w
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    SerializationInfo,
+    ValidationError,
+    ValidationInfo,
+)
+
+from trapctl.errors import InputError, located
+from trapctl.files.atomic import write_text
+from trapctl.files.complaints import describe
+from trapctl.files.text import read_bytes, read_text
+
+MAX_TOML_BYTES = 64 * 2**20
+BY_CONTENT = {"files": "by content"}
+"""A serialisation context in which a `DataFile` stands for its content and not for its place."""
+
+
+class Spec(BaseModel):
+    """An immutable table of checked keys. Unknown keys, NaN and infinity are refused."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        defer_build=True,
+    )
+
+
+class Document(Spec):
+    """A `Spec` that makes up a whole TOML file."""
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a TOML file. Paths inside it count from its folder."""
+        path = Path(path)
+        with located(path):
+            return cls.from_dict(read_toml(path), path.parent)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], folder: Path = Path()) -> Self:
+        """Check the keys of a parsed file."""
+        try:
+            return cls.model_validate(data, context={"folder": folder})
+        except ValidationError as error:
+            raise InputError(describe(error, data, cls)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys as a file would hold them."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def save(self, path: str | Path) -> None:
+        """Write a TOML file that `load` reads back."""
+        write_text(path, tomli_w.dumps(self.to_dict()))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Parse a TOML file in any encoding that an editor may have chosen."""
+    try:
+        return tomllib.loads(read_text(path, MAX_TOML_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+
+
+def beside_document(path: str | Path, info: ValidationInfo) -> Path:
+    """Where a path written in the file being loaded points, with either kind of slash."""
+    folder: Path = (info.context or {}).get("folder", Path())
+    return (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
+
+
+def _dump_path(path: Path, info: SerializationInfo) -> str:
+    if info.context == BY_CONTENT:
+        return hashlib.sha256(read_bytes(path)).hexdigest()
+    return path.as_posix()
+
+
+def _no_truth_value(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+def _from_pair(value: object) -> object:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return complex(*map(float, value))
+    return _no_truth_value(value)
+
+
+def _finite(value: complex) -> complex:
+    if not abs(value) < float("inf"):
+        raise ValueError("expected a finite number")
+    return value
+
+
+def listed(value: object) -> object:
+    """Let a single value stand for a list of one: use it as a `BeforeValidator`."""
+    return [value] if isinstance(value, str | int | float) else value
+
+
+Real = Annotated[float, BeforeValidator(_no_truth_value)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_no_truth_value)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_no_truth_value)]
+Count = Annotated[int, Field(ge=0), BeforeValidator(_no_truth_value)]
+Vector = tuple[Real, Real, Real]
+Complex = Annotated[
+    complex,
+    BeforeValidator(_from_pair),
+    AfterValidator(_finite),
+    PlainSerializer(lambda value: [value.real, value.imag]),
+]
+"""A number, or [real, imaginary]."""
+DataFile = Annotated[Path, AfterValidator(beside_document), PlainSerializer(_dump_path)]
+"""Another file that a document names."""

@@ -1,0 +1,1 @@
+"""What the user asks for: ions, their states, and the steps that they undergo."""

@@ -1,0 +1,157 @@
+"""The steps of a program. Gates are defined in the frame that rotates at the memory frequencies."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from trapctl.files.spec import Complex, Count, Positive, Real, Spec, beside_document, listed
+from trapctl.units import MHZ, US
+
+MAX_RAMP_US = 1e4
+MAX_WAIT_US = 1e8
+Frequency = Annotated[Positive, Field(le=1e3)]
+
+
+class _Step(Spec):
+    with_previous: bool = False
+    """Start together with the step before."""
+
+
+class _OnIons(_Step):
+    ions: Annotated[tuple[Count, ...], Field(min_length=1), BeforeValidator(listed)]
+
+    @field_validator("ions")
+    @classmethod
+    def _distinct(cls, ions: tuple[int, ...]) -> tuple[int, ...]:
+        if len(set(ions)) < len(ions):
+            raise ValueError("an ion is listed twice")
+        return ions
+
+
+class _Ramped(_OnIons):
+    ramp_us: Positive | None = Field(None, le=MAX_RAMP_US)
+    """The length of one ramp. By default it suits the change of frequency and the hardware."""
+    sigma: Positive = Field(6.0, le=100)
+    """The steepness of the erf profile, which only `method = "paper"` plays."""
+
+
+class _Exchange(_Ramped):
+    gate_frequency_mhz: Frequency | None = None
+    """Where the two ions meet. By default near their mean, away from frequencies in use."""
+
+    @field_validator("ions")
+    @classmethod
+    def _pair(cls, ions: tuple[int, ...]) -> tuple[int, ...]:
+        if len(ions) != 2:
+            raise ValueError(f"this gate acts on two ions, not {len(ions)}")
+        return ions
+
+
+class Beamsplitter(_Exchange):
+    """exp[−iθ(a†b + ab†)]. θ = π/4 is 50:50."""
+
+    gate: Literal["beamsplitter"] = "beamsplitter"
+    theta_pi: Real = Field(0.25, ge=-100, le=100)
+
+
+class Swap(_Exchange):
+    """Exchange the states of two ions."""
+
+    gate: Literal["swap"] = "swap"
+
+
+class Phase(_Ramped):
+    """exp(−iφn) on each of the ions."""
+
+    gate: Literal["phase"] = "phase"
+    phi_pi: Real
+
+
+class Squeeze(_Ramped):
+    """exp[(ξ* a² − ξ a†²)/2] with ξ = r·e^(iφ) on each of the ions."""
+
+    gate: Literal["squeeze"] = "squeeze"
+    r: Real = Field(ge=-3, le=3)
+    phi_pi: Real = 0.0
+
+
+class Retune(_Ramped):
+    """Carry the ions, and their states, to a new memory frequency for good."""
+
+    gate: Literal["frequency"] = "frequency"
+    frequency_mhz: Frequency
+
+
+class Wait(_Step):
+    """Do nothing for a while."""
+
+    gate: Literal["wait"] = "wait"
+    duration_us: Positive = Field(le=MAX_WAIT_US)
+
+
+class Table(_OnIons):
+    """The user's own ω(t)/2π or b(t), given as lists or as a `file` with those columns."""
+
+    gate: Literal["table"] = "table"
+    time_us: tuple[Real, ...] = Field(min_length=2)
+    frequency_mhz: tuple[Frequency, ...] | None = None
+    b: tuple[Positive, ...] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, Mapping) or "file" not in data:
+            return data
+        from trapctl.files.columns import read_columns
+
+        path = beside_document(data["file"], info)
+        columns = read_columns(path, {"time": "s"}, optional={"frequency": "Hz", "b": ""})
+        keys = {"time": ("time_us", US), "frequency": ("frequency_mhz", MHZ), "b": ("b", 1.0)}
+        read = {keys[name][0]: list(column / keys[name][1]) for name, column in columns.items()}
+        return {key: value for key, value in data.items() if key != "file"} | read
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        values = self.frequency_mhz or self.b
+        if values is None or (self.frequency_mhz and self.b):
+            raise ValueError("give either frequency_mhz or b beside time_us")
+        if len(values) != len(self.time_us):
+            raise ValueError(f"there are {len(self.time_us)} times but {len(values)} values")
+        if any(later <= earlier for earlier, later in pairwise(self.time_us)):
+            raise ValueError("time_us must increase from each entry to the next")
+        if self.time_us[-1] - self.time_us[0] > MAX_RAMP_US:
+            raise ValueError(f"a table may last {MAX_RAMP_US:g} µs at most")
+        return self
+
+
+class Interferometer(_Ramped):
+    """The passive map a_j → Σ_k unitary[j][k] a_k on the ions, in the order listed."""
+
+    gate: Literal["interferometer"] = "interferometer"
+    unitary: tuple[tuple[Complex, ...], ...]
+
+    @model_validator(mode="after")
+    def _is_unitary(self) -> Self:
+        size = len(self.ions)
+        if len(self.unitary) != size or any(len(row) != size for row in self.unitary):
+            raise ValueError(f"for {size} ions the unitary must be {size} × {size}")
+        matrix = np.array(self.unitary)
+        defect = np.abs(matrix @ matrix.conj().T - np.eye(size)).max()
+        if defect > 1e-3:
+            raise ValueError(f"the matrix is not unitary: U U† is {defect:.2g} off the identity")
+        return self
+
+
+Step = Annotated[
+    Beamsplitter | Swap | Phase | Squeeze | Retune | Wait | Table | Interferometer,
+    Field(discriminator="gate"),
+]

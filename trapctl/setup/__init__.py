@@ -1,0 +1,1 @@
+"""The lab: trap, RF drive, DACs, filters, limits and calibration."""

@@ -1,0 +1,45 @@
+"""The checks that stand between a waveform and a chip. Nothing is ever clipped."""
+
+import numpy as np
+
+from trapctl.arrays import Ints
+from trapctl.errors import InputError, UnreachableError
+from trapctl.setup.wiring import Wiring
+from trapctl.units import MHZ, US
+from trapctl.waveform.codes import Codes
+
+
+def check_playable(codes: Codes, wiring: Wiring) -> None:
+    """Refuse codes that were made for other DACs, or that break a limit of this wiring."""
+    _check_same_dacs(codes, wiring)
+    low, high = wiring.code_range
+    for extreme, broken in zip(codes.extremes, (np.less, np.greater), strict=True):
+        limit = low if broken is np.less else high
+        for channel in np.flatnonzero(broken(extreme, limit))[:1]:
+            raise UnreachableError(
+                f"electrode {wiring.names[channel]} would get {wiring.volts(extreme)[channel]:.4g} V"
+                f" (limit {wiring.volts(limit)[channel]:.4g} V)."
+            )
+    _check_steps(codes.largest_steps, wiring)
+
+
+def _check_same_dacs(codes: Codes, wiring: Wiring) -> None:
+    remedy = "Compile the program again with this setup."
+    if not np.isclose(codes.tick, wiring.tick, rtol=1e-12, atol=0):
+        raise InputError(
+            f"the waveform runs at {1 / codes.tick / MHZ:g} MS/s, "
+            f"but the setup at {1 / wiring.tick / MHZ:g} MS/s. {remedy}"
+        )
+    if codes.outputs != wiring.outputs:
+        raise InputError(f"the waveform was made for other channels or another DAC. {remedy}")
+
+
+def _check_steps(steps: Ints, wiring: Wiring) -> None:
+    for channel in np.flatnonzero(wiring.static & (steps > 0))[:1]:
+        raise UnreachableError(f"electrode {wiring.names[channel]} is static, but would change.")
+    slew = steps * np.abs(wiring.volts_per_code) / wiring.tick
+    for channel in np.flatnonzero(slew > wiring.slew)[:1]:
+        raise UnreachableError(
+            f"electrode {wiring.names[channel]} would slew at {slew[channel] * US:.3g} V/µs "
+            f"(limit {wiring.slew[channel] * US:.3g} V/µs)."
+        )

@@ -1,0 +1,102 @@
+"""Jets: all partial derivatives of a potential up to some order, along an array's last axis.
+
+Entry i of a jet is ∂^α φ for α = EXPONENTS[i]. Lower orders come first, so a jet of lower order
+is a leading slice: φ; x, y, z; xx, xy, xz, yy, yz, zz; xxx, ...
+"""
+
+from functools import cache
+from itertools import combinations_with_replacement, product
+from math import comb
+
+import numpy as np
+from scipy.special import factorial
+
+from trapctl.arrays import Floats, Ints
+
+MAX_ORDER = 4
+EXPONENTS: Ints = np.array(
+    [
+        np.bincount(np.array(axes, dtype=int), minlength=3)
+        for order in range(MAX_ORDER + 1)
+        for axes in combinations_with_replacement(range(3), order)
+    ]
+)
+FACTORIALS: Floats = np.prod(factorial(EXPONENTS), axis=1)
+_PLACES = {tuple(exponent): place for place, exponent in enumerate(EXPONENTS.tolist())}
+
+
+def size(order: int) -> int:
+    """The length of a jet of this order."""
+    return comb(order + 3, 3)
+
+
+def index(axes: str) -> int:
+    """The place of a derivative, such as "xxy"."""
+    return _PLACES[axes.count("x"), axes.count("y"), axes.count("z")]
+
+
+@cache
+def places(order: int) -> Ints:
+    """The place (3, ..., 3) of each entry of the tensor of derivatives of one order."""
+    found = [index("".join(axes)) for axes in product("xyz", repeat=order)]
+    return np.reshape(found, (3,) * order)
+
+
+def tensor(jet: Floats, order: int) -> Floats:
+    """The gradient (..., 3) for order 1, the Hessian (..., 3, 3) for order 2, and so on."""
+    return jet[..., places(order)]
+
+
+def from_tensors(gradient: Floats, hessian: Floats) -> Floats:
+    """The full jet of a potential that has only a gradient (..., 3) and a Hessian (..., 3, 3)."""
+    jet = np.zeros((*np.broadcast_shapes(gradient.shape[:-1], hessian.shape[:-2]), len(EXPONENTS)))
+    jet[..., places(1)], jet[..., places(2)] = gradient, hessian
+    return jet
+
+
+@cache
+def sums(order: int) -> tuple[Ints, Ints, Ints]:
+    """Places (i, j, k) of all exponents with α_i + α_j = α_k, up to `order`, sorted by i."""
+    triples = [
+        (i, j, _PLACES[tuple((EXPONENTS[i] + EXPONENTS[j]).tolist())])
+        for i in range(size(order))
+        for j in range(size(order - int(EXPONENTS[i].sum())))
+    ]
+    first, second, total = np.array(triples).T
+    return first, second, total
+
+
+def monomials(offset: Floats) -> Floats:
+    """δ^α/α! (..., 35) for offsets (..., 3), so that φ(r + δ) = jet · monomials(δ)."""
+    powers = np.ones((*offset.shape, MAX_ORDER + 1))
+    for order in range(1, MAX_ORDER + 1):
+        powers[..., order] = powers[..., order - 1] * offset / order
+    x, y, z = EXPONENTS.T
+    return np.asarray(powers[..., 0, x] * powers[..., 1, y] * powers[..., 2, z])
+
+
+def shifted(jet: Floats, offset: Floats) -> Floats:
+    """The full jet at `offset` (..., 3) from where it was taken, by its Taylor series."""
+    first, second, total = sums(MAX_ORDER)
+    terms = jet[..., total] * monomials(offset)[..., second]
+    return np.asarray(terms @ np.eye(len(EXPONENTS))[first])
+
+
+def unshifted(weights: Floats, offset: Floats) -> Floats:
+    """The adjoint of `shifted`: weights · shifted(jet, δ) = unshifted(weights, δ) · jet."""
+    first, second, total = sums(MAX_ORDER)
+    terms = weights[..., first] * monomials(offset)[..., second]
+    return np.asarray(terms @ np.eye(len(EXPONENTS))[total])
+
+
+def contraction(*vectors: Floats) -> Floats:
+    """Weights (..., 35) whose product with a jet is its derivative along each of `vectors`."""
+    outer = np.ones((*np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors)), 1))
+    for vector in vectors:
+        outer = (outer[..., None] * vector[..., None, :]).reshape(*outer.shape[:-1], -1)
+    return weights_of(outer, len(vectors))
+
+
+def weights_of(flat_tensor: Floats, order: int) -> Floats:
+    """Weights (..., 35) that contract a flattened tensor (..., 3^order) with a jet's own."""
+    return np.asarray(flat_tensor @ np.eye(len(EXPONENTS))[places(order).ravel()])

@@ -1,0 +1,1 @@
+"""The compiler's result: DAC codes, the schedule that they follow, and their file."""

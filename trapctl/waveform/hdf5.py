@@ -1,0 +1,82 @@
+"""The waveform file. `docs/formats.md` describes its layout."""
+
+from collections.abc import Callable
+from dataclasses import astuple
+from pathlib import Path
+from typing import TypeVar
+
+import h5py
+import numpy as np
+
+from trapctl.errors import InputError, located
+from trapctl.files.atomic import atomic_path
+from trapctl.waveform.codes import CODE, Codes, Output, Segment
+
+FORMAT = "trapctl waveform"
+VERSION = 1
+MAX_DATASET_BYTES = 8 * 2**30
+_OUTPUT = np.dtype(
+    [
+        ("name", h5py.string_dtype()),
+        ("volts_per_code", "<f8"),
+        ("zero_volts", "<f8"),
+        ("min_code", "<i8"),
+        ("max_code", "<i8"),
+    ]
+)
+_SEGMENT = np.dtype([("rows", "<i8"), ("ticks", "<i8")])
+_Result = TypeVar("_Result")
+
+
+def write(path: Path, codes: Codes, record: bytes, checksum: str) -> None:
+    distinct, order = codes.library
+    # The newer HDF5 layout checksums its own structure, so that damage there is noticed too.
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
+        file.attrs["format"], file.attrs["checksum"] = np.bytes_(FORMAT), np.bytes_(checksum)
+        file.attrs["version"], file.attrs["tick_s"] = VERSION, codes.tick
+        file["outputs"] = np.array([astuple(output) for output in codes.outputs], _OUTPUT)
+        file["segments"] = np.array([(len(s.codes), s.ticks) for s in distinct], _SEGMENT)
+        file["order"] = np.array(order, "<i8")
+        file["codes"] = np.concatenate([segment.codes for segment in distinct], dtype=CODE)
+        file["record"] = np.frombuffer(record, np.uint8)
+
+
+def read(path: Path, build: Callable[[Codes, bytes, str], _Result]) -> _Result:
+    """Pass the file's codes, record and checksum to `build`."""
+    with located(path):
+        if not path.is_file():
+            raise InputError("there is no such file.")
+        if not h5py.is_hdf5(path):
+            raise InputError("this is not a waveform file. Make one with `trapctl compile`.")
+        try:
+            with h5py.File(path, "r") as file:
+                _check_header(file)
+                parts = _codes(file), file["record"][()].tobytes(), file.attrs["checksum"].decode()
+        except InputError:
+            raise
+        except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
+            raise InputError(
+                "the file is truncated or damaged. Copy it again, or compile its program again."
+            ) from None
+        return build(*parts)
+
+
+def _check_header(file: h5py.File) -> None:
+    if not np.array_equal(file.attrs.get("format"), np.bytes_(FORMAT)):
+        raise InputError("this HDF5 file is not a waveform. Make one with `trapctl compile`.")
+    if file.attrs["version"] != VERSION:
+        raise InputError(
+            f"the waveform has format version {file.attrs['version']}, and this trapctl reads "
+            f"version {VERSION}. Upgrade trapctl."
+        )
+    if any(dataset.nbytes > MAX_DATASET_BYTES for dataset in file.values()):
+        raise InputError(f"the waveform is larger than {MAX_DATASET_BYTES / 2**30:g} GiB.")
+
+
+def _codes(file: h5py.File) -> Codes:
+    outputs = tuple(Output(name.decode(), *scale) for name, *scale in file["outputs"][()].tolist())
+    table = file["segments"][()]
+    blocks = np.split(file["codes"][()], np.cumsum(table["rows"])[:-1])
+    distinct = [Segment(*pair) for pair in zip(blocks, table["ticks"].tolist(), strict=True)]
+    order = file["order"][()]
+    return Codes(float(file.attrs["tick_s"]), outputs, tuple(distinct[place] for place in order))
