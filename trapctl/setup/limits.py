@@ -3,10 +3,12 @@
 import numpy as np
 
 from trapctl.arrays import Ints
-from trapctl.errors import InputError, UnreachableError
+from trapctl.errors import InputError, UnreachableError, located
+from trapctl.setup.instruments import Instrument
 from trapctl.setup.wiring import Wiring
 from trapctl.units import MHZ, US
 from trapctl.waveform.codes import Codes
+from trapctl.waveform.sequencing import sequence
 
 
 def check_playable(codes: Codes, wiring: Wiring) -> None:
@@ -17,10 +19,26 @@ def check_playable(codes: Codes, wiring: Wiring) -> None:
         limit = low if broken is np.less else high
         for channel in np.flatnonzero(broken(extreme, limit))[:1]:
             raise UnreachableError(
-                f"electrode {wiring.names[channel]} would get {wiring.volts(extreme)[channel]:.4g} V"
-                f" (limit {wiring.volts(limit)[channel]:.4g} V)."
+                f"electrode {wiring.names[channel]} would get "
+                f"{wiring.volts(extreme)[channel]:.4g} V "
+                f"(limit {wiring.volts(limit)[channel]:.4g} V)."
             )
     _check_steps(codes.largest_steps, wiring)
+    for instrument, columns in wiring.columns.items():
+        with located(f"instrument {instrument.name}"):
+            _check_instrument(codes, instrument, columns)
+
+
+def _check_instrument(codes: Codes, instrument: Instrument, columns: list[int]) -> None:
+    if not codes.largest_steps[columns].any():
+        return
+    if not instrument.traits.keeps_last_sample and (codes.final != codes.idle)[columns].any():
+        raise UnreachableError(
+            f"the waveform ends at other voltages than it starts, and the {instrument.model} "
+            "would jump back. End the program with every ion at its first frequency."
+        )
+    if instrument.memory is not None:
+        sequence(codes, instrument.memory)
 
 
 def _check_same_dacs(codes: Codes, wiring: Wiring) -> None:

@@ -2,15 +2,19 @@
 
 import hashlib
 import json
-from typing import Literal
+from collections.abc import Sequence
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, Vector
 from trapctl.setup.confinement import Confinement
+from trapctl.setup.instruments import Instrument
 from trapctl.setup.noise import Noise
+from trapctl.setup.rack import check_connections
 from trapctl.setup.traps import ReferenceTrap, Trap
-from trapctl.setup.wiring import Channel, Dac, Limits
+from trapctl.setup.wiring import Channel, Dac, Limits, Wiring, wire
+from trapctl.waveform.codes import Codes
 
 
 class Rf(Spec):
@@ -33,21 +37,44 @@ class Setup(Document):
     version: Literal[1] = 1
     calibration: DataFile | None = None
     """A table from `trapctl calibrate`, which corrects the model."""
+    grounded: tuple[str, ...] = ()
+    """Electrodes that no channel drives."""
     trap: Trap = ReferenceTrap()
     rf: Rf = Rf()
     stray: Stray = Stray()
     confinement: Confinement = Confinement()
     dac: Dac = Dac()
     limits: Limits = Limits()
+    instruments: tuple[Instrument, ...] = Field((), alias="instrument")
     channels: tuple[Channel, ...] = Field((), alias="channel")
     noise: Noise = Noise()
 
+    @model_validator(mode="after")
+    def _is_connected(self) -> Self:
+        check_connections(self.channels, self.grounded, self.instruments, self.dac)
+        return self
+
+    def wiring(self, electrodes: Sequence[str]) -> Wiring:
+        """The lines of a trap that has these DC electrodes."""
+        return wire(
+            electrodes, self.dac, self.limits, self.channels, self.instruments, self.grounded
+        )
+
+    def wiring_for(self, codes: Codes) -> Wiring:
+        """The lines in the order of a waveform's columns, for a device that knows no trap."""
+        listed = [name for channel in self.channels for name in channel.electrodes]
+        names = [*(output.name for output in codes.outputs), *listed, *self.grounded]
+        return self.wiring(list(dict.fromkeys(names)))
+
     @property
     def fingerprint(self) -> str:
-        """A digest of the hardware. Limits, noise, calibration and file names do not count."""
+        """A digest of the hardware, without limits, noise, calibration, paths or addresses."""
         hardware = self.model_dump(
             mode="json",
-            include={"trap", "rf", "dac", "channels"},
+            include={
+                **dict.fromkeys(("trap", "rf", "dac", "channels", "grounded"), True),
+                "instruments": {"__all__": {"name", "model", "span_v", "gain"}},
+            },
             exclude_defaults=True,
             context=BY_CONTENT,
         )

@@ -1,7 +1,8 @@
 """From DAC codes to electrode voltages: the `[dac]`, `[limits]` and `[[channel]]` tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -12,18 +13,24 @@ from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, listed
 from trapctl.setup.filters import Filter, RcFilter
+from trapctl.setup.instruments import Instrument, natural_rate
 from trapctl.units import MHZ, NS, US
 from trapctl.waveform.codes import Output
 
 
 class Dac(Spec):
-    """What all channels have in common."""
+    """What all channels have in common. An instrument has bits and a span of its own."""
 
     bits: Count = Field(16, ge=8, le=24)
     span_v: Positive = 10.0
     """The DAC reaches ± this voltage."""
-    rate_msps: Positive = 50.0
+    rate_msps: Positive | None = None
+    """By default 50, unless an instrument has a fixed clock."""
     filter: Filter = RcFilter(cutoff_mhz=(1.0,))
+
+    def rate(self, playing: Sequence[Instrument]) -> float:
+        """Samples a second, if these instruments play."""
+        return self.rate_msps * MHZ if self.rate_msps else natural_rate(playing)
 
 
 class Limits(Spec):
@@ -33,6 +40,10 @@ class Limits(Spec):
     max_v: Real = 10.0
     slew_v_per_us: Positive = 100.0
     """Applies before the filter, from one sample to the next."""
+    idle_slew_v_per_s: Positive = 20.0
+    """How fast a rack moves from its present voltages to other idle voltages."""
+    idle_step_v: Positive = 0.05
+    """The largest step that it takes on the way."""
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
@@ -45,6 +56,9 @@ class Channel(Spec):
     """One DAC output. Its electrodes see gain × the output + offset_v."""
 
     electrodes: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)]
+    instrument: str | None = None
+    output: Count | None = Field(None, ge=1)
+    """The output of that instrument, counted from 1."""
     gain: Real = 1.0
     offset_v: Real = 0.0
     delay_ns: NonNegative = 0.0
@@ -55,10 +69,18 @@ class Channel(Spec):
     max_v: Real | None = None
     slew_v_per_us: Positive | None = None
 
+    @model_validator(mode="after")
+    def _is_connected(self) -> Self:
+        if self.gain == 0:
+            raise ValueError("the gain cannot be 0. List an unconnected electrode under grounded")
+        if (self.instrument is None) != (self.output is None):
+            raise ValueError("give both instrument and output, or neither")
+        return self
+
 
 @dataclass(frozen=True)
 class Line:
-    """A channel with every default filled in, in SI units. It is named after its first electrode."""
+    """A channel with every default filled in, in SI units, named after its first electrode."""
 
     output: Output
     electrodes: tuple[str, ...]
@@ -70,6 +92,9 @@ class Line:
     min_volts: float
     max_volts: float
     slew: float
+    instrument: Instrument | None = None
+    port: int | None = None
+    """The output of that instrument, counted from 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +140,15 @@ class Wiring:
         allowed = [np.maximum(np.ceil(low), span[0]), np.minimum(np.floor(high), span[1])]
         return np.array(allowed).astype(int)
 
+    @cached_property
+    def columns(self) -> dict[Instrument, list[int]]:
+        """The columns that each instrument plays. Empty if the setup has no rack."""
+        columns: dict[Instrument, list[int]] = {}
+        for column, line in enumerate(self.lines):
+            if line.instrument is not None:
+                columns.setdefault(line.instrument, []).append(column)
+        return columns
+
     def volts(self, codes: Ints | Floats) -> Floats:
         """Electrode voltages (..., C) once the filters have settled."""
         return np.asarray(codes * self.volts_per_code + self.zero_volts)
@@ -124,29 +158,55 @@ class Wiring:
         return (volts - self.zero_volts) / self.volts_per_code
 
 
-def wire(electrodes: Sequence[str], dac: Dac, limits: Limits, listed: Sequence[Channel]) -> Wiring:
-    """Give every electrode a line: its listed channel, or else a channel of its own."""
-    owners: dict[str, Channel] = {}
-    for number, channel in enumerate(listed, 1):
-        for name in channel.electrodes:
-            if name not in electrodes:
-                raise InputError(f"channel {number}: the trap has no electrode {name!r}.")
-            if name in owners:
-                raise InputError(f"channel {number}: electrode {name!r} is on two channels.")
-            owners[name] = channel
-    channels = [owners.get(name) or Channel(electrodes=(name,)) for name in electrodes]
+def wire(
+    electrodes: Sequence[str],
+    dac: Dac,
+    limits: Limits,
+    listed: Sequence[Channel],
+    instruments: Sequence[Instrument] = (),
+    grounded: Sequence[str] = (),
+) -> Wiring:
+    """Give every electrode a line: its listed channel, or else, with no rack, one of its own."""
+    owners = {name: channel for channel in listed for name in channel.electrodes}
+    _check_names(electrodes, listed, grounded)
+    driven = [name for name in electrodes if name not in grounded]
+    if instruments and (loose := [name for name in driven if name not in owners]):
+        raise InputError(
+            f"no channel drives {', '.join(loose)}. "
+            "Give each a [[channel]] on an instrument, or list it under grounded."
+        )
+    channels = [owners.get(name) or Channel(electrodes=(name,)) for name in driven]
+    by_name = {instrument.name: instrument for instrument in instruments}
     lines = [
-        _line(channel, dac, limits)
-        for name, channel in zip(electrodes, channels, strict=True)
+        _line(channel, dac, limits, by_name.get(channel.instrument or ""))
+        for name, channel in zip(driven, channels, strict=True)
         if name == channel.electrodes[0]
     ]
-    return Wiring(1 / (dac.rate_msps * MHZ), tuple(lines))
+    if not lines:
+        raise InputError("every electrode is grounded.")
+    return Wiring(1 / dac.rate(playing(instruments, listed)), tuple(lines))
 
 
-def _line(channel: Channel, dac: Dac, limits: Limits) -> Line:
-    half = 2 ** (dac.bits - 1)
-    return Line(
-        Output(channel.electrodes[0], dac.span_v / half, 0.0, -half, half - 1),
+def playing(instruments: Sequence[Instrument], channels: Sequence[Channel]) -> list[Instrument]:
+    """The instruments with a channel that is not static. They share one rate and one trigger."""
+    names = {channel.instrument for channel in channels if not channel.static}
+    return [instrument for instrument in instruments if instrument.name in names]
+
+
+def _check_names(known: Sequence[str], listed: Sequence[Channel], grounded: Sequence[str]) -> None:
+    places = [(f"channel {n}", channel.electrodes) for n, channel in enumerate(listed, 1)]
+    for place, names in [*places, ("grounded", grounded)]:
+        for name in names:
+            if name not in known:
+                guesses = get_close_matches(name.upper(), known, n=1)
+                hint = f" Did you mean {guesses[0]!r}?" if guesses else ""
+                raise InputError(f"{place}: the trap has no electrode {name!r}.{hint}")
+
+
+def _line(channel: Channel, dac: Dac, limits: Limits, instrument: Instrument | None) -> Line:
+    name, half = channel.electrodes[0], 2 ** (dac.bits - 1)
+    line = Line(
+        Output(name, dac.span_v / half, 0.0, -half, half - 1),
         channel.electrodes,
         channel.gain,
         channel.offset_v,
@@ -156,4 +216,16 @@ def _line(channel: Channel, dac: Dac, limits: Limits) -> Line:
         limits.min_v if channel.min_v is None else channel.min_v,
         limits.max_v if channel.max_v is None else channel.max_v,
         (channel.slew_v_per_us or limits.slew_v_per_us) / US,
+    )
+    if line.min_volts >= line.max_volts:
+        raise InputError(f"the channel of electrode {name}: min_v must be below max_v.")
+    if instrument is None:
+        return line
+    return replace(
+        line,
+        output=instrument.output(name),
+        gain=line.gain * instrument.gain,
+        filter=instrument.filtered(line.filter),
+        instrument=instrument,
+        port=channel.output,
     )

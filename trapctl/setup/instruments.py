@@ -1,0 +1,112 @@
+"""The `[[instrument]]` tables of a setup: the boxes that the channels come from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import isclose
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from trapctl.files.spec import Count, Positive, Real, Spec
+from trapctl.setup.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter, RcFilter
+from trapctl.setup.models import MODELS, Model
+from trapctl.units import MHZ
+from trapctl.waveform.codes import Output
+from trapctl.waveform.sequencing import Memory
+
+USUAL_RATE = 50 * MHZ
+
+
+class Instrument(Spec):
+    """One instrument of a rack."""
+
+    name: str = Field(min_length=1)
+    model: str
+    address: str | None = None
+    """A VISA resource, such as "TCPIP::192.0.2.7::5025::SOCKET". ARTIQ's devices have none."""
+    span_v: Positive | None = None
+    """Its outputs reach ± this voltage, before any amplifier. By default the most it can do."""
+    gain: Real = 1.0
+    """That of the amplifiers behind all its outputs. A channel's own gain multiplies it."""
+    memory_samples: Count | None = Field(None, ge=1)
+    """For each output, if an option has enlarged it."""
+    trigger: Literal["software", "external"] | None = None
+    """By default the first that plays is started by software, and starts the others by cable."""
+    clock: Literal["internal", "external"] | None = None
+    """Its 10 MHz reference. By default internal on the first that plays, external on the rest."""
+    backend: str = "@py"
+    """The VISA library, as PyVISA names it: "@py", "@ivi" or a path."""
+    timeout_s: Positive = 10.0
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _is_known(cls, model: object) -> str:
+        for name in MODELS:
+            if name.casefold() == str(model).strip().casefold():
+                return name
+        raise ValueError(f"unknown model {model!r}. Choose from {', '.join(MODELS)}")
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.gain == 0:
+            raise ValueError("the gain cannot be 0")
+        if not self._offers(self.span, self.traits.spans):
+            spans = self._choice(self.traits.spans, 1)
+            raise ValueError(f"the {self.model} cannot span ±{self.span:g} V, only {spans} V")
+        return self
+
+    @property
+    def traits(self) -> Model:
+        return MODELS[self.model]
+
+    @property
+    def span(self) -> float:
+        return self.span_v or self.traits.spans[-1]
+
+    @property
+    def memory(self) -> Memory | None:
+        memory = self.traits.memory
+        return memory and replace(memory, samples=self.memory_samples or memory.samples)
+
+    def output(self, name: str) -> Output:
+        """The scale of the codes on any of its outputs."""
+        return Output(name, self.span / self.traits.full_scale, 0.0, *self.traits.code_range)
+
+    def objection_to(self, rate: float) -> str | None:
+        """Why it cannot play at `rate`, if it cannot."""
+        if not self.traits.rates:
+            return f"the {self.model} only sets static voltages"
+        if self._offers(rate, self.traits.rates):
+            return None
+        rates = self._choice(self.traits.rates, MHZ)
+        return f"the {self.model} cannot play {rate / MHZ:g} MS/s, only {rates} MS/s"
+
+    def filtered(self, after: Filter) -> Filter:
+        """Its own filter followed by `after`. A measured response has passed through both."""
+        if self.traits.bandwidth is None or isinstance(after, MeasuredFilter):
+            return after
+        own = self.traits.bandwidth / MHZ
+        if isinstance(after, NoFilter):
+            return RcFilter(cutoff_mhz=(own,))
+        if isinstance(after, RcFilter):
+            return RcFilter(cutoff_mhz=(own, *after.cutoff_mhz))
+        zeros, poles = after.roots()
+        return PoleZeroFilter.model_construct(
+            poles_mhz=(complex(-own), *poles.tolist()), zeros_mhz=tuple(zeros.tolist())
+        )
+
+    def _offers(self, value: float, offered: Sequence[float]) -> bool:
+        if self.traits.adjustable:
+            return offered[0] * (1 - 1e-12) <= value <= offered[-1] * (1 + 1e-12)
+        return any(isclose(value, one, rel_tol=1e-9) for one in offered)
+
+    def _choice(self, offered: Sequence[float], unit: float) -> str:
+        return (" to " if self.traits.adjustable else " or ").join(
+            f"{one / unit:.10g}" for one in offered
+        )
+
+
+def natural_rate(playing: Sequence[Instrument]) -> float:
+    """The rate of a rack whose setup states none: that of the slowest fixed clock, if any."""
+    fixed = [one.traits.rates[-1:] for one in playing if not one.traits.adjustable]
+    return min((rate for rates in fixed for rate in rates), default=USUAL_RATE)
