@@ -1,0 +1,179 @@
+"""Sheets as labs keep them: delimited text in any dialect, or an Excel workbook."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, zip_longest
+from pathlib import Path
+
+from trapctl.errors import InputError, located
+from trapctl.files.cells import Cell, Column, decimal_marks
+from trapctl.files.headings import Quantity, scale_of
+from trapctl.files.text import read_bytes, read_text
+
+MAX_SHEET_BYTES = 256 * 2**20
+MAX_TITLE_ROWS = 500
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = ("#", "%", "//")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_Row = tuple[str, list[Cell]]
+"""A place in the file, and the cells there."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows under a header, each as long as the header."""
+
+    header: tuple[str, ...]
+    rows: tuple[tuple[Cell, ...], ...]
+    places: tuple[str, ...]
+    delimiter: str
+
+    def find(self, quantity: Quantity) -> Column | None:
+        """The column that holds `quantity`, if there is one."""
+        units = {i: quantity.unit_in(heading) for i, heading in enumerate(self.header)}
+        found = [self.column(i, quantity, unit) for i, unit in units.items() if unit is not None]
+        if len(found) > 1:
+            raise InputError(
+                f"the columns {found[0].heading!r} and {found[1].heading!r} both hold the "
+                f"{quantity.names[0]}. Rename or remove one of them."
+            )
+        return found[0] if found else None
+
+    def require(self, quantity: Quantity) -> Column:
+        column = self.find(quantity)
+        if column is None:
+            raise InputError(
+                f"there is no column {quantity.example!r}. "
+                f"The columns are {', '.join(map(repr, self.header))}."
+            )
+        return column
+
+    def column(self, index: int, quantity: Quantity, unit: str) -> Column:
+        """The column at `index`, read as `quantity` written in `unit`."""
+        cells = tuple(row[index] for row in self.rows)
+        return Column(self.header[index], quantity, unit, cells, self.places, self._marks)
+
+    @cached_property
+    def _marks(self) -> frozenset[str]:
+        proven = decimal_marks(cell for row in self.rows[:MAX_TITLE_ROWS] for cell in row)
+        # Semicolons are a sign of decimal commas, so they leave a point in doubt.
+        return proven or frozenset("" if self.delimiter == ";" else ".")
+
+
+def read_sheet(path: Path, expected: Sequence[Quantity]) -> Sheet:
+    """Read the table whose header names the most of `expected`, wherever it starts."""
+    with located(path):
+        data = read_bytes(path, MAX_SHEET_BYTES)
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("this is an old or a locked Excel file. Save it as .xlsx or as CSV.")
+        grids = _workbook(data) if data.startswith(b"PK\3\4") else _dialects(read_text(path))
+        best: tuple[int, str, list[_Row], Iterator[_Row]] = (0, "", [], iter(()))
+        for delimiter, rows in grids:
+            top = list(islice(rows, MAX_TITLE_ROWS))
+            for start, (_, cells) in enumerate(top):
+                if (score := _score(cells, expected)) > best[0]:
+                    best = score, delimiter, top[start:], rows
+        score, delimiter, top, rows = best
+        if not score:
+            examples = ", ".join(repr(quantity.example) for quantity in expected[:4])
+            raise InputError(f"no row names the columns. Add a header such as {examples}.")
+        return _sheet([*top, *rows], delimiter)
+
+
+def _score(cells: Sequence[Cell], expected: Sequence[Quantity]) -> int:
+    """How much a row looks like the header. A heading with its unit counts double."""
+    headings = [cell for cell in cells if isinstance(cell, str) and cell[-1:] and len(cell) < 80]
+    found = ({quantity.unit_in(heading) for heading in headings} - {None} for quantity in expected)
+    return sum(1 + any(units) for units in found if units)
+
+
+def _sheet(rows: list[_Row], delimiter: str) -> Sheet:
+    (_, first), *body = rows
+    header = [str(cell).lstrip("#% ") for cell in first]
+    if body and _holds_units(body[0][1]):
+        units = [str(cell).strip("()[]") for cell in body.pop(0)[1]]
+        pairs = zip_longest(header, units, fillvalue="")
+        header = [f"{name} ({unit})" if unit.strip("-") else name for name, unit in pairs]
+    body = [(place, cells) for place, cells in body if cells != first and not _is_remark(cells)]
+    for place, cells in body:
+        if delimiter and len(cells) > len(header) and not str(cells[len(header)]).startswith("#"):
+            hint = " Put decimal commas in quotes, or use semicolons." if delimiter == "," else ""
+            raise InputError(
+                f"{place}: there are {len(cells)} cells, but {len(header)} headings.{hint}"
+            )
+    if not body:
+        raise InputError("there are no rows under the header.")
+    padded = (tuple([*cells, *[""] * len(header)][: len(header)]) for _, cells in body)
+    return Sheet(tuple(header), tuple(padded), tuple(place for place, _ in body), delimiter)
+
+
+def _holds_units(cells: Sequence[Cell]) -> bool:
+    texts = [str(cell) for cell in cells]
+    has_unit = any(scale_of(text, unit) for text in texts for unit in ("V", "Hz", "s"))
+    return has_unit and not any(re.search(r"\d", text) for text in texts)
+
+
+def _is_remark(cells: Sequence[Cell]) -> bool:
+    """A comment, or a ruled line."""
+    return str(cells[0]).startswith(_COMMENT) or not "".join(map(str, cells)).strip("-=:+ ")
+
+
+def _trimmed(cells: Sequence[Cell]) -> list[Cell]:
+    kept = [c.translate(_INVISIBLE).strip() if isinstance(c, str) else c for c in cells]
+    while kept and kept[-1] == "":
+        kept.pop()
+    return kept
+
+
+def _dialects(text: str) -> Iterator[tuple[str, Iterator[_Row]]]:
+    for delimiter in _DELIMITERS:
+        if delimiter in text or delimiter == ",":
+            yield delimiter, _text_rows(text, delimiter)
+
+
+def _text_rows(text: str, delimiter: str) -> Iterator[_Row]:
+    if delimiter == " ":
+        # Keep a unit in brackets with its heading, and a header out of its comment mark.
+        text = re.sub(r"(?m) +(?=[(\[])|^ +| +$|(?<=^[#%]) +", "", text)
+    # A stray quote in a comment must not swallow the lines that follow it.
+    lines = (
+        line.replace('"', "") if line.startswith(_COMMENT) else line for line in io.StringIO(text)
+    )
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if kept := _trimmed(cells):
+                yield f"line {reader.line_num}", kept
+    except csv.Error:
+        raise InputError(
+            f"line {reader.line_num}: a cell is too long. Is a quote left open?"
+        ) from None
+
+
+def _workbook(data: bytes) -> Iterator[tuple[str, Iterator[_Row]]]:
+    from openpyxl import load_workbook  # slow to import, and seldom needed
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            pages = load_workbook(io.BytesIO(data), data_only=True).worksheets
+    except Exception:  # a damaged workbook raises whatever its zip and XML readers raise
+        raise InputError(
+            "this is not a readable Excel workbook. Save it as .xlsx or CSV."
+        ) from None
+    for page in pages:
+        rows = (
+            (f"sheet {page.title!r}, row {number}", _trimmed([_cell(value) for value in row]))
+            for number, row in enumerate(page.iter_rows(values_only=True), 1)
+        )
+        yield "", iter([(place, cells) for place, cells in rows if cells])
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value)
