@@ -1,5 +1,6 @@
 """Input states as numbers: Fock amplitudes and, where one exists, a sum of Gaussians."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import pi, sqrt
@@ -62,6 +63,12 @@ def fock_amplitudes(state: State, tail: float = 1e-14) -> Complexes:
     amplitudes = _converged(form, state) if isinstance(form, Comb) else form
     above = np.cumsum(np.abs(amplitudes[::-1]) ** 2)
     return _normalised(amplitudes[: max(1, np.count_nonzero(above > tail))])
+
+
+def side_by_side(maps: Sequence[AffineMap]) -> AffineMap:
+    """One map for all modes, from one for each."""
+    blocks = np.einsum("jab,jk->ajbk", [one.matrix for one in maps], np.eye(len(maps)))
+    return AffineMap(blocks.reshape(2 * len(maps), -1), np.ravel([one.shift for one in maps], "F"))
 
 
 def _normalised(values: np.typing.ArrayLike) -> Complexes:

@@ -1,0 +1,154 @@
+"""⟨ψ|U|ψ⟩ for a Gaussian unitary and any product state, with a bound on what was left out.
+
+A comb turns into a sum over pairs of peaks, one in the bra and one in the ket, each a value of the
+Bargmann kernel. A Gaussian state is a comb of one peak, and costs nothing. The modes that have a
+finite Fock expansion are left to `polynomials`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats
+from trapctl.dynamics.maps import AffineMap, quadratures
+from trapctl.program.states import State
+from trapctl_sim.fidelity.polynomials import Budget, TooCostlyError, matrix_elements
+from trapctl_sim.kernel import Kernel
+from trapctl_sim.states import Comb, closed_form, side_by_side
+
+WORK_LIMIT = 1.5e8
+"""About a second."""
+_MAX_TERMS = 4e6
+_BATCH_ENTRIES = 2**18
+_ROUNDING = 4e-16
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """|⟨ψ|U|ψ⟩|."""
+
+    modulus: float
+    uncertainty: float
+    """From the terms that were dropped, and from rounding in those that cancelled."""
+    work: float
+
+
+def exact_overlap(
+    unitary: AffineMap, states: Sequence[State], tolerance: float, limit: float = WORK_LIMIT
+) -> Overlap | None:
+    """The overlap, dropping terms worth `tolerance` at most, or None if it costs over `limit`."""
+    forms = [closed_form(state) for state in states]
+    frames = side_by_side(
+        [form.frame if isinstance(form, Comb) else AffineMap.identity(1) for form in forms]
+    )
+    framed = frames.inverse() @ unitary @ frames
+    combs = {j: f for j, f in enumerate(forms) if isinstance(f, Comb) and len(f.centres) > 1}
+    finite = {j: form for j, form in enumerate(forms) if not isinstance(form, Comb)}
+    budget = Budget(limit)
+    try:
+        pairs = _peak_pairs(framed, combs, np.array([_reach(form) for form in forms]))
+        peaks, weights, dropped = _significant_terms(pairs, tolerance, budget)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total, size = _sum(Kernel.of(framed), list(combs), finite, peaks, weights, budget)
+    except TooCostlyError:
+        return None
+    if not np.isfinite(size):
+        return None
+    return Overlap(abs(total), dropped + _ROUNDING * size, budget.spent)
+
+
+def _reach(form: Comb | Complexes) -> float:
+    """How far from the origin of its frame the coherent states that make up a state can lie."""
+    if isinstance(form, Comb):
+        return sqrt(2) * float(np.abs(form.centres).max())
+    return sqrt(2 * len(form)) + 8
+
+
+def _peak_pairs(framed: AffineMap, combs: dict[int, Comb], reach: Floats) -> list[Floats]:
+    """For each comb, rows (4, P) of bra centre, ket centre, weight, and a bound on its factor.
+
+    Coherent states at r and r′ obey |⟨r′|U|r⟩| ≤ exp[−|r′ − Sr − d|²/2(1 + ‖S‖²)]. Each mode is
+    given the benefit of the doubt for the most that the others could move it.
+    """
+    if not combs:
+        return []
+    modes = framed.modes
+    width = 1 + np.linalg.norm(framed.matrix, 2) ** 2
+    strengths = np.sqrt(np.square(framed.matrix).reshape(2, modes, 2, modes).sum(axis=(0, 2)))
+    slack = (strengths - np.diag(np.diag(strengths))) @ reach
+    pairs = []
+    for mode, comb in combs.items():
+        bra, ket = np.indices((len(comb.centres),) * 2).reshape(2, -1)
+        own, x = framed.block([mode]), sqrt(2) * comb.centres
+        arrives = np.outer(own.matrix[:, 0], x[ket]) + own.shift[:, None]
+        miss = np.maximum(np.hypot(arrives[0] - x[bra], arrives[1]) - slack[mode], 0)
+        weights = comb.weights[bra] * comb.weights[ket]
+        bounds = np.abs(weights) * np.exp(-(miss**2) / (2 * width))
+        pairs.append(np.array([comb.centres[bra], comb.centres[ket], weights, bounds]))
+    return pairs
+
+
+def _significant_terms(
+    pairs: Sequence[Floats], tolerance: float, budget: Budget
+) -> tuple[Floats, Floats, float]:
+    """Centres (K, 2M) and weights (K,) of the terms that matter, and a bound on all others."""
+    totals = np.array([pair[3].sum() for pair in pairs])
+    bounds, dropped, choices = np.ones(1), 0.0, []
+    for place, pair in enumerate(pairs):
+        allowed, later = tolerance / (2 * len(pairs)), totals[place + 1 :].prod()
+        options, lost = _largest(pair[3] * bounds.sum() * later, allowed)
+        if len(bounds) * len(options) > _MAX_TERMS:
+            raise TooCostlyError
+        budget.spend(4 * len(bounds) * len(options))
+        bounds = np.outer(bounds, pair[3, options]).ravel()
+        kept, also_lost = _largest(bounds * later, allowed)
+        bounds, dropped = bounds[kept], dropped + lost + also_lost
+        choices.append((kept // max(1, len(options)), options[kept % max(1, len(options))]))
+
+    budget.spend(len(bounds) * (10 + 8 * len(pairs)))
+    centres, weights = np.empty((2, len(pairs), len(bounds))), np.ones(len(bounds))
+    rows = np.arange(len(bounds))
+    for place, (parents, picks) in reversed(list(enumerate(choices))):
+        chosen = pairs[place][:3, picks[rows]]
+        centres[:, place], weights, rows = chosen[:2], weights * chosen[2], parents[rows]
+    return centres.reshape(2 * len(pairs), len(bounds)).T, weights, dropped
+
+
+def _largest(bounds: Floats, allowed: float) -> tuple[np.typing.NDArray[np.intp], float]:
+    """The places that are left when the smallest are dropped up to a sum, and that sum."""
+    ordered = np.append(np.sort(bounds), np.inf)
+    kept = bounds >= ordered[np.searchsorted(ordered.cumsum(), allowed, side="right")]
+    return np.flatnonzero(kept), float(bounds[~kept].sum())
+
+
+def _sum(
+    kernel: Kernel,
+    combs: Sequence[int],
+    finite: dict[int, Complexes],
+    centres: Floats,
+    weights: Floats,
+    budget: Budget,
+) -> tuple[complex, float]:
+    """The sum of all terms, and that of their sizes."""
+    modes = len(kernel.linear) // 2
+    fixed, free = quadratures(combs, modes), quadratures(list(finite), modes)
+    among = (kernel.quadratic[np.ix_(fixed, fixed)] - np.eye(len(fixed))) / 2
+    factors = list(finite.values())
+    entries = np.prod([len(factor) for factor in factors], dtype=float) * (1 + len(fixed))
+    batch = max(1, int(_BATCH_ENTRIES // entries))
+    total, size = 0j, 0.0
+    for first in range(0, len(weights), batch):
+        y = centres[first : first + batch]
+        exponents = np.vecdot(y, y @ among + kernel.linear[fixed]) + kernel.constant
+        terms = weights[first : first + batch] * np.exp(exponents)
+        sizes = np.abs(terms)
+        if finite:
+            linear = kernel.linear[free] + y @ kernel.quadratic[np.ix_(fixed, free)]
+            values, cancelled = matrix_elements(
+                kernel.quadratic[np.ix_(free, free)], linear, factors, factors, budget
+            )
+            terms, sizes = terms * values, sizes * cancelled
+        total, size = total + terms.sum(), size + sizes.sum()
+    return total, size

@@ -1,0 +1,90 @@
+"""The infidelity that an error map causes: exact where that is affordable, else estimated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import exp
+
+import numpy as np
+from scipy.linalg import sqrtm
+from scipy.sparse.csgraph import connected_components
+
+from trapctl.dynamics.maps import AffineMap, symplectic_form
+from trapctl.program.states import State
+from trapctl_sim.fidelity.exact import WORK_LIMIT, exact_overlap
+from trapctl_sim.fidelity.expansion import Spread, generator, rotation_angles
+
+_DROPPED = 1e-6
+"""Terms may be dropped from an exact sum up to this fraction of the infidelity."""
+_TRUSTED = 1e-4
+"""A sum whose uncertainty passes this fraction of the infidelity is not called exact."""
+_FLOOR = 1e-14
+_STRONG_COUPLING = 0.1
+
+
+@dataclass(frozen=True)
+class Infidelity:
+    """1 − |⟨target|final⟩|²."""
+
+    value: float
+    exact: bool
+    work: float = 0.0
+    """What the exact sum cost, in the units of `WORK_LIMIT`."""
+
+
+def infidelity(error: AffineMap, states: Sequence[State]) -> Infidelity:
+    """The infidelity of a product state under `error`, the map of U_target† U."""
+    error = _polished(error)
+    return _exact(error, states, WORK_LIMIT) or Infidelity(estimate(error, states), exact=False)
+
+
+def estimate(error: AffineMap, states: Sequence[State]) -> float:
+    """Each mode's own error exactly, and what joins two modes to second order.
+
+    Modes that the error mixes strongly are solved together, if that is affordable. So the estimate
+    holds for any phase error and for a few gates that fail outright, and it never passes one.
+    """
+    modes = error.modes
+    blocks = np.square(error.matrix).reshape(2, modes, 2, modes).sum(axis=(0, 2))
+    count, labels = connected_components(blocks > 2 * _STRONG_COUPLING**2, directed=False)
+    spread = Spread.of(states)
+    # About the means, the terms that join modes are uncorrelated with each mode's own.
+    centring = AffineMap(np.eye(2 * modes), spread.mean)
+    centred = centring.inverse() @ error @ centring
+    joins = spread.pair_variances(generator(centred))
+    fidelity = 1.0
+    for members in (np.flatnonzero(labels == label).tolist() for label in range(count)):
+        part = centring.block(members)
+        own = part @ _nearest_symplectic(centred.block(members)) @ part.inverse()
+        chosen = [states[member] for member in members]
+        found = _exact(own, chosen, WORK_LIMIT / 10)
+        fidelity *= 1 - found.value if found else exp(-Spread.of(chosen).variance(generator(own)))
+        joins[np.ix_(members, members)] = 0
+    return 1 - fidelity * exp(-max(0.0, joins.sum() / 2))
+
+
+def _exact(error: AffineMap, states: Sequence[State], limit: float) -> Infidelity | None:
+    guess = min(1.0, Spread.of(states).variance(generator(error)))
+    # The second try is for a guess that was far too high, as for a cat state turned by π.
+    for _ in range(2):
+        overlap = exact_overlap(error, states, _DROPPED * guess + _FLOOR, limit)
+        if overlap is None:
+            break
+        guess = max(0.0, 1 - overlap.modulus**2)
+        if 2 * overlap.uncertainty <= _TRUSTED * guess + 100 * _FLOOR:
+            return Infidelity(guess, exact=True, work=overlap.work)
+    return None
+
+
+def _polished(error: AffineMap) -> AffineMap:
+    """Rounding over a long run leaves a map slightly off symplectic, which would read as error."""
+    defect = error.inverse().matrix @ error.matrix - np.eye(2 * error.modes)
+    return AffineMap(error.matrix - error.matrix @ defect / 2, error.shift)
+
+
+def _nearest_symplectic(block: AffineMap) -> AffineMap:
+    """What a group of modes does to itself, with its leakage into the others divided out."""
+    form = symplectic_form(block.modes)
+    kept = form.T @ block.matrix.T @ form @ block.matrix
+    if np.linalg.norm(kept - np.eye(len(form)), 2) > 0.9:
+        return AffineMap(AffineMap.rotation(rotation_angles(block)).matrix, block.shift)
+    return AffineMap(block.matrix @ np.linalg.inv(sqrtm(kept).real), block.shift)

@@ -1,0 +1,64 @@
+"""The infidelity that is left after the best rotation of each mode at the end of a run."""
+
+from collections.abc import Callable, Sequence
+from math import pi
+
+import numpy as np
+from scipy.optimize import minimize
+
+from trapctl.arrays import Floats
+from trapctl.dynamics.maps import AffineMap
+from trapctl.program.states import State
+from trapctl_sim.fidelity.exact import WORK_LIMIT
+from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous, rotation_angles
+from trapctl_sim.fidelity.overlap import Infidelity, infidelity
+
+_SMALL = 5e-3
+"""Below this the best angles of the expansion are those of the exact infidelity."""
+_SCAN = np.linspace(-pi, pi, 24, endpoint=False)
+_SEARCHED_MODES = 4
+
+
+def after_phases(actual: AffineMap, target: AffineMap, states: Sequence[State]) -> Infidelity:
+    """The least infidelity of exp(−i Σ φ_j n_j) U against the target."""
+    undo = target.inverse()
+
+    def error(angles: Floats) -> AffineMap:
+        return undo @ AffineMap.rotation(angles) @ actual
+
+    angles = _best_of_expansion(error, -rotation_angles(actual @ undo), target, Spread.of(states))
+    best = infidelity(error(angles), states)
+    affordable = best.exact and best.work < WORK_LIMIT / 100 and len(states) <= _SEARCHED_MODES
+    if best.value < _SMALL or not affordable:
+        return best
+    angles = _search(lambda trial: infidelity(error(trial), states).value, angles)
+    return infidelity(error(angles), states)
+
+
+def _best_of_expansion(
+    error: Callable[[Floats], AffineMap], angles: Floats, target: AffineMap, spread: Spread
+) -> Floats:
+    """Gauss-Newton steps on the variance, from angles that undo each mode's own rotation."""
+    modes, rows = target.modes, homogeneous(target)[:-1]
+
+    def with_each_number(gradient: Floats) -> Floats:
+        return np.asarray(np.vecdot(rows @ gradient, rows).reshape(2, modes).sum(axis=0))
+
+    numbers = (rows[mode::modes].T @ rows[mode::modes] for mode in range(modes))
+    gram = np.array([with_each_number(spread.gradient(number)) for number in numbers])
+    # A rotation that the state cannot feel, such as any of a Fock state, stays as it is.
+    inverse = np.linalg.inv(gram + 1e-5 * np.eye(modes))
+    for _ in range(3):
+        now = generator(error(angles))
+        trial = angles - inverse @ with_each_number(spread.gradient(now))
+        if spread.variance(generator(error(trial))) >= spread.variance(now):
+            break
+        angles = trial
+    return angles
+
+
+def _search(cost: Callable[[Floats], float], angles: Floats) -> Floats:
+    """For a large error: scan each angle round the circle, then descend."""
+    for direction in np.eye(len(angles)):
+        angles = min((angles + turn * direction for turn in _SCAN), key=cost)
+    return np.asarray(minimize(cost, angles, options={"maxiter": 15, "eps": 1e-6}).x)

@@ -1,0 +1,133 @@
+"""Matrix elements of a Gaussian operator between products of finite Fock expansions.
+
+In normal order the operator is exp(a†Aa†/2 + b·a†) :exp(a†(B − 1)a): exp(aA′a/2 + b′·a). Its outer
+factors only lower the bra and the ket, so no basis is ever cut off. Tensors have one axis for the
+operators of a batch, which differ in b and b′ alone, and then one for each mode.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import sqrt
+
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats
+
+_NEGLIGIBLE = 1e-17
+_CALL_COST = 1000
+"""What one array operation costs beyond its entries, counted in entries."""
+
+
+class TooCostlyError(Exception):
+    """An exact sum has used up its budget."""
+
+
+@dataclass
+class Budget:
+    """Work, counted in array entries so that the outcome is the same on every machine."""
+
+    limit: float
+    spent: float = 0.0
+
+    def spend(self, entries: float) -> None:
+        self.spent += entries + _CALL_COST
+        if self.spent > self.limit:
+            raise TooCostlyError
+
+
+def matrix_elements(
+    quadratic: Complexes,
+    linear: Complexes,
+    bra: Sequence[Complexes],
+    ket: Sequence[Complexes],
+    budget: Budget,
+) -> tuple[Complexes, Floats]:
+    """⟨bra|K|ket⟩ (K,) for kernels with `linear` (K, 2M), and the size of what cancelled in each.
+
+    Each mode has as many amplitudes in `bra` as in `ket`.
+    """
+    modes = len(ket)
+    budget.spend(modes**2 * len(linear) * np.prod([len(part) for part in ket], dtype=float))
+    left, left_size = _lowered(
+        [part.conj() for part in bra], quadratic[:modes, :modes], linear[:, :modes], budget
+    )
+    right, right_size = _lowered(ket, quadratic[modes:, modes:], linear[:, modes:], budget)
+    mixing = quadratic[:modes, modes:]
+    own = np.diag(mixing)
+    staying = _product([own[mode] ** np.arange(len(ket[mode])) for mode in range(modes)])
+    values, sizes = _hops(left, right, mixing - np.diag(own), staying, 0, budget)
+    return values, sizes + left_size * _norms(right) + right_size * _norms(left)
+
+
+def _product(factors: Sequence[Complexes]) -> Complexes:
+    return np.asarray(reduce(np.multiply.outer, factors))
+
+
+def _norms(tensor: Complexes) -> Floats:
+    flat = tensor.reshape(len(tensor), -1)
+    return np.sqrt(np.vecdot(flat, flat).real)
+
+
+def _lower(tensor: Complexes, mode: int, budget: Budget) -> Complexes:
+    budget.spend(tensor.size)
+    levels = tensor.shape[mode + 1]
+    stacked = tensor.reshape(-1, levels, int(np.prod(tensor.shape[mode + 2 :])))
+    lowered = np.zeros_like(stacked)
+    np.multiply(stacked[:, 1:], np.sqrt(np.arange(1, levels))[:, None], out=lowered[:, :-1])
+    return lowered.reshape(tensor.shape)
+
+
+def _lower_along(tensor: Complexes, row: Complexes, budget: Budget) -> Complexes:
+    """Σ_k row[k] a_k, applied."""
+    total = np.zeros_like(tensor)
+    for mode in np.flatnonzero(row).tolist():
+        total += row[mode] * _lower(tensor, mode, budget)
+    return total
+
+
+def _lowered(
+    factors: Sequence[Complexes], pairs: Complexes, linear: Complexes, budget: Budget
+) -> tuple[Complexes, Floats]:
+    """exp(a·pairs·a/2 + linear·a) on a product state, and the summed norms of the series."""
+    state = _product(factors)
+    term = total = np.repeat(state[None], len(linear), axis=0)
+    sizes = _norms(term)
+    halves = np.triu(pairs) - np.diag(np.diag(pairs)) / 2
+    for order in range(1, sum(state.shape)):
+        parts = (
+            _lower_along(term, halves[mode], budget) + np.einsum("k,k...->k...", column, term)
+            for mode, column in enumerate(linear.T)
+        )
+        term = (
+            np.asarray(sum(_lower(part, mode, budget) for mode, part in enumerate(parts))) / order
+        )
+        norms = _norms(term)
+        total, sizes = total + term, sizes + norms
+        if norms.max() < _NEGLIGIBLE:
+            break
+    return total, sizes
+
+
+def _hops(
+    left: Complexes,
+    right: Complexes,
+    hopping: Complexes,
+    staying: Complexes,
+    mode: int,
+    budget: Budget,
+) -> tuple[Complexes, Floats]:
+    """Sum over how many phonons hop into `mode`, and into each later one, from the others."""
+    if mode == len(hopping):
+        budget.spend(2 * left.size)
+        terms = (left * staying * right).reshape(len(left), -1)
+        return terms.sum(axis=1), np.abs(terms).sum(axis=1)
+    values, sizes = _hops(left, right, hopping, staying, mode + 1, budget)
+    for count in range(1, left.shape[mode + 1]):
+        left = _lower(left, mode, budget) / sqrt(count)
+        right = _lower_along(right, hopping[mode], budget) / sqrt(count)
+        if (_norms(left) * _norms(right)).max() < _NEGLIGIBLE:
+            break
+        more, more_sizes = _hops(left, right, hopping, staying, mode + 1, budget)
+        values, sizes = values + more, sizes + more_sizes
+    return values, sizes

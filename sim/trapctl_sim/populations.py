@@ -1,0 +1,96 @@
+"""Phonon numbers after a Gaussian unitary."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from math import comb, exp, pi, sqrt
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.dynamics.maps import AffineMap, quadratures
+from trapctl.program.states import Fock, State
+from trapctl_sim.fidelity.exact import WORK_LIMIT
+from trapctl_sim.fidelity.expansion import Spread
+from trapctl_sim.fidelity.polynomials import Budget, TooCostlyError, matrix_elements
+from trapctl_sim.kernel import Kernel
+from trapctl_sim.reduced import ModeState
+
+LEVELS = 10
+"""How many of each ion's lowest Fock levels a report lists."""
+FAINTEST = 1e-9
+"""Joint populations below this are not listed."""
+_MAX_OUTCOMES = 150
+_OCCUPIED = 1e-4
+_LEVELS_RADIUS = sqrt(2 * LEVELS) + 3
+_MAX_RADIUS = 60.0
+
+
+def mean_phonons(unitary: AffineMap, spread: Spread) -> Floats:
+    """⟨n_j⟩ (N,) afterwards."""
+    mean = unitary.matrix @ spread.mean + unitary.shift
+    squares = np.vecdot(unitary.matrix @ spread.covariance, unitary.matrix) + mean**2
+    return np.maximum(squares.reshape(2, -1).sum(axis=0) - 1, 0) / 2
+
+
+def transition(unitary: AffineMap, before: Sequence[int], after: Sequence[int]) -> float:
+    """|⟨after|U|before⟩|² for two lists of phonon numbers."""
+    return _transition(Kernel.of(unitary), before, after, Budget(np.inf))
+
+
+def joint_populations(unitary: AffineMap, states: Sequence[State]) -> dict[tuple[int, ...], float]:
+    """Where the phonons of Fock inputs end, likeliest first. Empty if the ways are too many."""
+    before = [state.fock for state in states if isinstance(state, Fock)]
+    if len(before) < len(states):
+        return {}
+    occupied = np.flatnonzero(mean_phonons(unitary, Spread.of(states)) > _OCCUPIED).tolist()
+    if sum(before) and comb(len(occupied) + sum(before) - 1, sum(before)) > _MAX_OUTCOMES:
+        return {}
+    kernel, budget = Kernel.of(unitary), Budget(WORK_LIMIT / 5)
+    ways = combinations_with_replacement(occupied, sum(before))
+    outcomes = [tuple(way.count(ion) for ion in range(len(before))) for way in ways]
+    try:
+        return likeliest({after: _transition(kernel, before, after, budget) for after in outcomes})
+    except TooCostlyError:
+        return {}
+
+
+def likeliest(populations: dict[tuple[int, ...], float]) -> dict[tuple[int, ...], float]:
+    """In descending order, without the faint ones."""
+    ranked = sorted(populations.items(), key=lambda item: -item[1])
+    return {outcome: chance for outcome, chance in ranked if chance > FAINTEST}
+
+
+def level_populations(mode: ModeState) -> tuple[float, ...]:
+    """P(0) … P(LEVELS − 1) of one mode. Empty if it is spread over thousands of levels."""
+    distance = float(np.hypot(*mode.centre))
+    if distance > mode.radius + _LEVELS_RADIUS:
+        return (0.0,) * LEVELS
+    if mode.radius > _MAX_RADIUS:
+        return ()
+    # P(n) = ∫ χ(k) e^(−k²/4) L_n(k²/2) d²k/2π. A grid of k sees copies of the state 2π/step apart,
+    # and is exact when those lie clear of the levels. χ(−k) = χ(k)*, so half a disc is enough.
+    step = 2 * pi / (distance + mode.radius + _LEVELS_RADIUS)
+    half = np.arange(step / 2, 2 * _LEVELS_RADIUS, step)
+    k = np.stack(np.meshgrid(half, np.append(-half, half)), axis=-1).reshape(-1, 2)
+    k = k[np.hypot(*k.T) < 2 * _LEVELS_RADIUS]
+    u = np.square(k).sum(axis=1) / 2
+    weighted = mode.characteristic(k).real * np.exp(-u / 2) * step**2 / pi
+    chances = weighted @ np.polynomial.laguerre.lagvander(u, LEVELS - 1)
+    return tuple(np.clip(chances, 0, 1).round(9).tolist())
+
+
+def _transition(
+    kernel: Kernel, before: Sequence[int], after: Sequence[int], budget: Budget
+) -> float:
+    modes = [mode for mode in range(len(before)) if before[mode] or after[mode]]
+    if not modes:
+        return exp(2 * kernel.constant)
+    bases = {mode: np.eye(max(before[mode], after[mode]) + 1, dtype=complex) for mode in modes}
+    bra, ket = ([bases[mode][numbers[mode]] for mode in modes] for numbers in (after, before))
+    free = quadratures(modes, len(before))
+    values, cancelled = matrix_elements(
+        kernel.quadratic[np.ix_(free, free)], kernel.linear[None, free], bra, ket, budget
+    )
+    if cancelled[0] * exp(kernel.constant) > 1e8:
+        raise TooCostlyError
+    return float(abs(values[0] * exp(kernel.constant)) ** 2)
