@@ -81,5 +81,10 @@ class Device(ABC):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Close the device, and abort first if Ctrl-C ended the block."""
+        try:
+            if isinstance(error, KeyboardInterrupt):
+                self.abort()
+        finally:
+            self.close()

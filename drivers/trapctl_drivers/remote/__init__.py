@@ -1,0 +1,1 @@
+"""A device behind a ZMQ socket: the controller, its client, and the protocol between them."""

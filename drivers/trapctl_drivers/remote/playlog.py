@@ -1,0 +1,50 @@
+"""The controller's log of what was played: a JSON object to a line, only ever appended to."""
+
+import json
+import os
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+from trapctl import DeviceError, InputError
+
+VERSION = 1
+Event = Literal["load", "arm", "trigger", "abort", "failure"]
+
+
+@dataclass(frozen=True)
+class PlayLog:
+    path: Path
+
+    def check(self) -> None:
+        """Make sure that the file can be written, and that it holds nothing but a log."""
+        try:
+            with self.path.open("a+b") as file:
+                file.seek(0)
+                start = file.read(len(_START))
+                if start != _START[: len(start)]:
+                    raise InputError(f"{self.path}: this is not a play log. Name another file.")
+                # A crash may have cut the last line short.
+                file.seek(-min(1, len(start)), os.SEEK_END)
+                if file.read() not in (b"", b"\n"):
+                    file.write(b"\n")
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot write the log: {error.strerror}.") from None
+
+    def write(self, event: Event, checksum: str | None, client: str, **details: str) -> None:
+        """Add a line, and return once it is on the disk."""
+        time = datetime.now(UTC).isoformat(timespec="milliseconds")
+        entry = {"time": time, "event": event, "checksum": checksum, "client": client, **details}
+        try:
+            with self.path.open("ab") as file:
+                file.write(json.dumps({"play_log": VERSION, **entry}).encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise DeviceError(
+                f"the controller cannot write its log {self.path}: {error.strerror}."
+            ) from None
+
+
+_START = b'{"play_log":'

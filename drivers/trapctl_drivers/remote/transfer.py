@@ -1,0 +1,154 @@
+"""A waveform as one stream of bytes: its codes, then its layout, then its record."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, ValidationError
+
+from trapctl import InputError, Waveform
+from trapctl.waveform.codes import CODE, Codes, Output, Segment
+from trapctl_drivers.remote.protocol import (
+    MAX_LAYOUT_BYTES,
+    MAX_UPLOAD_BYTES,
+    Begin,
+    Message,
+    RefusalError,
+    Whole,
+    complaint,
+)
+
+CHUNK_BYTES = 2**20
+_Code = Annotated[int, Field(ge=-(2**31), lt=2**31)]
+
+
+class _Layout(Message):
+    tick_s: float
+    outputs: list[tuple[str, float, float, _Code, _Code]]
+    segments: list[tuple[Whole, Whole]]
+    order: list[Whole]
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    """The stream at the client. It refers to the waveform's arrays, and copies none."""
+
+    parts: tuple[memoryview, ...]
+
+    @classmethod
+    def of(cls, waveform: Waveform) -> Self:
+        distinct, order = waveform.codes.library
+        layout = _Layout.model_construct(
+            tick_s=float(waveform.codes.tick),
+            outputs=[_row(output) for output in waveform.codes.outputs],
+            segments=[(len(segment.codes), int(segment.ticks)) for segment in distinct],
+            order=list(order),
+        )
+        blocks = [segment.codes.data.cast("B") for segment in distinct]
+        text = layout.model_dump_json().encode()
+        stream = cls((*blocks, memoryview(text), memoryview(waveform.record)))
+        check_size(**stream.sizes)
+        return stream
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.parts))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """As `begin` announces them."""
+        *blocks, layout, record = map(len, self.parts)
+        return {"codes_bytes": sum(blocks), "layout_bytes": layout, "record_bytes": record}
+
+    def chunks(self, start: int) -> Iterator[tuple[int, bytes | memoryview]]:
+        """Offsets and payloads from `start` on. Short segments share a chunk."""
+        pieces: list[memoryview] = []
+        offset, filled = start, 0
+        for part in self.parts:
+            rest, start = part[start:], max(0, start - len(part))
+            while rest:
+                pieces.append(rest[: CHUNK_BYTES - filled])
+                rest, filled = rest[len(pieces[-1]) :], filled + len(pieces[-1])
+                if filled == CHUNK_BYTES:
+                    yield offset, pieces[0] if len(pieces) == 1 else b"".join(pieces)
+                    pieces, offset, filled = [], offset + filled, 0
+        if pieces:
+            yield offset, b"".join(pieces)
+
+
+class Incoming:
+    """The stream at the controller, where it stays apart from the device until it is whole."""
+
+    def __init__(self, begin: Begin) -> None:
+        size = check_size(begin.codes_bytes, begin.layout_bytes, begin.record_bytes)
+        self._begin = begin
+        self._bytes = np.empty(size, np.uint8)
+        self.received = 0
+
+    def add(self, offset: int, payload: memoryview) -> None:
+        """Take the chunk that comes next. One that repeats or leaves a gap is passed over."""
+        end = offset + len(payload)
+        if end > len(self._bytes):
+            raise RefusalError("protocol", "the chunk runs past the end of the upload.")
+        if offset == self.received:
+            self._bytes[offset:end] = np.frombuffer(payload, np.uint8)
+            self.received = end
+
+    def waveform(self) -> Waveform:
+        """What was sent, if it is complete and matches its checksum."""
+        if self.received < len(self._bytes):
+            raise _corrupt(f"only {self.received} of its {len(self._bytes)} bytes have arrived.")
+        begin = self._begin
+        block, layout, record = np.split(
+            self._bytes, np.cumsum([begin.codes_bytes, begin.layout_bytes])
+        )
+        try:
+            codes = _codes(_Layout.model_validate_json(layout.tobytes()), block.data)
+            # Hashing and the scans for the limit checks release the GIL, so they can share the
+            # time. `codes` keeps their results.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(lambda: (codes.extremes, codes.largest_steps))
+                return Waveform.from_record(codes, record.tobytes(), begin.checksum)
+        except ValidationError as error:
+            raise _corrupt(f"its layout cannot be read: {complaint(error)}") from None
+        except InputError as error:
+            raise _corrupt(str(error)) from None
+
+
+def check_size(codes_bytes: int, layout_bytes: int, record_bytes: int) -> int:
+    """The length of the stream, if a controller takes it."""
+    size = codes_bytes + layout_bytes + record_bytes
+    for what, length, limit in (
+        ("the waveform", size, MAX_UPLOAD_BYTES),
+        ("its list of segments", layout_bytes, MAX_LAYOUT_BYTES),
+    ):
+        if length > limit:
+            raise InputError(
+                f"{what} takes {length / 2**20:.0f} MiB, and a controller accepts "
+                f"{limit / 2**20:.0f} MiB. Split the program."
+            )
+    return size
+
+
+def _row(out: Output) -> tuple[str, float, float, int, int]:
+    scale = float(out.volts_per_code), float(out.zero_volts)
+    return out.name, *scale, int(out.min_code), int(out.max_code)
+
+
+def _codes(layout: _Layout, block: memoryview) -> Codes:
+    rows = [count for count, _ in layout.segments]
+    channels = len(layout.outputs)
+    if not block or sum(rows) * channels * CODE.itemsize != len(block):
+        raise InputError("its layout does not fit its codes.")
+    if max(layout.order, default=0) >= len(rows):
+        raise InputError("its order names a segment that it lacks.")
+    arrays = np.split(np.frombuffer(block, CODE).reshape(-1, channels), np.cumsum(rows)[:-1])
+    distinct = [Segment(a, ticks) for a, (_, ticks) in zip(arrays, layout.segments, strict=True)]
+    outputs = tuple(Output(*row) for row in layout.outputs)
+    return Codes(layout.tick_s, outputs, tuple(distinct[place] for place in layout.order))
+
+
+def _corrupt(cause: str) -> RefusalError:
+    return RefusalError("corrupt", f"the upload failed: {cause} Nothing was loaded. Upload again.")

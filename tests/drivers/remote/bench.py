@@ -1,0 +1,87 @@
+"""Waveforms made by hand, and a device that only writes down what is done to it."""
+
+import hashlib
+import time
+
+import numpy as np
+
+from trapctl import DeviceError, Ion, Program, Setup, Waveform
+from trapctl.waveform.codes import Codes, Segment
+from trapctl.waveform.schedule import Layer, Schedule
+from trapctl_drivers import Device, Identity, Status
+
+PROGRAM = Program(ions=(Ion(z_um=0, frequency_mhz=2.8),))
+
+
+def waveform_of(segments):
+    wiring = Setup().wiring([f"E{number}" for number in range(segments[0].codes.shape[1])])
+    codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
+    omega = tuple(map(float, PROGRAM.omega))
+    schedule = Schedule((Layer(codes.duration, omega, omega, (), (), (0.0,)),))
+    return Waveform(codes, PROGRAM, schedule, Setup().fingerprint)
+
+
+def noise_waveform(seed=0, rows=200, centre=0):
+    """A noisy ramp that plays twice, around a long hold."""
+    codes = centre + np.random.default_rng(seed).integers(-500, 500, (rows, 4))
+    ramp = Segment.ramp(codes)
+    return waveform_of([Segment.hold(codes[0], 10), ramp, Segment.hold(codes[-1], 50_000), ramp])
+
+
+def content(waveform):
+    """A digest of all that would be played, which owes nothing to the waveform's own checksum."""
+    codes = waveform.codes
+    played = [(segment.ticks, segment.codes.tobytes()) for segment in codes.segments]
+    return hashlib.sha1(repr((codes.tick, codes.outputs, played)).encode()).hexdigest()
+
+
+class Recorder(Device):
+    """It has no guards of its own, so whatever holds a trigger back is the controller's doing."""
+
+    def __init__(self, diary=None, fails=None, upload_time=0.0):
+        self.diary, self.fails, self.upload_time = diary, fails, upload_time
+        self.events, self.held, self.state, self.disturb = [], None, "empty", None
+
+    def _note(self, event):
+        if event == self.fails:
+            raise DeviceError(f"the recorder failed to {event}.")
+        self.events.append(event)
+        if self.diary:
+            with self.diary.open("a") as file:
+                file.write(f"{event} {self.held and content(self.held)}\n")
+
+    def identify(self):
+        return Identity("recorder", simulated=True, idle_output="the first row", bits=16)
+
+    def upload(self, waveform, *, disturb=False, progress=None):
+        for done in range(1, 101):
+            time.sleep(self.upload_time / 100)
+            progress(done, 100)
+        if self.fails != "upload":
+            self.held, self.state, self.disturb = waveform, "loaded", disturb
+        self._note("upload")
+
+    def verify(self, waveform):
+        return self.fails != "verify" and waveform is self.held
+
+    def arm(self):
+        self._note("arm")
+        self.state = "armed"
+
+    def trigger(self):
+        self._note("trigger")
+        self.state = "loaded"
+
+    def status(self):
+        return Status(self.state, self.held and self.held.checksum, self.events.count("trigger"))
+
+    def abort(self):
+        self._note("abort")
+        self.state = "loaded" if self.held else "empty"
+
+
+def eventually(condition, patience=20.0):
+    deadline = time.monotonic() + patience
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
