@@ -11,6 +11,7 @@ from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, V
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.instruments import Instrument
 from trapctl.setup.noise import Noise
+from trapctl.setup.practice import Practice
 from trapctl.setup.rack import check_connections
 from trapctl.setup.traps import ReferenceTrap, Trap
 from trapctl.setup.wiring import Channel, Dac, Limits, Wiring, wire
@@ -48,6 +49,8 @@ class Setup(Document):
     instruments: tuple[Instrument, ...] = Field((), alias="instrument")
     channels: tuple[Channel, ...] = Field((), alias="channel")
     noise: Noise = Noise()
+    practice: Practice | None = None
+    """Hidden errors of the simulated device, to practise calibration on."""
 
     @model_validator(mode="after")
     def _is_connected(self) -> Self:

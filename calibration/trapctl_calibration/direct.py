@@ -1,0 +1,156 @@
+"""A table from frequencies alone: each ion's f² as a straight line in every voltage and in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from trapctl.arrays import Floats
+from trapctl.setup.table import Entry, Mode, Reading
+from trapctl_calibration.regression import Regression, solve, solve_robustly
+from trapctl_calibration.results import Fit, hours_before_last, stated_errors
+
+SIGNIFICANT = 1e-3
+"""A bend in voltage or in time is fitted only if chance would mimic it this seldom."""
+_SPARE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """One ion's fit. The unknowns are f²/2f̄ at the operating point, its slopes, and its drift."""
+
+    regression: Regression
+    sizes: Floats
+    """What each unknown was multiplied by, to make them alike."""
+    errors: Floats
+    stated: bool
+    typical: float
+
+    def value(self, index: int) -> float | None:
+        known = self.regression.determined[index]
+        return float(self.regression.mean[index] / self.sizes[index]) if known else None
+
+    def sigma(self, index: int) -> float | None:
+        scale = self.regression.error_scale(self.stated)
+        if scale is None or not self.regression.determined[index]:
+            return None
+        return float(scale * np.sqrt(self.regression.covariance[index, index]) / self.sizes[index])
+
+    @property
+    def frequency(self) -> float | None:
+        level = self.value(0)
+        squared = 0.0 if level is None else self.typical * (self.typical + 2 * level)
+        return float(np.sqrt(squared)) if squared > 0 else None
+
+
+def fit_directly(readings: Sequence[Reading]) -> Fit:
+    """Fit frequencies that were all measured about one operating point."""
+    electrodes = list(dict.fromkeys(name for reading in readings for name in reading.offsets_v))
+    hours, judged = hours_before_last(readings), list(readings)
+    modes, entries, warnings = [], [], []
+    for ion in sorted({reading.ion for reading in readings}):
+        rows = [row for row, reading in enumerate(readings) if reading.ion == ion]
+        own = [readings[row] for row in rows]
+        line = _fit_line(own, electrodes, hours[rows])
+        frequency, regression = line.frequency, line.regression
+        per_hz = line.typical / (frequency or line.typical)
+        for index, electrode in enumerate(electrodes, 1):
+            slope = _times(line.value(index), per_hz) if frequency else None
+            entries.append(
+                Entry(
+                    ion=ion,
+                    electrode=electrode,
+                    hz_per_v=slope,
+                    sigma_hz_per_v=None if slope is None else _times(line.sigma(index), per_hz),
+                    determined=slope is not None,
+                )
+            )
+        drift, sigma = _times(line.value(len(electrodes) + 1), per_hz), line.sigma(0)
+        modes.append(Mode(ion=ion, frequency_hz=frequency, sigma_hz=sigma, drift_hz_per_h=drift))
+        for row, residual, outlier in zip(
+            rows, regression.residuals * line.errors, regression.outliers, strict=True
+        ):
+            verdict = {"residual": float(residual), "outlier": bool(outlier)}
+            judged[row] = readings[row].model_copy(update=verdict)
+        warnings += [f"ion {ion}: {doubt}" for doubt in _doubts(line, drift, hours[rows])]
+    return Fit(tuple(modes), tuple(entries), tuple(judged), tuple(warnings))
+
+
+def scatter(readings: Sequence[Reading]) -> float | None:
+    """The error of one frequency, as their scatter shows it. None if there are too few."""
+    electrodes = list(dict.fromkeys(name for reading in readings for name in reading.offsets_v))
+    squares = freedom = 0.0
+    for ion in {reading.ion for reading in readings}:
+        own = [reading for reading in readings if reading.ion == ion]
+        regression = _fit_line(own, electrodes, hours_before_last(own)).regression
+        squares, freedom = squares + regression.chi_squared, freedom + regression.freedom
+    return float(np.sqrt(squares / freedom)) if freedom >= _SPARE else None
+
+
+def _fit_line(readings: Sequence[Reading], electrodes: Sequence[str], hours: Floats) -> _Line:
+    frequencies = np.array([reading.value for reading in readings])
+    volts = np.array([[r.offsets_v.get(name, 0.0) for name in electrodes] for r in readings])
+    stated = stated_errors(readings)
+    errors = np.ones(len(readings)) if stated is None else stated
+    typical = float(np.median(frequencies))
+    weights = typical / frequencies / errors
+    values = (frequencies**2 - typical**2) / (2 * typical) * weights
+
+    def weighted(columns: Floats) -> tuple[Floats, Floats]:
+        design = columns * weights[:, None]
+        sizes = np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1.0)
+        return design / sizes, sizes
+
+    def rank(columns: Floats) -> int:
+        return int(np.linalg.matrix_rank(weighted(columns)[0], rtol=1e-9))
+
+    def separable(columns: Floats, terms: Floats) -> Floats:
+        """Those of `terms` that the data can tell from `columns`."""
+        alone = rank(columns)
+        return terms[:, [rank(np.column_stack([columns, t])) > alone for t in terms.T]]
+
+    columns = np.column_stack([np.ones(len(readings)), volts])
+    drifts = separable(columns, hours[:, None]).size > 0
+    columns = np.column_stack([columns, hours * drifts])
+    best = solve_robustly(weighted(columns)[0], values, stated=stated is not None)
+    for bends in (volts**2, np.column_stack([hours**2, hours**3]) * drifts):
+        if best.freedom <= _SPARE:
+            break
+        bent = np.column_stack([columns, separable(columns, bends)])
+        fit = solve_robustly(weighted(bent)[0], values, stated=stated is not None)
+        # Both are judged without the rows that either rejects, unless bending explains those.
+        left_out = fit.outliers | (best.outliers & (best.outliers.sum() < _SPARE))
+        plain, curved = (solve(weighted(c)[0], values, left_out) for c in (columns, bent))
+        if _is_better(curved, plain):
+            columns, best = bent, fit
+    return _Line(best, weighted(columns)[1], errors, stated is not None, typical)
+
+
+def _is_better(curved: Regression, plain: Regression) -> bool:
+    """The F test, for a fit that leaves nothing more undetermined."""
+    spent, gain = plain.freedom - curved.freedom, plain.chi_squared - curved.chi_squared
+    lost = plain.determined & ~curved.determined[: len(plain.mean)]
+    if spent < 0.5 or curved.freedom < _SPARE or lost.any():
+        return False
+    ratio = gain / spent / max(curved.chi_squared / curved.freedom, 1e-12)
+    return bool(fdtrc(spent, curved.freedom, ratio) < SIGNIFICANT)
+
+
+def _doubts(line: _Line, drift: float | None, hours: Floats) -> list[str]:
+    scale = line.regression.error_scale(line.stated)
+    doubts = []
+    if scale is None:
+        doubts.append("no reading is to spare, so there are no errors. Add an error column.")
+    elif line.stated and scale > 2:
+        doubts.append(
+            f"the scatter is {scale:.1f} times the stated errors, and the errors of the table "
+            "have been widened to match."
+        )
+    if drift is None and np.ptp(hours) > 0:
+        doubts.append("drift cannot be told from the voltages. Repeat a reading at the end.")
+    return doubts
+
+
+def _times(value: float | None, factor: float) -> float | None:
+    return None if value is None else value * factor

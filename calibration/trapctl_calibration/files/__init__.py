@@ -1,0 +1,1 @@
+"""Measurements as labs keep them, and the files that a calibration writes."""

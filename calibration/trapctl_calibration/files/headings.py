@@ -1,0 +1,37 @@
+"""The columns that a sheet of measurements may have."""
+
+from trapctl.files.headings import Quantity
+
+_FREQUENCY = ("frequency", "freq", "f")
+_ERROR = ("error", "err", "sigma", "σ", "uncertainty", "unc", "std", "stderr", "sd", "±")
+
+ELECTRODE = Quantity(("electrode", "electrode name", "electrode id", "channel"))
+OFFSET = Quantity(("offset", "voltage offset", "offset voltage", "dv", "δv", "delta v"), "V")
+ION = Quantity(("ion", "ion index", "ion number", "ion no", "ion id"))
+FREQUENCY = Quantity(
+    (*_FREQUENCY, *(f"{kind} {name}" for kind in ("mode", "measured") for name in _FREQUENCY)), "Hz"
+)
+DRIVE = Quantity(
+    tuple(f"{kind} {name}" for kind in ("drive", "tickle", "probe") for name in _FREQUENCY), "Hz"
+)
+ERROR = Quantity(
+    (
+        *_ERROR,
+        *(f"{name} {error}" for name in _FREQUENCY for error in _ERROR),
+        *(f"{error} {name}" for name in _FREQUENCY for error in _ERROR),
+    ),
+    "Hz",
+)
+TIME = Quantity(("time", "t", "timestamp", "date time", "elapsed", "elapsed time"), "s")
+DATE = Quantity(("date",), "s")
+SIGNAL = Quantity(
+    ("signal", "counts", "excitation", "excited", "probability", "p", "population", "fluorescence")
+)
+SHOTS = Quantity(("shots", "repetitions"))
+SCAN = Quantity(("scan", "scan id", "scan number"))
+EXPECTED = Quantity(("expected",), "Hz")
+
+ALL = (
+    *(ELECTRODE, OFFSET, ION, FREQUENCY),
+    *(DRIVE, ERROR, TIME, DATE, SIGNAL, SHOTS, SCAN, EXPECTED),
+)

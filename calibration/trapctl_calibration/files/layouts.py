@@ -1,0 +1,149 @@
+"""The layouts of a sheet: which cells say which ion had which frequency at which voltages."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import InputError
+from trapctl.files.cells import Column, is_blank
+from trapctl.files.headings import Quantity, scale_of, split_heading
+from trapctl.files.sheets import Sheet
+from trapctl_calibration.files.headings import ALL, DRIVE, ELECTRODE, FREQUENCY, ION, OFFSET
+
+_ION_LABEL = re.compile(r"(?:ion)?[ _#]*(\d{1,6})(?:[.,]0+)?", re.I)
+_ION_HEADING = re.compile(r"(?:f|freq|frequency)?[ _]*ion[ _#]*(\d{1,6})", re.I)
+_AFFIXES = re.compile(r"^(offset|freq|frequency)[ _]+|[ _]+(offset|freq|frequency)$", re.I)
+_GENERIC = ("v", "u", "volts", "voltage")
+PLAUSIBLE_HZ = (1e4, 1e9)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the user says of a file that leaves it out."""
+
+    ion: int | None = None
+    electrode: str | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """A frequency in a row of the sheet. It is NaN if the cell is still empty."""
+
+    row: int
+    ion: int
+    offsets: dict[str, float]
+    frequency: float
+    place: str
+
+
+def read_points(sheet: Sheet, labels: Labels) -> list[Point]:
+    """Every frequency cell, whether rows or columns tell the ions and the electrodes apart."""
+    single = sheet.find(FREQUENCY) or sheet.find(DRIVE)
+    spread = {} if single else _other_columns(sheet, "Hz")
+    by_ion = {int(m[1]): c for name, c in spread.items() if (m := _ION_HEADING.fullmatch(name))}
+    if single or by_ion:
+        offsets = _offsets(sheet, labels)
+        if single:
+            return list(_points(single, _ions(sheet, labels), offsets))
+        each = (_points(column, [ion] * len(offsets), offsets) for ion, column in by_ion.items())
+    elif spread and not sheet.find(ELECTRODE):
+        ions, volts = _ions(sheet, labels), sheet.require(OFFSET).numbers()
+        each = (_points(c, ions, [{name: v} for v in volts]) for name, c in spread.items())
+    else:
+        raise _neither(sheet, FREQUENCY)
+    return sorted((point for points in each for point in points), key=lambda point: point.row)
+
+
+def _points(
+    column: Column, ions: list[int | None] | list[int], offsets: list[dict[str, float]]
+) -> Iterator[Point]:
+    for row, (frequency, ion, volts) in enumerate(
+        zip(column.numbers(), ions, offsets, strict=True)
+    ):
+        place = column.places[row]
+        if not np.isnan(frequency):
+            _check(column.place(row), frequency)
+            if ion is None or np.isnan(list(volts.values())).any():
+                lacking = "ion" if ion is None else "offset"
+                raise InputError(f"{place}: the {lacking} is missing. Fill it in on every row.")
+        if ion is not None:
+            several = column.quantity not in (FREQUENCY, DRIVE)
+            yield Point(row, ion, volts, float(frequency), column.place(row) if several else place)
+
+
+def _check(place: str, frequency: float) -> None:
+    if not PLAUSIBLE_HZ[0] <= frequency <= PLAUSIBLE_HZ[1]:
+        raise InputError(
+            f"{place}: {frequency:g} Hz cannot be the frequency of a trapped ion. "
+            "Check the unit, and give the frequency itself, not its change."
+        )
+
+
+def _ions(sheet: Sheet, labels: Labels) -> list[int | None]:
+    column = sheet.find(ION)
+    if column is None:
+        if labels.ion is None:
+            raise InputError("there is no column 'ion'. Add one, or name the ion with --ion.")
+        return [labels.ion] * len(sheet.rows)
+    ions: list[int | None] = []
+    for row, text in enumerate(column.texts()):
+        found = _ION_LABEL.fullmatch(text)
+        if not found and not is_blank(text):
+            raise InputError(f"{column.place(row)}: {text!r} is not an ion. Ions count from 0.")
+        ions.append(int(found[1]) if found else None)
+    return ions
+
+
+def _offsets(sheet: Sheet, labels: Labels) -> list[dict[str, float]]:
+    """The voltage offsets of each row, by electrode."""
+    electrodes, others = sheet.find(ELECTRODE), _other_columns(sheet, "V")
+    generic = [column for name, column in others.items() if name.lower() in _GENERIC]
+    offsets = sheet.find(OFFSET) or next(iter(generic), None)
+    if electrodes is None and offsets is None and others:
+        volts = {name: np.nan_to_num(column.numbers()) for name, column in others.items()}
+        return [
+            {name: float(v[row]) for name, v in volts.items()} for row in range(len(sheet.rows))
+        ]
+    if offsets is None:
+        raise _neither(sheet, OFFSET)
+    values = offsets.numbers()
+    if electrodes is not None:
+        return _named(electrodes, values)
+    if labels.electrode is None:
+        raise InputError("there is no column 'electrode'. Add one, or name it with --electrode.")
+    return [{labels.electrode: float(value)} for value in values]
+
+
+def _named(electrodes: Column, values: Floats) -> list[dict[str, float]]:
+    rows = []
+    for row, (name, value) in enumerate(zip(electrodes.texts(), values.tolist(), strict=True)):
+        if is_blank(name) and abs(value) > 0:
+            raise InputError(f"{electrodes.place(row)}: the electrode of this offset is missing.")
+        rows.append({} if is_blank(name) else {name: value})
+    return rows
+
+
+def _other_columns(sheet: Sheet, unit: str) -> dict[str, Column]:
+    """The columns in a multiple of `unit` that have no name of ours, by the name that they have."""
+    columns: dict[str, Column] = {}
+    for index, heading in enumerate(sheet.header):
+        name, written = split_heading(heading)
+        if not written and (parts := re.fullmatch(r"(.+?)[ _/]+([^ _/]+)", heading)):
+            name, written = parts[1], parts[2]
+        if scale_of(written, unit) and all(known.unit_in(heading) is None for known in ALL):
+            name = _AFFIXES.sub("", name)
+            if name in columns:
+                raise InputError(f"there are two columns for {name!r}. Rename or remove one.")
+            columns[name] = sheet.column(index, Quantity((name,), unit), written)
+    return columns
+
+
+def _neither(sheet: Sheet, quantity: Quantity) -> InputError:
+    return InputError(
+        f"there is no column {quantity.example!r}, nor one for each electrode with its unit, such "
+        f"as {Quantity(('C3',), quantity.unit).example!r}. "
+        f"The columns are {', '.join(map(repr, sheet.header))}."
+    )

@@ -1,0 +1,89 @@
+"""What a lab must do to be calibrated: play a waveform, and count the shots that say yes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from math import tau
+from typing import Literal
+
+from trapctl import Waveform
+from trapctl.units import MS, NM
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    waveform: Waveform
+    """Upload it first: its idle voltages are those at which the ions are cooled and read out."""
+    ion: int
+    points: tuple[float, ...]
+    """The values of whatever the experiment scans."""
+    shots: int
+    """At each point."""
+
+
+@dataclass(frozen=True)
+class Resonance(_Experiment):
+    """Drive the cold ion at each frequency (Hz) for the waveform's duration. Yes: it is excited."""
+
+
+@dataclass(frozen=True)
+class Ramsey(_Experiment):
+    """Put `ion` in |0⟩ + |1⟩, play the waveform, and close the fringe on `readout` at each phase.
+
+    Yes has the chance [1 + contrast · cos(θ − phase)]/2. A mode of frequency f that is left alone
+    for the waveform's duration T gathers θ = 2π (f − reference) T.
+    """
+
+    readout: int
+    reference: float
+
+
+@dataclass(frozen=True)
+class Exchange(_Experiment):
+    """Put one phonon on `ion` and play the waveform. Yes: `readout` has left its ground state.
+
+    The one point is the length of the gate's hold in seconds, which the waveform already has.
+    """
+
+    readout: int
+
+
+@dataclass(frozen=True)
+class Position(_Experiment):
+    """Image one photon of the ion. Yes: it came from beyond the point, in metres along its z.
+
+    Points count from where the program puts the ion.
+    """
+
+
+@dataclass(frozen=True)
+class Micromotion(_Experiment):
+    """Close an optical fringe with two pulses at opposite peaks of the RF, at each phase.
+
+    Yes has the chance [1 + contrast · cos(2ku − phase)]/2, with k the lab's `wavenumber` and u the
+    ion's micromotion along `axis`, counted positive along the RF field at its positive peak.
+    """
+
+    axis: Literal["x", "y"]
+
+
+Experiment = Resonance | Ramsey | Exchange | Position | Micromotion
+
+
+@dataclass(frozen=True)
+class Counts:
+    hits: tuple[int, ...]
+    """How many shots said yes, at each point."""
+    time: float
+    """When the experiment ended, in seconds on any steady clock, such as `time.time()`."""
+
+
+class Lab(ABC):
+    """A trap with ions in it. `measure` raises `DeviceError` if it fails or an ion is lost."""
+
+    coherence_time: float = 20 * MS
+    """About how long a motional fringe lasts. No experiment waits more than a part of it."""
+    wavenumber: float = tau / (729 * NM)
+    """Of the light that senses micromotion, projected on the axis."""
+
+    @abstractmethod
+    def measure(self, experiment: Experiment) -> Counts: ...

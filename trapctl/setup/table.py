@@ -1,0 +1,159 @@
+"""The calibration table: a JSON file with its results, its data, its date and its setup."""
+
+import json
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from trapctl.errors import InputError, located
+from trapctl.files.atomic import write_text
+from trapctl.files.spec import Count, Document, NonNegative, Positive, Real, Spec, Vector
+from trapctl.files.text import read_text
+
+FORMAT = "trapctl calibration"
+VERSION = 1
+Observable = Literal["frequency", "position", "micromotion_x", "micromotion_y"]
+Rows = tuple[tuple[Real, ...], ...]
+
+
+class Reading(Spec):
+    """One measured value: a frequency in Hz, or a position or micromotion amplitude in metres."""
+
+    ion: Count
+    observable: Observable = "frequency"
+    point: Count = 0
+    """The operating point from which the offsets count. Point 0 is where the ions idle."""
+    offsets_v: dict[str, Real] = Field(default_factory=dict)
+    value: Real
+    sigma: Positive | None = None
+    time_s: Real | None = None
+    source: str = ""
+    residual: Real | None = None
+    """The value minus the fit."""
+    outlier: bool = False
+
+
+class Entry(Spec):
+    """How an ion's frequency changes with one electrode, at the operating point."""
+
+    ion: Count
+    electrode: str
+    hz_per_v: Real | None = None
+    sigma_hz_per_v: NonNegative | None = None
+    determined: bool
+    """If not, the data say little or nothing, and any value comes from the model."""
+    model_hz_per_v: Real | None = None
+    """What the setup alone predicts."""
+
+
+class Mode(Spec):
+    """An ion's frequency at the operating point, at the time of the last reading."""
+
+    ion: Count
+    frequency_hz: Real | None = None
+    sigma_hz: NonNegative | None = None
+    drift_hz_per_h: Real | None = None
+
+
+class Deviation(Spec):
+    """How a trap differs from its setup, along each ion's own axes."""
+
+    rf: Real
+    """The relative error of the RF amplitude."""
+    gain: tuple[Real, ...]
+    """(C,): the relative error of each channel's gain."""
+    offset_v: tuple[Real, ...]
+    field_v_per_m: Rows
+    """(N, 3): the stray field at each ion."""
+    curvature_v_per_m2: Rows
+    """(N, 5): the stray curvatures xx, zz, xy, xz and yz. Laplace's equation fixes yy."""
+    shift_m: Rows
+    """(N, 3): how far the DC electrodes under each ion lie from where the model has them."""
+    shape_per_m2: Rows
+    """(N, C): what is left to add to each channel's xx curvature per volt."""
+
+
+class Trim(Spec):
+    """What the gate between two ions does beyond the corrected model. See `GateTrim`."""
+
+    ions: tuple[Count, Count]
+    gate_frequency_hz: Positive
+    offsets_hz: tuple[Real, Real]
+    hopping_ratio: Positive
+    phase_before: Real
+    phases_after: tuple[Real, Real]
+
+
+class Model(Spec):
+    """The part of a table that the compiler uses, and the setup that it belongs to."""
+
+    setup_fingerprint: str
+    species: str
+    sites_m: tuple[Vector, ...]
+    directions: tuple[Vector, ...]
+    electrodes: tuple[str, ...]
+    points_v: Rows
+    """(P, C): the operating points."""
+    measured_v: Rows
+    """(2, C): the lowest and the highest voltage at which anything was measured."""
+    deviation: Deviation
+    trims: tuple[Trim, ...] = ()
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        ions, channels, deviation = len(self.sites_m), len(self.electrodes), self.deviation
+        shapes = (
+            (self.directions, ions, 3),
+            (self.points_v, len(self.points_v) or 1, channels),
+            (self.measured_v, 2, channels),
+            ((deviation.gain, deviation.offset_v), 2, channels),
+            (deviation.field_v_per_m, ions, 3),
+            (deviation.curvature_v_per_m2, ions, 5),
+            (deviation.shift_m, ions, 3),
+            (deviation.shape_per_m2, ions, channels),
+        )
+        if any([len(row) for row in rows] != [width] * count for rows, count, width in shapes):
+            raise ValueError(f"its lists do not fit {ions} ions and {channels} electrodes")
+        return self
+
+
+class Table(Document):
+    """Hz per volt for every ion and electrode."""
+
+    format: Literal["trapctl calibration"] = "trapctl calibration"
+    version: Literal[1] = 1
+    date: AwareDatetime
+    source: str = ""
+    """The files or the lab that the readings came from."""
+    shots: Count | None = None
+    warnings: tuple[str, ...] = ()
+    modes: tuple[Mode, ...]
+    entries: tuple[Entry, ...]
+    model: Model | None = None
+    """A table that was fitted without a setup has none."""
+    readings: tuple[Reading, ...]
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a table's JSON file."""
+        with located(path):
+            try:
+                data = json.loads(read_text(Path(path)))
+            except (json.JSONDecodeError, RecursionError):
+                data = None
+            if not isinstance(data, dict) or data.get("format") != FORMAT:
+                raise InputError(
+                    "this is not a calibration table, or it is cut short. "
+                    "`trapctl calibrate fit` and `trapctl calibrate run` write one."
+                )
+            if data.get("version") != VERSION:
+                raise InputError(
+                    f"the table has version {data.get('version')}, and this trapctl reads "
+                    f"version {VERSION}. Update trapctl."
+                )
+            return cls.from_dict(data)
+
+    def save(self, path: str | Path) -> None:
+        """Write a JSON file, all or nothing."""
+        write_text(path, json.dumps(self.to_dict(), indent=1, ensure_ascii=False) + "\n")
