@@ -18,6 +18,8 @@ COMMANDS = (
     "inspect",
     "dry-run",
     "upload",
+    "status",
+    "abort",
     "serve",
     "keys",
     "emulate",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Complexes, Floats
 from trapctl.dynamics.maps import AffineMap
 from trapctl.units import ANGULAR_MHZ
 
@@ -38,6 +38,8 @@ def changing_flow(
 
 def oscillator_flows(duration: Floats | float, omega_squared: Floats, push: Floats) -> Floats:
     """Homogeneous maps (..., 3, 3) of lone oscillators with constant ω² > 0 and acceleration."""
+    # A slice of the fastest ramp that confines may undershoot zero by its truncation error.
+    omega_squared = np.maximum(omega_squared, 1.0)
     omega = np.sqrt(omega_squared)
     cos, sin, rest = np.cos(omega * duration), np.sin(omega * duration), push / omega_squared
     ratio = omega / OMEGA_UNIT
@@ -81,3 +83,18 @@ def _group_flows(durations: Floats, paths: Floats, coupling: Floats) -> Floats:
     own = paths[:, -1, ..., None]
     rows = [own[:, :, i, 0] * x + own[:, :, i, 1] * v + own[:, :, i, 2] * one for i in (0, 1)]
     return np.concatenate([*rows, one], axis=1)
+
+
+def mode_functions(durations: Floats, omega_squared: Floats, omega: Floats) -> Complexes:
+    """The lone modes' motion u and u̇ (2, G·S + 1, N) at every edge, from u = 1 and u̇ = −iω.
+
+    In Lewis and Riesenfeld's terms, u = b·e^(iΘ).
+    """
+    paths = running_flows(durations, omega_squared, np.zeros_like(omega_squared))[..., :2, :2]
+    starts = np.empty((len(paths) + 1, len(omega), 2, 1), complex)
+    starts[0, :, 0, 0], starts[0, :, 1, 0] = 1, -1j * omega / OMEGA_UNIT
+    for group, path in enumerate(paths):
+        starts[group + 1] = path[-1] @ starts[group]
+    within = np.einsum("gsnij,gnj->igsn", paths[:, :-1], starts[:-1, ..., 0])
+    motion = np.append(within.reshape(2, -1, len(omega)), starts[-1].transpose(1, 2, 0), axis=1)
+    return np.asarray(motion * np.array([1, OMEGA_UNIT])[:, None, None])

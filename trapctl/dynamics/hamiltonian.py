@@ -37,7 +37,13 @@ class Stretch:
     volts: Floats | None = None
     """(G, C): each group's mean voltages on the electrodes. An ideal run has none."""
 
-    @property
+    @classmethod
+    def steady(cls, duration: float, omega_squared: Floats, coupling: Floats) -> "Stretch":
+        """A hold with no force."""
+        values = omega_squared[None, None]
+        return cls(np.array([[duration]]), values, np.zeros_like(values), coupling[None])
+
+    @cached_property
     def duration(self) -> float:
         return float(self.durations.sum())
 

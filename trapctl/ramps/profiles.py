@@ -1,4 +1,4 @@
-"""Frequency profiles. All but a table of ω(t) are set by the Lewis-Riesenfeld scale factor b(t).
+"""Frequency profiles. Most are set by the Lewis-Riesenfeld scale factor b(t).
 
 b is the width of the wave packet relative to its start. It obeys b̈ + ω²b = ω_start²/b³, so any
 smooth b(t) gives the ω(t) that produces it. Times count from the start of the profile.
@@ -49,7 +49,7 @@ class SmoothRamp(ScaledProfile):
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         rise = sqrt(self.omega_start / self.omega_end) - 1
-        step, slope, bend = _smooth_step(t, self.duration)
+        step, slope, bend = _step_and_slopes(t, self.duration)
         return 1 + rise * step, rise * slope, rise * bend
 
 
@@ -69,28 +69,6 @@ class ErfRamp(ScaledProfile):
 
 
 @dataclass(frozen=True)
-class SqueezeRamp(ScaledProfile):
-    """Leaves a mode at its frequency but squeezed by `r`, so that ζ ≠ 0.
-
-    A squeezed packet breathes as b² = cosh 2ρ − sinh 2ρ · cos 2ωt. Here ρ grows smoothly from 0
-    to r, and ω(t) comes out as a parametric drive at twice the mode's frequency.
-    """
-
-    r: float
-    kind: Literal["squeeze"] = "squeeze"
-
-    def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        u, du, ddu = (2 * self.r * part for part in _smooth_step(t, self.duration))
-        rate = 2 * self.omega_start
-        cos, sin, cosh, sinh = np.cos(rate * t), np.sin(rate * t), np.cosh(u), np.sinh(u)
-        square, by_u = cosh - sinh * cos, sinh - cosh * cos
-        slope = by_u * du + rate * sinh * sin
-        bend = square * du**2 + by_u * ddu + 2 * rate * du * cosh * sin + rate**2 * sinh * cos
-        b = np.sqrt(square)
-        return b, slope / (2 * b), bend / (2 * b) - slope**2 / (4 * b**3)
-
-
-@dataclass(frozen=True)
 class ScaleTable(ScaledProfile):
     """The user's b(t), through a spline that starts and ends at rest."""
 
@@ -105,6 +83,25 @@ class ScaleTable(ScaledProfile):
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         return self._spline(t), self._spline(t, 1), self._spline(t, 2)
+
+
+@dataclass(frozen=True)
+class SqueezeRamp:
+    """Leaves a mode at its frequency, but squeezed by about `r`: b(t) ends up breathing, and ζ ≠ 0.
+
+    ω² is modulated at twice the mode's frequency under a smooth envelope. Prescribing b(t) instead
+    would put spikes into ω² wherever the packet is narrow, and no filter passes those.
+    """
+
+    omega_start: float
+    omega_end: float
+    duration: float
+    r: float
+    kind: Literal["squeeze"] = "squeeze"
+
+    def omega_squared(self, t: Floats) -> Floats:
+        omega, rate = self.omega_start, self.r * _step_and_slopes(t, self.duration)[1]
+        return omega**2 + 4 * omega * rate * np.sin(2 * omega * t)
 
 
 @dataclass(frozen=True)
@@ -140,7 +137,12 @@ Profile = Annotated[
 ]
 
 
-def _smooth_step(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
+def smooth_step(fraction: Floats) -> Floats:
+    """Rises from 0 to 1 as `fraction` does, and is flat beyond."""
+    return np.asarray(_SMOOTH_STEP(np.clip(fraction, 0, 1)))
+
+
+def _step_and_slopes(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
     """The step and its first two time derivatives."""
     step, slope, bend = (np.asarray(part(t / duration)) for part in _STEP_DERIVATIVES)
     return step, slope / duration, bend / duration**2

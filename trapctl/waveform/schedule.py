@@ -60,6 +60,17 @@ class Layer:
             total = operation.map.embedded(operation.ions, len(self.omega)) @ total
         return total
 
+    def busy_spans(self, gap: float = 0.0) -> list[tuple[float, float, list[Move]]]:
+        """The start, end and moves of each span of change. Pauses up to `gap` stay inside one."""
+        spans: list[tuple[float, float, list[Move]]] = []
+        for move in self.moves:
+            if spans and move.start <= spans[-1][1] + gap:
+                start, end, moves = spans.pop()
+                spans.append((start, max(end, move.end), [*moves, move]))
+            else:
+                spans.append((move.start, move.end, [move]))
+        return spans
+
     def omega_squared(self, times: Floats) -> Floats:
         """ω_j² (T, N) at `times` (T,) into the layer."""
         values = np.tile(np.square(self.omega), (len(times), 1))

@@ -1,0 +1,70 @@
+"""The voltages that the compiler may use: the limits, less the room that rounding needs."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from trapctl.arrays import Bools, Floats
+from trapctl.setup.wiring import Wiring
+from trapctl.units import US
+
+_ROUNDING_ROOM = 6
+"""In codes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """Limits (C,) in volts at the electrodes."""
+
+    wiring: Wiring
+    low: Floats
+    high: Floats
+    step: Floats
+    """The largest change from one sample to the next."""
+
+    @classmethod
+    def of(cls, wiring: Wiring) -> Self:
+        lsb, step = np.abs(wiring.volts_per_code), wiring.slew * wiring.tick
+        low, high = np.sort(wiring.volts(wiring.code_range), axis=0)
+        room = np.minimum(_ROUNDING_ROOM * lsb, (high - low) / 2)
+        step = np.maximum(step - np.clip(step / 4, 1.01 * lsb, 2 * _ROUNDING_ROOM * lsb), 0)
+        return cls(wiring, low + room, high - room, step)
+
+    @property
+    def free(self) -> Bools:
+        return self.low < self.high
+
+    def pinned(self, channels: Bools, volts: Floats) -> Self:
+        """The same, with some channels fixed at the codes nearest `volts` (C,)."""
+        fixed = self.wiring.volts(np.round(self.wiring.codes(volts)))
+        low, high = (np.where(channels, fixed, limit) for limit in (self.low, self.high))
+        return replace(self, low=low, high=high)
+
+    def narrowed(self, share: float) -> Self:
+        """The middle `share` of each range."""
+        room = (self.high - self.low) * (1 - share) / 2
+        return replace(self, low=self.low + room, high=self.high - room)
+
+    def too_high(self, volts: Floats) -> str | None:
+        """The worst breach of a voltage limit by `volts` (T, C), in words."""
+        excess = np.maximum(volts - self.high, self.low - volts)
+        if excess.max() < 1e-7:
+            return None
+        sample, channel = np.unravel_index(excess.argmax(), excess.shape)
+        needed = volts[sample, channel]
+        limits = np.sort(self.wiring.volts(self.wiring.code_range)[:, channel])
+        limit = limits[int(needed > self.high[channel])]
+        return f"electrode {self.wiring.names[channel]} would need {needed:.3g} V (limit {limit:.3g} V)"
+
+    def too_fast(self, volts: Floats) -> str | None:
+        """The worst breach of a slew limit by consecutive samples (T, C), in words."""
+        steps = np.abs(np.diff(volts, axis=0)).max(axis=0)
+        channel = int(np.argmax(steps - self.step))
+        if steps[channel] < self.step[channel] + 1e-7:
+            return None
+        return (
+            f"electrode {self.wiring.names[channel]} would slew at "
+            f"{steps[channel] / self.wiring.tick * US:.3g} V/µs "
+            f"(limit {self.wiring.slew[channel] * US:.3g} V/µs, some of it kept for rounding)"
+        )

@@ -1,0 +1,79 @@
+"""The least voltages that meet linear constraints inside an envelope, for all samples at once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.compiler.envelope import Envelope
+from trapctl.compiler.qp import Equalities, least_joint_shifts, least_shifts
+from trapctl.errors import UnreachableError
+
+_CONSISTENT = 1e-4
+"""What may be left of a constraint that no electrode reaches: 1e-4 MHz², or some tenths of a nm."""
+
+
+class LinearSystem:
+    """|rows @ volts − targets| ≤ slack, for rows (K, C) and slack (K,)."""
+
+    def __init__(self, rows: Floats, slack: Floats, envelope: Envelope) -> None:
+        self._rows, self._slack, self.envelope = rows, slack, envelope
+        self._free, self._exact = envelope.free, slack == 0
+        self._fixed = np.where(self._free, 0.0, envelope.low)
+        self._equalities = Equalities.of(rows[self._exact][:, self._free])
+
+    def unlimited(self, targets: Floats) -> Floats | None:
+        """Voltages (T, C) that meet the exact rows of `targets` (T, K), whatever their size."""
+        wanted = (targets - self._rows @ self._fixed)[:, self._exact]
+        solution = wanted @ self._equalities.inverse.T
+        if np.abs(solution @ self._equalities.rows.T - wanted).max() > _CONSISTENT:
+            return None
+        return self._fixed + self._spread(solution)
+
+    def solve(self, targets: Floats) -> Floats | None:
+        """Voltages (T, C) that meet every row and limit, or None if there are none."""
+        volts = self.unlimited(targets)
+        if volts is None:
+            return None
+        ranged, null = self._rows[~self._exact], self._equalities.null
+        room, slack = targets[:, ~self._exact] - volts @ ranged.T, self._slack[~self._exact]
+        lower, upper = self._room(volts)
+        shifts = least_shifts(
+            np.concatenate([null, ranged[:, self._free] @ null]),
+            np.concatenate([lower, room - slack], axis=1),
+            np.concatenate([upper, room + slack], axis=1),
+        )
+        return None if shifts is None else volts + self._spread(shifts @ null.T)
+
+    def playable(self, volts: Floats, before: Floats, after: Floats) -> Floats:
+        """The samples nearest `volts` (T, C) that do the same to the ions and keep to the limits."""
+        envelope, result = self.envelope, volts
+        if breach := envelope.too_high(volts):
+            shifts = least_shifts(self._unfelt, *self._room(volts))
+            if shifts is None:
+                raise UnreachableError(f"{breach}.")
+            result = volts + self._spread(shifts @ self._unfelt.T)
+        if breach := envelope.too_fast(np.vstack([before, result, after])):
+            changes = np.diff(np.vstack([before, volts, after]), axis=0)
+            steps = np.array([-envelope.step - changes, envelope.step - changes])[..., self._free]
+            shifts = least_joint_shifts(self._unfelt, self._room(volts), steps)
+            if shifts is None:
+                raise UnreachableError(f"{breach}.")
+            result = volts + self._spread(shifts @ self._unfelt.T)
+        return result
+
+    @cached_property
+    def _unfelt(self) -> Floats:
+        """The combinations of the free channels that change no row at all."""
+        if self._exact.all():
+            return self._equalities.null
+        return Equalities.of(self._rows[:, self._free]).null
+
+    def _room(self, volts: Floats) -> Floats:
+        """(2, T, free channels): how far down and up each sample may still go."""
+        return np.array([self.envelope.low - volts, self.envelope.high - volts])[..., self._free]
+
+    def _spread(self, free: Floats) -> Floats:
+        volts = np.zeros((len(free), len(self._free)))
+        volts[:, self._free] = free
+        return volts

@@ -1,0 +1,189 @@
+"""The forward model: codes → volts → filter → trap → Hamiltonian.
+
+The compiler tunes on it, and the simulated device plays through it, each with its own apparatus.
+"""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from math import ceil
+from typing import Protocol
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.dynamics.electronics import Electronics
+from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
+from trapctl.dynamics.slices import STEP_ANGLE, group_size, grouped
+from trapctl.errors import UnreachableError
+from trapctl.setup.apparatus import Apparatus
+from trapctl.trap.wells import IonsLostError, Wells, find_wells
+from trapctl.units import US
+from trapctl.waveform.codes import Codes
+
+MAX_BURST_VALUES = 2**27
+"""Slices times channels, in one unbroken span of change."""
+_BATCH_VALUES = 2**21
+_REMEMBERED_VALUES = 2**24
+
+
+class Piece(Protocol):
+    """A `Segment`, or the like with codes that are not yet rounded."""
+
+    @property
+    def codes(self) -> Ints | Floats: ...
+
+    @property
+    def ticks(self) -> int: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """Samples (T, C) that follow the settled row `before`, up to where they have settled too."""
+
+    before: Ints | Floats
+    codes: Ints | Floats
+
+    @cached_property
+    def digest(self) -> bytes:
+        rows = np.concatenate([self.before[None], self.codes], dtype=float)
+        return hashlib.sha256(rows.data).digest()
+
+
+class Playback:
+    """Plays codes on ions that idle at the row `idle` (C,). Work that recurs is done once."""
+
+    def __init__(self, apparatus: Apparatus, idle: Ints) -> None:
+        self.apparatus = apparatus
+        self.trap = apparatus.centred(apparatus.wiring.volts(idle))
+        self._settled: dict[bytes, Wells] = {}
+        self._stretches: dict[object, Stretch] = {}
+        self.idle = self.settled(idle)
+        squares = self.idle.modes.omega_squared
+        _check_confined(squares)
+        self._fastest = float(np.sqrt(squares.max()))
+        substeps = ceil(apparatus.wiring.tick * self._fastest / STEP_ANGLE)
+        self.electronics = Electronics(apparatus.wiring, substeps)
+
+    def hamiltonian(self, codes: Codes) -> Hamiltonian:
+        """What the ions undergo while `codes` play."""
+        return self.play(codes.idle, codes.segments)
+
+    def play(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Hamiltonian:
+        """The same for pieces that follow the settled row `before`."""
+        stretches, last = [], before
+        for part in self.parts(before, pieces):
+            if isinstance(part, Burst):
+                key, last = part.digest, part.codes[-1]
+            else:
+                key = _bytes(last) + part.to_bytes(8)
+            stretch = self._stretches.pop(key, None) or (
+                self._changing(part) if isinstance(part, Burst) else self._steady(last, part)
+            )
+            self._stretches[key] = stretch
+            stretches.append(stretch)
+        self._forget_oldest()
+        start, end = (self._rest(self.settled(row)) for row in (before, last))
+        return Hamiltonian(self.trap.species.mass, tuple(stretches), start, end)
+
+    def settled(self, row: Ints | Floats) -> Wells:
+        """The wells once the electrodes have settled at a row of codes (C,)."""
+        key = _bytes(row)
+        if key not in self._settled:
+            self._settled[key] = find_wells(self.trap, self.apparatus.wiring.volts(row))
+        return self._settled[key]
+
+    def parts(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Iterator[Burst | int]:
+        """The bursts of change, each with its filters' tails, and the steady ticks in between."""
+        blocks: list[Ints | Floats] = []
+        for piece in pieces:
+            row, ticks = piece.codes[-1], piece.ticks
+            if len(piece.codes) > 1:
+                blocks.append(piece.codes)
+                continue
+            if blocks or (row != before).any():
+                tail = min(ticks, self.electronics.settling_ticks)
+                self._check_size(tail)
+                blocks.append(np.broadcast_to(row, (tail, len(row))))
+                if tail < self.electronics.settling_ticks:
+                    continue
+                yield Burst(before, np.concatenate(blocks))
+                before, blocks, ticks = row, [], ticks - tail
+            if ticks:
+                yield ticks
+        if blocks:
+            yield Burst(before, np.concatenate(blocks))
+
+    def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
+        """Durations (G, S) and electrode voltages (G, S, C)."""
+        self._check_size(len(burst.codes))
+        wiring, step = self.apparatus.wiring, self.electronics.step
+        volts = self.electronics.filtered(wiring.volts(burst.before), wiring.volts(burst.codes))
+        return grouped(np.full(len(volts), step / 2), volts, group_size(step, self._fastest))
+
+    def _steady(self, row: Ints | Floats, ticks: int) -> Stretch:
+        wells, wiring = self.settled(row), self.apparatus.wiring
+        _check_confined(wells.omega_squared)
+        stretch = Stretch.steady(ticks * wiring.tick, wells.omega_squared, wells.coupling)
+        push = self._holding_force(wells)[None, None]
+        return replace(stretch, acceleration=push, volts=wiring.volts(row)[None])
+
+    def _changing(self, burst: Burst) -> Stretch:
+        durations, volts = self.sliced(burst)
+        batch = max(1, _BATCH_VALUES // self.trap.dc[:, 0].size)
+        parts = [
+            self._groups(durations[first : first + batch], volts[first : first + batch])
+            for first in range(0, len(durations), batch)
+        ]
+        names = [field.name for field in fields(Stretch)]
+        return Stretch(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def _groups(self, durations: Floats, volts: Floats) -> Stretch:
+        """The full model at each group's mean voltages, and its linear response within the group."""
+        mean = volts.mean(axis=1)
+        wells = find_wells(self.trap, mean)
+        _check_confined(wells.omega_squared)
+        swing = volts - mean[:, None]
+        tuning, force = (swing @ rows.mT for rows in wells.response(wells.mode))
+        push = self._holding_force(wells)[:, None] + force + tuning * self._rest(wells)[:, None]
+        return Stretch(durations, wells.omega_squared[:, None] + tuning, push, wells.coupling, mean)
+
+    def _rest(self, wells: Wells) -> Floats:
+        """The X (..., N) of the equilibrium, counted from where the ions idle."""
+        carrier = wells.mode.carrier
+        moved = (wells.offsets - self.idle.offsets) * carrier
+        return np.asarray(moved.sum(axis=-1) / np.square(carrier).sum(axis=-1))
+
+    def _holding_force(self, wells: Wells) -> Floats:
+        """The a_j (..., N) that put the equilibrium of H where the wells are."""
+        rest = self._rest(wells)
+        return np.asarray(wells.omega_squared * rest + (wells.coupling @ rest[..., None])[..., 0])
+
+    def _check_size(self, ticks: int) -> None:
+        wiring = self.apparatus.wiring
+        most = MAX_BURST_VALUES // (2 * self.electronics.substeps * len(wiring.lines))
+        if ticks > most:
+            raise UnreachableError(
+                f"the voltages change for {ticks * wiring.tick / US:.0f} µs without a rest, filter "
+                f"tails included, and at most {most * wiring.tick / US:.0f} µs can be simulated on "
+                "these channels. Use shorter ramps or faster filters."
+            )
+
+    def _forget_oldest(self) -> None:
+        sizes = {key: s.coupling.size + s.omega_squared.size for key, s in self._stretches.items()}
+        excess = sum(sizes.values()) - _REMEMBERED_VALUES
+        for key, size in sizes.items():
+            if excess <= 0:
+                break
+            del self._stretches[key]
+            excess -= size
+
+
+def _bytes(row: Ints | Floats) -> bytes:
+    return row.astype(float).tobytes()
+
+
+def _check_confined(omega_squared: Floats) -> None:
+    for place in np.argwhere(~(omega_squared > 0))[:1]:
+        raise IonsLostError(int(place[-1]))

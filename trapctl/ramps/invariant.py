@@ -1,0 +1,127 @@
+"""What a profile does to a lone mode, through its Lewis-Riesenfeld invariant.
+
+The mode function u = b·e^(iΘ) solves ü + ω(t)²u = 0. A ramp takes a → η a + ζ a†, written in the
+Fock bases of its first and last frequency. One that meets the boundary conditions has ζ = 0 and
+η = e^(iΘ), so that |n⟩ → exp[i(n + ½)Θ]|n⟩.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from math import ceil, isqrt, pi
+
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats
+from trapctl.dynamics.flows import mode_functions
+from trapctl.dynamics.maps import AffineMap
+from trapctl.dynamics.slices import STEP_ANGLE, grouped, sliced
+from trapctl.errors import UnreachableError
+from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
+from trapctl.units import US
+
+_FEWEST_STEPS = 64
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+
+@dataclass(frozen=True)
+class Transformation:
+    """The outcome of a profile."""
+
+    theta: float
+    """Θ = −∫ ω_start/b² dt."""
+    eta: complex
+    zeta: complex
+
+    @property
+    def map(self) -> AffineMap:
+        """The transformation matrix of (x, p)."""
+        return AffineMap.from_ladder(np.array([[self.eta]]), np.array([[self.zeta]]))
+
+
+@lru_cache(maxsize=1024)
+def transformation(profile: Profile) -> Transformation:
+    """Θ, η and ζ, from the ω(t) that `profile` plays."""
+    step = STEP_ANGLE / 8 / fastest_omega(profile)
+    grid = np.linspace(0, profile.duration, ceil(profile.duration / step) + 1)
+    u, velocity = motion(
+        profile.omega_squared, np.union1d(grid, knots(profile, step)), profile.omega_start
+    )
+    scale = np.sqrt(profile.omega_end / profile.omega_start) / 2
+    end, slope = u[-1], velocity[-1] / profile.omega_end
+    theta = float(np.unwrap(np.angle(u))[-1])
+    return Transformation(theta, scale * (end + 1j * slope), scale * np.conj(end - 1j * slope))
+
+
+def motion(omega_squared: Callable[[Floats], Floats], times: Floats, omega: float) -> Complexes:
+    """u and u̇ (2, T) at closely spaced `times`, for any ω²(t). Its b(t) is |u|."""
+    durations, values = sliced(omega_squared, times)
+    groups = grouped(durations, values[:, None], isqrt(len(durations)))
+    return mode_functions(*groups, np.array([omega]))[:, : len(durations) + 1 : 2, 0]
+
+
+@lru_cache(maxsize=4096)
+def phase(profile: Profile) -> float:
+    """Θ, from the profile's own b(t) where that is smooth and known."""
+    if profile.kind not in ("smooth", "erf"):
+        return transformation(profile).theta
+    b, _, _ = profile.scale((_NODES + 1) * profile.duration / 2)
+    return float(-profile.omega_start * profile.duration / 2 * (_WEIGHTS @ b**-2))
+
+
+def adiabaticity(profile: Profile) -> float:
+    """The largest |ω̇|/ω². A ramp far below 1 would excite nothing, whatever its shape."""
+    times = _probe_times(profile)
+    return float(np.abs(np.gradient(profile.omega_squared(times) ** -0.5, times)).max())
+
+
+def fastest_omega(profile: Profile) -> float:
+    return float(np.sqrt(_extremes(profile)[1]))
+
+
+def knots(profile: Profile, step: float) -> Floats:
+    """The times at which an integration in steps of `step` must also stop."""
+    if isinstance(profile, FrequencyTable | ScaleTable):
+        return np.array(profile.times)
+    short = profile.duration < _FEWEST_STEPS * step
+    return np.linspace(0, profile.duration, _FEWEST_STEPS + 1 if short else 2)
+
+
+def confining(shaped: Callable[[float], Profile], duration: float) -> Profile:
+    """The profile `shaped(duration)`. One whose ω² would go negative is refused."""
+
+    def works(time: float) -> bool:
+        return _extremes(shaped(time))[0] > 0
+
+    if works(duration):
+        return shaped(duration)
+    shortest = shortest_duration(works, duration)
+    remedy = f" The shortest that works is {shortest / US:g} µs." if shortest else ""
+    raise UnreachableError(f"a ramp of {duration / US:g} µs would need a negative ω².{remedy}")
+
+
+def shortest_duration(works: Callable[[float], bool], failing: float) -> float | None:
+    """The least duration above `failing` that `works`, rounded up to three digits."""
+    working = next((time for time in failing * 2.0 ** np.arange(1, 15) if works(time)), None)
+    if working is None:
+        return None
+    failing = working / 2
+    while working > 1.002 * failing:
+        middle = (working + failing) / 2
+        working, failing = (middle, failing) if works(middle) else (working, middle)
+    digit = 10 ** (np.floor(np.log10(working)) - 2)
+    return float(ceil(working / digit) * digit)
+
+
+@lru_cache(maxsize=4096)
+def _extremes(profile: Profile) -> tuple[float, float]:
+    """The least and the greatest ω²."""
+    values = profile.omega_squared(_probe_times(profile))
+    return float(values.min()), float(values.max())
+
+
+def _probe_times(profile: Profile) -> Floats:
+    periods = profile.duration * max(profile.omega_start, profile.omega_end) / (2 * pi)
+    grid = np.linspace(0, profile.duration, 513 + 16 * ceil(periods))
+    # Rounding merges the knots that all but coincide with the grid.
+    return np.unique(np.append(grid, knots(profile, 0.0)).round(15)).clip(0, profile.duration)

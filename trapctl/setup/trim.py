@@ -1,0 +1,19 @@
+"""What a lab has measured about one gate, beyond what its model of the trap predicts."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class GateTrim:
+    """Truth minus model, for two ions that meet at `gate_omega`. The tuner allows for it."""
+
+    ions: tuple[int, int]
+    gate_omega: float
+    offsets: tuple[float, float] = (0.0, 0.0)
+    """How far above the model each ion's frequency lies during the hold, in rad/s."""
+    hopping_ratio: float = 1.0
+    """The true hopping rate over the model's."""
+    phase_before: float = 0.0
+    """The first ion undergoes a further exp(−iφn) before the gate."""
+    phases_after: tuple[float, float] = (0.0, 0.0)
+    """Each ion undergoes a further exp(−iφn) after the gate."""

@@ -1,0 +1,32 @@
+"""What ions at `positions` (..., N, 3) do to each other. `strength` is e²/(4π ε0 m)."""
+
+import numpy as np
+
+from trapctl.arrays import Floats
+
+
+def repulsion(positions: Floats, strength: float) -> tuple[Floats, Floats]:
+    """The gradient (..., N, 3) and Hessian (..., N, 3, 3) of the energy per mass at each ion."""
+    apart, inverse_square = _separations(positions)
+    cube = strength * inverse_square * np.sqrt(inverse_square)
+    gradient = -(cube[..., None, :] @ apart)[..., 0, :]
+    outer = (apart * (3 * cube * inverse_square)[..., None]).mT @ apart
+    return gradient, outer - cube.sum(axis=-1)[..., None, None] * np.eye(3)
+
+
+def dipole_coupling(positions: Floats, strength: float, harmonics: Floats) -> Floats:
+    """c_jk (..., N, N) between modes whose motion has the Fourier components (..., N, H, 3)."""
+    apart, inverse_square = _separations(positions)
+    flat = harmonics.reshape(*harmonics.shape[:-2], -1)
+    along = apart @ harmonics.mT
+    # The separation from k to j is minus that from j to k, hence the plus sign.
+    aligned = np.einsum("...jkh,...kjh->...jk", along, along)
+    shape = flat @ flat.mT + 3 * aligned * inverse_square
+    return np.asarray(strength * shape * inverse_square * np.sqrt(inverse_square))
+
+
+def _separations(positions: Floats) -> tuple[Floats, Floats]:
+    """r_j − r_k (..., N, N, 3), and its inverse square with a zero diagonal."""
+    apart = positions[..., :, None, :] - positions[..., None, :, :]
+    itself = np.diag(np.full(positions.shape[-2], np.inf))
+    return apart, 1 / (np.einsum("...i,...i", apart, apart) + itself)

@@ -1,0 +1,150 @@
+"""Where the ions come to rest for given voltages, and how they swing there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import UnreachableError
+from trapctl.trap import jets
+from trapctl.trap.coulomb import dipole_coupling, repulsion
+from trapctl.trap.floquet import Mode, secular_mode
+from trapctl.trap.local import LocalTrap
+from trapctl.units import NM, UM
+
+_AT_REST = 1e-5 * NM
+"""An ion this near its equilibrium has its frequency right to a few mHz."""
+_LONGEST_STEP = 2 * UM
+_FARTHEST = 20 * UM
+_MAX_ITERATIONS = 60
+
+
+class IonsLostError(UnreachableError):
+    """The voltages do not confine every ion."""
+
+    def __init__(self, ion: int) -> None:
+        super().__init__(f"ion {ion} is lost: these voltages do not confine it near its site.")
+
+
+@dataclass(frozen=True, eq=False)
+class Wells:
+    """The potential per mass that each ion feels, about its position. Leading axes are free."""
+
+    trap: LocalTrap
+    offsets: Floats
+    """(..., N, 3): from the sites to the ions, on average over the RF cycle."""
+    dc: Floats
+    """(..., N, 35): jets of the static potential at the ions, times e/m."""
+    rf: Floats
+    """(..., N, 35): the same for the RF amplitude."""
+    micromotion: Floats
+    """(..., N, 3): the amplitude ξ of the motion ξ cos Ωt of an ion off the RF null."""
+    gradient: Floats
+    """(..., N, 3): minus the mean acceleration. It vanishes in equilibrium."""
+    static: Floats
+    """(..., N, 3, 3): A of the Mathieu equation, with the Coulomb shift."""
+    driven: Floats
+    """(..., N, 3, 3): Q of the Mathieu equation."""
+    compliance: Floats
+    """(..., N, 3, 3): the micromotion that each metre of displacement adds."""
+
+    @property
+    def positions(self) -> Floats:
+        return self.trap.sites + self.offsets
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """(..., N, 3, 3): how `gradient` grows with a slow displacement."""
+        return self.static + self.driven @ self.compliance / 2
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The computing modes (..., N)."""
+        return secular_mode(self.static, self.driven, self.trap.rf_omega, self.trap.axes[:, 0])
+
+    @cached_property
+    def modes(self) -> Mode:
+        """The three local modes (3, ..., N), in the order of each ion's own x, y and z."""
+        _, vectors = np.linalg.eigh(self.stiffness)
+        orders = np.array(list(permutations(range(3))))
+        overlaps = np.square(self.trap.axes @ vectors)[..., np.arange(3), orders]
+        best = orders[(overlaps @ [100.0, 1.0, 1.0]).argmax(axis=-1)]
+        guides = np.take_along_axis(vectors.mT, best[..., None], axis=-2)
+        guides *= np.copysign(1.0, (guides * self.trap.axes).sum(axis=-1, keepdims=True))
+        guides = np.moveaxis(guides, -2, 0)
+        return secular_mode(self.static, self.driven, self.trap.rf_omega, guides)
+
+    @property
+    def omega_squared(self) -> Floats:
+        """(..., N), of the computing modes."""
+        return self.mode.omega_squared
+
+    @cached_property
+    def coupling(self) -> Floats:
+        """c_jk (..., N, N) between the computing modes, micromotion included."""
+        strength = self.trap.species.coulomb_strength
+        return dipole_coupling(self.positions, strength, self.mode.harmonics)
+
+    def response(self, mode: Mode) -> tuple[Floats, Floats]:
+        """How a mode's ω², and the force per mass on it, change with each channel: (..., N, C).
+
+        A voltage also moves the ion into another curvature, and that is counted.
+        """
+        harmonics, carrier = mode.harmonics, mode.carrier
+        by_static = harmonics.mT @ harmonics
+        by_driven = carrier[..., :, None] * (
+            harmonics[..., 0, None, :] + harmonics[..., 2, None, :]
+        )
+        dc, rf = jets.tensor(self.dc, 3), jets.tensor(self.rf, 3)
+        by_position = _contract(by_static, dc) + _contract(by_driven, rf)
+        by_micromotion = _contract(by_static, rf) / 2 + _contract(by_driven, dc)
+        slope = by_position[..., None] + self.compliance.mT @ by_micromotion[..., None]
+        by_gradient = -np.linalg.solve(self.stiffness, slope)[..., 0]
+
+        direct = jets.weights_of(by_static.reshape(*carrier.shape[:-1], 9), 2)
+        weights = np.stack([direct + jets.contraction(by_gradient), -jets.contraction(carrier)])
+        rows = self.trap.per_volt(jets.unshifted(weights, self.offsets))
+        omega_squared, force = self.trap.species.charge_to_mass * rows
+        return omega_squared, force
+
+
+def find_wells(trap: LocalTrap, volts: Floats) -> Wells:
+    """The equilibrium of all ions together, for each row of `volts` (..., C)."""
+    potential = trap.potential(volts)
+    offsets = np.zeros((*potential.shape[:-1], 3))
+    for _ in range(_MAX_ITERATIONS):
+        # Each ion takes a Newton step of its own. The others' steps matter a thousand times less.
+        wells = wells_at(trap, potential, offsets)
+        step = -np.linalg.solve(wells.stiffness, wells.gradient[..., None])[..., 0]
+        size = np.linalg.norm(step, axis=-1, keepdims=True)
+        if size.max() < _AT_REST or np.abs(offsets).max() > _FARTHEST:
+            break
+        offsets = offsets + step * _LONGEST_STEP / np.maximum(size, _LONGEST_STEP)
+    confined = (size[..., 0] < _AT_REST) & (np.linalg.eigvalsh(wells.stiffness)[..., 0] > 0)
+    if not confined.all():
+        strayed = np.where(confined, -1.0, np.abs(offsets).max(axis=-1))
+        raise IonsLostError(int(strayed.argmax()) % len(trap.sites))
+    return wells
+
+
+def wells_at(trap: LocalTrap, potential: Floats, offsets: Floats) -> Wells:
+    """The wells of the static `potential` (..., N, 35) about given offsets, at rest or not."""
+    ratio, rf_squared = trap.species.charge_to_mass, trap.rf_omega**2 * np.eye(3)
+    dc, rf = ratio * jets.shifted(np.stack(np.broadcast_arrays(potential, trap.rf)), offsets)
+    push, squeeze = repulsion(trap.sites + offsets, trap.species.coulomb_strength)
+    static, driven = jets.tensor(dc, 2) + squeeze, jets.tensor(rf, 2)
+
+    # The driven orbit r + ξ cos Ωt, with the second harmonic eliminated.
+    second = driven @ np.linalg.solve(4 * rf_squared - static, driven) / 4
+    yielding = np.linalg.inv(rf_squared - static - second)
+    xi = yielding @ jets.tensor(rf, 1)[..., None]
+    dc_bend, rf_bend = ((jets.tensor(jet, 3) @ xi[..., None, :, :])[..., 0] for jet in (dc, rf))
+    gradient = jets.tensor(dc, 1) + push + ((driven / 2 + dc_bend / 4) @ xi)[..., 0]
+    static, driven = static + rf_bend / 2, driven + dc_bend
+    return Wells(trap, offsets, dc, rf, xi[..., 0], gradient, static, driven, yielding @ driven)
+
+
+def _contract(matrix: Floats, third_derivatives: Floats) -> Floats:
+    return np.asarray(np.einsum("...ij,...ijk->...k", matrix, third_derivatives))
