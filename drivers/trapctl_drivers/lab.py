@@ -59,8 +59,8 @@ class Position(_Experiment):
 class Micromotion(_Experiment):
     """Close an optical fringe with two pulses at opposite peaks of the RF, at each phase.
 
-    Yes has the chance [1 + contrast · cos(2ku − phase)]/2, with k the lab's `wavenumber` and u the
-    ion's micromotion along `axis`, counted positive along the RF field at its positive peak.
+    Yes has the chance [1 + contrast · cos(2ku − phase)]/2, with k the lab's `wavenumber`, and u
+    how far micromotion has carried the ion along its `axis` when the RF voltage is highest.
     """
 
     axis: Literal["x", "y"]

@@ -70,8 +70,8 @@ class Deviation(Spec):
     """(N, 5): the stray curvatures xx, zz, xy, xz and yz. Laplace's equation fixes yy."""
     shift_m: Rows
     """(N, 3): how far the DC electrodes under each ion lie from where the model has them."""
-    shape_per_m2: Rows
-    """(N, C): what is left to add to each channel's xx curvature per volt."""
+    shapes: tuple[dict[str, tuple[Real, Real, Real, Real]], ...]
+    """For each ion, by electrode: what is left to add to its field and xx curvature per volt."""
 
 
 class Trim(Spec):
@@ -103,7 +103,7 @@ class Model(Spec):
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         ions, channels, deviation = len(self.sites_m), len(self.electrodes), self.deviation
-        shapes = (
+        sizes = (
             (self.directions, ions, 3),
             (self.points_v, len(self.points_v) or 1, channels),
             (self.measured_v, 2, channels),
@@ -111,9 +111,13 @@ class Model(Spec):
             (deviation.field_v_per_m, ions, 3),
             (deviation.curvature_v_per_m2, ions, 5),
             (deviation.shift_m, ions, 3),
-            (deviation.shape_per_m2, ions, channels),
         )
-        if any([len(row) for row in rows] != [width] * count for rows, count, width in shapes):
+        named = {name for shapes in deviation.shapes for name in shapes}
+        if (
+            any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)
+            or len(deviation.shapes) != ions
+            or not named <= set(self.electrodes)
+        ):
             raise ValueError(f"its lists do not fit {ions} ions and {channels} electrodes")
         return self
 

@@ -1,0 +1,1 @@
+"""A simulated lab with hidden errors, to practise calibration on."""

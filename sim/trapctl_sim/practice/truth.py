@@ -1,0 +1,88 @@
+"""The trap as it really is: a setup with the errors that its `[practice]` table draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trapctl import Program, Setup
+from trapctl.arrays import Floats
+from trapctl.setup.apparatus import Apparatus, assemble
+from trapctl.setup.deviation import deviated
+from trapctl.setup.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
+from trapctl.setup.practice import Practice
+from trapctl.setup.table import Deviation
+from trapctl.units import MM, UM
+
+HOUR = 3600.0
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """An apparatus that drifts steadily."""
+
+    start: Apparatus
+    rf_rate: float
+    """The relative change of the RF amplitude in a second."""
+    field_rates: Floats
+    """(N, 3) in V/m per second."""
+
+    def at(self, time: float) -> Apparatus:
+        if not (self.rf_rate or self.field_rates.any()):
+            return self.start
+        return replace(
+            self.start,
+            rf_amplitude=self.start.rf_amplitude * (1 + self.rf_rate * time),
+            stray_field=self.start.stray_field + self.field_rates * time,
+        )
+
+
+def true_apparatus(setup: Setup, program: Program) -> Apparatus:
+    """What a simulated device plays on. Without hidden errors, that is the calibrated model."""
+    if setup.practice is None:
+        return assemble(setup, program)
+    return draw_truth(setup, program, setup.practice).at(setup.practice.age_h * HOUR)
+
+
+def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
+    """The same seed draws the same errors, whatever the sizes and the program's steps."""
+    nominal = assemble(setup.model_copy(update={"calibration": None}), program)
+    ions, lines = len(nominal.sites), nominal.wiring.lines
+    rng = np.random.default_rng(practice.seed)
+    rf, rf_rate = rng.normal(size=2)
+    gains, offsets, cutoffs = rng.normal(size=(3, len(lines)))
+    fields, field_rates, shifts = rng.normal(size=(3, ions, 3))
+    curvatures = rng.normal(size=(ions, 5))
+
+    # Gains and offsets go into the wiring, where a lab has them, and not where a table puts them.
+    true_lines = tuple(
+        replace(
+            line,
+            gain=line.gain * (1 + gain * practice.gain_percent / 100),
+            offset=line.offset + offset * practice.offset_mv / 1000,
+            filter=_faster(line.filter, float(np.exp(cutoff * practice.filter_percent / 100))),
+        )
+        for line, gain, offset, cutoff in zip(lines, gains, offsets, cutoffs, strict=True)
+    )
+    deviation = Deviation(
+        rf=rf * practice.rf_percent / 100,
+        gain=(0.0,) * len(lines),
+        offset_v=(0.0,) * len(lines),
+        field_v_per_m=(fields * practice.field_v_per_m).tolist(),
+        curvature_v_per_m2=(curvatures * practice.curvature_v_per_mm2 / MM**2).tolist(),
+        shift_m=(shifts * practice.misplacement_um * UM).tolist(),
+        shapes=(),
+    )
+    return Truth(
+        replace(deviated(nominal, deviation), wiring=replace(nominal.wiring, lines=true_lines)),
+        rf_rate * practice.rf_drift_ppm_per_h / 1e6 / HOUR,
+        field_rates * practice.field_drift_v_per_m_per_h / HOUR,
+    )
+
+
+def _faster(nominal: Filter, factor: float) -> Filter:
+    if factor == 1 or isinstance(nominal, NoFilter):
+        return nominal
+    if isinstance(nominal, MeasuredFilter):
+        return nominal.model_copy(update={"time_us": tuple(t / factor for t in nominal.time_us)})
+    zeros, poles = (tuple((roots * factor).tolist()) for roots in nominal.roots())
+    return PoleZeroFilter(zeros_mhz=zeros, poles_mhz=poles)

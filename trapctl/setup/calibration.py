@@ -1,0 +1,71 @@
+"""A calibration table put to use: the model as the lab has measured it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from trapctl.errors import InputError, located
+from trapctl.setup.apparatus import Apparatus
+from trapctl.setup.deviation import deviated
+from trapctl.setup.table import Model, Table, Trim
+from trapctl.setup.trim import GateTrim
+from trapctl.units import ANGULAR_HZ, NM
+
+
+def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
+    """The apparatus, corrected by the table in a file."""
+    with located(path):
+        return corrected(apparatus, model_for(apparatus, Table.load(path)))
+
+
+def corrected(apparatus: Apparatus, model: Model) -> Apparatus:
+    return replace(
+        deviated(apparatus, model.deviation),
+        trims=tuple(map(_gate_trim, model.trims)),
+        measured_volts=np.array(model.measured_v),
+    )
+
+
+def model_for(apparatus: Apparatus, table: Table) -> Model:
+    """The table's model, if it was made for this very apparatus."""
+    if table.model is None:
+        raise InputError(
+            "this table was fitted without a setup, so it cannot correct one. "
+            "Run `trapctl calibrate fit` again with --setup and --program."
+        )
+    if difference := _difference(apparatus, table.model):
+        raise InputError(
+            f"this table was made for {difference}. "
+            "Calibrate again, or take `calibration` out of the setup."
+        )
+    return table.model
+
+
+def _difference(apparatus: Apparatus, model: Model) -> str | None:
+    if model.setup_fingerprint != apparatus.fingerprint:
+        return (
+            f"another setup (fingerprint {model.setup_fingerprint}, not {apparatus.fingerprint}): "
+            "the trap, the RF drive, the DAC or the channels differ"
+        )
+    if model.species != apparatus.species.name:
+        return f"{model.species}, not {apparatus.species.name}"
+    if len(model.sites_m) != len(apparatus.sites):
+        return f"{len(model.sites_m)} ions, not {len(apparatus.sites)}"
+    moved = np.linalg.norm(model.sites_m - apparatus.sites, axis=1) > 10 * NM
+    turned = np.linalg.norm(model.directions - apparatus.axes[:, 0], axis=1) > 1e-6
+    for ion in np.flatnonzero(moved | turned)[:1]:
+        return f"another place or direction of ion {ion}"
+    return None if model.electrodes == apparatus.wiring.names else "other electrodes"
+
+
+def _gate_trim(trim: Trim) -> GateTrim:
+    first, second = trim.offsets_hz
+    return GateTrim(
+        trim.ions,
+        trim.gate_frequency_hz * ANGULAR_HZ,
+        (first * ANGULAR_HZ, second * ANGULAR_HZ),
+        trim.hopping_ratio,
+        trim.phase_before,
+        trim.phases_after,
+    )
