@@ -1,0 +1,58 @@
+"""States to and from QuTiP, from the `qutip` extra. Ion 0 is the first tensor factor."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trapctl.arrays import Complexes
+from trapctl.errors import InputError
+from trapctl.program.states import State
+from trapctl_sim.states import fock_amplitudes
+from trapctl_sim.tdse.wavefunction import Wavefunction
+
+if TYPE_CHECKING:
+    from qutip import Qobj
+
+_MAX_LOSS = 1e-6
+_MAX_ENTRIES = 2**27
+
+
+def to_qutip(state: State | Wavefunction, levels: int | None = None) -> "Qobj":
+    """A ket: of one ion for a program's state, or of all ions for the TDSE solver's `final`.
+
+    `levels` sets the number of Fock levels of each mode. Too few to hold the state are refused.
+    """
+    try:
+        import qutip
+    except ImportError:
+        raise ImportError("QuTiP is not installed. Run: pip install 'trapctl[qutip]'") from None
+
+    if isinstance(state, Wavefunction):
+        numbers, amplitudes = state.basis.occupations, state.amplitudes
+    else:
+        amplitudes = fock_amplitudes(state)
+        numbers = np.arange(len(amplitudes))[:, None]
+    highest = numbers.max(axis=1)
+    above = np.bincount(highest, np.abs(amplitudes) ** 2)[::-1].cumsum()
+    needed = int(np.count_nonzero(above > _MAX_LOSS))
+    shape = (len(above) if levels is None else levels,) * numbers.shape[1]
+    if shape[0] < needed:
+        raise InputError(f"{levels} levels would cut this state short. Give at least {needed}.")
+    if shape[0] ** len(shape) > _MAX_ENTRIES:
+        raise InputError(
+            f"a ket of {len(shape)} modes with {shape[0]} levels each is too large. Give fewer "
+            f"levels (at least {needed}), or take one ion's density matrix with `reduced`."
+        )
+    ket, kept = np.zeros(shape, complex), highest < shape[0]
+    ket[tuple(numbers[kept].T)] = amplitudes[kept]
+    return qutip.Qobj(ket.ravel(), dims=[list(shape), [1] * len(shape)]).unit()
+
+
+def from_qutip(ket: "Qobj") -> Complexes:
+    """A ket's Fock amplitudes, with an axis for each mode, as `dry_run` takes them."""
+    if not getattr(ket, "isket", False):
+        raise InputError(
+            "only a QuTiP ket can be an input state. For a density matrix, run its eigenstates one "
+            "by one and weight the results."
+        )
+    return np.asarray(ket.full(), complex).reshape(ket.dims[0])

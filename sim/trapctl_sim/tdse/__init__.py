@@ -1,0 +1,1 @@
+"""The Schrödinger equation of the computing modes, with the trap's cubic and quartic terms."""

@@ -1,0 +1,73 @@
+"""The Schrödinger equation integrated as it stands, in a fixed Fock basis: the solver's check.
+
+It knows no interaction picture, no symplectic map and no averaging. A hold is diagonalised, and a
+ramp is followed slice by slice, which is affordable up to a few thousand basis states.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.constants import hbar
+from scipy.sparse import csr_array, diags_array, eye_array
+
+from trapctl.arrays import Complexes, Floats
+from trapctl.dynamics.hamiltonian import Hamiltonian
+from trapctl_sim.tdse.basis import Basis
+from trapctl_sim.tdse.krylov import exponentiate
+from trapctl_sim.tdse.terms import WeakTerms
+from trapctl_sim.tdse.wavefunction import Wavefunction
+
+
+def integrate(
+    hamiltonian: Hamiltonian, terms: WeakTerms | None, omega: Floats, state: Wavefunction
+) -> Wavefunction:
+    """The final state in the lab frame and the input's bases: at `omega`, about `rest_start`."""
+    energy = _energy(state.basis, hamiltonian, omega)
+    amplitudes = state.amplitudes
+    for stretch, time in zip(hamiltonian.stretches, hamiltonian.edges[:-1], strict=True):
+        for (group, piece), duration in np.ndenumerate(stretch.durations):
+            curvature = np.diag(stretch.omega_squared[group, piece]) + stretch.coupling[group]
+            weak = np.zeros((2, len(omega))) if terms is None else terms.at(time + duration / 2)
+            apply = partial(energy, duration, curvature, stretch.acceleration[group, piece], *weak)
+            if stretch.is_steady:
+                angles, levels = np.linalg.eigh(apply(np.eye(state.basis.size)))
+                amplitudes = levels @ (np.exp(-1j * angles) * (amplitudes @ levels))
+            else:
+                amplitudes = exponentiate(apply, amplitudes, 1e-11)
+            time += duration
+    return Wavefunction(state.basis, amplitudes)
+
+
+def _energy(basis: Basis, hamiltonian: Hamiltonian, omega: Floats) -> Callable[..., Complexes]:
+    """The function that applies H·duration/ħ for one slice's coefficients."""
+    mass, rest = hamiltonian.mass, hamiltonian.rest_start
+    # Powers of X are formed with room to spare, and only then cut to the basis.
+    wide = Basis(basis.modes, basis.phonons + 2)
+    widen = csr_array(eye_array(wide.size, basis.size))
+    lengths = np.sqrt(hbar / (2 * mass * omega))
+    positions = [(a + a.T) * length for a, length in zip(wide.lowering, lengths, strict=True)]
+    free = diags_array(wide.occupations @ omega * hbar / mass, format="csr")
+
+    def apply(
+        duration: float,
+        curvature: Floats,
+        push: Floats,
+        cubic: Floats,
+        quartic: Floats,
+        amplitudes: Complexes,
+    ) -> Complexes:
+        state = widen @ amplitudes
+        offsets = rest - np.linalg.solve(curvature, push)
+        moved = [x @ state + offset * state for x, offset in zip(positions, offsets, strict=True)]
+        total = free @ state
+        for ion, (x, offset) in enumerate(zip(positions, offsets, strict=True)):
+            total -= omega[ion] ** 2 / 2 * (x @ (x @ state))
+            # Horner's scheme in the distance from the equilibrium.
+            inner = quartic[ion] / 24 * (x @ moved[ion] + offset * moved[ion])
+            inner += cubic[ion] / 6 * moved[ion]
+            inner = x @ inner + offset * inner + np.tensordot(curvature[ion] / 2, moved, axes=1)
+            total += x @ inner + offset * inner
+        return np.asarray(total * (duration * mass / hbar))[: basis.size]
+
+    return apply

@@ -1,0 +1,59 @@
+"""Hand-made runs, whose weak terms can be made as strong as a test needs."""
+
+import numpy as np
+from scipy.constants import hbar
+
+from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
+from trapctl.dynamics.maps import AffineMap
+from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
+from trapctl.waveform.schedule import Layer, Operation, Schedule
+from trapctl_sim.tdse.terms import WeakTerms
+
+MASS = 6.636e-26
+GATE = 2.6 * ANGULAR_MHZ
+HOPPING = 403 * ANGULAR_HZ
+
+
+def chain(ions):
+    return (np.eye(ions, k=1) + np.eye(ions, k=-1)) * HOPPING * GATE
+
+
+def ramp(start, end, duration=1e-6, push=0.0):
+    share = (1 - np.cos(np.pi * (np.arange(100) + 0.5) / 100)).reshape(5, 20, 1) / 2
+    squares = start**2 + (end**2 - start**2) * share
+    pushes = np.broadcast_to(push * np.sin(np.pi * share), squares.shape)
+    coupling = np.tile(chain(len(start)), (5, 1, 1))
+    return Stretch(np.full((5, 20), duration / 100), squares, pushes, coupling)
+
+
+def hold(omega, duration):
+    return Stretch.steady(duration, omega**2, chain(len(omega)))
+
+
+def run(*stretches):
+    rest = np.zeros(stretches[0].coupling.shape[-1])
+    return Hamiltonian(MASS, stretches, rest, rest)
+
+
+def exchange(memory, pair=(0, 1), theta=np.pi / 2, **options):
+    """The stretches of a beamsplitter between two neighbours, without its phase gates."""
+    gate = np.where(np.isin(np.arange(len(memory)), pair), GATE, memory)
+    there, back = ramp(memory, gate, **options), ramp(gate, memory, **options)
+    return there, hold(gate, 2 * theta / HOPPING), back
+
+
+def own_target(hamiltonian, omega, gate=None):
+    """A schedule whose target is `gate`, or else the linear part of the harmonic motion itself."""
+    unwind = AffineMap.rotation(-np.mod(omega * hamiltonian.duration, 2 * np.pi))
+    matrix = (gate or unwind @ hamiltonian.propagator(omega, omega)).matrix
+    operation = Operation(1, "table", tuple(range(len(omega))), tuple(map(tuple, matrix)))
+    frequencies, tracked = tuple(omega), (0.0,) * len(omega)
+    return Schedule(
+        (Layer(hamiltonian.duration, frequencies, frequencies, (), (operation,), tracked),)
+    )
+
+
+def weak_terms(ions, kerr_hz, cubic=0.0):
+    """The quartic term that alone gives this Kerr coefficient at the gate frequency."""
+    quartic = kerr_hz * ANGULAR_HZ * 16 * MASS * GATE**2 / hbar
+    return WeakTerms(np.zeros(1), np.full((1, ions), cubic), np.full((1, ions), quartic))
