@@ -68,7 +68,7 @@ def kerr_bias(
         if np.linalg.norm(after[hold]) > np.linalg.norm(before[hold]):
             bias, after[hold] = _cancel(wells, free, room, 0 * start)
         biases.append(bias)
-    return KerrBias(omega, np.array(biases), _warnings(omega, before, after, free.size > 0))
+    return KerrBias(omega, np.array(biases), _warnings(omega, before, after))
 
 
 def _holds(layers: Sequence[Layer]) -> Floats:
@@ -127,19 +127,15 @@ def _cancel(wells: Wells, free: Floats, room: Floats, bias: Floats) -> tuple[Flo
     return bias, kerr
 
 
-def _warnings(omega: Floats, before: Floats, after: Floats, has_freedom: bool) -> tuple[str, ...]:
+def _warnings(omega: Floats, before: Floats, after: Floats) -> tuple[str, ...]:
     left = np.abs(after) > _WORTH_A_WARNING
     if not left.any():
         return ()
     hold = int(left.any(axis=1).argmax())
     ion = int(np.abs(after[hold]).argmax())
-    cause = (
-        "Wider voltage limits, or other frequencies, would allow more."
-        if has_freedom
-        else "Every channel is needed to hold the ions' fields and curvatures."
-    )
     return (
         f"The Kerr term cannot be cancelled everywhere. Ion {ion} keeps "
         f"{after[hold, ion] / ANGULAR_HZ:.3f} Hz × n² at {omega[hold, ion] / ANGULAR_MHZ:.3f} MHz, "
-        f"against {before[hold, ion] / ANGULAR_HZ:.3f} Hz without cancellation. {cause}",
+        f"against {before[hold, ion] / ANGULAR_HZ:.3f} Hz without cancellation. "
+        "Wider voltage limits, more channels or other frequencies would allow more.",
     )

@@ -19,7 +19,7 @@ from trapctl.trap.wells import Wells
 from trapctl.units import ANGULAR_KHZ
 
 _HARMONICS = np.arange(-2, 3)
-"""Of the RF drive. At q = 0.5 the next ones change the Kerr coefficient by under 0.1 %."""
+"""Of the RF drive. At q = 0.44 the next ones change the Kerr coefficient by under 0.1 %."""
 _PHASES = np.linspace(0, 2 * np.pi, 10, endpoint=False)
 _WAVES = np.exp(1j * np.outer(_PHASES, _HARMONICS))
 _LINEWIDTH = 2 * ANGULAR_KHZ

@@ -18,7 +18,7 @@ from trapctl.dynamics.flows import OMEGA_UNIT
 from trapctl.dynamics.hamiltonian import Hamiltonian
 from trapctl.setup.apparatus import Apparatus
 from trapctl.trap.anharmonic import kerr_coefficient
-from trapctl_sim.tdse.terms import WeakTerms, played_terms
+from trapctl_sim.tdse.terms import WeakTerms, exchange_angle, played_terms
 
 _WORDS = ["x" * (degree - ps) + "p" * ps for degree in range(5) for ps in range(degree + 1)]
 """The monomials of one mode, up to fourth order."""
@@ -86,8 +86,7 @@ def _samples(hamiltonian: Hamiltonian) -> Iterator[tuple[float, float, Floats, F
     for stretch, opens in zip(hamiltonian.stretches, hamiltonian.edges[:-1], strict=True):
         omega_squared, duration = stretch.omega_squared[0, 0], stretch.duration
         if stretch.is_steady:
-            hopping = np.abs(stretch.coupling).max() / np.sqrt(omega_squared.min())
-            count = min(ceil(_SAMPLES_PER_RADIAN * hopping * duration) or 1, _MAX_SAMPLES)
+            count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(stretch)) or 1, _MAX_SAMPLES)
             half = stretch.between(0, duration / count / 2).flow.matrix
             inside = half @ flow
             for share in (np.arange(count) + 0.5) / count:

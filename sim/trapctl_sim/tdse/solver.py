@@ -14,7 +14,7 @@ from trapctl.waveform.schedule import Schedule
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed
 from trapctl_sim.tdse.magnus import interaction_states
-from trapctl_sim.tdse.terms import WeakTerms
+from trapctl_sim.tdse.terms import WeakTerms, exchange_angle
 from trapctl_sim.tdse.wavefunction import Input, InputState, Wavefunction
 
 TRUNCATION = 1e-7
@@ -133,7 +133,9 @@ def _stepped(
     hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, start: Wavefunction
 ) -> _Stepped:
     """Halve the steps until the state stays put, or until it has outgrown its basis."""
-    steps, coarse = 1, None
+    # Steps that span several gates would agree with each other by averaging, and both be wrong.
+    swaps = sum(map(exchange_angle, hamiltonian.stretches)) / np.pi
+    steps, coarse = min(round(swaps) or 1, MAX_STEPS // 2), None
     while True:
         fine, edge = start, 0.0
         for fine in interaction_states(hamiltonian, terms, omega, start, steps):

@@ -56,6 +56,13 @@ def played_terms(hamiltonian: Hamiltonian, apparatus: Apparatus, stride: int = 2
     )
 
 
+def exchange_angle(stretch: Stretch) -> float:
+    """The largest κt of two ions near resonance: it sets how fast the terms' average changes."""
+    squares, coupling = stretch.omega_squared[0, 0], np.abs(stretch.coupling[0])
+    resonant = np.abs(squares[:, None] - squares) < 10 * coupling
+    return float((coupling * resonant / np.sqrt(squares)).max() * stretch.duration)
+
+
 def _volts(stretch: Stretch) -> Floats:
     if stretch.volts is None:
         raise ValueError("an ideal run has no voltages, and so no anharmonicity")

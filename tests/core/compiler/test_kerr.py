@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from trapctl import Program, Setup
+from trapctl.compiler.kerr import kerr_bias
+from trapctl.compiler.voltages import VoltageSolver
+from trapctl.setup.apparatus import assemble
+from trapctl.trap.anharmonic import find_anharmonicity
+from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
+from trapctl.waveform.schedule import Layer
+
+HOLDS = np.array([[2.6, 2.6], [2.8, 2.4]]) * ANGULAR_MHZ
+
+
+def biased(**setup):
+    """The apparatus, its plain solution, and the bias for a long hold and a short one."""
+    ions = [{"z_um": 0.0, "frequency_mhz": 2.8}, {"z_um": 43.8, "frequency_mhz": 2.4}]
+    apparatus = assemble(Setup.from_dict(setup), Program.from_dict({"ion": ions}))
+    solve = VoltageSolver(apparatus, HOLDS[1]).solve
+    layers = [
+        Layer(duration, tuple(omega), tuple(omega), (), (), (0.0, 0.0))
+        for duration, omega in zip((1e-3, 1e-5), HOLDS, strict=True)
+    ]
+    return apparatus, solve, kerr_bias(apparatus, layers, solve)
+
+
+def kerr_hz(apparatus, volts):
+    return np.abs(find_anharmonicity(apparatus.settled(volts)).kerr) / ANGULAR_HZ
+
+
+def test_the_kerr_term_vanishes_in_every_hold():
+    apparatus, solve, bias = biased(stray={"field_v_per_m": [30, 40, 0]})
+    assert kerr_hz(apparatus, solve(HOLDS**2)).max() > 0.1
+    assert kerr_hz(apparatus, solve(HOLDS**2) + bias(HOLDS**2)).max() < 2e-4
+    assert not bias.warnings
+
+
+def test_the_bias_moves_no_ion_and_no_mode_anywhere_on_a_ramp():
+    apparatus, solve, bias = biased()
+    ramp = np.linspace(*HOLDS, 41) ** 2
+    plain, cancelled = (apparatus.settled(solve(ramp) + share * bias(ramp)) for share in (0, 1))
+    assert cancelled.offsets == pytest.approx(plain.offsets, abs=1e-13)
+    assert cancelled.modes.omega_squared == pytest.approx(plain.modes.omega_squared, rel=1e-8)
+    steps = np.abs(np.diff(bias(ramp), axis=0)).max(axis=1)
+    assert max(steps[0], steps[-1]) < steps.max() / 20
+
+
+def test_narrow_limits_give_a_part_and_a_warning():
+    apparatus, solve, bias = biased(limits={"min_v": -1.6, "max_v": 1.6})
+    volts = solve(HOLDS**2) + bias(HOLDS**2)
+    assert np.abs(volts).max() < 1.6
+    assert kerr_hz(apparatus, volts).max() < 0.9 * kerr_hz(apparatus, solve(HOLDS**2)).max()
+    assert "Wider voltage limits" in bias.warnings[0]
+
+
+def test_static_channels_are_left_alone():
+    apparatus, _, bias = biased(channel=[{"electrodes": "OL0", "static": True}])
+    assert not bias.volts[:, apparatus.wiring.static].any()
+    assert bias.volts.any()
+
+
+def test_a_trap_without_spare_channels_says_so():
+    spare = ["L0", "L7", "R0", "R7", "C0", "C7", "L2", "R2", "L5", "R5", "C2", "C5"]
+    _, _, bias = biased(grounded=spare, limits={"min_v": -1e3, "max_v": 1e3}, dac={"span_v": 1e3})
+    assert not bias.volts.any()
+    assert "more channels" in bias.warnings[0]

@@ -1,0 +1,52 @@
+"""The Kerr coefficient against the amplitude dependence of the frequency in Newton's equations."""
+
+import numpy as np
+import pytest
+
+from tests.core.newton.motion import Ions, swing_frequency
+from trapctl import Program, Setup
+from trapctl.compiler.kerr import kerr_bias
+from trapctl.compiler.voltages import VoltageSolver
+from trapctl.setup.apparatus import assemble
+from trapctl.trap.anharmonic import find_anharmonicity
+from trapctl.units import ANGULAR_HZ
+from trapctl.waveform.schedule import Layer
+
+
+def newton_kerr(apparatus, volts):
+    """Levels at ħK n² make the frequency rise by 2K a phonon."""
+    drive = apparatus.rf_amplitude, apparatus.rf_omega
+    ions = Ions(apparatus.electrodes, apparatus.sites, apparatus.species.mass, *drive)
+    phonons, omega = swing_frequency(ions, volts, apparatus.axes[:, 0], np.array([1.0, 40.0]))
+    return (np.diff(omega) / np.diff(phonons) / 2).item()
+
+
+def lone_ion(ion, rf=None):
+    program = Program.from_dict({"ion": [{"z_um": 0.0, **ion}]})
+    apparatus = assemble(Setup.from_dict({"rf": rf or {}}), program)
+    return apparatus, VoltageSolver(apparatus, program.omega), program.omega
+
+
+@pytest.mark.parametrize(
+    ("ion", "rf"),
+    [
+        pytest.param({"frequency_mhz": 2.4}, None, id="2.4 MHz"),
+        pytest.param({"frequency_mhz": 1.6}, None, id="beyond the 2:1 resonance"),
+        pytest.param({"frequency_mhz": 2.8, "direction": [0, 1, 0]}, None, id="with a cubic term"),
+        pytest.param({"frequency_mhz": 3.1}, {"frequency_mhz": 26, "amplitude_v": 18}, id="q 0.44"),
+    ],
+)
+def test_the_kerr_term_is_that_of_newtons_equations(ion, rf):
+    apparatus, solver, omega = lone_ion(ion, rf)
+    volts = solver.solve(omega[None] ** 2)[0]
+    found = find_anharmonicity(apparatus.settled(volts)).kerr.item()
+    assert abs(found) > 0.05 * ANGULAR_HZ
+    assert found == pytest.approx(newton_kerr(apparatus, volts), rel=1e-3)
+
+
+def test_cancelling_voltages_make_the_frequency_independent_of_the_amplitude():
+    apparatus, solver, omega = lone_ion({"frequency_mhz": 2.4})
+    wait = Layer(1e-3, tuple(omega), tuple(omega), (), (), (0.0,))
+    bias = kerr_bias(apparatus, [wait], solver.solve)
+    volts = solver.solve(omega[None] ** 2) + bias(omega[None] ** 2)
+    assert abs(newton_kerr(apparatus, volts[0])) < 2e-4 * ANGULAR_HZ
