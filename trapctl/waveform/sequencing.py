@@ -47,6 +47,16 @@ class Block:
     def length(self) -> int:
         return sum(part.ticks for part in self.parts)
 
+    def split(self, most: int) -> Iterator[tuple[int, "Block"]]:
+        """Where each piece of at most `most` ticks starts, and the piece."""
+        if self.length <= most:
+            yield 0, self
+            return
+        start = 0
+        for rows in self.rows(most):
+            yield start, Block.of(Segment.ramp(rows))
+            start += len(rows)
+
     def rows(self, most: int) -> Iterator[Ints]:
         """The codes, `most` rows (T, C) at a time or fewer, with nothing copied."""
         for part in self.parts:

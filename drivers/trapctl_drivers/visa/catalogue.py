@@ -1,0 +1,45 @@
+"""Which driver serves which instrument, and the check that an address holds the right one."""
+
+from trapctl.errors import DeviceError, InputError
+from trapctl.setup.instruments import Instrument
+from trapctl.setup.models import MODELS
+from trapctl_drivers.visa.awg5200 import Awg5200
+from trapctl_drivers.visa.driver import Driver, Role
+from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.qdac import Qdac
+from trapctl_drivers.visa.trueform import Trueform
+
+DRIVERS: dict[str, type[Driver]] = {"trueform": Trueform, "awg5200": Awg5200, "qdac": Qdac}
+
+
+def link_to(instrument: Instrument) -> Link:
+    """A link that has not connected yet."""
+    if instrument.traits.family not in DRIVERS:
+        raise InputError(
+            f"the {instrument.model} has no VISA port. Write its tables with `trapctl export`."
+        )
+    if instrument.address is None:
+        raise InputError("it has no address. Add one, such as TCPIP::192.0.2.7::5025::SOCKET.")
+    return Link(instrument.address, instrument.backend, instrument.timeout_s)
+
+
+def ask_model(link: Link) -> str:
+    """Vendors have changed their names, so only the model in the identity counts."""
+    identity = link.ask("*IDN?")
+    model = [*identity.split(","), ""][1].strip().upper()
+    known = [name for name, traits in MODELS.items() if traits.family in DRIVERS]
+    if model not in known:
+        raise DeviceError(
+            f"{link.address} is {identity[:80]!r}. There are drivers for {', '.join(known)}."
+        )
+    return model
+
+
+def driver_for(link: Link, instrument: Instrument, role: Role) -> Driver:
+    """The driver, once the instrument has proved to be the model that the setup names."""
+    if (model := ask_model(link)) != instrument.model:
+        raise DeviceError(
+            f"{link.address} is a {model}, but the setup says {instrument.model}. "
+            "Correct the address or the model."
+        )
+    return DRIVERS[instrument.traits.family](link, instrument, role)

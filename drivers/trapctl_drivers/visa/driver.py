@@ -1,0 +1,209 @@
+"""What a rack asks of each instrument, and the share of a waveform that it hands to each."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import isclose
+from typing import ClassVar
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import UnreachableError
+from trapctl.setup.instruments import Instrument
+from trapctl.setup.wiring import Limits, Line
+from trapctl.units import MHZ
+from trapctl.waveform.codes import Codes
+from trapctl.waveform.sequencing import Block, Memory, Step, sequence
+from trapctl_drivers.visa.glide import Move
+from trapctl_drivers.visa.link import Link, Tally
+
+ROWS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Role:
+    """An instrument's place in its rack."""
+
+    leads: bool = True
+    """Software starts it. Otherwise it waits for a pulse at its trigger input."""
+    has_followers: bool = False
+    external_clock: bool = False
+
+
+@dataclass(frozen=True)
+class Track:
+    """One column of a waveform on one output."""
+
+    port: int
+    column: int
+    line: Line
+    plays: bool
+    """Otherwise a fixed level will do."""
+
+    def volts(self, code: float) -> float:
+        """At the instrument's own connector."""
+        return float(code * self.line.output.volts_per_code)
+
+    def at_electrode(self, change: float) -> float:
+        """How far the electrode moves when the output moves by `change`."""
+        return abs(change * self.line.gain)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One instrument's share of a waveform, cut to suit its memory."""
+
+    codes: Codes
+    tracks: Sequence[Track]
+    memory: Memory
+    tag: str
+    """Hexadecimal digits that stand for all this. Names on the instrument hold nothing else."""
+    limits: Limits
+    volts_per_code: Floats
+    """At the electrodes of the whole rack."""
+
+    @property
+    def playing(self) -> list[Track]:
+        return [track for track in self.tracks if track.plays]
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return sequence(self.codes, self.memory) if self.playing else []
+
+    def idle_volts(self, track: Track) -> float:
+        return track.volts(self.codes.idle[track.column])
+
+    def extreme_volts(self, track: Track) -> tuple[float, float]:
+        low, high = self.codes.extremes[:, track.column]
+        return track.volts(low), track.volts(high)
+
+
+class Driver(ABC):
+    """One instrument. A rack calls the steps of an upload in the order in which they stand here."""
+
+    idle_output: ClassVar[str]
+
+    def __init__(self, link: Link, instrument: Instrument, role: Role) -> None:
+        self.link = link
+        self.instrument = instrument
+        self.role = role
+
+    def plan(
+        self, codes: Codes, tracks: Sequence[Track], limits: Limits, volts_per_code: Floats
+    ) -> Part:
+        """Check the tracks against the instrument's limits. It only asks, and changes nothing."""
+        for track in tracks:
+            self._check_scale(codes, track)
+        if any(track.plays for track in tracks):
+            self._check_rate(codes, tracks)
+        places = [(track.port, track.column, track.plays) for track in tracks]
+        slew = limits.idle_step_v, limits.idle_slew_v_per_s
+        tag = hashlib.sha256(repr((codes.checksum, places, self.role, slew)).encode())
+        memory = self._memory(tracks)
+        part = Part(codes, tracks, memory, tag.hexdigest()[:16].upper(), limits, volts_per_code)
+        self._check_part(part)
+        return part
+
+    @abstractmethod
+    def size(self, part: Part) -> int:
+        """The bytes of samples that an upload sends."""
+
+    @abstractmethod
+    def must_drop(self, part: Part) -> bool:
+        """Whether loading would take the voltage off an output that is in use."""
+
+    @abstractmethod
+    def stage(self, part: Part, tally: Tally) -> None:
+        """Send what can be sent without touching an output."""
+
+    @abstractmethod
+    def way_down(self, part: Part) -> list[Move]:
+        """The moves that bring the outputs to 0 V, if they must drop."""
+
+    @abstractmethod
+    def install(self, part: Part, tally: Tally) -> None:
+        """Put the waveform and its settings in place, with the outputs off if need be."""
+
+    @abstractmethod
+    def way_up(self, part: Part) -> list[Move]:
+        """Switch the outputs on without a jump, and give the moves that bring them to idle."""
+
+    @abstractmethod
+    def difference(self, part: Part, *, read_back: bool) -> str | None:
+        """What differs from a finished upload, if anything. `read_back` asks for every sample."""
+
+    @abstractmethod
+    def arm(self, part: Part) -> None: ...
+
+    @abstractmethod
+    def fire(self) -> None:
+        """Start this instrument, which then starts its followers."""
+
+    @abstractmethod
+    def disarm(self, ports: Collection[int]) -> None:
+        """Take no more triggers. A waveform that has begun plays to its end."""
+
+    def has_missed_trigger(self, part: Part) -> bool:
+        """Whether it is known to be waiting still. Most instruments cannot tell."""
+        return False
+
+    def rewind(self, part: Part) -> None:  # noqa: B027 (most cannot rest anywhere but at idle)
+        """Start slewing back to idle, if the waveform has ended elsewhere."""
+
+    def wait_until_idle(self, part: Part) -> None:  # noqa: B027
+        """Wait for the end of `rewind`."""
+
+    @abstractmethod
+    def _memory(self, tracks: Sequence[Track]) -> Memory:
+        """The rules of its memory, from the instrument itself where it can be asked."""
+
+    @abstractmethod
+    def _check_part(self, part: Part) -> None: ...
+
+    def _span(self, track: Track) -> float:
+        """The ± voltage to which full scale must be set."""
+        return track.volts(self.instrument.traits.full_scale)
+
+    def _check_rate(self, codes: Codes, tracks: Sequence[Track]) -> None:
+        if objection := self.instrument.objection_to(1 / codes.tick):
+            raise UnreachableError(f"{objection}. {_RECOMPILE}")
+        if 1 / codes.tick > (fastest := self._fastest(tracks)) * (1 + 1e-9):
+            raise UnreachableError(
+                f"this unit plays {fastest / MHZ:g} MS/s at most, and the waveform needs "
+                f"{1 / codes.tick / MHZ:g}. Lower rate_msps under [dac], and compile again."
+            )
+
+    def _fastest(self, tracks: Sequence[Track]) -> float:
+        return self.instrument.traits.rates[-1]
+
+    def _check_scale(self, codes: Codes, track: Track) -> None:
+        """Every code must fall on a step of the DAC, or else another waveform would play."""
+        traits, span = self.instrument.traits, self._span(track)
+        if traits.adjustable:
+            steps, fits = 1.0, traits.spans[0] <= span * (1 + 1e-12) <= traits.spans[-1] + 1e-9
+        else:
+            steps = span / self.instrument.span
+            fits = isclose(steps, round(steps), rel_tol=1e-12)
+        low, high = codes.extremes[:, track.column] * steps
+        within = traits.code_range[0] <= low and high <= traits.code_range[1]
+        if not (fits and within and steps > 0) or track.line.output.zero_volts:
+            raise UnreachableError(
+                f"the codes of electrode {track.line.output.name} do not fit the "
+                f"{traits.bits} bits and "
+                f"±{self.instrument.span:g} V of the {self.instrument.model}. {_RECOMPILE}"
+            )
+
+
+_RECOMPILE = "Name the instrument in a setup, and compile the program with that."
+
+
+def samples(
+    block: Block, track: Track, scale: float, dtype: str, shift: int = 0
+) -> Iterator[bytes]:
+    """(code − shift) × scale, for one track of a block, as the bytes of the given type."""
+    for rows in block.rows(ROWS_AT_ONCE):
+        column = rows[:, track.column] - shift if shift else rows[:, track.column]
+        yield np.multiply(column, scale, dtype=dtype, casting="unsafe").tobytes()

@@ -1,0 +1,173 @@
+"""QDevil QDAC-II. The DC generator holds the idle level, and the AWG generator adds the rest."""
+
+import time
+from collections.abc import Collection, Sequence
+
+from trapctl.errors import UnreachableError
+from trapctl.waveform.sequencing import Memory
+from trapctl_drivers.visa.driver import Driver, Part, Track, samples
+from trapctl_drivers.visa.glide import Move
+from trapctl_drivers.visa.link import Tally
+from trapctl_drivers.visa.settings import Setting, apply, first_unmet
+
+LONGEST_TRACE_S = 6.3
+SLEW_RANGE = (0.01, 2e7)
+"""In V/s."""
+_OTHER_GENERATORS = ("SINE", "SQU", "TRI", "LIST", "SWE")
+
+
+class Qdac(Driver):
+    idle_output = "the level of the DC generator"
+
+    def size(self, part: Part) -> int:
+        return 4 * len(part.playing) * sum(step.block.length for step in part.steps)
+
+    def must_drop(self, part: Part) -> bool:
+        return any(map(self._must_drop, part.tracks))
+
+    def stage(self, part: Part, tally: Tally) -> None:
+        if not part.playing:
+            return
+        self.link.send(*(f"SOUR{track.port}:AWG:ABOR" for track in part.tracks))
+        self.link.send("TRAC:REM:ALL")  # there is no command for a single trace
+        block = part.steps[0].block
+        for track in part.playing:
+            name, scale = _trace(part, track), track.volts(1) / self.instrument.span
+            values = samples(block, track, scale, "<f4", shift=_middle(part, track))
+            self.link.send(f'TRAC:DEF "{name}",{block.length}')
+            self.link.send_block(f'TRAC:DATA "{name}",', 4 * block.length, values, tally)
+        if self.role.has_followers:
+            self.link.send("SYST:CLOC:SEND ON")
+
+    def way_down(self, part: Part) -> list[Move]:
+        return [self._move(part, track, 0.0) for track in filter(self._must_drop, part.tracks)]
+
+    def install(self, part: Part, tally: Tally) -> None:
+        for track in part.tracks:
+            # Relays switch the range and the filter, so leave them be if they are right.
+            apply(self.link, [one for one in self._relays(track) if not one.is_met(self.link)])
+            if track.plays:
+                self.link.send(f"SOUR{track.port}:AWG:TRIG:SOUR HOLD")
+                apply(self.link, self._generator(part, track))
+        apply(self.link, self._rack_settings(part))
+        if part.playing and self.role.external_clock:
+            self.link.send("SYST:CLOC:SYNC")
+
+    def way_up(self, part: Part) -> list[Move]:
+        if part.playing and self.role.has_followers:
+            self.link.send("SYST:CLOC:SYNC", "OUTP:SYNC:SIGN")
+        return [self._move(part, track, part.idle_volts(track)) for track in part.tracks]
+
+    def difference(self, part: Part, *, read_back: bool) -> str | None:
+        """Traces cannot be read back. Their names stand for their samples."""
+        traces = self.link.ask_names("TRAC:CAT?")
+        settings = self._rack_settings(part)
+        for track in part.tracks:
+            if self._is_busy(track):
+                return f"another generator is running on output {track.port}"
+            if track.plays and _trace(part, track) not in traces:
+                return f"the trace of output {track.port} is missing"
+            settings += [
+                *self._relays(track),
+                Setting(f"SOUR{track.port}:VOLT:MODE", "FIX"),
+                Setting(f"SOUR{track.port}:VOLT", part.idle_volts(track)),
+                *(self._generator(part, track) if track.plays else ()),
+            ]
+        return first_unmet(self.link, settings)
+
+    def arm(self, part: Part) -> None:
+        source = "INT1" if self.role.leads else "EXT1"
+        for track in part.playing:
+            generator = f"SOUR{track.port}:AWG"
+            self.link.send(f"{generator}:TRIG:SOUR {source}", f"{generator}:INIT")
+
+    def fire(self) -> None:
+        self.link.send("TINT 1")
+
+    def disarm(self, ports: Collection[int]) -> None:
+        deadline = time.monotonic() + LONGEST_TRACE_S
+        for generator in (f"SOUR{port}:AWG" for port in ports):
+            # Aborting a trace that is playing would be a jump.
+            while (left := self.link.ask_number(f"{generator}:NCL?")) == 1:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.002)
+            if left == 0:
+                self.link.send(f"{generator}:INIT:CONT OFF", f"{generator}:ABOR")
+
+    def _memory(self, tracks: Sequence[Track]) -> Memory:
+        assert self.instrument.memory is not None
+        return self.instrument.memory
+
+    def _check_part(self, part: Part) -> None:
+        """A sum of generators that is out of range would be clipped without a word."""
+        self.size(part)
+        for track in part.tracks:
+            limit = f"SOUR{track.port}:RANG:{self._range}"
+            least, most = (self.link.ask_number(f"{limit}:{end}?") for end in ("MIN", "MAX"))
+            low, high = part.extreme_volts(track)
+            if low < least or high > most:
+                raise UnreachableError(
+                    f"electrode {track.line.output.name} needs {low:.6g} to {high:.6g} V from "
+                    f"output {track.port}, which reaches {least:.6g} to {most:.6g} V. "
+                    "Narrow min_v and max_v under [limits], and compile again."
+                )
+
+    @property
+    def _range(self) -> str:
+        return "HIGH" if self.instrument.span == self.instrument.traits.spans[-1] else "LOW"
+
+    def _relays(self, track: Track) -> list[Setting]:
+        """A static channel keeps the filter that its user chose."""
+        source = f"SOUR{track.port}"
+        fast = [] if track.line.static else [Setting(f"{source}:FILT", "HIGH")]
+        return [Setting(f"{source}:RANG", self._range), *fast]
+
+    def _is_busy(self, track: Track) -> bool:
+        cycles = (f"SOUR{track.port}:{name}:NCL?" for name in ("AWG", *_OTHER_GENERATORS))
+        return any(map(self.link.ask_number, cycles))
+
+    def _must_drop(self, track: Track) -> bool:
+        switches = first_unmet(self.link, self._relays(track)) is not None
+        return self._is_busy(track) or (switches and self._level(track) != 0)
+
+    def _level(self, track: Track) -> float:
+        return self.link.ask_number(f"SOUR{track.port}:VOLT?")
+
+    def _move(self, part: Part, track: Track, volts: float) -> Move:
+        """Hand the output to the DC generator, whose own slew limit smooths the steps."""
+        source = f"SOUR{track.port}"
+        slew = part.limits.idle_slew_v_per_s / track.at_electrode(1.0)
+        self.link.send(f"{source}:ALL:ABOR", f"{source}:VOLT:MODE FIX")
+        self.link.send(f"{source}:VOLT:SLEW {min(max(slew, SLEW_RANGE[0]), SLEW_RANGE[1])}")
+        now = self._level(track)
+        return Move(f"{source}:VOLT", now, volts, track.at_electrode(volts - now))
+
+    def _generator(self, part: Part, track: Track) -> list[Setting]:
+        generator = f"SOUR{track.port}:AWG"
+        offset = track.volts(_middle(part, track)) - part.idle_volts(track)
+        return [
+            Setting(f"{generator}:INIT:CONT", False),
+            Setting(f"{generator}:DEF", f'"{_trace(part, track)}"'),
+            Setting(f"{generator}:SCAL", self.instrument.span),
+            Setting(f"{generator}:OFFS", offset),
+            Setting(f"{generator}:SLEW", "INF"),
+            Setting(f"{generator}:COUN", 1),
+            Setting(f"{generator}:DEL", 0),
+        ]
+
+    def _rack_settings(self, part: Part) -> list[Setting]:
+        if not part.playing:
+            return []
+        clock = Setting("SYST:CLOC:SOUR", "EXT" if self.role.external_clock else "INT")
+        return [clock] + [Setting("OUTP:TRIG1:SOUR", "INT1")] * self.role.has_followers
+
+
+def _trace(part: Part, track: Track) -> str:
+    """At most 15 characters."""
+    return f"t{part.tag[:11].lower()}_{track.port}"
+
+
+def _middle(part: Part, track: Track) -> int:
+    """The code that a trace counts from, which keeps its values within ±1."""
+    return int(part.codes.extremes[:, track.column].sum()) // 2

@@ -1,0 +1,143 @@
+"""Loading all the instruments of a rack: every check first, and an account of any failure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from trapctl.errors import DeviceError, UnreachableError, located
+from trapctl.setup.wiring import Limits
+from trapctl_drivers.device import Progress
+from trapctl_drivers.visa.driver import Driver, Part
+from trapctl_drivers.visa.glide import Move, glide
+from trapctl_drivers.visa.link import Link
+
+
+@dataclass(frozen=True)
+class Job:
+    """An instrument and its share of a waveform."""
+
+    driver: Driver
+    part: Part
+
+    @property
+    def place(self) -> str:
+        return place_of(self.driver)
+
+    def disarm(self) -> None:
+        self.driver.disarm([track.port for track in self.part.tracks])
+
+
+def place_of(driver: Driver) -> str:
+    return f"instrument {driver.instrument.name}"
+
+
+def each(jobs: Sequence[Job], work: Callable[[Job], object]) -> list[Job]:
+    """Do `work` in turn, naming the instrument in any error. Return the jobs where it was true."""
+    chosen = []
+    for job in jobs:
+        with located(job.place):
+            if work(job):
+                chosen.append(job)
+    return chosen
+
+
+class Upload:
+    """One upload. Making it only asks questions, and `run` then changes the instruments."""
+
+    def __init__(
+        self, jobs: Sequence[Job], limits: Limits, *, disturb: bool, progress: Progress | None
+    ) -> None:
+        self._jobs = jobs
+        self._limits = limits
+        self._stale = each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
+        self._dropping = each(self._stale, lambda job: job.driver.must_drop(job.part))
+        self._progress = progress
+        self._sent, self._size = 0, sum(job.driver.size(job.part) for job in self._stale)
+        self._states = {job.place: "as before" for job in jobs}
+        each(self._dropping, _check_zero_is_allowed)
+        if self._dropping and not disturb:
+            names = ", ".join(job.driver.instrument.name for job in self._dropping)
+            raise UnreachableError(
+                f"loading takes the outputs of {names} to 0 V for a while, which loses any "
+                "trapped ions. Nothing has been sent. Pass --disturb (disturb=True) to go ahead."
+            )
+
+    def run(self) -> None:
+        """Load every instrument that holds something else, and slew to the idle voltages."""
+        try:
+            self._load()
+        except DeviceError as error:
+            raise DeviceError(f"{error}\n{self._account()}") from None
+        except BaseException as interruption:
+            interruption.add_note(self._account())
+            raise
+
+    def _load(self) -> None:
+        each(self._jobs, Job.disarm)
+        each(self._stale, self._stage)
+        stages = [self._lower, self._install, self._raise]
+        try:
+            while stages:
+                stages[0]()
+                del stages[0]
+        except DeviceError:
+            raise
+        except BaseException:
+            # Once an output has moved, the nearest idle voltages are the new ones. A second
+            # Ctrl-C stops at once.
+            self._progress = None
+            for stage in stages:
+                stage()
+            raise
+
+    def _lower(self) -> None:
+        self._mark(self._dropping, "between its former voltages and 0 V")
+        self._glide(self._dropping, lambda job: job.driver.way_down(job.part))
+        self._mark(self._dropping, "at 0 V")
+
+    def _install(self) -> None:
+        each(self._stale, lambda job: job.driver.install(job.part, self._tally))
+
+    def _raise(self) -> None:
+        self._mark(self._stale, "on its way to the idle voltages")
+        self._glide(self._stale, lambda job: job.driver.way_up(job.part))
+        each(self._stale, _check_arrived)
+        self._mark(self._stale, "at the idle voltages")
+
+    def _stage(self, job: Job) -> None:
+        self._mark([job], "at its former voltages, with part of the waveform")
+        job.driver.stage(job.part, self._tally)
+        self._mark([job], "at its former voltages")
+
+    def _glide(self, jobs: Sequence[Job], way: Callable[[Job], list[Move]]) -> None:
+        moves: dict[str, tuple[Link, list[Move]]] = {}
+        each(jobs, lambda job: moves.update({job.place: (job.driver.link, way(job))}))
+        glide(moves, self._limits)
+
+    def _tally(self, count: int) -> None:
+        self._sent += count
+        if self._progress is not None:
+            self._progress(self._sent, self._size)
+
+    def _mark(self, jobs: Sequence[Job], state: str) -> None:
+        self._states.update((job.place, state) for job in jobs)
+
+    def _account(self) -> str:
+        lines = [f"  {place}: {state}" for place, state in self._states.items()]
+        return "\n".join(
+            ["The rack will not play until an upload succeeds. It was left so:", *lines]
+        )
+
+
+def _check_zero_is_allowed(job: Job) -> None:
+    for line in (track.line for track in job.part.tracks):
+        if not line.min_volts <= line.offset <= line.max_volts:
+            raise UnreachableError(
+                f"loading takes its outputs to 0 V, where electrode {line.output.name} would get "
+                f"{line.offset:g} V, outside its limits. Disconnect the trap and switch the "
+                "outputs off, then upload."
+            )
+
+
+def _check_arrived(job: Job) -> None:
+    if difference := job.driver.difference(job.part, read_back=False):
+        raise DeviceError(f"it does not hold what was sent: {difference}.")

@@ -1,0 +1,1 @@
+"""SCPI emulators of real instruments, on loopback sockets, alone or as a rack."""

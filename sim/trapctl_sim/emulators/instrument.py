@@ -1,0 +1,268 @@
+"""What all emulated instruments share: the command tree, settings, the error queue and playback.
+
+Time is not emulated. A triggered waveform is over at once, and is handed on as a `Playback`.
+"""
+
+import re
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.setup.models import MODELS
+from trapctl_sim.emulators.scpi import Command, ScpiError
+from trapctl_sim.emulators.values import Kind, Number, Value, keyword, short_form
+
+Trace = Sequence[tuple[Floats, int]]
+"""Blocks of volts, each with the number of times that it plays."""
+Reply = Value | bytes | None
+Handler = TypeVar("Handler", bound=Callable[..., Reply])
+
+
+@dataclass(frozen=True)
+class Playback:
+    """What some outputs played after a trigger, and whether the trigger output pulsed."""
+
+    tick: float
+    traces: Mapping[int, Trace]
+    pulses: bool = False
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A setting that a command stores and its query returns. `name` is how the code finds it."""
+
+    pattern: str
+    kind: Kind
+    default: Value
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Call:
+    """A command, with the numbers that follow the nodes of its header: 1 where there is none."""
+
+    command: Command
+    numbers: tuple[int, ...]
+
+    @property
+    def port(self) -> int:
+        return self.numbers[0]
+
+    def ends_in(self, node: str) -> bool:
+        return keyword(self.command.header.rpartition(":")[2], node) is not None
+
+    def take(self, least: int, most: int | None = None) -> tuple[str, ...]:
+        """The arguments, if there are as many as there should be."""
+        arguments = self.command.arguments
+        if len(arguments) < least:
+            raise ScpiError(-109)
+        if len(arguments) > (least if most is None else most):
+            raise ScpiError(-108)
+        return arguments
+
+
+def handles(*patterns: str) -> Callable[[Handler], Handler]:
+    """Mark a method as what a header does.
+
+    In a pattern, [ ] is optional, # is an output's number, and @ is any other number.
+    """
+
+    def mark(method: Handler) -> Handler:
+        vars(method)["patterns"] = patterns
+        return method
+
+    return mark
+
+
+class Emulator(ABC):
+    """An instrument at power-on. It is not thread-safe: its server holds a lock."""
+
+    STORED: ClassVar[Sequence[Stored]]
+    ERROR_FORMAT: ClassVar[str]
+    QUEUE_DEPTH: ClassVar[int] = 20
+
+    def __init__(self, model: str) -> None:
+        self.model = model
+        self.traits = MODELS[model]
+        self.ports = range(1, self.traits.outputs + 1)
+        self.on_play: Callable[[Playback], None] = lambda _: None
+        self.largest_jump = 0.0
+        """The most volts by which an output has changed at once, other than in a playback."""
+        self._errors: deque[ScpiError] = deque()
+        self._event_status = 0
+        self._defaults = {one.name or one.pattern: one.default for one in self.STORED}
+        self._values: dict[tuple[str | int, ...], Any] = {}
+        self._power_on()
+        self.resting = self.levels()
+        """The `levels` as the last finished command left them."""
+
+    def execute(self, command: Command) -> bytes | None:
+        """The reply, if the command has one. Errors are raised, for the caller to `complain`."""
+        target, numbers, ports = _route(type(self), command.header + "?" * command.is_query)
+        if any(port not in self.ports for port in ports):
+            raise ScpiError(-114)
+        try:
+            replies = [self._call(target, call) for call in self._calls(Call(command, numbers))]
+        finally:
+            if not command.is_query:
+                self._note_levels()
+        return b",".join(map(self._format, replies)) if command.is_query else None
+
+    def complain(self, error: ScpiError) -> None:
+        self._event_status |= 32 if error.ends_message else 16
+        if len(self._errors) < self.QUEUE_DEPTH:
+            self._errors.append(error)
+        else:
+            self._errors[-1] = ScpiError(-350)
+
+    def levels(self) -> Floats:
+        """The volts (outputs,) into an open circuit, while nothing plays."""
+        return np.array([self._level(port) for port in self.ports])
+
+    def pulse(self) -> Playback | None:
+        """Send a pulse to the trigger input, and return what that plays."""
+        playback = self._external_trigger()
+        self.resting = self.levels()
+        return playback
+
+    @abstractmethod
+    def _identity(self) -> str: ...
+
+    @abstractmethod
+    def _power_on(self) -> None:
+        """Reset all state that is not in a `Stored` setting."""
+
+    @abstractmethod
+    def _level(self, port: int) -> float: ...
+
+    @abstractmethod
+    def _external_trigger(self) -> Playback | None: ...
+
+    def _stored(self, name: str, call: Call) -> None:  # noqa: B027 (a hook that most do not need)
+        """React to a setting that has just been stored."""
+
+    def _calls(self, call: Call) -> list[Call]:
+        return [call]
+
+    def _get(self, name: str, *numbers: int) -> Any:
+        return self._values.get((name, *numbers), self._defaults[name])
+
+    def _put(self, name: str, *numbers: int, value: Value) -> None:
+        self._values[(name, *numbers)] = value
+
+    def _announce(self, playback: Playback | None) -> None:
+        if playback is not None:
+            self.on_play(playback)
+            self.resting = self.levels()
+
+    def _note_levels(self) -> None:
+        before, self.resting = self.resting, self.levels()
+        self.largest_jump = max(self.largest_jump, float(np.abs(self.resting - before).max()))
+
+    def _call(self, target: Stored | str, call: Call) -> Reply:
+        if isinstance(target, str):
+            reply: Reply = getattr(self, target)(call)
+            return reply
+        name = target.name or target.pattern
+        if not call.command.is_query:
+            self._put(name, *call.numbers, value=target.kind(*call.take(1)))
+            self._stored(name, call)
+        elif isinstance(target.kind, Number) and call.take(0, 1):
+            return target.kind.read(*call.take(1))
+        return self._get(name, *call.numbers) if call.command.is_query else None
+
+    def _format(self, reply: Reply) -> bytes:
+        if isinstance(reply, bytes):
+            return f"#{len(str(len(reply)))}{len(reply)}".encode() + reply
+        if isinstance(reply, float):
+            return f"{min(reply, 9.9e37):+.15E}".encode()
+        return str(reply).encode("latin-1")
+
+    def _entry(self, error: ScpiError | None) -> str:
+        return self.ERROR_FORMAT.format(*((error.code, error) if error else (0, "No error")))
+
+    @handles("*IDN?")
+    def _identify(self, call: Call) -> str:
+        call.take(0)
+        return self._identity()
+
+    @handles("*RST")
+    def _reset(self, call: Call) -> None:
+        self._values.clear()
+        self._power_on()
+
+    @handles("*CLS")
+    def _clear_status(self, call: Call) -> None:
+        self._errors.clear()
+        self._event_status = 0
+
+    @handles("*WAI", "*OPC", "*OPC?")
+    def _is_complete(self, call: Call) -> int:
+        return 1
+
+    @handles("*ESR?")
+    def _read_event_status(self, call: Call) -> int:
+        status, self._event_status = self._event_status, 0
+        return status
+
+    @handles("*STB?")
+    def _status_byte(self, call: Call) -> int:
+        return 4 * bool(self._errors)
+
+    @handles("SYSTem:ERRor[:NEXT]?")
+    def _next_error(self, call: Call) -> str:
+        return self._entry(self._errors.popleft() if self._errors else None)
+
+    @handles("SYSTem:ERRor:CODE[:NEXT]?")
+    def _next_error_code(self, call: Call) -> int:
+        return self._errors.popleft().code if self._errors else 0
+
+    @handles("SYSTem:ERRor:ALL?")
+    def _all_errors(self, call: Call) -> str:
+        return ",".join(self._next_error(call) for _ in range(len(self._errors) or 1))
+
+    @handles("SYSTem:ERRor:COUNt?")
+    def _error_count(self, call: Call) -> int:
+        return len(self._errors)
+
+
+@lru_cache(maxsize=4096)
+def _route(kind: type[Emulator], header: str) -> tuple[Stored | str, tuple[int, ...], list[int]]:
+    """What a header leads to, the numbers in it, and those of them that name outputs."""
+    for expression, marks, target in _tree(kind):
+        if match := expression.fullmatch(header):
+            numbers = tuple(int(digits or 1) for digits in match.groups())
+            return (
+                target,
+                numbers,
+                [n for n, mark in zip(numbers, marks, strict=True) if mark == "#"],
+            )
+    raise ScpiError(-113)
+
+
+@cache
+def _tree(kind: type[Emulator]) -> list[tuple[re.Pattern[str], list[str], Stored | str]]:
+    routes: list[tuple[str, Stored | str]] = [
+        (pattern, name)
+        for name in dir(kind)
+        for pattern in getattr(getattr(kind, name), "patterns", ())
+    ]
+    routes += [(one.pattern + ending, one) for one in kind.STORED for ending in ("", "?")]
+    return [(_compile(pattern), re.findall("[#@]", pattern), target) for pattern, target in routes]
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    def node(match: re.Match[str]) -> str:
+        forms = f"(?:{match[1].upper()}|{short_form(match[1])})"
+        return ":" + forms + (r"(\d*)" if match[2] else "")
+
+    if pattern.startswith("*"):
+        return re.compile(re.escape(pattern))
+    nodes = re.sub(r":?([A-Za-z]+)([#@]?)", node, pattern.replace("?", r"\?"))
+    return re.compile(nodes.replace("[", "(?:").replace("]", ")?"))

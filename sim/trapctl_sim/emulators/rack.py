@@ -1,0 +1,95 @@
+"""A setup's instruments as emulators, cabled for one trigger and wired to the simulated ions."""
+
+import queue
+import re
+import threading
+from contextlib import ExitStack
+from functools import partial
+from typing import Self
+
+from trapctl import Setup, Waveform
+from trapctl.errors import DeviceError, InputError, located
+from trapctl.setup.instruments import Instrument
+from trapctl.waveform.codes import Codes
+from trapctl_sim.emulators.instrument import Playback
+from trapctl_sim.emulators.recording import Recording
+from trapctl_sim.emulators.server import EmulatorServer, emulator_of
+
+_LOOPBACK_SOCKET = re.compile(r"TCPIP\d*::(?:127\.0\.0\.1|localhost)::(\d+)::SOCKET", re.I)
+
+
+class EmulatedRack:
+    """Serves inside a `with` block, at the setup's addresses or else on `any_ports`.
+
+    The trigger output of each instrument leads to the trigger inputs of all the others.
+    """
+
+    def __init__(self, setup: Setup, *, any_ports: bool = False) -> None:
+        if not setup.instruments:
+            raise InputError("the setup has no [[instrument]] to emulate.")
+        self.setup = setup
+        """With the addresses at which the emulators listen, once they do."""
+        self.emulators = {}
+        self.recordings: queue.Queue[Recording] = queue.Queue()
+        self._ports = {}
+        self._lock = threading.Lock()
+        self._servers = ExitStack()
+        for instrument in setup.instruments:
+            with located(f"instrument {instrument.name}"):
+                emulator = self.emulators[instrument.name] = emulator_of(instrument.model)
+                emulator.on_play = partial(self._spread, instrument.name)
+                self._ports[instrument.name] = 0 if any_ports else _port(instrument)
+
+    def __enter__(self) -> Self:
+        served = []
+        with ExitStack() as servers:
+            for instrument in self.setup.instruments:
+                name = instrument.name
+                with located(f"instrument {name}"):
+                    server = EmulatorServer(self.emulators[name], self._ports[name], self._lock)
+                address = servers.enter_context(server).address
+                served.append(instrument.model_copy(update={"address": address}))
+            self._servers = servers.pop_all()
+        self.setup = self.setup.model_copy(update={"instruments": tuple(served)})
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._servers.close()
+
+    def pulse(self) -> None:
+        """Send a trigger from outside to every instrument."""
+        with self._lock:
+            self._record({}, pulse=True)
+
+    def played(self, intent: Waveform, timeout: float = 0.0) -> Codes:
+        """The codes that the next trigger sent to the trap.
+
+        They are read from the emulators' outputs. `intent` says only in which order to list the
+        channels, and how long after the trigger the ions are looked at.
+        """
+        try:
+            recording = self.recordings.get(timeout=timeout)
+        except queue.Empty:
+            raise DeviceError("the emulated rack has played nothing.") from None
+        return recording.codes(self.setup.wiring_for(intent.codes), intent.duration)
+
+    def _spread(self, name: str, playback: Playback) -> None:
+        self._record({name: playback}, pulse=playback.pulses)
+
+    def _record(self, played: dict[str, Playback], *, pulse: bool) -> None:
+        before = {name: emulator.resting for name, emulator in self.emulators.items()}
+        for name, emulator in self.emulators.items():
+            if pulse and name not in played and (playback := emulator.pulse()):
+                played[name] = playback
+        after = {name: emulator.levels() for name, emulator in self.emulators.items()}
+        if played:
+            self.recordings.put(Recording(before, played, after))
+
+
+def _port(instrument: Instrument) -> int:
+    if match := _LOOPBACK_SOCKET.fullmatch(instrument.address or ""):
+        return int(match[1])
+    raise InputError(
+        f"an emulator cannot listen at {instrument.address or 'no address'}. "
+        "Use a copy of the setup with addresses like TCPIP::127.0.0.1::5025::SOCKET."
+    )

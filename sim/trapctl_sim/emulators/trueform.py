@@ -1,0 +1,256 @@
+"""An emulated Keysight 33500B or 33600A."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl_sim.emulators.arbs import DEFAULT, Arbs, ArbStep, name_in
+from trapctl_sim.emulators.instrument import Call, Emulator, Playback, Trace, handles
+from trapctl_sim.emulators.scpi import ScpiError
+from trapctl_sim.emulators.trueform_settings import ARB, STORED
+from trapctl_sim.emulators.values import Number, array, keyword, number, quoted
+
+PEAK = 10.0
+"""Volts into an open circuit, as are all levels inside this emulator."""
+LEAST_AMPLITUDE = 0.002
+FULL_WORD = 32767
+LONGEST_LIST = 65536
+_LEVEL = "[SOURce#]:VOLTage"
+
+
+@dataclass
+class _Channel:
+    arbs: Arbs
+    selected: str = DEFAULT
+    step: int = 0
+    """Where a sequence waits."""
+    amplitude: float = 0.2
+    offset: float = 0.0
+
+    @property
+    def steps(self) -> list[ArbStep]:
+        return self.arbs.sequences.get(self.selected, [])
+
+    def advance(self, start: int) -> list[ArbStep]:
+        """Play from step `start` up to and including the next one that waits."""
+        played = []
+        for place in range(start, start + len(self.steps)):
+            self.step = place % len(self.steps)
+            played.append(self.steps[self.step])
+            if played[-1].waits:
+                break
+        return played
+
+
+class Trueform(Emulator):
+    """`amplitude_spans_data` picks the other reading of the guide on what the amplitude means."""
+
+    STORED = STORED
+    ERROR_FORMAT = '{:+d},"{}"'
+    amplitude_spans_data = False
+
+    def _identity(self) -> str:
+        return f"Agilent Technologies,{self.model},MY00000000,4.00-1.19-2.00-58-00"
+
+    def _power_on(self) -> None:
+        assert self.traits.memory is not None
+        self._memory = self.traits.memory
+        self._channels = {port: _Channel(Arbs(self._memory)) for port in self.ports}
+
+    def _level(self, port: int) -> float:
+        channel = self._channels[port]
+        if not self._get("on", port):
+            return 0.0
+        if self._get("function", port) != "ARB":
+            return channel.offset
+        if not channel.steps:
+            return float(self._volts(port, channel.arbs.samples(channel.selected)[:1])[0])
+        return float(self._volts(port, channel.steps[channel.step].samples[-1:])[0])
+
+    def _volts(self, port: int, samples: Floats) -> Floats:
+        channel, (middle, half) = self._channels[port], self._extent(port)
+        sign = -1 if self._get("polarity", port) == "INV" else 1
+        return channel.offset + sign * channel.amplitude / 2 * (samples - middle) / half
+
+    def _extent(self, port: int) -> tuple[float, float]:
+        """The middle and half the width of the samples that the amplitude refers to."""
+        if not self.amplitude_spans_data or self._get("function", port) != "ARB":
+            return 0.0, 1.0
+        samples = self._channels[port].arbs.samples(self._channels[port].selected)
+        return float(samples.max() + samples.min()) / 2, float(np.ptp(samples)) / 2 or 1.0
+
+    def _shown(self, port: int) -> float:
+        """The share of a level that the stated load would see."""
+        return float(1 / (1 + 50 / self._get("load", port)))
+
+    def _room(self, port: int, offset: float) -> float:
+        """The largest amplitude about an offset."""
+        if self._get("function", port) == "DC":
+            return 2 * PEAK
+        peak = PEAK - abs(offset)
+        if self._get("guarded", port):
+            low, high = (self._get(end, port) / self._shown(port) for end in ("floor", "ceiling"))
+            peak = min(peak, high - offset, offset - low)
+        return max(2 * min(peak, PEAK * self._extent(port)[1]), LEAST_AMPLITUDE)
+
+    def _set_levels(self, port: int, amplitude: float, offset: float) -> None:
+        """A level that is out of range is not refused, but moved, with an error."""
+        channel = self._channels[port]
+        channel.offset = min(max(offset, -PEAK), PEAK)
+        channel.amplitude = min(max(amplitude, LEAST_AMPLITUDE), self._room(port, channel.offset))
+        if abs(channel.amplitude - amplitude) + abs(channel.offset - offset) > 1e-9:
+            raise ScpiError(-222, "value clipped to limit")
+
+    def _wanted(self, call: Call, low: float, high: float) -> float:
+        (argument,) = call.take(1)
+        if end := keyword(argument, "MINimum", "MAXimum"):
+            return low if end == "MIN" else high
+        return number(argument) / self._shown(call.port)
+
+    @handles(_LEVEL, f"{_LEVEL}?", f"{ARB}:PTPeak", f"{ARB}:PTPeak?")
+    def _amplitude(self, call: Call) -> float:
+        channel = self._channels[call.port]
+        if call.command.is_query and not call.take(0, 1):
+            return channel.amplitude * self._shown(call.port)
+        amplitude = self._wanted(call, LEAST_AMPLITUDE, self._room(call.port, channel.offset))
+        if not call.command.is_query:
+            self._set_levels(call.port, amplitude, channel.offset)
+        return amplitude * self._shown(call.port)
+
+    @handles(f"{_LEVEL}:OFFSet", f"{_LEVEL}:OFFSet?")
+    def _offset(self, call: Call) -> float:
+        channel = self._channels[call.port]
+        if not call.command.is_query:
+            self._set_levels(call.port, channel.amplitude, self._wanted(call, -PEAK, PEAK))
+        return channel.offset * self._shown(call.port)
+
+    @handles(f"{_LEVEL}:HIGH", f"{_LEVEL}:HIGH?", f"{_LEVEL}:LOW", f"{_LEVEL}:LOW?")
+    def _end(self, call: Call) -> float:
+        channel, sign = self._channels[call.port], 1 if call.ends_in("HIGH") else -1
+        if not call.command.is_query:
+            end, other = (
+                self._wanted(call, -PEAK, PEAK),
+                channel.offset - sign * channel.amplitude / 2,
+            )
+            width = max(sign * (end - other), LEAST_AMPLITUDE)
+            self._set_levels(call.port, width, end - sign * width / 2)
+            if width > sign * (end - other):
+                raise ScpiError(-221, "the other level was moved")
+        return (channel.offset + sign * channel.amplitude / 2) * self._shown(call.port)
+
+    @handles(f"{ARB}:SRATe?")
+    def _rate(self, call: Call) -> float:
+        asked = call.take(0, 1)
+        return self._rates(call.port).read(*asked) if asked else float(self._get("rate", call.port))
+
+    def _rates(self, port: int) -> Number:
+        fastest = self.traits.rates[-1]
+        return Number(1e-6, fastest if self._get("filter", port) == "OFF" else 4 * fastest)
+
+    def _stored(self, name: str, call: Call) -> None:
+        if (
+            name in ("rate", "filter")
+            and self._get("rate", call.port) > self._rates(call.port).high
+        ):
+            self._put("rate", call.port, value=self._rates(call.port).high)
+            raise ScpiError(-222 if name == "rate" else -221, "sample rate clipped to limit")
+        if name == "burst" and self._get(name, call.port) and self._channels[call.port].steps:
+            self._put(name, call.port, value=0)
+            raise ScpiError(-221, "a sequence cannot burst")
+        if name in ("function", "guarded"):
+            channel = self._channels[call.port]
+            self._set_levels(call.port, channel.amplitude, channel.offset)
+
+    @handles("[SOURce#]:DATA:ARBitrary", "[SOURce#]:DATA:ARBitrary:DAC")
+    def _load(self, call: Call) -> None:
+        name, *listed = call.take(1, LONGEST_LIST + 1)
+        order = "<" if self._get("byte order") == "SWAP" else ">"
+        dtype, full = ("i2", FULL_WORD) if call.ends_in("DAC") else ("f4", 1)
+        samples = array(call.command.block, listed, order + dtype, full)
+        self._channels[call.port].arbs.add(name_in(name), samples.astype(float) / full)
+
+    @handles("[SOURce#]:DATA:SEQuence")
+    def _load_sequence(self, call: Call) -> None:
+        call.take(0)
+        if call.command.block is None:
+            raise ScpiError(-109)
+        self._channels[call.port].arbs.add_sequence(call.command.block.decode("latin-1"))
+
+    @handles("[SOURce#]:DATA:VOLatile:CLEar")
+    def _clear(self, call: Call) -> None:
+        channel = self._channels[call.port]
+        channel.arbs, channel.selected = Arbs(self._memory), DEFAULT
+
+    @handles("[SOURce#]:DATA:VOLatile:FREE?")
+    def _free(self, call: Call) -> int:
+        return self._channels[call.port].arbs.free
+
+    @handles("[SOURce#]:DATA:VOLatile:CATalog?")
+    def _catalogue(self, call: Call) -> str:
+        arbs = self._channels[call.port].arbs
+        return ",".join(map(quoted, [*arbs.waveforms, *arbs.sequences]))
+
+    @handles(
+        f"{ARB}:POINts?",
+        *(f"[SOURce#]:DATA:ATTRibute:{what}?" for what in ("POINts", "AVERage", "PTPeak")),
+    )
+    def _attribute(self, call: Call) -> float:
+        channel = self._channels[call.port]
+        (name,) = call.take(0, 1) or (channel.selected,)
+        samples = channel.arbs.samples(name_in(name))
+        if call.ends_in("POINts"):
+            return len(samples)
+        return float(samples.mean() if call.ends_in("AVERage") else np.ptp(samples) / 2)
+
+    @handles(ARB, f"{ARB}?")
+    def _select(self, call: Call) -> str:
+        channel = self._channels[call.port]
+        if not call.command.is_query:
+            name = name_in(*call.take(1))
+            channel.arbs.samples(name)
+            channel.selected = name
+            channel.advance(0)
+        return quoted(channel.selected)
+
+    @handles(f"{ARB}:SYNChronize", "[SOURce#]:PHASe:SYNChronize")
+    def _restart(self, call: Call) -> None:
+        for channel in self._channels.values():
+            channel.advance(0)
+
+    @handles("SYSTem:BEEPer[:IMMediate]", "DISPlay:TEXT:CLEar", "ABORt")
+    def _change_no_output(self, call: Call) -> None:
+        call.take(0)
+
+    @handles("*TRG")
+    def _bus_trigger(self, call: Call) -> None:
+        self._announce(self._trigger([p for p in self.ports if self._get("source", p) == "BUS"]))
+
+    @handles("TRIGger#")
+    def _forced_trigger(self, call: Call) -> None:
+        self._announce(self._trigger([call.port]))
+
+    def _external_trigger(self) -> Playback | None:
+        return self._trigger([port for port in self.ports if self._get("source", port) == "EXT"])
+
+    def _trigger(self, ports: list[int]) -> Playback | None:
+        traces: dict[int, Trace] = {}
+        pulses = False
+        for port in ports:
+            steps = self._play(port) if self._get("function", port) == "ARB" else []
+            if steps and self._get("on", port):
+                traces[port] = [(self._volts(port, step.samples), step.repeats) for step in steps]
+            synced = self._get("sync") and self._get("sync source") == f"CH{port}"
+            pulses |= bool(synced and steps and steps[0].marker.startswith("HIGH"))
+        return Playback(1 / self._get("rate", min(traces)), traces, pulses) if traces else None
+
+    def _play(self, port: int) -> list[ArbStep]:
+        channel, cycles = self._channels[port], self._get("cycles", port)
+        if channel.steps:
+            waiting = channel.steps[channel.step].play in ("ONCEWAITTRIG", "REPEATTILTRIG")
+            return channel.advance(channel.step + 1) if waiting else []
+        if self._get("burst", port) and self._get("burst mode", port) == "TRIG" and cycles < inf:
+            samples = channel.arbs.samples(channel.selected)
+            return [ArbStep(samples, int(cycles), "REPEAT", "HIGHATSTART")]
+        return []

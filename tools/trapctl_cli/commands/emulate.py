@@ -1,0 +1,114 @@
+"""`trapctl emulate`: SCPI instruments on loopback, alone or as a rack that drives the ions."""
+
+import json
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption
+from trapctl_cli.output import print_facts
+
+if TYPE_CHECKING:
+    from trapctl import Waveform
+    from trapctl_sim.emulators.instrument import Playback
+    from trapctl_sim.emulators.rack import EmulatedRack
+
+# A wait without a timeout cannot be interrupted on Windows.
+_POLL_S = 0.2
+
+
+def command(
+    model: Annotated[
+        str | None, typer.Argument(metavar="[MODEL]", help="33522B, AWG5208, QDAC-II, …")
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The port for MODEL. 0 takes a free one.")
+    ] = 5025,
+    setup: Annotated[
+        Path | None, typer.Option(help="Emulate all instruments of this lab, at their addresses.")
+    ] = None,
+    waveform: Annotated[
+        Path | None,
+        typer.Option(help="Play each run on the simulated ions, and judge it as this waveform."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Serve an instrument's SCPI on loopback until Ctrl-C, or that of a whole rack."""
+    from trapctl import InputError
+
+    if (model is None) == (setup is None) or (waveform and not setup):
+        raise InputError(
+            "give either a MODEL, such as 33522B, or --setup, which --waveform needs as well."
+        )
+    with suppress(KeyboardInterrupt):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if setup is not None:
+            _serve_rack(setup, waveform, as_json)
+        elif model is not None:
+            _serve_one(model, port, as_json)
+
+
+def _serve_one(model: str, port: int, as_json: bool) -> None:
+    from trapctl_sim.emulators.server import EmulatorServer, emulator_of
+
+    emulator = emulator_of(model)
+    emulator.on_play = lambda playback: _log(_describe(emulator.model, playback))
+    with EmulatorServer(emulator, port) as server:
+        _announce({emulator.model: server.address}, as_json)
+        while True:
+            time.sleep(_POLL_S)
+
+
+def _serve_rack(path: Path, waveform: Path | None, as_json: bool) -> None:
+    from trapctl import Setup, Waveform
+    from trapctl.errors import located
+    from trapctl_sim.emulators.rack import EmulatedRack
+
+    setup, intent = Setup.load(path), Waveform.load(waveform) if waveform else None
+    with located(path), EmulatedRack(setup) as rack:
+        _announce({one.name: str(one.address) for one in rack.setup.instruments}, as_json)
+        while True:
+            if rack.recordings.empty():
+                time.sleep(_POLL_S)
+            elif intent is not None:
+                _log(_judge(rack, intent))
+            else:
+                for name, playback in rack.recordings.get().played.items():
+                    _log(_describe(name, playback))
+
+
+def _judge(rack: "EmulatedRack", intent: "Waveform") -> str:
+    from trapctl import TrapctlError
+    from trapctl_sim import SimulatedDevice
+
+    try:
+        report = SimulatedDevice(rack.setup).play(rack.played(intent), intent)
+    except TrapctlError as error:
+        return f"The run cannot be simulated: {error}"
+    return f"Played on the simulated ions: infidelity {report.infidelity:.4e}"
+
+
+def _describe(name: str, playback: "Playback") -> str:
+    from trapctl.units import US
+
+    ticks = max(sum(len(volts) * n for volts, n in trace) for trace in playback.traces.values())
+    outputs = ", ".join(map(str, playback.traces))
+    return f"{name} played {ticks * playback.tick / US:g} µs on output {outputs}"
+
+
+def _announce(addresses: dict[str, str], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps({"addresses": addresses}))
+    else:
+        print_facts(addresses)
+        print("Stop with Ctrl-C.")
+    sys.stdout.flush()  # a script that started us waits for this
+
+
+def _log(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
