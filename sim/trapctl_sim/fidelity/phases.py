@@ -21,18 +21,24 @@ _SEARCHED_MODES = 4
 
 def after_phases(actual: AffineMap, target: AffineMap, states: Sequence[State]) -> Infidelity:
     """The least infidelity of exp(−i Σ φ_j n_j) U against the target."""
-    undo = target.inverse()
+    turned = AffineMap.rotation(best_angles(actual, target, states)) @ actual
+    return infidelity(target.inverse() @ turned, states)
+
+
+def best_angles(actual: AffineMap, target: AffineMap, states: Sequence[State]) -> Floats:
+    """The φ (N,) that give it."""
+    undo, spread = target.inverse(), Spread.of(states)
 
     def error(angles: Floats) -> AffineMap:
         return undo @ AffineMap.rotation(angles) @ actual
 
-    angles = _best_of_expansion(error, -rotation_angles(actual @ undo), target, Spread.of(states))
-    best = infidelity(error(angles), states)
-    affordable = best.exact and best.work < WORK_LIMIT / 100 and len(states) <= _SEARCHED_MODES
-    if best.value < _SMALL or not affordable:
-        return best
-    angles = _search(lambda trial: infidelity(error(trial), states).value, angles)
-    return infidelity(error(angles), states)
+    angles = _best_of_expansion(error, -rotation_angles(actual @ undo), target, spread)
+    if len(states) > _SEARCHED_MODES or spread.variance(generator(error(angles))) < _SMALL:
+        return angles
+    found = infidelity(error(angles), states)
+    if not found.exact or found.work > WORK_LIMIT / 100:
+        return angles
+    return _search(lambda trial: infidelity(error(trial), states).value, angles)
 
 
 def _best_of_expansion(
