@@ -1,5 +1,6 @@
 """Waveforms for motional gates in surface-electrode ion traps."""
 
+from trapctl.compiler.pipeline import compile_program
 from trapctl.errors import DeviceError, InputError, TrapctlError, UnreachableError
 from trapctl.program.program import Ion, Program
 from trapctl.setup.setup import Setup
@@ -14,4 +15,5 @@ __all__ = [
     "TrapctlError",
     "UnreachableError",
     "Waveform",
+    "compile_program",
 ]

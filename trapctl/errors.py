@@ -27,7 +27,8 @@ def located(place: object) -> Iterator[None]:
         yield
     except TrapctlError as error:
         message = str(error)
-        if not message.startswith(f"{place}"):
-            joint = ", " if message.startswith(("step ", "steps ")) else ": "
+        in_step = message.startswith(("step ", "steps "))
+        if not message.startswith(f"{place}") and not (in_step and f"{place}".startswith("steps ")):
+            joint = ", " if in_step else ": "
             error.args = (f"{place}{joint}{message}",)
         raise

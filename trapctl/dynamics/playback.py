@@ -104,7 +104,7 @@ class Playback:
                 continue
             if blocks or (row != before).any():
                 tail = min(ticks, self.electronics.settling_ticks)
-                self._check_size(tail)
+                self.check_size(tail)
                 blocks.append(np.broadcast_to(row, (tail, len(row))))
                 if tail < self.electronics.settling_ticks:
                     continue
@@ -117,7 +117,7 @@ class Playback:
 
     def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
         """Durations (G, S) and electrode voltages (G, S, C)."""
-        self._check_size(len(burst.codes))
+        self.check_size(len(burst.codes))
         wiring, step = self.apparatus.wiring, self.electronics.step
         volts = self.electronics.filtered(wiring.volts(burst.before), wiring.volts(burst.codes))
         return grouped(np.full(len(volts), step / 2), volts, group_size(step, self._fastest))
@@ -160,7 +160,8 @@ class Playback:
         rest = self._rest(wells)
         return np.asarray(wells.omega_squared * rest + (wells.coupling @ rest[..., None])[..., 0])
 
-    def _check_size(self, ticks: int) -> None:
+    def check_size(self, ticks: int) -> None:
+        """Refuse a burst that would not fit in memory."""
         wiring = self.apparatus.wiring
         most = MAX_BURST_VALUES // (2 * self.electronics.substeps * len(wiring.lines))
         if ticks > most:

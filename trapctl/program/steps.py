@@ -16,6 +16,7 @@ from pydantic import (
 from trapctl.files.spec import Complex, Count, Positive, Real, Spec, beside_document, listed
 from trapctl.units import MHZ, US
 
+DEFAULT_SIGMA = 6.0
 MAX_RAMP_US = 1e4
 MAX_WAIT_US = 1e8
 Frequency = Annotated[Positive, Field(le=1e3)]
@@ -40,7 +41,7 @@ class _OnIons(_Step):
 class _Ramped(_OnIons):
     ramp_us: Positive | None = Field(None, le=MAX_RAMP_US)
     """The length of one ramp. By default it suits the change of frequency and the hardware."""
-    sigma: Positive = Field(6.0, le=100)
+    sigma: Positive = Field(DEFAULT_SIGMA, le=100)
     """The steepness of the erf profile, which only `method = "paper"` plays."""
 
 

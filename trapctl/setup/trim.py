@@ -1,6 +1,12 @@
 """What a lab has measured about one gate, beyond what its model of the trap predicts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+from trapctl.units import ANGULAR_KHZ
+
+SAME_GATE = 8 * ANGULAR_KHZ
+"""A trim holds for gate frequencies this near its own."""
 
 
 @dataclass(frozen=True)
@@ -17,3 +23,11 @@ class GateTrim:
     """The first ion undergoes a further exp(−iφn) before the gate."""
     phases_after: tuple[float, float] = (0.0, 0.0)
     """Each ion undergoes a further exp(−iφn) after the gate."""
+
+
+def find_trim(trims: Iterable[GateTrim], ions: Iterable[int], gate_omega: float) -> GateTrim | None:
+    """The last of `trims` that is for these ions, in either order, at this frequency."""
+    found = [
+        t for t in trims if set(t.ions) == set(ions) and abs(t.gate_omega - gate_omega) < SAME_GATE
+    ]
+    return found[-1] if found else None

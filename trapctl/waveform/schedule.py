@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap
+from trapctl.dynamics.maps import AffineMap, quadratures
 from trapctl.ramps.profiles import Profile
 
 
@@ -53,12 +53,18 @@ class Layer:
     tracked: tuple[float, ...]
     """The phase φ of a rotation exp(−iφn) that each ion is left with, and that joins its frame."""
 
+    @property
+    def turns(self) -> Floats:
+        """The angles (N,) through which the frame turns during the layer."""
+        return np.mod(np.multiply(self.omega, self.duration) + self.tracked, 2 * np.pi)
+
     def gates(self) -> AffineMap:
         """All of the operations together."""
-        total = AffineMap.identity(len(self.omega))
+        matrix = np.eye(2 * len(self.omega))
         for operation in self.operations:
-            total = operation.map.embedded(operation.ions, len(self.omega)) @ total
-        return total
+            rows = quadratures(operation.ions, len(self.omega))
+            matrix[rows] = np.array(operation.matrix) @ matrix[rows]
+        return AffineMap.linear(matrix)
 
     def busy_spans(self, gap: float = 0.0) -> list[tuple[float, float, list[Move]]]:
         """The start, end and moves of each span of change. Pauses up to `gap` stay inside one."""
@@ -113,8 +119,8 @@ class Schedule:
     @cached_property
     def frames(self) -> Floats:
         """The angles (layers + 1, N) through which the frame has turned at each of `edges`."""
-        turns = [np.multiply(layer.omega, layer.duration) + layer.tracked for layer in self.layers]
-        return np.cumsum([np.zeros_like(turns[0]), *np.mod(turns, 2 * np.pi)], axis=0)
+        turns = [layer.turns for layer in self.layers]
+        return np.cumsum([np.zeros_like(turns[0]), *turns], axis=0)
 
     def layer_target(self, index: int) -> AffineMap:
         """The lab-frame map that one layer ought to have."""

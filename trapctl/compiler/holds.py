@@ -1,0 +1,108 @@
+"""Rounding a hold: all its codes are chosen together, so that its frequencies come out right.
+
+One code moves an ion by a hundred hertz, and a gate needs a hundredth of one. Small whole steps on
+many channels can cancel that closely, and finding them is a closest-vector problem.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.compiler.lattice import Lattices
+from trapctl.setup.wiring import Wiring
+from trapctl.trap import jets
+from trapctl.trap.local import LocalTrap
+from trapctl.trap.wells import Wells, find_wells
+from trapctl.units import ANGULAR_HZ, NM
+
+_WINDOW = 30
+"""The most channels in one lattice. A larger trap is rounded two ions at a time, along the chain."""
+_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.05 * ANGULAR_HZ
+"""The miss that counts as much as one code, for each ion and at most."""
+_DISPLACEMENT = 0.5 * NM
+"""So does this. A displaced ion makes its frequency nonlinear in the codes."""
+_ROUNDS = 6
+_CANDIDATES = 128
+"""For one ion; fewer for more."""
+
+
+def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
+    """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself."""
+    wells, exact = find_wells(trap, volts), wiring.codes(volts)
+    omega, best = np.sqrt(wells.omega_squared), np.round(exact)
+    if wiring.static.all():
+        return best.astype(int)
+    resolution = min(_RESOLUTION[0] * len(omega), _RESOLUTION[1])
+    problem = _Problem.around(wells, wiring, exact, resolution)
+    random, (low, high) = np.random.default_rng(0), wiring.code_range
+
+    def misses(codes: Floats) -> Floats:
+        return np.sqrt(find_wells(trap, wiring.volts(codes)).omega_squared) - omega
+
+    miss = misses(best)
+    for _ in range(_ROUNDS):
+        if np.abs(miss).max() < 2 * resolution:
+            break
+        # The lattice is linear and the trap is not quite, so try several points and ask the trap.
+        jitter = random.normal(0, 0.7, (max(1, _CANDIDATES // len(omega) ** 2), len(exact)))
+        candidates = problem.improved(best, miss / resolution, exact + jitter)
+        candidates = candidates[((low <= candidates) & (candidates <= high)).all(axis=1)]
+        if len(candidates):
+            tried = np.vstack([miss, misses(candidates)])
+            winner = np.square(tried).sum(axis=1).argmin()
+            best, miss = np.vstack([best, candidates])[winner], tried[winner]
+    return best.astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """Windows of n channels. Each sets its own ions, and must not disturb those before them."""
+
+    tuning: Floats
+    """(N, C): the change of frequency per code, in units of the resolution."""
+    channels: Ints
+    """(B, n)."""
+    counted: Floats
+    """(B, N): 1 for the ions that count in a window."""
+    costs: Floats
+    """(B, M, n): the rows that keep the codes near their exact values."""
+    lattices: Lattices
+
+    @classmethod
+    def around(cls, wells: Wells, wiring: Wiring, exact: Floats, resolution: float) -> "_Problem":
+        trap, ions = wells.trap, len(wells.offsets)
+        tuning = wells.response(wells.mode)[0] / (2 * np.sqrt(wells.omega_squared))[:, None]
+        tuning *= wiring.volts_per_code / resolution
+        fields = trap.species.charge_to_mass * trap.dc[:, jets.places(1)] * wiring.volts_per_code
+        moves = np.linalg.solve(wells.stiffness, fields) / _DISPLACEMENT
+
+        free = np.flatnonzero(~wiring.static)
+        order = np.lexsort((trap.sites[:, 0], trap.sites[:, 2]))
+        size = ions if len(free) <= _WINDOW else min(2, ions)
+        groups = order[np.minimum(np.arange(0, ions, size), ions - size)[:, None] + np.arange(size)]
+        reach = np.linalg.norm(trap.dc[:, jets.size(1) : jets.size(2)], axis=1)[:, free]
+        channels = free[np.argsort(-reach[groups].max(axis=1), axis=1, kind="stable")[:, :_WINDOW]]
+        counted = (np.argsort(order) < size * np.arange(1, len(groups) + 1)[:, None]).astype(float)
+
+        room = np.abs(wiring.code_range - exact).min(axis=0)
+        stiffness = np.maximum(1, 12 / (room + 0.5))
+        costs = np.array(
+            [
+                np.vstack([np.diag(stiffness[window]), *moves[group][..., window]])
+                for group, window in zip(groups, channels, strict=True)
+            ]
+        )
+        aims = counted[..., None] * tuning[:, channels].swapaxes(0, 1)
+        lattices = Lattices.spanned_by(np.concatenate([aims, costs], axis=1))
+        return cls(tuning, channels, counted, costs, lattices)
+
+    def improved(self, codes: Floats, miss: Floats, centres: Floats) -> Floats:
+        """Codes (V, C) near each of `centres` that remove the `miss` (N,) of `codes` (C,)."""
+        codes, miss = np.tile(codes, (len(centres), 1)), np.tile(miss, (len(centres), 1))
+        for index, window in enumerate(self.channels):
+            away = (centres - codes)[:, window] @ self.costs[index].T
+            steps = self.lattices.nearest(index, np.hstack([-miss * self.counted[index], away]))
+            codes[:, window] += steps
+            miss += steps @ self.tuning[:, window].T
+        return codes

@@ -1,0 +1,133 @@
+"""From a program to a waveform."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from trapctl.arrays import Floats
+from trapctl.compiler.kerr import kerr_bias
+from trapctl.compiler.remedies import Remedies
+from trapctl.compiler.render import Renderer, TooFastError
+from trapctl.compiler.review import review_calibration, review_layer
+from trapctl.compiler.voltages import VoltageSolver
+from trapctl.dynamics.hamiltonian import Hamiltonian
+from trapctl.errors import UnreachableError
+from trapctl.gates.choreography import Choreographer
+from trapctl.gates.scheduling import (
+    Gates,
+    finished,
+    layers,
+    naming,
+    tolerance,
+    tune_ideally,
+    untuned_schedule,
+)
+from trapctl.gates.tuning import Outcome, play, tune
+from trapctl.program.program import Program
+from trapctl.program.steps import Table
+from trapctl.ramps.invariant import shortest_duration
+from trapctl.setup.apparatus import Apparatus, assemble
+from trapctl.setup.limits import check_playable
+from trapctl.setup.setup import Setup
+from trapctl.units import US
+from trapctl.waveform.codes import Codes
+from trapctl.waveform.schedule import Layer, Schedule
+from trapctl.waveform.waveform import Waveform
+
+_ROUNDING_MISS = 30
+"""Rounded codes are tuned again only if they miss by this many times the tolerance."""
+
+
+def compile_program(program: Program, setup: Setup | None = None) -> Waveform:
+    """The waveform that plays `program` in a lab, by default on the reference trap."""
+    return compile_for(program, assemble(setup or Setup(), program))
+
+
+def compile_for(
+    program: Program, apparatus: Apparatus, remedies: Remedies = Remedies()
+) -> Waveform:
+    """The same for a lab that is already put together."""
+    # Threads would sum in another order on another machine, and now and then round another way.
+    with threadpool_limits(1, "blas"):
+        compiler = _Compiler(program, apparatus, remedies)
+        schedule = Schedule(tuple(layers(program, compiler.make_layer)))
+        segments = [s for layer in schedule.layers for s in compiler.renderer.segments(layer)]
+    wiring = apparatus.wiring
+    codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
+    check_playable(codes, wiring)
+    warnings = dict.fromkeys([*compiler.warnings, *review_calibration(codes, apparatus)])
+    return Waveform(codes, program, schedule, apparatus.fingerprint, tuple(warnings))
+
+
+class _Compiler:
+    def __init__(self, program: Program, apparatus: Apparatus, remedies: Remedies) -> None:
+        self._program, self._remedies, self._trims = program, remedies, apparatus.trims
+        self.warnings = list(apparatus.cautions)
+        solver = VoltageSolver(apparatus, program.omega)
+        self.renderer = Renderer(apparatus, program.omega, remedies, solver)
+        coupling, pace = self.renderer.playback.idle.coupling, self.renderer.pace
+        self._choreographer = Choreographer(program, coupling, pace, apparatus.trims)
+        if program.cancel_kerr:
+            bias = kerr_bias(apparatus, untuned_schedule(self._choreographer).layers, solver.solve)
+            self.renderer = Renderer(apparatus, program.omega, remedies, solver, bias)
+            self.warnings += bias.warnings
+
+    def make_layer(self, gates: Gates, omega: Floats, frames: Floats) -> Layer:
+        """Default ramps give way to the hardware's limits. Those that the user set are refused."""
+        try:
+            outcome = self._tuned(self._choreographer, gates, omega, frames)
+        except TooFastError as error:
+            asked = [gate.ramp for gate in gates if gate.ramp]
+            works = partial(self._is_playable, gates, omega, frames)
+            ramp = shortest_duration(works, min([*asked, self._choreographer.pace.ramp]))
+            if ramp is None:
+                tables = any(isinstance(gate.step, Table) for gate in gates)
+                remedy = " Make the table gentler." if tables else ""
+                raise UnreachableError(f"{error}{remedy}") from None
+            if not works(ramp, as_asked=True):
+                raise UnreachableError(f"{error} A ramp of {ramp / US:g} µs would work.") from None
+            outcome = self._tuned(self._slowed(ramp), gates, omega, frames)
+        pace = self.renderer.pace
+        self.warnings += (
+            f"{naming(gates).capitalize()}: {text}" for text in review_layer(outcome, pace)
+        )
+        return outcome.draft.layer if outcome.draft.paper else finished(outcome, self._program)
+
+    def _tuned(
+        self, choreographer: Choreographer, gates: Gates, omega: Floats, frames: Floats
+    ) -> Outcome:
+        draft, goal = choreographer.draft(gates, omega, frames), tolerance(self._program)
+        if self._remedies.ideal_tuning and not draft.paper:
+            draft = tune_ideally(draft, choreographer).draft
+        if draft.paper or not self._remedies.dac_tuning:
+            return Outcome(draft, play(draft, self._rounded), 0.0)
+        draft = tune(draft, self._unrounded, goal, self._trims, retune=False).draft
+        return tune(draft, self._rounded, _ROUNDING_MISS * goal, self._trims, retune=False)
+
+    def _unrounded(self, layer: Layer) -> Hamiltonian:
+        renderer = self.renderer
+        return renderer.playback.play(renderer.row(layer.omega), renderer.unrounded(layer))
+
+    def _rounded(self, layer: Layer) -> Hamiltonian:
+        renderer = self.renderer
+        return renderer.playback.play(renderer.row(layer.omega), renderer.segments(layer))
+
+    def _slowed(self, ramp: float) -> Choreographer:
+        pace = self._choreographer.pace
+        return replace(self._choreographer, pace=replace(pace, ramp=max(ramp, pace.ramp)))
+
+    def _is_playable(
+        self, gates: Gates, omega: Floats, frames: Floats, ramp: float, as_asked: bool = False
+    ) -> bool:
+        """Whether ramps of this length would do, whichever way the phase gates come to dip."""
+        ramp /= 1.01  # Tuning changes the ramps a little.
+        slower = gates if as_asked else [gate.slowed(ramp) for gate in gates]
+        try:
+            draft = self._slowed(ramp).draft(slower, omega, frames)
+            for phi in (-1.1 * np.pi, 1.1 * np.pi):
+                self.renderer.check(replace(draft, closing=phi * draft.closable).layer)
+        except UnreachableError:
+            return False
+        return True

@@ -1,0 +1,156 @@
+"""The first draft of a layer: where the ions meet, when they move, and how long it all lasts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import located
+from trapctl.gates.c3po import Flip, Stay, decouple
+from trapctl.gates.draft import Draft
+from trapctl.gates.exchange import Exchange, bare_exchange, tunable
+from trapctl.gates.moves import Shape
+from trapctl.gates.pace import Pace
+from trapctl.gates.parts import Part, Squeezing, solo
+from trapctl.gates.routing import Gate
+from trapctl.gates.spectrum import Spectrum
+from trapctl.program.program import Program
+from trapctl.program.steps import DEFAULT_SIGMA, Beamsplitter, Phase, Retune, Swap, Wait
+from trapctl.setup.trim import GateTrim, find_trim
+from trapctl.units import ANGULAR_MHZ, NS, US
+
+_FINEST_GRID = 10 * NS
+_PADDING = 2.6 * US, 10.1 * US
+"""The least and most that a layer may be lengthened to end on a beat: 2 % of it, within these."""
+
+
+@dataclass(frozen=True, eq=False)
+class Choreographer:
+    """Drafts the layers of `program` for ions with the couplings c_jk (N, N)."""
+
+    program: Program
+    coupling: Floats
+    pace: Pace
+    trims: Sequence[GateTrim] = ()
+
+    @property
+    def paper(self) -> bool:
+        return self.program.method == "paper"
+
+    def draft(self, gates: Sequence[Gate], omega: Floats, frames: Floats) -> Draft:
+        """A layer that is right by the paper's analysis, for ions at `omega` in `frames` (N,)."""
+        idle = Spectrum(omega, self.coupling)
+        busy, gate_omegas = _while_busy(gates, idle)
+        parts = []
+        for gate in gates:
+            with located(f"step {gate.number}"):
+                parts.append(self._part(gate, idle, gate_omegas.get(gate), frames))
+                parts[-1].moves(parts[-1].reserve)
+        none = (None,) * len(omega)
+        draft = Draft(omega, frames, self.pace, self.paper, tuple(parts), (), none, 0 * omega, 0.0)
+
+        after = Spectrum(np.array(replace(draft, duration=np.inf).omega_end), self.coupling)
+        busy_until = max(part.reserve for part in parts)
+        waited = max(
+            (g.step.duration_us * US for g in gates if isinstance(g.step, Wait)), default=0
+        )
+        flips = self._flips(parts, busy, max(busy_until, waited - self.pace.closing))
+        pulses = self._pulses(gates, flips, after)
+        needed = (
+            busy_until + self.pace.closing + 2 * max((s.duration for s in pulses if s), default=0)
+        )
+        if not any(gate.ions for gate in gates):
+            # A wait lasts what it says, even if that leaves no time for phase gates.
+            duration, pulses = waited, pulses if needed <= waited else none
+        else:
+            duration = waited if waited >= needed else self._on_a_beat(needed, after)
+        draft = replace(draft, flips=flips, pulses=pulses, duration=self.pace.rounded(duration))
+        if any(isinstance(part, Squeezing) for part in parts):
+            draft = _with_exact_squeezing(draft)
+        return draft.closed_by(-draft.leftover_phases(draft.predicted))
+
+    def _part(self, gate: Gate, idle: Spectrum, gate_omega: float | None, frames: Floats) -> Part:
+        if not gate.ions:
+            return Part(gate, self.pace.opening)
+        if gate_omega is None:
+            return solo(gate, float(idle.omega[gate.ions[0]]), self.pace, self.paper)
+        bare = bare_exchange(gate, idle, gate_omega, self.pace)
+        if self.paper:
+            return bare
+        trim = find_trim(self.trims, gate.ions, gate_omega)
+        return tunable(bare, (frames[gate.ions[0]], frames[gate.ions[1]]), trim)
+
+    def _flips(self, parts: Sequence[Part], busy: Spectrum, end: float) -> tuple[Flip, ...]:
+        if not (not self.paper if self.program.c3po is None else self.program.c3po):
+            return ()
+        stays, starts = [], dict.fromkeys(range(len(busy.omega)), self.pace.opening)
+        for part in parts:
+            ions = part.gate.ions
+            starts |= dict.fromkeys(ions, part.reserve)
+            if isinstance(part, Exchange):
+                shape = max((self._pulse(ion, busy) for ion in ions), key=lambda s: s.duration)
+                stays.append(Stay(ions, part.hold_start, part.hold_start + part.hold, shape))
+                del starts[ions[0]], starts[ions[1]]
+        stays += [Stay((i,), start, end, self._pulse(i, busy)) for i, start in starts.items()]
+        return decouple(stays, busy)
+
+    def _pulses(
+        self, gates: Sequence[Gate], flips: Sequence[Flip], after: Spectrum
+    ) -> tuple[Shape | None, ...]:
+        """The shape of the closing phase gate of each ion that may need one."""
+        ions = range(len(after.omega))
+        if self.paper:
+            closed = {flip.ion for flip in flips}
+        else:
+            closed = set(ions) if self.program.phases == "played" else set()
+        pulses = [self._pulse(ion, after) if ion in closed else None for ion in ions]
+        for gate in gates:
+            if isinstance(gate.step, Phase):
+                ramp = gate.ramp or self._pulse(gate.ions[0], after).duration
+                pulses[gate.ions[0]] = Shape(ramp, gate.step.sigma if self.paper else None)
+        return tuple(pulses)
+
+    def _pulse(self, ion: int, spectrum: Spectrum) -> Shape:
+        ramp = max(self.pace.ramp, spectrum.pulse_ramp(ion))
+        return Shape(ramp, DEFAULT_SIGMA if self.paper else None)
+
+    def _on_a_beat(self, needed: float, spectrum: Spectrum) -> float:
+        """Idle neighbours trade κ/Δω of their amplitudes at their beat. End when it is back."""
+        if self.paper:
+            return needed
+        grid = self.pace.grid or _FINEST_GRID
+        ticks = np.arange(np.clip(needed / 50, *_PADDING) / grid + 1)
+        return spectrum.quiet_duration((np.ceil(needed / grid) + ticks) * grid)
+
+
+def _while_busy(gates: Sequence[Gate], idle: Spectrum) -> tuple[Spectrum, dict[Gate, float]]:
+    """The frequencies in use in the middle of a layer, and where the ions of each gate meet."""
+    busy, meetings = idle, {}
+    pairs = [gate for gate in gates if isinstance(gate.step, Beamsplitter | Swap)]
+    for gate in gates:
+        if isinstance(gate.step, Retune):
+            busy = busy.tuned(gate.ions, gate.step.frequency_mhz * ANGULAR_MHZ)
+        elif isinstance(gate.step, Beamsplitter | Swap) and gate.step.gate_frequency_mhz:
+            meetings[gate] = gate.step.gate_frequency_mhz * ANGULAR_MHZ
+            busy = busy.tuned(gate.ions, meetings[gate])
+    for gate in pairs:
+        if gate not in meetings:
+            meetings[gate] = busy.gate_omega(gate.ions)
+            busy = busy.tuned(gate.ions, meetings[gate])
+    return busy, meetings
+
+
+def _with_exact_squeezing(draft: Draft) -> Draft:
+    """Set the depth and timing of each squeezing drive from its Lewis-Riesenfeld transformation."""
+    for _ in range(3):
+        wanted = replace(draft, paper=False).target
+        parts = [
+            part.corrected(draft.predicted.block(ions), wanted.block(ions), retune=False)[0]
+            if isinstance(part, Squeezing)
+            else part
+            for part in draft.parts
+            for ions in [part.gate.ions]
+        ]
+        draft = replace(draft, parts=tuple(parts))
+    return draft

@@ -1,0 +1,69 @@
+"""Turning a draft's knobs until a model of the ions does what the gates ask."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
+from trapctl.dynamics.maps import AffineMap
+from trapctl.gates.draft import Draft
+from trapctl.gates.exchange import Exchange
+from trapctl.setup.trim import SAME_GATE, GateTrim, find_trim
+from trapctl.waveform.schedule import Layer
+
+Model = Callable[[Layer], Hamiltonian]
+
+_MAX_ROUNDS = 12
+_PATIENCE = 2
+"""Rounds in a row that may fail to halve the miss."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A draft, and what it does in a model."""
+
+    draft: Draft
+    achieved: AffineMap
+    miss: float
+    """The worst error that the knobs could still remove, in rad."""
+
+
+def tune(
+    draft: Draft, model: Model, tolerance: float, trims: Sequence[GateTrim], retune: bool = True
+) -> Outcome:
+    """The best draft found. It stops at a miss below `tolerance`, or when it gains no more."""
+    outcomes: list[Outcome] = []
+    for _ in range(_MAX_ROUNDS):
+        achieved = play(draft, model, trims)
+        better, miss = draft.corrected(achieved, retune)
+        outcomes.append(Outcome(draft, achieved, miss))
+        earlier = min((outcome.miss for outcome in outcomes[:-_PATIENCE]), default=np.inf)
+        if miss < tolerance or min(outcome.miss for outcome in outcomes) > earlier / 2:
+            break
+        draft = better
+    return min(outcomes, key=lambda outcome: outcome.miss)
+
+
+def play(draft: Draft, model: Model, trims: Sequence[GateTrim] = ()) -> AffineMap:
+    """The lab-frame map of a draft in a model, with what the lab has measured beyond it."""
+    hamiltonian = model(draft.layer)
+    before, after = np.zeros((2, len(draft.omega)))
+    for part in draft.parts:
+        if isinstance(part, Exchange) and (trim := find_trim(trims, part.gate.ions, part.met[0])):
+            stretches = tuple(_trimmed(stretch, trim) for stretch in hamiltonian.stretches)
+            hamiltonian = replace(hamiltonian, stretches=stretches)
+            before[trim.ions[0]], after[list(trim.ions)] = trim.phase_before, trim.phases_after
+    achieved = hamiltonian.propagator(draft.omega, np.array(draft.omega_end))
+    return AffineMap.rotation(after) @ achieved @ AffineMap.rotation(before)
+
+
+def _trimmed(stretch: Stretch, trim: GateTrim) -> Stretch:
+    ions = list(trim.ions)
+    omega = np.sqrt(np.abs(stretch.omega_squared[0, 0, ions]))
+    if not stretch.is_steady or np.abs(omega - trim.gate_omega).max() > SAME_GATE:
+        return stretch
+    squares, coupling = stretch.omega_squared.copy(), stretch.coupling.copy()
+    squares[0, 0, ions] = np.square(omega + trim.offsets)
+    coupling[0, ions, ions[::-1]] *= trim.hopping_ratio
+    return replace(stretch, omega_squared=squares, coupling=coupling)
