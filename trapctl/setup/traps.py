@@ -1,15 +1,24 @@
 """The `[trap]` table of a setup: where the potentials per volt come from."""
 
-from typing import Literal
+from collections.abc import Mapping
+from fnmatch import fnmatch
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from trapctl.arrays import Floats
-from trapctl.files.spec import Count, Positive, Real, Spec
+from trapctl.errors import InputError, located
+from trapctl.files.spec import Count, DataFile, Positive, Real, Spec, Vector, beside_document
+from trapctl.setup.chips import GdsTrap, Names, PolygonTrap
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.reference import pitch_under, reference_trap
+from trapctl.trap.sources.exports import Frame, read_exports
+from trapctl.trap.sources.multipoles import Multipoles, multipole_jet, read_multipoles
+from trapctl.trap.sources.names import called_rf, chosen, naturally, rf_among
 from trapctl.units import UM
+
+Axis = Literal["x", "y", "z"]
 
 
 class ReferenceTrap(Spec):
@@ -29,4 +38,101 @@ class ReferenceTrap(Spec):
         return reference_trap(sites, pitch, first)
 
 
-Trap = ReferenceTrap
+class SimulatedTrap(Spec):
+    """A field solver's potentials, each for one electrode at 1 V."""
+
+    kind: Literal["potentials"] = "potentials"
+    files: tuple[DataFile, ...] | dict[str, DataFile] = Field(min_length=1)
+    """Files or patterns such as "fields/*.vtk", or a table of names and files."""
+    rf: Names = ()
+    ground: Names = ()
+    unit_um: Positive | None = None
+    """The length unit of files that give none."""
+    axis: Axis = "z"
+    """The files' axis that runs along the chain."""
+    up: Axis = "y"
+    """The files' axis that points away from the chip."""
+    origin_um: Vector = (0.0, 0.0, 0.0)
+    """The point, along the files' axes, that becomes the origin. Heights count from it."""
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _matching(cls, files: object, info: ValidationInfo) -> object:
+        patterns = [files] if isinstance(files, str) else files
+        if not isinstance(patterns, list | tuple):
+            return files
+        paths = []
+        for pattern in patterns:
+            path = beside_document(pattern, info)
+            if "*" not in path.name:
+                paths.append(path)
+                continue
+            found = [p for p in path.parent.glob("[!.]*") if fnmatch(p.name, path.name)]
+            if not found:
+                raise ValueError(f"no file in {path.parent} matches {path.name!r}")
+            paths += sorted(found, key=lambda p: naturally(p.name))
+        return paths
+
+    @model_validator(mode="after")
+    def _axes_differ(self) -> Self:
+        if self.axis == self.up:
+            raise ValueError(
+                f"axis and up are both {self.up!r}. Set axis to the files' axis along the chain, "
+                "and up to the one that points away from the chip"
+            )
+        return self
+
+    def electrodes(self, positions: Floats) -> Electrodes:
+        y, z = "xyz".index(self.up), "xyz".index(self.axis)
+        unit = None if self.unit_um is None else self.unit_um * UM
+        frame = Frame((3 - y - z, y, z), np.array(self.origin_um) * UM, unit)
+        return read_exports(self.files, frame, self.rf, self.ground)
+
+
+class MultipoleTrap(Spec):
+    """A table of each electrode's multipoles about one point."""
+
+    kind: Literal["multipoles"] = "multipoles"
+    file: DataFile
+    unit_um: Positive
+    """The table's length unit: 1000 for coefficients in 1/mm and 1/mm²."""
+    height_um: Real
+    """The table's centre lies this far above the origin."""
+    rf: Names = ()
+    ground: Names = ()
+    rf_multipoles: dict[str, Real] | None = None
+    """The RF's own multipoles per volt, for a table that has no row for it."""
+    radius_um: Positive = 25.0
+    """How far from its centre the table may be used."""
+
+    def electrodes(self, positions: Floats) -> Electrodes:
+        unit = self.unit_um * UM
+        rows = read_multipoles(self.file, unit)
+        with located(self.file):
+            if self.rf_multipoles is not None:
+                driven = chosen(self.rf, rows)
+            elif self.rf or called_rf(rows):
+                driven = rf_among(rows, self.rf)
+            else:
+                raise InputError(
+                    "the table has no row for the RF. Name one with rf, or give the RF's curvature "
+                    "per volt, as in rf_multipoles = { Y22 = 7.6 }."
+                )
+            left_out = {*driven, *chosen(self.ground, rows)}
+        rf = sum((rows[name] for name in driven), multipole_jet(self.rf_multipoles or {}, unit))
+        names = tuple(name for name in rows if name not in left_out)
+        dc = np.reshape([rows[name] for name in names], (len(names), len(rf)))
+        return Multipoles(names, dc, rf, np.array([0, self.height_um * UM, 0]), self.radius_um * UM)
+
+
+def _reference_by_default(table: object) -> object:
+    if isinstance(table, Mapping) and set(table) <= set(ReferenceTrap.model_fields):
+        return {"kind": "reference", **table}
+    return table
+
+
+Trap = Annotated[
+    ReferenceTrap | PolygonTrap | GdsTrap | SimulatedTrap | MultipoleTrap,
+    Field(discriminator="kind"),
+    BeforeValidator(_reference_by_default),
+]

@@ -120,7 +120,7 @@ def _chain(radial: list[Floats], u: Floats, times: int) -> list[Floats]:
     # Leibniz: ∂u^(n+1) f_k = u ∂u^n f_(k+1) + n ∂u^(n−1) f_(k+1).
     before, now = radial, radial
     for n in range(times):
-        following = [u * term for term in now[1:]]
+        following: list[Floats] = [u * term for term in now[1:]]
         if n:
             following = [term + n * before[k + 1] for k, term in enumerate(following)]
         before, now = now, following

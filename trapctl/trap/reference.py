@@ -5,6 +5,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.trap.polygons import Polygons
+from trapctl.trap.sources.outlines import rectangle
 from trapctl.units import MM, UM
 
 PITCH = 43.8 * UM
@@ -29,13 +30,13 @@ def reference_trap(sites: int, pitch: float = PITCH, first: float = 0.0) -> Poly
     inner = first + (np.arange(3 * sites + 3) - 2.5) * pitch / 3
     outer = first + (np.arange(sites + 1) - 0.5) * pitch
     shapes = {
-        f"{column}{number}": [_rectangle(*span, edges[number], edges[number + 1])]
+        f"{column}{number}": [rectangle(*span, edges[number], edges[number + 1])]
         for columns, edges in ((_INNER_COLUMNS, inner), (_OUTER_COLUMNS, outer))
         for column, span in columns.items()
         for number in range(len(edges) - 1)
     }
     ends = first - _RAIL_OVERHANG, first + (sites - 1) * pitch + _RAIL_OVERHANG
-    return Polygons(shapes, [_rectangle(*span, *ends) for span in _RAILS])
+    return Polygons(shapes, [rectangle(*span, *ends) for span in _RAILS])
 
 
 def pitch_under(z: Floats) -> float:
@@ -44,7 +45,3 @@ def pitch_under(z: Floats) -> float:
     if not gaps.size:
         return PITCH
     return float(gaps.min() / max(1, round(gaps.min() / PITCH)))
-
-
-def _rectangle(left: float, right: float, low: float, high: float) -> Floats:
-    return np.array([[left, low], [right, low], [right, high], [left, high]])

@@ -1,0 +1,131 @@
+"""The kinds of `[trap]` table that give a chip's geometry: polygons, or a GDSII file."""
+
+from abc import abstractmethod
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from trapctl.arrays import Floats
+from trapctl.errors import located
+from trapctl.files.spec import Count, DataFile, Positive, Real, Spec, listed
+from trapctl.trap.polygons import Polygons
+from trapctl.trap.sources import outlines
+from trapctl.trap.sources.gds import read_gds
+from trapctl.trap.sources.layout import Layout, layout_of
+from trapctl.trap.sources.names import called_rf, chosen
+from trapctl.units import UM
+
+
+def _as_names(value: object) -> object:
+    names = listed(value)
+    return [str(n) if type(n) is int else n for n in names] if isinstance(names, list) else names
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+"""One name or a list of them. A number stands for the shape of that number."""
+Layers = Annotated[tuple[Count, ...], BeforeValidator(listed)]
+Coordinate = Annotated[Real, Field(ge=-1e6, le=1e6)]
+Pair = tuple[Coordinate, Coordinate]
+Outline = Annotated[tuple[Pair, ...], Field(min_length=3)]
+
+
+class Chip(Spec):
+    """What all drawn traps have in common. The rest of the chip's plane is grounded."""
+
+    rf: Names = ()
+    """By default the electrodes whose names start with RF."""
+    ground: Names = ()
+    cover_um: Positive | None = None
+    """The height of a grounded plane above the chip."""
+    split_gaps_um: Positive | None = None
+    """Gaps up to this width are shared between their neighbours. By default they are ground."""
+
+    @abstractmethod
+    def layout(self) -> Layout:
+        """The chip as drawn, in (x, z)."""
+
+    def electrodes(self, positions: Floats) -> Polygons:
+        layout = self.layout()
+        if self.split_gaps_um is not None:
+            layout = layout.with_split_gaps(self.split_gaps_um * UM)
+        cover = None if self.cover_um is None else self.cover_um * UM
+        return layout.polygons(self.rf, self.ground, cover)
+
+
+class Shape(Spec):
+    """A rectangle or a polygon. Shapes of one name make one electrode."""
+
+    name: str = Field(min_length=1)
+    x_um: Pair | None = None
+    z_um: Pair | None = None
+    polygon_um: Outline | None = None
+    """Vertices [x, z], in either winding."""
+    holes_um: tuple[Outline, ...] = ()
+
+    @model_validator(mode="after")
+    def _has_an_area(self) -> Self:
+        given = [key is not None for key in (self.x_um, self.z_um, self.polygon_um)]
+        if given not in ([True, True, False], [False, False, True]):
+            raise ValueError("give either x_um and z_um, for a rectangle, or polygon_um")
+        if any(map(outlines.crosses_itself, self._outlines())):
+            raise ValueError("an outline crosses itself. List its vertices in order around it")
+        if not self.region():
+            raise ValueError("the shape has no area")
+        return self
+
+    def region(self) -> list[Floats]:
+        outline, *holes = self._outlines()
+        return outlines.combine([outline], "not", holes)
+
+    def _outlines(self) -> list[Floats]:
+        outer = outlines.rectangle(*self.x_um, *self.z_um) if self.x_um and self.z_um else None
+        drawn = (self.polygon_um if outer is None else outer, *self.holes_um)
+        return [np.array(outline) * UM for outline in drawn]
+
+
+class PolygonTrap(Chip):
+    """Electrodes written out in the setup."""
+
+    kind: Literal["polygons"] = "polygons"
+    shapes: tuple[Shape, ...] = Field(alias="electrode", min_length=1)
+
+    def layout(self) -> Layout:
+        return layout_of((shape.name, shape.region()) for shape in self.shapes)
+
+
+class GdsTrap(Chip):
+    """Electrodes from a GDSII file."""
+
+    kind: Literal["gds"] = "gds"
+    file: DataFile
+    cell: str | None = None
+    layer: Layers = ()
+    """By default the layer on which labels name the most shapes, or else the lowest."""
+    label_layer: Layers | None = None
+    gap_layer: Layers = ()
+    """Shapes on these layers are cut out of the electrodes."""
+    names: dict[str, Annotated[Names, Field(min_length=1)]] = Field(default_factory=dict)
+    """New names, each for one shape or for several that are wired together."""
+    axis: Literal["x", "y"] | None = None
+    """The file's axis that runs along the chain. By default the one that the RF edges follow."""
+    origin_um: Pair = (0.0, 0.0)
+    """The point of the file that becomes the origin."""
+
+    def layout(self) -> Layout:
+        drawn = read_gds(
+            self.file,
+            cell=self.cell,
+            layers=self.layer,
+            label_layers=self.label_layer,
+            gap_layers=self.gap_layer,
+        )
+        with located(self.file):
+            drawn = drawn.renamed(self.names)
+            rf = chosen(self.rf, drawn.regions) or called_rf(drawn.regions)
+        along_x = self.axis == "x" if self.axis else drawn.runs_along_first_axis(rf)
+        return drawn.moved(np.array(self.origin_um) * UM, swap=along_x)
+
+    def electrodes(self, positions: Floats) -> Polygons:
+        with located(self.file):
+            return super().electrodes(positions)

@@ -1,0 +1,1 @@
+"""Traps from the files that labs have: layouts, simulated potentials and multipole tables."""

@@ -1,0 +1,49 @@
+"""The names of electrodes, as every source treats them."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+from trapctl.errors import InputError
+
+_MOST_SHOWN = 30
+
+
+def numbered(number: int) -> str:
+    """The name of a shape that has none of its own."""
+    return f"S{number}"
+
+
+def naturally(name: str) -> list[tuple[int, str]]:
+    """A sort key that puts DC2 before DC10."""
+    parts = re.findall(r"([0-9]+)|([^0-9]+)", name)
+    return [(int(digits or -1), letters) for digits, letters in parts]
+
+
+def chosen(wanted: Iterable[str], known: Collection[str]) -> list[str]:
+    """Check names against those that exist. A bare number stands for the shape of that number."""
+    found = []
+    for name in wanted:
+        meant = numbered(int(name)) if name.isdecimal() and name not in known else name
+        if meant not in known:
+            raise InputError(f"there is no electrode {name!r}. Choose from {_listing(known)}.")
+        found.append(meant)
+    return list(dict.fromkeys(found))
+
+
+def called_rf(known: Iterable[str]) -> list[str]:
+    return [name for name in known if name.upper().startswith("RF")]
+
+
+def rf_among(known: Collection[str], wanted: Sequence[str]) -> list[str]:
+    """The RF electrodes: those `wanted`, or else those whose names start with RF."""
+    found = chosen(wanted, known) or called_rf(known)
+    if not found:
+        raise InputError(
+            f"no electrode is called RF. Set rf to those that carry it, from {_listing(known)}."
+        )
+    return found
+
+
+def _listing(names: Collection[str]) -> str:
+    more = f" and {len(names) - _MOST_SHOWN} more" if len(names) > _MOST_SHOWN else ""
+    return ", ".join(list(names)[:_MOST_SHOWN]) + more

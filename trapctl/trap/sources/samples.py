@@ -1,0 +1,59 @@
+"""What a field solver exports, before anything is known about the trap."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import InputError
+from trapctl.units import MM, NM, UM
+
+_LENGTHS = {"m": 1.0, "meter": 1.0, "cm": 10 * MM, "mm": MM, "nm": NM, "in": 25.4 * MM}
+_LENGTHS |= dict.fromkeys(("um", "µm", "μm"), UM) | {"mil": 25.4 * UM}
+UNNAMED = ""
+"""The name of the only column of a file that does not say whose it is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Values at M points (M, 3), in the file's own axes and length unit. NaN marks no data."""
+
+    points: Floats
+    columns: Mapping[str, Floats]
+    """Each electrode's potential (M,) in volts, or its field (M, 3) in volts per length unit."""
+    unit: float | None = None
+    """The length unit in metres, if the file gives it."""
+
+
+def length_unit(name: str) -> float:
+    """The unit of this name, in metres."""
+    if name not in _LENGTHS:
+        raise InputError(f"unknown length unit {name!r}. Export in m, mm or µm.")
+    return _LENGTHS[name]
+
+
+def number_rows(lines: Sequence[str], first: int) -> Floats:
+    """The table (M, columns) in `lines`, the first of which is line `first` of its file."""
+    rows = [line.replace(",", " ") for line in lines]
+    if not any(row.strip() for row in rows):
+        raise InputError("the file holds no rows of numbers.")
+    try:
+        return np.loadtxt(rows, ndmin=2, comments="%", quotechar='"')
+    except ValueError:
+        raise InputError(f"{_first_fault(rows, first)}. Export the file again.") from None
+
+
+def _first_fault(rows: Sequence[str], first: int) -> str:
+    width = 0
+    for number, row in enumerate(rows, first):
+        cells = row.partition("%")[0].split()
+        width = width or len(cells)
+        if cells and len(cells) != width:
+            return f"line {number}: expected {width} numbers, found {len(cells)}"
+        for cell in cells:
+            try:
+                float(cell.strip('"'))
+            except ValueError:
+                return f"line {number}: {cell[:40]!r} is not a real number"
+    return "the rows are not a table of numbers"
