@@ -1,0 +1,1 @@
+"""Designing the RF electrodes of point traps."""

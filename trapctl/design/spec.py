@@ -1,0 +1,123 @@
+"""The file that asks for an RF electrode: where the wells are, and what shape they have."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from scipy.spatial.transform import Rotation
+
+from trapctl.arrays import Floats
+from trapctl.files.spec import Count, Document, Positive, Real, Spec, Vector
+from trapctl.program.program import MIN_DISTANCE
+from trapctl.units import UM
+
+MAX_SITES = 64
+# The best ring reaches out to 3.4 heights; arrays reach somewhat further.
+_DEFAULT_MARGIN = 5
+# Tensors are typed with few digits. A trace this small beside the tensor is taken for rounding.
+_ROUNDING = 1e-2
+
+
+class Site(Spec):
+    """One well."""
+
+    x_um: Real = Field(0.0, ge=-1e5, le=1e5)
+    z_um: Real = Field(0.0, ge=-1e5, le=1e5)
+    height_um: Real = Field(ge=1, le=1e5)
+    curvature: Vector | tuple[Vector, Vector, Vector] = (1.0, -2.0, 1.0)
+    """∂²φ along x, y and z, or the whole tensor. Only ratios count, also between sites."""
+    turn_deg: Real = 0.0
+    """Turns the tensor about the vertical, from x towards z."""
+
+    @field_validator("curvature", mode="wrap")
+    @classmethod
+    def _has_a_shape(cls, value: object, parse: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return parse(value)
+        except ValueError:
+            raise ValueError("expected three numbers, or three rows of three") from None
+
+    @model_validator(mode="after")
+    def _obeys_laplace(self) -> Self:
+        tensor = self._as_given()
+        size = np.abs(tensor).max()
+        if not size:
+            raise ValueError("the curvature cannot be zero")
+        if np.abs(tensor - tensor.T).max() > _ROUNDING * size:
+            raise ValueError("the curvature must be a symmetric tensor")
+        if abs(np.trace(tensor)) > _ROUNDING * size:
+            raise ValueError(
+                f"the curvatures along x, y and z add up to {np.trace(tensor):g}, but Laplace's "
+                "equation needs 0. Use, for instance, [1, -2, 1]"
+            )
+        return self
+
+    @property
+    def position(self) -> Floats:
+        return np.array([self.x_um, self.height_um, self.z_um]) * UM
+
+    @property
+    def tensor(self) -> Floats:
+        given = self._as_given()
+        harmonic = (given + given.T) / 2 - np.trace(given) / 3 * np.eye(3)
+        turn = Rotation.from_euler("y", -self.turn_deg, degrees=True).as_matrix()
+        return np.asarray(turn @ harmonic @ turn.T)
+
+    def _as_given(self) -> Floats:
+        given: Floats = np.array(self.curvature)
+        return np.asarray(np.diag(given) if given.ndim == 1 else given)
+
+
+class DcTiles(Spec):
+    """DC electrodes: what the RF leaves free, cut into rings and sectors about the centre."""
+
+    radii_um: tuple[Positive, ...] = Field(min_length=1, max_length=20)
+    """The outer radius of each ring."""
+    sectors: Count = Field(ge=3, le=72)
+    turn_deg: Real = 0.0
+    """The angle of the first cut, from x towards z."""
+
+    @model_validator(mode="after")
+    def _rings_widen(self) -> Self:
+        if (np.diff(self.radii_um) <= 0).any():
+            raise ValueError("radii_um must rise")
+        return self
+
+
+class RfSpec(Document):
+    """Wells to be made by one RF electrode, which may have several pieces."""
+
+    version: Literal[1] = 1
+    sites: tuple[Site, ...] = Field(alias="site", min_length=1, max_length=MAX_SITES)
+    radius_um: Positive | None = Field(None, le=1e6)
+    """The RF stays this near the sites' centre. By default five heights beyond the sites."""
+    pixel_um: Positive | None = None
+    """By default an eighth of the lowest height."""
+    dc: DcTiles | None = None
+
+    @model_validator(mode="after")
+    def _sites_are_apart(self) -> Self:
+        distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=-1)
+        for first, second in np.argwhere(np.triu(distances < MIN_DISTANCE, 1))[:1] + 1:
+            raise ValueError(f"sites {first} and {second} are in one place. Move one")
+        return self
+
+    @property
+    def positions(self) -> Floats:
+        return np.array([site.position for site in self.sites])
+
+    @property
+    def centre(self) -> Floats:
+        """(x, z) of the middle of the sites."""
+        return np.asarray(self.positions[:, ::2].mean(axis=0))
+
+    @property
+    def radius(self) -> float:
+        if self.radius_um is not None:
+            return self.radius_um * UM
+        spread = np.linalg.norm(self.positions[:, ::2] - self.centre, axis=1)
+        return float((spread + _DEFAULT_MARGIN * self.positions[:, 1]).max())
+
+    @property
+    def pixel(self) -> float:
+        return self.pixel_um * UM if self.pixel_um else float(self.positions[:, 1].min()) / 8

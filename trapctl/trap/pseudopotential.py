@@ -1,0 +1,208 @@
+"""The landscape of |∇φ|² for the RF electrodes: its nulls, and the passes that lead out of them."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import InputError
+from trapctl.trap import jets
+from trapctl.trap.electrodes import Electrodes
+from trapctl.trap.null import WEAK
+
+_ITERATIONS = 40
+# These are in units of `_scale`.
+_LONGEST_STEP = 0.25
+_SETTLED = 1e-6
+_SAME_PLACE = 1e-3
+_SAME_LINE = 0.2
+_RAY = np.geomspace(0.1, 5, 14)
+# A rail of finite length leaves a small field along its null line.
+_NEAR_ZERO = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Null:
+    """A point where the RF field vanishes, or one point of a line along which it does."""
+
+    position: Floats
+    curvatures: Floats
+    """(3,): the principal curvatures per volt, in 1/m², by rising magnitude."""
+    axes: Floats
+    """(3, 3): their directions, as rows."""
+
+    @classmethod
+    def at(cls, electrodes: Electrodes, position: Floats) -> "Null":
+        values, vectors = np.linalg.eigh(jets.tensor(electrodes.rf(position[None], 2)[0], 2))
+        order = np.argsort(np.abs(values))
+        return cls(position, values[order], vectors.T[order])
+
+    @property
+    def is_line(self) -> bool:
+        return bool(abs(self.curvatures[0]) < WEAK * abs(self.curvatures[2]))
+
+    @property
+    def kappa(self) -> float:
+        """Schmied's figure of merit for a point trap, h² |det ∂²φ|^(1/3)."""
+        return float(self.position[1] ** 2 * np.cbrt(abs(self.curvatures.prod())))
+
+
+@dataclass(frozen=True, eq=False)
+class Saddle:
+    position: Floats
+    field: float
+    """The RF field there per volt, in 1/m."""
+
+
+def rf_field(electrodes: Electrodes, points: Floats) -> Floats:
+    """|∇φ| per volt at points (P, 3), with NaN where the source does not cover them."""
+    return np.asarray(np.linalg.norm(_rf(electrodes, points, 1)[:, 1:], axis=1))
+
+
+def find_nulls(electrodes: Electrodes, starts: Floats) -> list[Null]:
+    """The nulls that Newton's method reaches from `starts` (S, 3), nearest the origin first."""
+    points = _descend(electrodes, starts)
+    nulls: list[Null] = []
+    for point in points[np.argsort(np.linalg.norm(points, axis=1))]:
+        if not any(_holds(electrodes, null, point) for null in nulls):
+            null = _nearest_origin(electrodes, Null.at(electrodes, point))
+            if not any(_holds(electrodes, other, null.position) for other in nulls):
+                nulls.append(null)
+    # Rounding keeps the order of nulls that a symmetry makes equally near.
+    return sorted(nulls, key=lambda null: np.round([_size(null), *null.position], 9).tolist())
+
+
+def starts_above(feet: Floats, heights: Floats, reach: int = 3) -> Floats:
+    """Points (S, 3) around each of `feet` (F, 3), on a lattice that widens with the height."""
+    steps = 0.6 * np.arange(-reach, reach + 1)
+    x, z = np.meshgrid(steps, steps)
+    cone = np.column_stack([x.ravel(), np.ones(x.size), z.ravel()])
+    points = (feet * [1, 0, 1])[:, None, None] + heights[:, None, None] * cone
+    return np.asarray(points.reshape(-1, 3))
+
+
+def lowest_saddle(electrodes: Electrodes, null: Null) -> Saddle | None:
+    """The lowest pass out of a null; out of a line, the lowest across it.
+
+    There is none if the potentials are not known as far out as it lies.
+    """
+    basis = null.axes[1:] if null.is_line else null.axes
+    scale = float(_scale(electrodes, null.position))
+    points = _first_crests(electrodes, null.position, scale * _directions(len(basis)) @ basis)
+    if not null.is_line:
+        # Rays miss a narrow valley, so also climb along its floor from both sides of the null.
+        points = np.vstack([points, null.position + np.outer([-1, 1], _RAY[0] * scale * basis[0])])
+    for _ in range(_ITERATIONS):
+        jet = _rf(electrodes, points, 3)
+        known = np.isfinite(jet[:, 0])
+        points, jet = points[known], jet[known]
+        field, hessian = jets.tensor(jet, 1), jets.tensor(jet, 2)
+        slope = (basis @ hessian @ field[..., None])[..., 0]
+        bend = hessian @ hessian + np.einsum("pijk,pk->pij", jets.tensor(jet, 3), field)
+        values, vectors = np.linalg.eigh(basis @ bend @ basis.T)
+        # Newton's step, turned to climb along the softest direction and to sink along the others.
+        uphill = np.where(np.arange(len(basis)) == 0, 1, -1)
+        sizes = np.maximum(np.abs(values), 1e-6 * np.abs(values).max(axis=1, keepdims=True))
+        steps = np.einsum("pij,pj,pkj,pk->pi", vectors, uphill / sizes, vectors, slope) @ basis
+        settled = np.linalg.norm(steps, axis=1) < _SAME_PLACE * scale
+        points = points + _shortened(steps, np.full(len(points), scale))
+        if settled.all():
+            break
+    found = settled & (values[:, 0] < 0)
+    passes = map(Saddle, points[found], np.linalg.norm(field[found], axis=1).tolist())
+    by_height = sorted(passes, key=lambda saddle: saddle.field)
+    return next((saddle for saddle in by_height if _in_sight(electrodes, null, saddle)), None)
+
+
+def _descend(electrodes: Electrodes, points: Floats) -> Floats:
+    """The nulls reached from `points`. Those that lead nowhere are dropped."""
+    low, high = electrodes.heights
+    found = [np.empty((0, 3))]
+    for _ in range(_ITERATIONS):
+        points = points[(low <= points[:, 1]) & (points[:, 1] <= high)]
+        jet = _rf(electrodes, points, 2)
+        known = np.isfinite(jet[:, 0])
+        points, jet = points[known], jet[known]
+        field, hessian, scale = jets.tensor(jet, 1), jets.tensor(jet, 2), _scale(electrodes, points)
+        steps = -(np.linalg.pinv(hessian, rtol=WEAK) @ field[..., None])[..., 0]
+        settled = np.linalg.norm(steps, axis=1) < _SETTLED * scale
+        bound = _NEAR_ZERO * scale * np.linalg.norm(hessian, axis=(1, 2))
+        points = points + _shortened(steps, scale)
+        found.append(points[settled & (np.linalg.norm(field, axis=1) < bound)])
+        points = points[~settled]
+    return np.concatenate(found)
+
+
+def _nearest_origin(electrodes: Electrodes, null: Null) -> Null:
+    """Slide along a null line, as far as it goes, to where it passes the origin."""
+    for _ in range(_ITERATIONS if null.is_line else 0):
+        step = -null.axes[:1] * (null.axes[0] @ null.position)
+        moved = _descend(electrodes, null.position + step)
+        if not len(moved) or np.linalg.norm(moved) >= _size(null):
+            break
+        null = Null.at(electrodes, moved[0])
+        if not null.is_line:
+            break
+    return null
+
+
+def _holds(electrodes: Electrodes, null: Null, point: Floats) -> bool:
+    offset = null.axes[int(null.is_line) :] @ (point - null.position)
+    reach = _SAME_LINE if null.is_line else _SAME_PLACE
+    return bool(np.linalg.norm(offset) < reach * _scale(electrodes, null.position))
+
+
+def _first_crests(electrodes: Electrodes, centre: Floats, rays: Floats) -> Floats:
+    """On each ray (R, 3) from `centre`, the point after which the field first falls."""
+    crests = [np.empty((0, 3))]
+    fields: Floats = np.zeros(len(rays))
+    for before, distance in zip((0, *_RAY), _RAY, strict=False):
+        further = rf_field(electrodes, centre + distance * rays)
+        crests.append(centre + before * rays[further < fields])
+        rising = further >= fields
+        rays, fields = rays[rising], further[rising]
+    return np.concatenate(crests)
+
+
+def _in_sight(electrodes: Electrodes, null: Null, saddle: Saddle) -> bool:
+    """Whether a pass belongs to this null, and does not lie beyond a ridge much higher than it."""
+    path = np.linspace(null.position, saddle.position, 8, endpoint=False)
+    return bool((rf_field(electrodes, path) < 1.5 * saddle.field).all())
+
+
+def _directions(dimensions: int) -> Floats:
+    """Unit vectors spread evenly over a circle or a sphere."""
+    if dimensions == 2:
+        angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    levels = np.linspace(-1, 1, 82)[1:-1]
+    angles, radii = np.pi * (3 - np.sqrt(5)) * np.arange(len(levels)), np.sqrt(1 - levels**2)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), levels])
+
+
+def _rf(electrodes: Electrodes, points: Floats, order: int) -> Floats:
+    """The RF's jets, with NaN at points that the source does not cover."""
+    found = np.full((len(points), jets.size(order)), np.nan)
+    try:
+        found[:] = electrodes.rf(points, order)
+    except InputError:
+        for row, point in enumerate(points):
+            with suppress(InputError):
+                found[row] = electrodes.rf(point[None], order)[0]
+    return found
+
+
+def _scale(electrodes: Electrodes, points: Floats) -> Floats:
+    """The length over which the field changes: the height, where there is a chip below."""
+    low, high = electrodes.heights
+    return np.minimum(points[..., 1] if low > 0 else np.full(points.shape[:-1], np.inf), high - low)
+
+
+def _shortened(steps: Floats, scale: Floats) -> Floats:
+    longest = _LONGEST_STEP * scale[:, None]
+    return np.asarray(steps * longest / np.maximum(np.linalg.norm(steps, axis=1)[:, None], longest))
+
+
+def _size(null: Null) -> float:
+    return float(np.linalg.norm(null.position))
