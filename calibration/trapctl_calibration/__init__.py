@@ -1,1 +1,8 @@
-"""Frequency-per-volt tables: planning the measurements, taking them and fitting them."""
+"""Frequency-per-volt tables that turn a wrong model into a working gate."""
+
+from trapctl.setup.table import Table
+from trapctl_calibration.fit import fit_measurements
+from trapctl_calibration.plan import plan_measurements
+from trapctl_calibration.run import calibrate, retrim
+
+__all__ = ["Table", "calibrate", "fit_measurements", "plan_measurements", "retrim"]

@@ -1,8 +1,10 @@
 """Linear least squares that finds its outliers, and knows what the data leave open."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.special import ndtr, stdtrit
 
 from trapctl.arrays import Bools, Floats
@@ -22,8 +24,8 @@ class Regression:
     mean: Floats
     covariance: Floats
     """(P, P), for errors of one."""
-    blind: Floats
-    """(P, P): the projector onto the combinations that nothing determines."""
+    determined: Bools
+    """(P,): the unknowns that are the same in every solution."""
     residuals: Floats
     outliers: Bools
     freedom: float
@@ -33,10 +35,6 @@ class Regression:
     def chi_squared(self) -> float:
         return float(np.sum(self.residuals[~self.outliers] ** 2))
 
-    @property
-    def determined(self) -> Bools:
-        return np.asarray(np.diag(self.blind) < _EXACT)
-
     def error_scale(self, stated: bool) -> float | None:
         """The factor on all errors with which two sigma cover 95 %. None if nothing tells it."""
         if self.freedom < 0.5:
@@ -45,28 +43,38 @@ class Regression:
         return max(1.0, scatter) if stated else scatter * float(stdtrit(self.freedom, ndtr(2))) / 2
 
 
-def solve(design: Floats, values: Floats, outliers: Bools, *, prior: bool = False) -> Regression:
-    """Fit all rows but the `outliers`. With `prior`, each unknown is 0 ± 1 beforehand."""
-    kept, size = design[~outliers], design.shape[1]
-    left, singular, right = np.linalg.svd(kept, full_matrices=False)
-    seen = singular > (0 if prior else 1e-9 * singular.max(initial=0))
+def solve(design: Floats, values: Floats, outliers: Bools) -> Regression:
+    """Fit all rows but the `outliers`, with nothing known beforehand."""
+    left, singular, right = np.linalg.svd(design[~outliers], full_matrices=False)
+    seen = singular > 1e-9 * singular.max(initial=0)
     left, singular, right = left[:, seen], singular[seen], right[seen]
-    precision = singular**2 + prior
-    mean = right.T @ (singular / precision * (values[~outliers] @ left))
-    unseen = np.eye(size) - right.T @ right
-    covariance = right.T / precision @ right + prior * unseen
-    freedom = len(kept) - float(np.sum(singular**2 / precision))
-    blind = unseen * (not prior)
-    return Regression(mean, covariance, blind, values - design @ mean, outliers, freedom)
+    mean = right.T @ (values[~outliers] @ left / singular)
+    determined = np.sum(right**2, axis=0) > 1 - _EXACT
+    covariance, freedom = right.T / singular**2 @ right, len(left) - len(singular)
+    return Regression(mean, covariance, determined, values - design @ mean, outliers, freedom)
+
+
+def solve_with_prior(design: Floats, values: Floats, outliers: Bools) -> Regression:
+    """Fit all rows but the `outliers`, with each unknown 0 ± 1 beforehand."""
+    kept, identity = design[~outliers], np.eye(design.shape[1])
+    factor = cho_factor(kept.T @ kept + identity)
+    mean, covariance = cho_solve(factor, values[~outliers] @ kept), cho_solve(factor, identity)
+    freedom = len(kept) - float(np.trace(identity - covariance))
+    determined = np.ones(len(mean), bool)
+    return Regression(mean, covariance, determined, values - design @ mean, outliers, freedom)
 
 
 def solve_robustly(
-    design: Floats, values: Floats, *, stated: bool, prior: bool = False
+    design: Floats,
+    values: Floats,
+    *,
+    stated: bool,
+    solver: Callable[[Floats, Floats, Bools], Regression] = solve,
 ) -> Regression:
     """Fit without the outliers. `stated` says that the rows' errors are known, not just alike."""
-    everything = solve(design, values, np.zeros(len(values), bool), prior=prior)
+    everything = solver(design, values, np.zeros(len(values), bool))
     outliers = _outliers(design, everything, stated)
-    return solve(design, values, outliers, prior=prior) if outliers.any() else everything
+    return solver(design, values, outliers) if outliers.any() else everything
 
 
 def _outliers(design: Floats, fit: Regression, stated: bool) -> Bools:

@@ -22,11 +22,10 @@ class Fit:
     warnings: tuple[str, ...]
     model: Model | None = None
 
-    def table(self, source: str, warnings: Sequence[str] = (), shots: int | None = None) -> Table:
+    def table(self, source: str, warnings: Sequence[str] = ()) -> Table:
         return Table(
             date=datetime.now(UTC).replace(microsecond=0),
             source=source,
-            shots=shots,
             warnings=(*warnings, *self.warnings),
             modes=self.modes,
             entries=self.entries,

@@ -12,7 +12,7 @@ from trapctl.units import MS, NM
 @dataclass(frozen=True)
 class _Experiment:
     waveform: Waveform
-    """Upload it first: its idle voltages are those at which the ions are cooled and read out."""
+    """Only its codes matter. The ions are cooled and read out at its idle voltages."""
     ion: int
     points: tuple[float, ...]
     """The values of whatever the experiment scans."""
@@ -80,6 +80,7 @@ class Counts:
 class Lab(ABC):
     """A trap with ions in it. `measure` raises `DeviceError` if it fails or an ion is lost."""
 
+    simulated: bool = False
     coherence_time: float = 20 * MS
     """About how long a motional fringe lasts. No experiment waits more than a part of it."""
     wavenumber: float = tau / (729 * NM)
@@ -87,3 +88,9 @@ class Lab(ABC):
 
     @abstractmethod
     def measure(self, experiment: Experiment) -> Counts: ...
+
+    def resume(self, time: float) -> None:  # noqa: B027 (most labs have nothing to do)
+        """Called before a run goes on after an interruption, with the time of its last counts."""
+
+    def park(self, waveform: Waveform) -> None:  # noqa: B027 (nor need they)
+        """Called when a run ends, however it ends, with the best idle voltages known by then."""

@@ -16,14 +16,14 @@ from trapctl.units import ANGULAR_HZ, NM
 def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
     """The apparatus, corrected by the table in a file."""
     with located(path):
-        return corrected(apparatus, model_for(apparatus, Table.load(path)))
-
-
-def corrected(apparatus: Apparatus, model: Model) -> Apparatus:
+        table = Table.load(path)
+        model = model_for(apparatus, table)
+    practice = f"{path.name} was measured on a simulated lab, and does not suit a real trap."
     return replace(
         deviated(apparatus, model.deviation),
-        trims=tuple(map(_gate_trim, model.trims)),
+        trims=tuple(map(gate_trim, model.trims)),
         measured_volts=np.array(model.measured_v),
+        cautions=(*apparatus.cautions, practice) if table.simulated else apparatus.cautions,
     )
 
 
@@ -59,7 +59,7 @@ def _difference(apparatus: Apparatus, model: Model) -> str | None:
     return None if model.electrodes == apparatus.wiring.names else "other electrodes"
 
 
-def _gate_trim(trim: Trim) -> GateTrim:
+def gate_trim(trim: Trim) -> GateTrim:
     first, second = trim.offsets_hz
     return GateTrim(
         trim.ions,

@@ -79,10 +79,10 @@ class Trim(Spec):
 
     ions: tuple[Count, Count]
     gate_frequency_hz: Positive
-    offsets_hz: tuple[Real, Real]
-    hopping_ratio: Positive
-    phase_before: Real
-    phases_after: tuple[Real, Real]
+    offsets_hz: tuple[Real, Real] = (0.0, 0.0)
+    hopping_ratio: Positive = 1.0
+    phase_before: Real = 0.0
+    phases_after: tuple[Real, Real] = (0.0, 0.0)
 
 
 class Model(Spec):
@@ -130,6 +130,7 @@ class Table(Document):
     date: AwareDatetime
     source: str = ""
     """The files or the lab that the readings came from."""
+    simulated: bool = False
     shots: Count | None = None
     warnings: tuple[str, ...] = ()
     modes: tuple[Mode, ...]

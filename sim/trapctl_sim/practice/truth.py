@@ -26,8 +26,12 @@ class Truth:
     field_rates: Floats
     """(N, 3) in V/m per second."""
 
+    @property
+    def drifts(self) -> bool:
+        return bool(self.rf_rate or self.field_rates.any())
+
     def at(self, time: float) -> Apparatus:
-        if not (self.rf_rate or self.field_rates.any()):
+        if not self.drifts:
             return self.start
         return replace(
             self.start,

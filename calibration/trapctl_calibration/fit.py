@@ -1,0 +1,132 @@
+"""From files of measurements to a table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from trapctl import InputError, Ion, Program, Setup
+from trapctl.arrays import Floats
+from trapctl.errors import located
+from trapctl.setup.table import Reading, Table
+from trapctl.setup.traps import ReferenceTrap
+from trapctl.setup.wiring import Wiring
+from trapctl.trap.reference import PITCH
+from trapctl.trap.wells import IonsLostError
+from trapctl.units import ANGULAR_HZ, MHZ, UM
+from trapctl_calibration.design import operating_point
+from trapctl_calibration.direct import fit_directly, scatter
+from trapctl_calibration.files.layouts import Labels
+from trapctl_calibration.files.measurements import read_measurements
+from trapctl_calibration.files.voltages import line_of, read_voltages, voltages_beside
+from trapctl_calibration.results import stated_errors
+from trapctl_calibration.start import Start, start_from
+from trapctl_calibration.tabulate import tabulate
+
+_ASSUMED_ERROR = 100.0
+_FINEST_ERROR = 1.0
+_FAR_OFF = 0.15
+
+
+def fit_measurements(
+    paths: str | Path | Sequence[str | Path],
+    program: Program | None = None,
+    setup: Setup | None = None,
+    *,
+    voltages: str | Path | None = None,
+    ion: int | None = None,
+    electrode: str | None = None,
+) -> Table:
+    """Fit sheets or ndscan files: alone, or with the model as the prior if either part is given.
+
+    Offsets count from the `voltages` in a sheet, else from those beside a planned sheet, else from
+    those that the compiler would idle at. `ion` and `electrode` stand in for missing columns.
+    """
+    files = [Path(paths)] if isinstance(paths, str | Path) else [*map(Path, paths)]
+    readings, warnings = read_measurements(files, Labels(ion, electrode))
+    source = ", ".join(file.name for file in files)
+    if program is None and setup is None:
+        if voltages is not None:
+            raise InputError("voltages only matter to a model. Give --program and --setup too.")
+        return fit_directly(readings).table(source, warnings)
+
+    setup = setup or Setup()
+    if program is None:
+        program = _one_ion_a_site(readings, setup)
+        warnings.append("no program was given, so the trap is taken to hold 40Ca+ at each site.")
+    start = start_from(setup, program)
+    readings = [_on_lines(reading, start.nominal.wiring, len(program.ions)) for reading in readings]
+    readings, assumed = _with_errors(readings)
+    point = _operating_point(start, program, files, voltages)
+    _check_plausible(start, point, readings)
+    try:
+        belief = start.belief.given(readings, [point])
+    except IonsLostError as error:
+        raise InputError(
+            f"{source}: in the model, {error} Check the unit of the offsets."
+        ) from None
+    return tabulate(belief, [point]).table(source, [*warnings, *start.warnings, *assumed])
+
+
+def _one_ion_a_site(readings: Sequence[Reading], setup: Setup) -> Program:
+    trap, numbers = setup.trap, sorted({reading.ion for reading in readings})
+    if not isinstance(trap, ReferenceTrap) or numbers != list(range(len(numbers))):
+        raise InputError("the model must know where every ion is. Give them with --program.")
+    found = {mode.ion: mode.frequency_hz for mode in fit_directly(readings).modes}
+    typical = (np.median([r.value for r in readings if r.ion == ion]) for ion in numbers)
+    return Program(
+        ions=tuple(
+            Ion(
+                z_um=(trap.first_um or 0) + ion * (trap.pitch_um or PITCH / UM),
+                frequency_mhz=(found[ion] or float(median)) / MHZ,
+            )
+            for ion, median in enumerate(typical)
+        )
+    )
+
+
+def _on_lines(reading: Reading, wiring: Wiring, ions: int) -> Reading:
+    with located(reading.source):
+        if reading.ion >= ions:
+            raise InputError(f"there is no ion {reading.ion}. The ions count from 0 to {ions - 1}.")
+        offsets = {wiring.names[line_of(name, wiring)]: v for name, v in reading.offsets_v.items()}
+    return reading.model_copy(update={"offsets_v": offsets})
+
+
+def _with_errors(readings: list[Reading]) -> tuple[list[Reading], list[str]]:
+    """Readings are weighed against the prior, so each needs an error."""
+    errors, warnings = stated_errors(readings), []
+    if errors is None:
+        found = scatter(readings)
+        error = _ASSUMED_ERROR if found is None else max(found, _FINEST_ERROR)
+        errors = np.full(len(readings), error)
+        reason = "for want of enough to tell" if found is None else "from their scatter"
+        warnings.append(f"the readings state no errors, and are given {error:.3g} Hz {reason}.")
+    pairs = zip(readings, errors.tolist(), strict=True)
+    return [reading.model_copy(update={"sigma": error}) for reading, error in pairs], warnings
+
+
+def _operating_point(
+    start: Start, program: Program, files: Sequence[Path], voltages: str | Path | None
+) -> Floats:
+    wiring = start.nominal.wiring
+    sheets = [Path(voltages)] if voltages else [*filter(Path.exists, map(voltages_beside, files))]
+    if not sheets:
+        return wiring.volts(operating_point(start.belief.apparatus, program.omega, program.omega))
+    first, *others = (read_voltages(sheet, wiring) for sheet in sheets)
+    for sheet, other in zip(sheets[1:], others, strict=True):
+        if not np.allclose(other, first, rtol=0, atol=1e-6):
+            raise InputError(f"{sheet}: these are not the voltages of {sheets[0]}. Fit them apart.")
+    return first
+
+
+def _check_plausible(start: Start, point: Floats, readings: Sequence[Reading]) -> None:
+    expected = np.sqrt(start.belief.apparatus.settled(point).omega_squared) / ANGULAR_HZ
+    for ion in sorted({reading.ion for reading in readings}):
+        found = np.median([reading.value for reading in readings if reading.ion == ion])
+        if not abs(found / expected[ion] - 1) < _FAR_OFF:
+            raise InputError(
+                f"ion {ion} was measured near {found / MHZ:.3f} MHz, where the model expects "
+                f"{expected[ion] / MHZ:.3f} MHz. Check the program's frequencies and the ions' "
+                "numbers, or give the voltages of the measurement with --voltages."
+            )

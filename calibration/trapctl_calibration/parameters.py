@@ -1,0 +1,135 @@
+"""The unknowns of a trap: what may differ from its setup, and by about how much."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from trapctl.arrays import Bools, Floats
+from trapctl.errors import UnreachableError
+from trapctl.setup.apparatus import Apparatus
+from trapctl.setup.table import Deviation
+from trapctl.trap import jets
+from trapctl.units import MM, UM
+
+MAX_IONS = 32
+WIDTHS = {
+    "rf": 0.02,
+    "gain": 0.03,
+    "offset": 0.01,
+    "field": 100.0,
+    "curvature": 1 / MM**2,
+    "shift": 0.5 * UM,
+    "shape": 0.01,
+    "common drift": 1e3,
+    "drift": 100.0,
+}
+"""Each prior's standard deviation in SI units. Shapes are relative, and drifts in Hz an hour."""
+_NEAR = 0.01
+"""An electrode that does less to an ion than this share of the strongest has no shape to fit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """P unknowns in one vector, each counted from `centre` in units of its prior's width."""
+
+    nominal: Apparatus
+    """As the setup alone describes it."""
+    centre: Deviation | None = None
+    widths: dict[str, float] = field(default_factory=WIDTHS.copy)
+
+    def __post_init__(self) -> None:
+        if len(self.nominal.sites) > MAX_IONS:
+            raise UnreachableError(
+                f"a model can be fitted to {MAX_IONS} ions at most, and the program has "
+                f"{len(self.nominal.sites)}. Without --setup, a sheet of any size is fitted."
+            )
+
+    @cached_property
+    def near(self) -> Bools:
+        """(N, C): the pairs of an ion and an electrode that have a shape of their own."""
+        curvatures = self._strengths[..., -1]
+        return np.asarray(curvatures > _NEAR * curvatures.max(axis=1, keepdims=True))
+
+    @cached_property
+    def scales(self) -> dict[str, Floats]:
+        """The prior's widths, in the shape of each kind of unknown."""
+        ions, channels = self.near.shape
+        units = {
+            "rf": np.ones(1),
+            "gain": np.ones(channels),
+            "offset": np.ones(channels),
+            "field": np.ones((ions, 3)),
+            "curvature": np.ones((ions, 5)),
+            "shift": np.ones((ions, 3)),
+            "shape": self._strengths[self.near],
+            "common drift": np.ones(1),
+            "drift": np.ones(ions),
+        }
+        return {name: unit * self.widths[name] for name, unit in units.items()}
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        ends = np.cumsum([scale.size for scale in self.scales.values()]).tolist()
+        return dict(zip(self.scales, map(slice, [0, *ends], ends), strict=False))
+
+    @property
+    def size(self) -> int:
+        return sum(scale.size for scale in self.scales.values())
+
+    def values(self, vector: Floats) -> dict[str, Floats]:
+        """The unknowns in SI units."""
+        return {
+            name: vector[self.places[name]].reshape(scale.shape) * scale
+            + self._centres.get(name, 0)
+            for name, scale in self.scales.items()
+        }
+
+    def deviation(self, vector: Floats) -> Deviation:
+        values, names = self.values(vector), self.nominal.wiring.names
+        shapes: list[dict[str, list[float]]] = [{} for _ in self.near]
+        for (ion, channel), shape in zip(np.argwhere(self.near), values["shape"], strict=True):
+            shapes[ion][names[channel]] = shape.tolist()
+        return Deviation(
+            rf=values["rf"].item(),
+            gain=values["gain"].tolist(),
+            offset_v=values["offset"].tolist(),
+            field_v_per_m=values["field"].tolist(),
+            curvature_v_per_m2=values["curvature"].tolist(),
+            shift_m=values["shift"].tolist(),
+            shapes=shapes,
+        )
+
+    def drifts(self, vector: Floats) -> Floats:
+        """(N,) in Hz an hour."""
+        values = self.values(vector)
+        return values["common drift"] + values["drift"]
+
+    def jacobian(self, blocks: dict[str, Floats]) -> Floats:
+        """(M, P), from the derivatives (M, ...) by each kind of unknown in SI units."""
+        scaled = (blocks[name] * scale for name, scale in self.scales.items())
+        return np.hstack([block.reshape(len(block), -1) for block in scaled])
+
+    @cached_property
+    def _strengths(self) -> Floats:
+        """(N, C, 4): the size of each channel's field, thrice, and of its curvature, per volt."""
+        per_volt = self.nominal.local_trap().dc.mT
+        fields = np.linalg.norm(jets.tensor(per_volt, 1), axis=-1)
+        curvatures = np.linalg.norm(jets.tensor(per_volt, 2), axis=(-2, -1))
+        return np.stack([fields, fields, fields, curvatures], axis=-1) / np.sqrt(3)
+
+    @cached_property
+    def _centres(self) -> dict[str, Floats]:
+        if self.centre is None:
+            return {}
+        centre, names = self.centre, self.nominal.wiring.names
+        shapes = [centre.shapes[i].get(names[c], (0.0,) * 4) for i, c in np.argwhere(self.near)]
+        return {
+            "rf": np.array(centre.rf),
+            "gain": np.array(centre.gain),
+            "offset": np.array(centre.offset_v),
+            "field": np.array(centre.field_v_per_m),
+            "curvature": np.array(centre.curvature_v_per_m2),
+            "shift": np.array(centre.shift_m),
+            "shape": np.array(shapes),
+        }

@@ -1,0 +1,194 @@
+"""A whole calibration against a lab, from coarse to fine, and the short one that follows drift."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from math import hypot
+from pathlib import Path
+
+import numpy as np
+
+from trapctl import DeviceError, InputError, Program, Setup
+from trapctl.arrays import Ints
+from trapctl.setup.calibration import gate_trim
+from trapctl.setup.table import Model, Reading, Table, Trim
+from trapctl.setup.trim import find_trim
+from trapctl.units import MM, MS
+from trapctl_calibration.belief import Belief
+from trapctl_calibration.bench import Bench
+from trapctl_calibration.design import stiff_point
+from trapctl_calibration.files.journal import Journal
+from trapctl_calibration.gates import Gate, gates_of
+from trapctl_calibration.parameters import WIDTHS
+from trapctl_calibration.results import Fit
+from trapctl_calibration.start import start_from
+from trapctl_calibration.survey import Survey
+from trapctl_calibration.tabulate import tabulate
+from trapctl_calibration.trim import trim_gate
+from trapctl_drivers.lab import Lab
+
+Progress = Callable[[int, int], None]
+"""Called with the shots taken so far and the shots in all."""
+
+# Shots for each ion, or for each of a gate's two ions if that makes more.
+FULL_SHOTS, FEWEST_FULL_SHOTS = 100_000, 25_000
+TRIM_SHOTS, QUICK_SHOTS, FEWEST_TRIM_SHOTS = 50_000, 15_000, 5_000
+_DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {"rf": 1e-3, "field": 10.0, "curvature": 0.1 / MM**2}
+"""What may have changed since a table was made."""
+
+
+def calibrate(
+    program: Program,
+    setup: Setup,
+    lab: Lab,
+    *,
+    shots: int | None = None,
+    journal: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Table:
+    """Measure the trap under a program's ions, and trim its gates, in at most `shots` shots.
+
+    With a `journal` file, the same call resumes a run that was interrupted.
+    """
+    start, gates = start_from(setup, program), gates_of(program)
+    budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, gates)
+    bench = Bench(lab, program, start.nominal, budget, progress=progress)
+    with _surveying(bench, start.belief, setup, journal) as survey:
+        _survey_trap(survey, gates)
+        trims = [trim_gate(survey, g, bench.left // (len(gates) - i)) for i, g in enumerate(gates)]
+    return _dated(_fit(survey, trims), bench, start.warnings)
+
+
+def retrim(
+    program: Program,
+    setup: Setup,
+    lab: Lab,
+    *,
+    quick: bool = False,
+    shots: int | None = None,
+    journal: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Table:
+    """Bring the setup's table up to date with the drift since, and trim a program's gates.
+
+    The electrodes are not measured again. A `quick` trim also keeps the phases that it has.
+    """
+    start, gates = start_from(setup, program), gates_of(program)
+    if start.table is None or start.table.model is None:
+        cause = start.warnings[0] if start.warnings else "the setup names no table that exists."
+        raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
+    budget = _budget(shots, QUICK_SHOTS if quick else TRIM_SHOTS, FEWEST_TRIM_SHOTS, program, gates)
+    bench = Bench(lab, program, start.nominal, budget, progress=progress)
+    belief = Belief.prior(replace(start.belief.parameters, widths=_DRIFTED))
+    trims = list(start.table.model.trims)
+    with _surveying(bench, belief, setup, journal) as survey:
+        ions = range(len(program.ions))
+        for share, wait in ((0.1, 0.3 * MS), (0.25 if gates else 0.85, None)):
+            survey.locate(survey.row_for(program.omega), ions, int(share * budget), wait)
+            survey.refit()
+        for done, gate in enumerate(gates):
+            earlier = next((trim for trim in trims if _is_for(trim, gate)), None)
+            trims = [trim for trim in trims if trim is not earlier]
+            same = replace(gate, ions=earlier.ions) if earlier else gate
+            share = bench.left // (len(gates) - done)
+            trims.append(trim_gate(survey, same, share, earlier if quick else None))
+    return _dated(_on_top_of(start.table, start.table.model, _fit(survey, trims)), bench)
+
+
+def _survey_trap(survey: Survey, gates: Sequence[Gate]) -> None:
+    program, budget = survey.bench.program, survey.bench.budget
+    ions, memory = range(len(program.ions)), program.omega
+    # Without gates to trim, the shots that they would get go to the electrodes.
+    unit = budget / 100 if gates else budget / 32
+
+    def locate(row: Ints, who: Sequence[int], percent: float, wait: float | None) -> None:
+        survey.locate(row, who, int(percent * unit), wait)
+        survey.refit()
+
+    locate(stiff_point(survey.belief.apparatus, memory), ions, 2, 0.1 * MS)
+    locate(survey.row_for(memory), ions, 3, 0.3 * MS)
+    survey.slopes([memory], ions, int(18 * unit))
+    survey.refit()
+    if gates:
+        for gate in gates:
+            survey.locate(survey.row_for(gate.split(1)), gate.ions, int(3 * unit / len(gates)), MS)
+        survey.refit()
+        for gate in gates:
+            survey.slopes([gate.split(1), gate.split(-1)], gate.ions, int(26 * unit / len(gates)))
+        survey.refit()
+    locate(survey.row_for(memory), ions, 6, None)
+
+
+def _budget(shots: int | None, usual: int, fewest: int, program: Program, gates: list[Gate]) -> int:
+    size = max(len(program.ions), 2 * len(gates))
+    if shots is not None and shots < fewest * size:
+        raise InputError(f"{shots} shots are too few for this program. Allow {fewest * size}.")
+    return shots or usual * size
+
+
+@contextmanager
+def _surveying(
+    bench: Bench, belief: Belief, setup: Setup, journal: str | Path | None
+) -> Iterator[Survey]:
+    """A survey that takes up its journal, and leaves the ions idling."""
+    if journal is not None:
+        lab = setup.model_dump_json(include={"confinement", "stray", "practice"})
+        parts = bench.program.model_dump_json(), setup.fingerprint, lab, type(bench.lab).__name__
+        run = hashlib.sha256(repr((parts, bench.budget, belief.parameters.widths)).encode())
+        bench.journal = Journal(Path(journal), run.hexdigest()[:16])
+        if bench.journal.last_time is not None:
+            bench.lab.resume(bench.journal.last_time)
+    survey = Survey(bench, belief)
+    try:
+        yield survey
+    finally:
+        # Before the first fit, the voltages that are on are safer than the model's.
+        if survey.belief.readings:
+            with suppress(DeviceError):
+                bench.lab.park(bench.holding(survey.row_for(bench.program.omega)))
+
+
+def _fit(survey: Survey, trims: Sequence[Trim]) -> Fit:
+    """The table about the voltages at which the ions will now idle."""
+    bench = survey.bench
+    idle = bench.nominal.wiring.volts(survey.row_for(bench.program.omega))
+    belief = replace(survey.belief, readings=_renumbered(survey.belief.readings, 1))
+    return tabulate(belief, [idle, *survey.points], trims)
+
+
+def _on_top_of(table: Table, model: Model, fit: Fit) -> Fit:
+    """A trim's table, with the readings, the range and the errors of the one that it builds on."""
+    assert fit.model is not None
+    ranges = np.array([fit.model.measured_v, model.measured_v])
+    covered = tuple(tuple(row.tolist()) for row in (ranges[:, 0].min(0), ranges[:, 1].max(0)))
+    entries = (
+        old.model_copy(
+            update={
+                "hz_per_v": new.hz_per_v,
+                "sigma_hz_per_v": hypot(old.sigma_hz_per_v or 0, new.sigma_hz_per_v or 0),
+            }
+        )
+        for old, new in zip(table.entries, fit.entries, strict=True)
+    )
+    points = fit.model.points_v + model.points_v
+    return replace(
+        fit,
+        modes=tuple(mode.model_copy(update={"drift_hz_per_h": None}) for mode in fit.modes),
+        entries=tuple(entries),
+        readings=_renumbered(table.readings, len(fit.model.points_v)) + fit.readings,
+        model=fit.model.model_copy(update={"points_v": points, "measured_v": covered}),
+    )
+
+
+def _dated(fit: Fit, bench: Bench, warnings: Sequence[str] = ()) -> Table:
+    table = fit.table(type(bench.lab).__name__, warnings)
+    return table.model_copy(update={"shots": bench.spent, "simulated": bench.lab.simulated})
+
+
+def _renumbered(readings: Sequence[Reading], by: int) -> tuple[Reading, ...]:
+    return tuple(reading.model_copy(update={"point": reading.point + by}) for reading in readings)
+
+
+def _is_for(trim: Trim, gate: Gate) -> bool:
+    return find_trim([gate_trim(trim)], gate.ions, gate.gate_omega) is not None

@@ -1,0 +1,105 @@
+"""Learning a trap from a lab: first where its ions are, then what each electrode does to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.setup.table import Observable, Reading
+from trapctl_calibration import measure
+from trapctl_calibration.belief import Belief
+from trapctl_calibration.bench import Bench
+from trapctl_calibration.design import choose_slopes, moved, operating_point
+from trapctl_calibration.peaks import Estimate
+from trapctl_calibration.predictor import Probes
+
+_CAUTION = 2.0
+"""A search starts this many times wider than the belief says that it must."""
+_SURPRISE = 0.15
+"""It also allows for an electrode that is this much stronger or weaker than believed."""
+_UNFORESEEN = 100.0
+"""And for a jump of this many Hz since the last reading."""
+_FEWEST_SHOTS = 280
+
+
+@dataclass
+class Survey:
+    """The readings so far, and the belief that they have led to."""
+
+    bench: Bench
+    belief: Belief
+    points: list[Floats] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)
+
+    def row_for(self, omega: Floats) -> Ints:
+        """The codes (C,) that are now believed to give the frequencies `omega` (N,)."""
+        return operating_point(self.belief.apparatus, self.bench.program.omega, omega)
+
+    def locate(self, row: Ints, ions: Sequence[int], shots: int, wait: float | None) -> None:
+        """Read the place and the frequency of each ion, at the codes `row` (C,)."""
+        bench, point, each = self.bench, self._add_point(row), shots // (6 * len(ions))
+        for ion in ions:
+            self._keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
+            self._keep(point, ion, "micromotion_x", measure.micromotion(bench, row, ion, "x", each))
+            self._keep(point, ion, "micromotion_y", measure.micromotion(bench, row, ion, "y", each))
+        for ion, (value, sigma) in zip(ions, self.expect([row] * len(ions), ions), strict=True):
+            found = measure.frequency(bench, row, ion, Estimate(value, sigma), 2 * each, wait)
+            self._keep(point, ion, "frequency", found)
+
+    def slopes(self, omegas: Sequence[Floats], ions: Sequence[int], shots: int) -> None:
+        """Move the electrodes that are most worth it up and down, about each of `omegas`."""
+        bench, limit = self.bench, self.bench.spent + shots
+        rows, wiring = [self.row_for(omega) for omega in omegas], bench.nominal.wiring
+        points = [self._add_point(row) for row in rows]
+        precision = measure.precision(bench.lab, _FEWEST_SHOTS)
+        chosen = choose_slopes(self.belief, rows, precision, shots // (2 * _FEWEST_SHOTS), ions)
+        settings = [(slope, sign) for slope in chosen for sign in (1, -1)]
+        if not settings:
+            return
+        who = [slope.ion for slope, _ in settings]
+        guesses = self.expect([moved(rows, slope, sign) for slope, sign in settings], who)
+        for done, (slope, sign) in enumerate(settings):
+            (value, sigma), other = guesses[done], guesses[done ^ 1]
+            guess = Estimate(value, np.hypot(sigma, _SURPRISE * (value - other.value) / 2))
+            share = (limit - bench.spent) // (len(settings) - done)
+            found = measure.frequency(bench, moved(rows, slope, sign), slope.ion, guess, share)
+            volts = sign * slope.codes * wiring.volts_per_code[slope.channel]
+            offsets = {wiring.names[slope.channel]: float(volts)}
+            self._keep(points[slope.point], slope.ion, "frequency", found, offsets)
+
+    def refit(self) -> None:
+        self.belief = self.belief.given(self.readings, self.points)
+
+    def expect(self, rows: Sequence[Ints], ions: Sequence[int]) -> list[Estimate]:
+        """Where to look for the frequency of each ion at its row of codes."""
+        volts = self.bench.nominal.wiring.volts(np.array(rows))
+        probes = Probes.of([(row, ion, "frequency") for row, ion in zip(volts, ions, strict=True)])
+        values, jacobian = self.belief.linearise(probes)
+        sigmas = np.hypot(_CAUTION * self.belief.sigmas(jacobian), _UNFORESEEN)
+        return list(map(Estimate, values.tolist(), sigmas.tolist()))
+
+    def _add_point(self, row: Ints) -> int:
+        self.points.append(self.bench.nominal.wiring.volts(row))
+        return len(self.points) - 1
+
+    def _keep(
+        self,
+        point: int,
+        ion: int,
+        observable: Observable,
+        found: Estimate,
+        offsets: dict[str, float] | None = None,
+    ) -> None:
+        self.readings.append(
+            Reading(
+                ion=ion,
+                observable=observable,
+                point=point,
+                offsets_v=offsets or {},
+                value=found.value,
+                sigma=found.sigma,
+                time_s=self.bench.time,
+                source=f"reading {len(self.readings) + 1}",
+            )
+        )

@@ -1,0 +1,101 @@
+"""From a belief about a trap to the rows of its table."""
+
+from collections.abc import Sequence
+from math import tau
+
+import numpy as np
+
+from trapctl import UnreachableError
+from trapctl.arrays import Floats
+from trapctl.setup.table import Entry, Mode, Model, Trim
+from trapctl_calibration.belief import Belief, volts_of
+from trapctl_calibration.design import operating_point
+from trapctl_calibration.parameters import WIDTHS
+from trapctl_calibration.predictor import Probes
+from trapctl_calibration.results import Fit
+
+_STEP = 1e-3
+_LEARNT = 0.5
+"""The data determine an entry once they have cut the model's uncertainty to this share."""
+
+
+def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = ()) -> Fit:
+    """The table at the first of the operating `points` (C,)."""
+    parameters, idle = belief.parameters, points[0]
+    nominal, ions = parameters.nominal, range(len(parameters.nominal.sites))
+    frequencies, jacobian = belief.linearise(Probes.of([(idle, i, "frequency") for i in ions]))
+    timed = len({reading.time_s for reading in belief.readings} - {None}) > 1
+    modes = tuple(
+        Mode(ion=ion, frequency_hz=value, sigma_hz=sigma, drift_hz_per_h=drift if timed else None)
+        for ion, value, sigma, drift in zip(
+            ions, frequencies, belief.sigmas(jacobian), parameters.drifts(belief.mean), strict=True
+        )
+    )
+    measured = np.array([volts_of(r, points, nominal.wiring.names) for r in belief.readings])
+    model = Model(
+        setup_fingerprint=nominal.fingerprint,
+        species=nominal.species.name,
+        sites_m=nominal.sites.tolist(),
+        directions=nominal.axes[:, 0].tolist(),
+        electrodes=nominal.wiring.names,
+        points_v=[point.tolist() for point in points],
+        measured_v=[measured.min(axis=0).tolist(), measured.max(axis=0).tolist()],
+        deviation=parameters.deviation(belief.mean),
+        trims=tuple(trims),
+    )
+    return Fit(modes, _entries(belief, idle), belief.readings, _doubts(belief), model)
+
+
+def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
+    nominal = belief.parameters.nominal
+    pairs = list(np.ndindex(belief.parameters.near.shape))
+    steps = _STEP * np.eye(len(idle))
+    (up, by_up), (down, by_down) = (
+        belief.linearise(Probes.of([(idle + sign * steps[c], i, "frequency") for i, c in pairs]))
+        for sign in (1, -1)
+    )
+    slopes, jacobian = (up - down) / (2 * _STEP), (by_up - by_down) / (2 * _STEP)
+    sigmas, before = belief.sigmas(jacobian), np.linalg.norm(jacobian, axis=1)
+    expected = _expected(belief, idle)
+    return tuple(
+        Entry(
+            ion=ion,
+            electrode=nominal.wiring.names[channel],
+            hz_per_v=slopes[row],
+            sigma_hz_per_v=sigmas[row],
+            determined=bool(sigmas[row] < _LEARNT * before[row]),
+            model_hz_per_v=expected[ion, channel],
+        )
+        for row, (ion, channel) in enumerate(pairs)
+    )
+
+
+def _expected(belief: Belief, idle: Floats) -> Floats:
+    """Hz per volt (N, C) of the setup alone, with its ions idling at the same frequencies."""
+    nominal, omega = (
+        belief.parameters.nominal,
+        np.sqrt(belief.apparatus.settled(idle).omega_squared),
+    )
+    try:
+        wells = nominal.settled(nominal.wiring.volts(operating_point(nominal, omega, omega)))
+    except UnreachableError:
+        wells = nominal.settled(idle)
+    by_square, _ = wells.response(wells.mode)
+    return np.asarray(by_square / (2 * tau * np.sqrt(wells.omega_squared))[:, None])
+
+
+def _doubts(belief: Belief) -> tuple[str, ...]:
+    doubts = []
+    if (width := belief.parameters.widths["shape"]) > WIDTHS["shape"]:
+        doubts.append(
+            f"the electrodes act unlike the setup's, by up to about {width:.0%}, so the table "
+            "leans on the model less. Check the setup's geometry and the wiring."
+        )
+    if belief.misfit > 2:
+        doubts.append(
+            f"the scatter is {belief.misfit:.1f} times the stated errors, and the errors of the "
+            "table have been widened to match."
+        )
+    if not belief.settled:
+        doubts.append("the fit has not settled, so its errors may be too small. Measure more.")
+    return tuple(doubts)

@@ -1,0 +1,160 @@
+"""Trimming one gate: what its resonance, hopping rate and phases do beyond the model."""
+
+from dataclasses import dataclass, replace
+from math import tau
+
+import numpy as np
+
+from trapctl import Waveform
+from trapctl.arrays import Floats
+from trapctl.compiler.pipeline import compile_for
+from trapctl.dynamics.playback import Playback
+from trapctl.setup.calibration import gate_trim
+from trapctl.setup.table import Trim
+from trapctl.splines import encoder_for
+from trapctl.units import ANGULAR_HZ
+from trapctl.waveform.codes import Segment
+from trapctl_calibration import measure
+from trapctl_calibration.bench import Bench
+from trapctl_calibration.gates import Gate
+from trapctl_calibration.measure import QUADRATURES, fringe_phase
+from trapctl_calibration.peaks import Estimate
+from trapctl_calibration.survey import Survey
+from trapctl_drivers.lab import Exchange, Ramsey
+
+_UNTRIMMED = 500.0
+"""How far in Hz a gate's frequency may lie from the model's when the search starts."""
+_COARSE = 0.15
+"""The share of the shots that is spent on finding the way."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Probe:
+    """A compiled 50:50 gate, whose hold can be given any other length."""
+
+    waveform: Waveform
+    playback: Playback
+    hold: int
+    """The place of the hold among the segments."""
+    kappa: float
+    """The model's hopping rate."""
+
+    def turning(self, angle: float) -> tuple[Waveform, float]:
+        """The gate with 2θ = `angle` in the model, or as short as can be, and its hold's length."""
+        codes, encoder = self.waveform.codes, encoder_for(self.playback.apparatus.wiring)
+        segments, grain = list(codes.segments), encoder.granularity if encoder else 1
+        hold = segments[self.hold]
+        shortest = max(
+            self.playback.electronics.settling_ticks, encoder.min_ticks if encoder else 1
+        )
+        change = max((angle - tau / 4) / self.kappa / codes.tick, shortest - hold.ticks)
+        segments[self.hold] = Segment(hold.codes, hold.ticks + grain * int(np.ceil(change / grain)))
+        turned = replace(self.waveform, codes=replace(codes, segments=tuple(segments)))
+        return turned, segments[self.hold].ticks * codes.tick
+
+
+def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = None) -> Trim:
+    """Measure a gate against the survey's model. An `earlier` trim's phases are kept."""
+    bench, limit = survey.bench, survey.bench.spent + shots
+    trim = Trim(ions=gate.ions, gate_frequency_hz=gate.gate_omega / ANGULAR_HZ)
+    rough = _resonance(survey, gate, int(0.1 * shots), Estimate(0.0, _UNTRIMMED))
+    trim = trim.model_copy(update={"offsets_hz": _trusted(rough)})
+    probe = _compiled(survey, gate, trim)
+    ratio = _hopping(bench, gate, probe, int((0.3 if earlier else 0.12) * shots))
+    before, *after = (
+        (earlier.phase_before, *earlier.phases_after)
+        if earlier
+        else _phases(bench, gate, probe, trim, int(0.45 * shots))
+    )
+    # The resonance comes last, since it is what drifts.
+    fine = _resonance(survey, gate, limit - bench.spent, *rough)
+    found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": tuple(after)}
+    return trim.model_copy(update=found | {"offsets_hz": _trusted(fine)})
+
+
+def _trusted(estimates: list[Estimate]) -> tuple[float, ...]:
+    """The values, shrunk by as much as they may be noise: such a trim would only add error."""
+    values, sigmas = np.array(estimates).T
+    return tuple((values * _credit(values / sigmas)).tolist())
+
+
+def _credit(pulls: Floats) -> float:
+    return 1 - len(pulls) / max(float(pulls @ pulls), len(pulls))
+
+
+def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> list[Estimate]:
+    """How far above the model each ion lies in the hold, in Hz.
+
+    On resonance the two cannot be told apart. So they are split one way and then the other, by
+    the same codes, and the errors of the electrodes' slopes cancel in the mean.
+    """
+    bench, limit = survey.bench, survey.bench.spent + shots
+    middle = survey.row_for(gate.split(0))
+    step = survey.row_for(gate.split(1)) - middle
+    low, high = bench.nominal.wiring.code_range
+    room = np.minimum(middle - low, high - middle)
+    rows = [middle + sign * np.clip(step, -room, room) for sign in (1, 1, -1, -1)]
+    ions, misses = [*gate.ions, *gate.ions[::-1]], np.empty((4, 2))
+    for turn, (row, ion, model) in enumerate(
+        zip(rows, ions, survey.expect(rows, ions), strict=True)
+    ):
+        offset = guesses[gate.ions.index(ion) % len(guesses)]
+        guess = Estimate(model.value + offset.value, float(np.hypot(model.sigma, offset.sigma)))
+        found = measure.frequency(bench, row, ion, guess, (limit - bench.spent) // (4 - turn))
+        misses[turn] = found.value - model.value, found.sigma
+    pairs = (misses[[0, 3]], misses[[1, 2]])
+    return [Estimate(pair[:, 0].mean(), float(np.hypot(*pair[:, 1])) / 2) for pair in pairs]
+
+
+def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe:
+    apparatus = survey.belief.apparatus
+    trimmed = replace(apparatus, trims=(gate_trim(trim),))
+    waveform = compile_for(gate.alone(survey.bench.program), trimmed)
+    segments, playback = waveform.codes.segments, Playback(apparatus, waveform.codes.idle)
+    hold = int(np.argmax([segment.ticks * segment.is_hold for segment in segments]))
+    coupling = playback.settled(segments[hold].codes[0]).coupling[gate.ions]
+    return _Probe(waveform, playback, hold, abs(float(coupling)) / gate.gate_omega)
+
+
+def _hopping(bench: Bench, gate: Gate, probe: _Probe, shots: int) -> float:
+    """The true hopping rate over the model's, from exchanges of ever more periods."""
+    most = max(0, int(probe.kappa * bench.lab.coherence_time / 2 / tau) - 1)
+    periods = [*range(min(most, 2)), *(n for n in 3 ** np.arange(1, 6) if n < most), most]
+    excess = Estimate(0.0, 1.0)
+    for period in periods:
+        share = 1 - _COARSE if period == most else _COARSE / (len(periods) - 1)
+        each, ratio, staying = max(1, int(shots * share / 4)), 1 + excess.value, np.empty(4)
+        for quarter in range(1, 5):
+            waveform, hold = probe.turning(tau * (period + quarter / 4) / ratio)
+            experiment = Exchange(waveform, gate.ions[0], (hold,), each, gate.ions[1])
+            staying[quarter % 4] = 1 - bench.fractions(experiment)[0]
+        # The phonon stays with the chance (1 + cos 2θ)/2, which makes the four holds a fringe.
+        lag, sigma = np.array(fringe_phase(staying, each)) * ratio / (tau * (period + 0.5))
+        excess = Estimate(excess.value - lag, sigma)
+    return 1 + _trusted([excess])[0]
+
+
+def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> tuple[float, ...]:
+    """The first ion's phase before the gate, and both ions' phases after it.
+
+    Fringes through the shortest gate and through a full exchange have all of their contrast.
+    """
+    omega, each = np.sqrt(probe.playback.idle.omega_squared), max(1, shots // 16)
+    design, misses = [], []
+    for angle, routes in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
+        waveform, hold = probe.turning(angle)
+        passive = probe.playback.hamiltonian(waveform.codes).propagator(omega, omega).ladder()[0]
+        for start, end in routes:
+            ion, readout = gate.ions[start], gate.ions[end]
+            reference = float(omega[readout] / tau)
+            detuning = (trim.offsets_hz[start] + trim.offsets_hz[end]) / 2
+            expected = tau * (detuning * hold - reference * waveform.duration)
+            expected -= np.angle(passive[readout, ion])
+            phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
+            fringe = bench.fractions(Ramsey(waveform, ion, phases, each, readout, reference))
+            miss = fringe_phase(fringe, each)
+            design.append(np.array([start == 0, end == 0, end == 1]) / miss.sigma)
+            misses.append(miss.value / miss.sigma)
+    basis, triangle = np.linalg.qr(design)
+    pulls = basis.T @ misses
+    return tuple((np.linalg.solve(triangle, pulls) * _credit(pulls)).tolist())

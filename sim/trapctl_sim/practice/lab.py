@@ -1,0 +1,104 @@
+"""A lab that answers experiments with counts, from a truth that it keeps to itself."""
+
+from math import tau
+
+import numpy as np
+from scipy.special import ndtr
+
+from trapctl import DeviceError, Program, Setup
+from trapctl.arrays import Floats
+from trapctl.dynamics.playback import Playback
+from trapctl.setup.practice import Practice
+from trapctl.trap.wells import IonsLostError
+from trapctl.units import MS, UM
+from trapctl.waveform.codes import Codes
+from trapctl_drivers.lab import (
+    Counts,
+    Exchange,
+    Experiment,
+    Lab,
+    Micromotion,
+    Position,
+    Ramsey,
+    Resonance,
+)
+from trapctl_sim.practice.truth import HOUR, draw_truth
+
+COOLING = 2 * MS
+"""What a shot takes besides its waveform."""
+IMAGE_WIDTH = 1 * UM
+TICKLE_PHONONS = 2.0
+"""What a drive on resonance leaves in the mode, however long its pulse."""
+_STEADY = 5.0
+"""For this many seconds the drift is taken to stand still."""
+
+
+class PracticeLab(Lab):
+    """The ions of `program` in the trap that the setup's `[practice]` table hides.
+
+    Its clock moves with the shots, from the table's `age_h` on.
+    """
+
+    simulated = True
+
+    def __init__(self, setup: Setup, program: Program) -> None:
+        self._practice = practice = setup.practice or Practice()
+        self._truth = draw_truth(setup, program, practice)
+        self._time = practice.age_h * HOUR
+        self._last: tuple[object, Playback] | None = None
+        self.coherence_time = practice.coherence_ms * MS
+
+    def measure(self, experiment: Experiment) -> Counts:
+        lasts = len(experiment.points) * experiment.shots * (COOLING + experiment.waveform.duration)
+        try:
+            playback = self._playback(experiment.waveform.codes, self._time + lasts / 2)
+            chances = self._chances(experiment, playback)
+        except IonsLostError as error:
+            raise DeviceError(f"the practice lab reports that {error}") from None
+        flip = self._practice.readout_error
+        # Seeded by the clock, a run that is resumed gets the counts that it would have got.
+        rng = np.random.default_rng([self._practice.seed, round(self._time / MS)])
+        hits = rng.binomial(experiment.shots, flip + (1 - 2 * flip) * np.clip(chances, 0, 1))
+        self._time += lasts
+        return Counts(tuple(hits.tolist()), self._time)
+
+    def resume(self, time: float) -> None:
+        self._time = time
+
+    def _playback(self, codes: Codes, time: float) -> Playback:
+        apparatus_time = round(time / _STEADY) * _STEADY if self._truth.drifts else 0.0
+        key = apparatus_time, codes.idle.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, Playback(self._truth.at(apparatus_time), codes.idle)
+        return self._last[1]
+
+    def _chances(self, experiment: Experiment, playback: Playback) -> Floats:
+        ion, points, wells = experiment.ion, np.array(experiment.points), playback.idle
+        x, y, z = playback.apparatus.axes[ion]
+        match experiment:
+            case Resonance():
+                squares, modes = np.linalg.eigh(np.diag(wells.omega_squared) + wells.coupling)
+                detunings = points[:, None] - np.sqrt(squares) / tau
+                lines = np.sinc(detunings * experiment.waveform.duration) @ modes[ion] ** 2
+                return np.asarray(1 - np.exp(-TICKLE_PHONONS * lines**2))
+            case Position():
+                along = (wells.positions - playback.apparatus.sites)[ion] @ z
+                return np.asarray(ndtr((along - points) / IMAGE_WIDTH))
+            case Micromotion():
+                amplitude = wells.micromotion[ion] @ (x if experiment.axis == "x" else y)
+                return np.asarray(1 + np.cos(2 * self.wavenumber * amplitude - points)) / 2
+        return self._after_playing(experiment, playback)
+
+    def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
+        codes, omega = experiment.waveform.codes, np.sqrt(playback.idle.omega_squared)
+        passive, _, kicks = playback.hamiltonian(codes).propagator(omega, omega).ladder()
+        amplitude = passive[experiment.readout, experiment.ion]
+        coherence = np.exp(-codes.duration / self.coherence_time)
+        stays_cold = np.exp(-(abs(kicks[experiment.readout]) ** 2))
+        if isinstance(experiment, Ramsey):
+            turn = tau * experiment.reference * codes.duration + np.array(experiment.points)
+            fringe = np.real(amplitude * np.exp(1j * turn))
+            return np.asarray(1 + coherence * stays_cold * fringe) / 2
+        arrived = 0.5 + coherence * (abs(amplitude) ** 2 - 0.5)
+        cold = stays_cold * (1 - arrived + arrived * abs(kicks[experiment.readout]) ** 2)
+        return np.full(len(experiment.points), 1 - cold)

@@ -1,0 +1,126 @@
+"""How well a calibration does against hidden errors: the gates, and the honesty of its table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import trapctl_cli
+from benchmarks.result import Row
+from trapctl import Program, Setup
+from trapctl.arrays import Floats
+from trapctl.setup.apparatus import assemble
+from trapctl.setup.practice import Practice
+from trapctl.units import ANGULAR_HZ
+from trapctl_calibration import Table, calibrate
+from trapctl_sim.dryrun import dry_run
+from trapctl_sim.practice.lab import PracticeLab
+from trapctl_sim.practice.truth import true_apparatus
+
+EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
+SEEDS = 20
+EVERY_ERROR = {
+    "curvature_v_per_mm2": 0.3,
+    "misplacement_um": 0.3,
+    "filter_percent": 3.0,
+    "rf_drift_ppm_per_h": 1.0,
+    "field_drift_v_per_m_per_h": 0.005,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One calibration. The infidelities (programs, 2) are in full, and after the best phases."""
+
+    table: Table
+    before: Floats
+    after: Floats
+    pulls: Floats
+    """Each entry's distance from the truth, over its sigma."""
+
+
+def two_ion_gates() -> list[Program]:
+    """HOM and the GKP SWAP."""
+    return [Program.load(EXAMPLES / name) for name in ("hom.toml", "gkp_swap.toml")]
+
+
+def eight_ion_gates() -> list[Program]:
+    """The same two gates on the middle pair of a chain with the sawtooth of frequencies."""
+    programs = []
+    for pair in two_ion_gates():
+        ions = [
+            {"z_um": 43.8 * site, "frequency_mhz": (1.6, 2.8, 2.4, 2.0)[(site + 2) % 4]}
+            for site in range(8)
+        ]
+        ions[3]["state"], ions[4]["state"] = (ion["state"] for ion in pair.to_dict()["ion"])
+        step = pair.to_dict()["step"][0] | {"ions": [3, 4]}
+        programs.append(Program.from_dict({"ion": ions, "step": [step]}))
+    return programs
+
+
+def trial(programs: Sequence[Program], practice: Practice, shots: int | None = None) -> Trial:
+    """Calibrate with the first program, and then run them all on the hidden truth."""
+    setup = Setup(practice=practice)
+    table = calibrate(programs[0], setup, PracticeLab(setup, programs[0]), shots=shots)
+    # The gates run when the calibration has ended.
+    hours = max(reading.time_s or 0.0 for reading in table.readings) / 3600
+    later = Setup(practice=practice.model_copy(update={"age_h": hours}))
+    with TemporaryDirectory() as folder:
+        table.save(path := Path(folder, "table.json"))
+        after = infidelities(programs, later.model_copy(update={"calibration": path}))
+    found, sigmas = np.array([(e.hz_per_v, e.sigma_hz_per_v) for e in table.entries], float).T
+    assert table.model is not None
+    truth = true_slopes(later, programs[0], np.array(table.model.points_v[0]))
+    return Trial(table, infidelities(programs, setup), after, (found - truth.ravel()) / sigmas)
+
+
+def infidelities(programs: Sequence[Program], setup: Setup) -> Floats:
+    reports = [dry_run(program, setup) for program in programs]
+    return np.array([(report.infidelity, report.infidelity_after_phases) for report in reports])
+
+
+def true_slopes(setup: Setup, program: Program, volts: Floats) -> Floats:
+    """Hz per commanded volt (N, C) of the hidden truth, by central differences."""
+    truth, step = true_apparatus(setup, program), 1e-4
+    nominal = assemble(Setup.model_validate(dict(setup) | {"calibration": None}), program).wiring
+    rows = volts + step * np.array([1, -1])[:, None, None] * np.eye(len(volts))
+    up, down = np.sqrt(truth.settled(truth.wiring.volts(nominal.codes(rows))).omega_squared)
+    return np.asarray((up - down).T / (2 * step * ANGULAR_HZ))
+
+
+def measure() -> list[Row]:
+    two, eight = two_ion_gates(), eight_ion_gates()
+    studies = {
+        "2 ions": [trial(two, Practice(seed=seed)) for seed in range(SEEDS)],
+        "2 ions, every error": [
+            trial(two, Practice.model_validate({"seed": seed} | EVERY_ERROR))
+            for seed in range(SEEDS)
+        ],
+        "8 ions": [trial(eight, Practice())],
+    }
+    return [row for name, trials in studies.items() for row in _rows(name, trials)]
+
+
+def _rows(name: str, trials: Sequence[Trial]) -> list[Row]:
+    rows = []
+    for index, (gate, goal) in enumerate((("HOM", 1e-3), ("GKP SWAP", 1e-2))):
+        full, after_phases = np.array([one.after[index] for one in trials]).T
+        rows.append(
+            Row(
+                f"{gate} after calibration, {name}",
+                f"after phases {_spread(after_phases)}; in full {_spread(full)}",
+                f"uncalibrated, at best {min(one.before[index, 1] for one in trials):.2f}",
+                f"{np.sum(after_phases <= goal)} of {len(trials)} seeds",
+                f"after phases ≤ {goal:g}",
+            )
+        )
+    covered = np.mean([np.abs(one.pulls) < 2 for one in trials])
+    shots = max(one.table.shots or 0 for one in trials)
+    result = f"{covered:.1%} of entries, from {shots} shots"
+    return [*rows, Row(f"truth within 2σ, {name}", result, target="90 to 99 %")]
+
+
+def _spread(values: Floats) -> str:
+    return f"{np.median(values):.1e} (worst {values.max():.1e})"

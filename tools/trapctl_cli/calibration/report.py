@@ -1,0 +1,122 @@
+"""A calibration table as text, as JSON and as CSV."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from trapctl.files.spreadsheet import write_csv
+from trapctl.setup.table import Reading, Table
+from trapctl.units import MHZ, NM
+from trapctl_calibration.compare import compare
+from trapctl_cli.output import print_facts, print_table
+
+Rows = list[dict[str, Any]]
+_LISTED = 8
+
+
+def rows(table: Table, other: Table | None = None, *, residuals: bool = False) -> Rows:
+    """The entries, or else their changes since `other`, or else the readings."""
+    if other:
+        return [asdict(change) | {"sigmas": change.sigmas} for change in compare(table, other)]
+    if residuals:
+        return list(map(_reading_row, table.readings))
+    unused = set() if table.model else {"model_hz_per_v"}
+    return [entry.model_dump(exclude=unused) for entry in table.entries]
+
+
+def summary(table: Table, other: Table | None = None) -> dict[str, Any]:
+    model = table.model
+    return {
+        "date": table.date.isoformat(),
+        "source": table.source,
+        "simulated": table.simulated,
+        "setup_fingerprint": model and model.setup_fingerprint,
+        "shots": table.shots,
+        "readings": len(table.readings),
+        "modes": [mode.model_dump() for mode in table.modes],
+        "table": rows(table),
+        "undetermined": [
+            {"ion": e.ion, "electrode": e.electrode} for e in table.entries if not e.determined
+        ],
+        "outliers": [_reading_row(reading) for reading in table.readings if reading.outlier],
+        "trims": [trim.model_dump() for trim in model.trims] if model else [],
+        "warnings": warnings(table),
+    } | ({"changes": rows(table, other)} if other else {})
+
+
+def warnings(table: Table) -> list[str]:
+    found = list(table.warnings)
+    outliers = [
+        f"{row['source']} (ion {row['ion']}) is an outlier, {row['residual']:+.4g} {row['unit']} "
+        "off the fit, and was left out."
+        for row in (_reading_row(reading) for reading in table.readings if reading.outlier)
+    ]
+    found += outliers[:_LISTED]
+    if len(outliers) > _LISTED:
+        found.append(f"{len(outliers) - _LISTED} more outliers: see `calibrate show --residuals`.")
+    if names := [f"{e.electrode} on ion {e.ion}" for e in table.entries if not e.determined]:
+        more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+        rest = " Their values lean on the model." if table.model else ""
+        found.append(f"the data do not determine {', '.join(names[:_LISTED])}{more}.{rest}")
+    return found
+
+
+def print_summary(table: Table) -> None:
+    model, simulated = table.model, " (simulated)" if table.simulated else ""
+    outliers = sum(reading.outlier for reading in table.readings)
+    facts = {
+        "date": f"{table.date:%Y-%m-%d %H:%M %Z}",
+        "source": table.source + simulated,
+        "setup": model.setup_fingerprint if model else "none: the data alone",
+        "readings": f"{len(table.readings)}, with {outliers} left out",
+        "determined": f"{sum(e.determined for e in table.entries)} of {len(table.entries)} entries",
+    }
+    print_facts(facts | ({"shots": str(table.shots)} if table.shots else {}))
+    print_rows([mode.model_dump() for mode in table.modes])
+    if model and model.trims:
+        print_table(
+            ("gate", "MHz", "offsets (Hz)", "hopping ratio", "phases before, after (rad)"),
+            (
+                (
+                    "ions {} and {}".format(*trim.ions),
+                    f"{trim.gate_frequency_hz / MHZ:g}",
+                    "{:+.1f} {:+.1f}".format(*trim.offsets_hz),
+                    f"{trim.hopping_ratio:.4f}",
+                    "{:+.3f}, {:+.3f} {:+.3f}".format(trim.phase_before, *trim.phases_after),
+                )
+                for trim in model.trims
+            ),
+        )
+
+
+def print_rows(rows: Rows) -> None:
+    if rows:
+        print_table(list(rows[0]), ([_shown(value) for value in row.values()] for row in rows))
+
+
+def export(rows: Rows, path: Path) -> None:
+    write_csv(path, list(rows[0]) if rows else [], (list(row.values()) for row in rows))
+
+
+def _reading_row(reading: Reading) -> dict[str, Any]:
+    unit, size = ("Hz", 1.0) if reading.observable == "frequency" else ("nm", NM)
+    moved = [f"{name} {volts:+.6g} V" for name, volts in reading.offsets_v.items() if volts]
+    return {
+        "source": reading.source,
+        "ion": reading.ion,
+        "observable": reading.observable,
+        "offsets": ", ".join(moved),
+        "value": reading.value / size,
+        "sigma": reading.sigma and reading.sigma / size,
+        "residual": (reading.residual or 0.0) / size,
+        "unit": unit,
+        "outlier": reading.outlier,
+    }
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.1f}" if abs(value) >= 10 else f"{value:.2g}"
+    return "-" if value is None else str(value)

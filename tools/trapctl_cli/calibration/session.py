@@ -1,0 +1,125 @@
+"""The files and the lab around a calibration."""
+
+import os
+import runpy
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Self
+
+import tomli_w
+
+from trapctl import InputError, Program, Setup
+from trapctl.files.atomic import write_text
+from trapctl.setup.practice import Practice
+from trapctl_calibration import Table
+from trapctl_cli.options import load_setup
+from trapctl_cli.output import progress_bar
+from trapctl_drivers.lab import Lab
+
+
+@dataclass(frozen=True)
+class Outputs:
+    table: Path | None
+    setup: Path | None = None
+    plot: Path | None = None
+
+    def checked(self, *inputs: Path | None) -> Self:
+        """Refuse now what could not be written after an hour in the lab."""
+        taken = {path.resolve() for path in inputs if path}
+        for path in filter(None, (self.table, self.setup, self.plot)):
+            if path.resolve() in taken:
+                raise InputError(f"{path}: this command already uses that file. Give another name.")
+            if path.is_dir() or not path.parent.is_dir():
+                raise InputError(f"{path}: give the name of a file in a folder that exists.")
+            taken.add(path.resolve())
+        if self.plot:
+            from trapctl_cli.plots.figures import check_suffix
+
+            check_suffix(self.plot)
+        return self
+
+    def write(self, table: Table, setup: Setup) -> None:
+        if self.table:
+            table.save(self.table)
+        if self.table and self.setup:
+            place = self.table.absolute()
+            with suppress(ValueError):  # on Windows no path leads from one drive to another
+                place = Path(os.path.relpath(place, self.setup.parent))
+            keys = setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+            write_text(self.setup, tomli_w.dumps(keys | {"calibration": place.as_posix()}))
+        if self.plot:
+            from trapctl_cli.plots.calibration import table_figure
+            from trapctl_cli.plots.figures import save
+
+            save(table_figure(table), self.plot)
+
+
+def measure(
+    job: Callable[..., Table],
+    program_path: Path,
+    setup_path: Path | None,
+    lab_name: str | None,
+    seed: int | None,
+    shots: int | None,
+    outputs: Outputs,
+) -> Table:
+    """Run `calibrate` or `retrim`. The journal, beside the table, ends as its raw counts."""
+    assert outputs.table is not None
+    program, setup = Program.load(program_path), load_setup(setup_path)
+    if lab_name is None:
+        from trapctl_sim.practice.lab import PracticeLab
+
+        setup = _for_practice(setup, setup_path, seed)
+        lab: Lab = PracticeLab(setup, program)
+    elif seed is not None:
+        raise InputError("--seed is for the practice lab. Leave it out with --lab.")
+    else:
+        lab = _load_lab(lab_name, setup, program)
+    journal = outputs.table.with_suffix(".journal")
+    if journal.exists():
+        print(f"Resuming from {journal}.", file=sys.stderr)
+    try:
+        with progress_bar("shots") as progress:
+            table = job(program, setup, lab, shots=shots, journal=journal, progress=progress)
+    except BaseException:
+        if journal.exists():
+            print(
+                f"The counts so far are in {journal}. Repeat the command to go on.", file=sys.stderr
+            )
+        raise
+    outputs.write(table, setup)
+    journal.replace(outputs.table.with_suffix(".counts.jsonl"))
+    return table
+
+
+def _for_practice(setup: Setup, path: Path | None, seed: int | None) -> Setup:
+    if path and setup.practice is None and seed is None:
+        raise InputError(
+            f"{path}: there is no lab to measure in. Name a real one with --lab, or practise on a "
+            "simulated one with --seed or a [practice] table."
+        )
+    practice = (setup.practice or Practice()).model_copy(
+        update={} if seed is None else {"seed": seed}
+    )
+    return setup.model_copy(update={"practice": practice})
+
+
+def _load_lab(name: str, setup: Setup, program: Program) -> Lab:
+    source, _, attribute = name.rpartition(":")
+    if not source or not attribute.isidentifier():
+        raise InputError(f"--lab {name}: write FILE.py:NAME or MODULE:NAME, as in lab.py:MyLab.")
+    try:
+        names = runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
+    except (OSError, ImportError, SyntaxError) as error:
+        raise InputError(f"--lab {name}: cannot load {source}: {error}.") from None
+    lab = names[attribute](setup, program) if callable(names.get(attribute)) else None
+    if not isinstance(lab, Lab):
+        raise InputError(
+            f"--lab {name}: {source} must define {attribute}(setup, program), "
+            "which gives a trapctl_drivers.lab.Lab."
+        )
+    return lab

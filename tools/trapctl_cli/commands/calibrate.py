@@ -1,0 +1,185 @@
+"""`trapctl calibrate`: plan, run, trim, fit and show."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption, PlotOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.output import print_facts, print_json, print_warnings
+
+if TYPE_CHECKING:
+    from trapctl_calibration import Table
+
+app = typer.Typer(help="Measure and fit frequency-per-volt tables.", no_args_is_help=True)
+
+_OUTPUT = typer.Option("--output", "-o", help="The table to write (JSON).")
+_Voltages = Annotated[
+    Path | None,
+    typer.Option(help="The operating point, as a sheet with the columns electrode and voltage_v."),
+]
+_Lab = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE.py:NAME",
+        help="A real lab: NAME(setup, program) gives its Lab. By default the practice lab.",
+    ),
+]
+_Seed = Annotated[int | None, typer.Option(min=0, help="Practise on the errors of this seed.")]
+_Shots = Annotated[int | None, typer.Option(help="The most shots to take.")]
+_SaveSetup = Annotated[
+    Path | None, typer.Option(help="Also write a copy of the setup that uses the table.")
+]
+
+
+@app.command()
+def plan(
+    program: ProgramArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The sheet.")] = Path("plan.csv"),
+    setup: SetupOption = None,
+    slopes: Annotated[int | None, typer.Option(min=1, help="The most pairs of rows.")] = None,
+    precision_hz: Annotated[
+        float, typer.Option(min=0.01, max=1e6, help="How well you can measure a frequency.")
+    ] = 100.0,
+    voltages: _Voltages = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write the measurements that are worth making, as a sheet to fill in."""
+    from trapctl import Program
+    from trapctl_calibration import plan_measurements
+    from trapctl_calibration.files.voltages import voltages_beside
+
+    made = plan_measurements(
+        Program.load(program),
+        load_setup(setup),
+        slopes=slopes,
+        precision=precision_hz,
+        voltages=voltages,
+    )
+    made.save(output)
+    facts = {"sheet": str(output), "voltages": str(voltages_beside(output))}
+    report = print_json if as_json else print_facts
+    report(facts | {"measurements": len(made.readings)})
+    print_warnings(made.warnings)
+
+
+@app.command()
+def run(
+    program: ProgramArgument,
+    output: Annotated[Path, _OUTPUT] = Path("table.json"),
+    setup: SetupOption = None,
+    lab: _Lab = None,
+    seed: _Seed = None,
+    shots: _Shots = None,
+    save_setup: _SaveSetup = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure the trap and trim the program's gates. Repeat the command to resume it."""
+    from trapctl_calibration import calibrate
+    from trapctl_cli.calibration.session import Outputs, measure
+
+    outputs = Outputs(output, save_setup, plot).checked(program, setup)
+    _report(measure(calibrate, program, setup, lab, seed, shots, outputs), as_json)
+
+
+@app.command()
+def trim(
+    program: ProgramArgument,
+    setup: Annotated[Path, typer.Option(help="The lab (TOML), which names its table.")],
+    output: Annotated[Path, _OUTPUT] = Path("trimmed.json"),
+    quick: Annotated[bool, typer.Option("--quick", help="Keep the phases: follow drift.")] = False,
+    lab: _Lab = None,
+    shots: _Shots = None,
+    save_setup: _SaveSetup = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Trim the resonance, hopping rate and phases of the program's gates, after any drift."""
+    from functools import partial
+
+    from trapctl_calibration import retrim
+    from trapctl_cli.calibration.session import Outputs, measure
+
+    outputs = Outputs(output, save_setup).checked(program, setup)
+    job = partial(retrim, quick=quick)
+    _report(measure(job, program, setup, lab, None, shots, outputs), as_json)
+
+
+@app.command()
+def fit(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx or ndscan.")],
+    output: Annotated[Path | None, _OUTPUT] = None,
+    setup: Annotated[Path | None, typer.Option(help="The lab (TOML), as the prior.")] = None,
+    program: Annotated[Path | None, typer.Option(help="The ions that were measured.")] = None,
+    voltages: _Voltages = None,
+    ion: Annotated[int | None, typer.Option(min=0, help="For a file with no ion column.")] = None,
+    electrode: Annotated[str | None, typer.Option(help="For a file that names none.")] = None,
+    save_setup: _SaveSetup = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Fit Hz per volt to measured frequencies or to raw scans."""
+    from trapctl import InputError, Program
+    from trapctl_calibration import fit_measurements
+    from trapctl_cli.calibration.session import Outputs
+
+    if save_setup and not (output and (setup or program)):
+        raise InputError(
+            "--save-setup needs a table that fits one: give -o, and --setup or --program."
+        )
+    outputs = Outputs(output, save_setup, plot).checked(*files, program, setup, voltages)
+    lab = load_setup(setup)
+    table = fit_measurements(
+        files,
+        Program.load(program) if program else None,
+        lab if setup else None,
+        voltages=voltages,
+        ion=ion,
+        electrode=electrode,
+    )
+    outputs.write(table, lab)
+    _report(table, as_json, entries=True)
+
+
+@app.command()
+def show(
+    path: Annotated[Path, typer.Argument(metavar="TABLE", help="A table (JSON).")],
+    compare: Annotated[Path | None, typer.Option(help="Another table to subtract.")] = None,
+    csv: Annotated[Path | None, typer.Option(help="Write the rows into this CSV file.")] = None,
+    residuals: Annotated[bool, typer.Option("--residuals", help="List the readings.")] = False,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Print, plot or export a table, its residuals, or its difference from another."""
+    from trapctl_calibration import Table
+    from trapctl_cli.calibration import report
+    from trapctl_cli.calibration.session import Outputs
+
+    Outputs(csv, None, plot).checked(path, compare)
+    table, other = Table.load(path), Table.load(compare) if compare else None
+    rows = report.rows(table, other, residuals=residuals)
+    if plot:
+        from trapctl_cli.plots.calibration import table_figure
+        from trapctl_cli.plots.figures import save
+
+        save(table_figure(table, other), plot)
+    if csv:
+        report.export(rows, csv)
+    if as_json:
+        print_json(report.summary(table, other))
+    else:
+        report.print_summary(table)
+        report.print_rows(rows)
+    print_warnings(report.warnings(table))
+
+
+def _report(table: "Table", as_json: bool, *, entries: bool = False) -> None:
+    from trapctl_cli.calibration import report
+
+    if as_json:
+        print_json(report.summary(table))
+    else:
+        report.print_summary(table)
+        if entries:
+            report.print_rows(report.rows(table))
+    print_warnings(report.warnings(table))
