@@ -3,13 +3,14 @@
 from trapctl.errors import DeviceError, InputError
 from trapctl.setup.instruments import Instrument
 from trapctl.setup.models import MODELS
-from trapctl_drivers.visa.awg5200 import Awg5200
+from trapctl_drivers.visa.awg5200 import PlainAwg5200
+from trapctl_drivers.visa.awg5200_sequencer import SequencedAwg5200
 from trapctl_drivers.visa.driver import Driver, Role
 from trapctl_drivers.visa.link import Link
 from trapctl_drivers.visa.qdac import Qdac
 from trapctl_drivers.visa.trueform import Trueform
 
-DRIVERS: dict[str, type[Driver]] = {"trueform": Trueform, "awg5200": Awg5200, "qdac": Qdac}
+DRIVERS: dict[str, type[Driver]] = {"trueform": Trueform, "awg5200": SequencedAwg5200, "qdac": Qdac}
 
 
 def link_to(instrument: Instrument) -> Link:
@@ -42,4 +43,7 @@ def driver_for(link: Link, instrument: Instrument, role: Role) -> Driver:
             f"{link.address} is a {model}, but the setup says {instrument.model}. "
             "Correct the address or the model."
         )
-    return DRIVERS[instrument.traits.family](link, instrument, role)
+    kind = DRIVERS[instrument.traits.family]
+    if kind is SequencedAwg5200 and "SEQ" not in link.ask("*OPT?").upper():
+        kind = PlainAwg5200
+    return kind(link, instrument, role)

@@ -4,7 +4,6 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import isclose
 from typing import ClassVar
 
@@ -59,6 +58,8 @@ class Part:
     codes: Codes
     tracks: Sequence[Track]
     memory: Memory
+    steps: Sequence[Step]
+    """Empty if no track plays."""
     tag: str
     """Hexadecimal digits that stand for all this. Names on the instrument hold nothing else."""
     limits: Limits
@@ -68,10 +69,6 @@ class Part:
     @property
     def playing(self) -> list[Track]:
         return [track for track in self.tracks if track.plays]
-
-    @cached_property
-    def steps(self) -> list[Step]:
-        return sequence(self.codes, self.memory) if self.playing else []
 
     def idle_volts(self, track: Track) -> float:
         return track.volts(self.codes.idle[track.column])
@@ -97,13 +94,14 @@ class Driver(ABC):
         """Check the tracks against the instrument's limits. It only asks, and changes nothing."""
         for track in tracks:
             self._check_scale(codes, track)
-        if any(track.plays for track in tracks):
+        if plays := any(track.plays for track in tracks):
             self._check_rate(codes, tracks)
         places = [(track.port, track.column, track.plays) for track in tracks]
         slew = limits.idle_step_v, limits.idle_slew_v_per_s
-        tag = hashlib.sha256(repr((codes.checksum, places, self.role, slew)).encode())
+        tag = hashlib.sha256(repr((codes.checksum, places, self.role, slew)).encode()).hexdigest()
         memory = self._memory(tracks)
-        part = Part(codes, tracks, memory, tag.hexdigest()[:16].upper(), limits, volts_per_code)
+        steps = sequence(codes, memory) if plays else []
+        part = Part(codes, tracks, memory, steps, tag[:16].upper(), limits, volts_per_code)
         self._check_part(part)
         return part
 
@@ -146,7 +144,7 @@ class Driver(ABC):
     def disarm(self, ports: Collection[int]) -> None:
         """Take no more triggers. A waveform that has begun plays to its end."""
 
-    def has_missed_trigger(self, part: Part) -> bool:
+    def has_missed_trigger(self) -> bool:
         """Whether it is known to be waiting still. Most instruments cannot tell."""
         return False
 
@@ -156,16 +154,27 @@ class Driver(ABC):
     def wait_until_idle(self, part: Part) -> None:  # noqa: B027
         """Wait for the end of `rewind`."""
 
-    @abstractmethod
     def _memory(self, tracks: Sequence[Track]) -> Memory:
-        """The rules of its memory, from the instrument itself where it can be asked."""
+        """The rules of its memory. A driver asks the instrument for what it can."""
+        assert self.instrument.memory is not None
+        return self.instrument.memory
 
-    @abstractmethod
-    def _check_part(self, part: Part) -> None: ...
+    def _check_part(self, part: Part) -> None:  # noqa: B027
+        """Refuse what only this family cannot play."""
 
     def _span(self, track: Track) -> float:
         """The ± voltage to which full scale must be set."""
         return track.volts(self.instrument.traits.full_scale)
+
+    def _scaling(self, track: Track, amplitude: float, offset: float) -> list[Move]:
+        """Moves of an AWG's amplitude and offset, which slew whatever sample it rests on."""
+        header = f"SOUR{track.port}:VOLT"
+        now = self.link.ask_number(f"{header}?"), self.link.ask_number(f"{header}:OFFS?")
+        volts = track.at_electrode(abs(amplitude - now[0]) / 2 + abs(offset - now[1]))
+        return [
+            Move(header, now[0], amplitude, volts),
+            Move(f"{header}:OFFS", now[1], offset, volts),
+        ]
 
     def _check_rate(self, codes: Codes, tracks: Sequence[Track]) -> None:
         if objection := self.instrument.objection_to(1 / codes.tick):

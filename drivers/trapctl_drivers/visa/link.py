@@ -8,7 +8,7 @@ from itertools import chain
 from typing import cast
 
 import pyvisa
-from pyvisa.resources import MessageBasedResource
+from pyvisa.resources import MessageBasedResource, SerialInstrument
 
 from trapctl.errors import DeviceError, InputError
 
@@ -17,6 +17,8 @@ Tally = Callable[[int], None]
 
 PIECE = 32 * 1024
 """NI-VISA times out on socket writes of more than about 46 kB."""
+SERIAL_BAUD = 921_600
+"""That of the QDAC-II, the only model with a serial port."""
 SLOWEST_BYTES_PER_S = 50_000
 """A write counts as stalled only when it is slower than a serial line."""
 _LONGEST_QUEUE = 128
@@ -124,6 +126,11 @@ class Link:
             manager = pyvisa.ResourceManager(self._backend)
         except (OSError, ValueError) as error:
             raise InputError(f"the VISA backend {self._backend!r} does not load: {error}") from None
+        if manager.resource_info(self.address).resource_class not in ("INSTR", "SOCKET"):
+            raise InputError(
+                f"{self.address!r} is not a VISA resource. "
+                "One looks like TCPIP::192.0.2.7::5025::SOCKET."
+            )
         milliseconds = round(1000 * self.timeout)
         try:
             opened = manager.open_resource(
@@ -135,7 +142,10 @@ class Link:
                 encoding="latin-1",
             )
         except Exception as error:  # PyVISA-py raises plain Exceptions
-            raise _refusal(self.address, error) from None
+            cause = str(error).strip().rstrip(".")
+            raise DeviceError(f"{self.address} cannot be opened: {cause}.") from None
+        if isinstance(opened, SerialInstrument):
+            opened.baud_rate = SERIAL_BAUD
         self._resource = cast(MessageBasedResource, opened)
         self._errors(self.ask("SYST:ERR?"))  # what others left in the queue is not ours
         return self._resource
@@ -180,14 +190,6 @@ def _pieces(data: Iterable[bytes]) -> Iterator[bytes]:
     for chunk in data:
         for start in range(0, len(chunk), PIECE):
             yield chunk[start : start + PIECE]
-
-
-def _refusal(address: str, error: Exception) -> Exception:
-    if getattr(error, "abbreviation", "") == "VI_ERROR_INV_RSRC_NAME":
-        return InputError(
-            f"{address!r} is not a VISA resource. One looks like TCPIP::192.0.2.7::5025::SOCKET."
-        )
-    return DeviceError(f"{address} cannot be opened: {str(error).strip().rstrip('.')}.")
 
 
 def _brief(message: str) -> str:

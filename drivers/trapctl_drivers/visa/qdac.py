@@ -1,10 +1,9 @@
 """QDevil QDAC-II. The DC generator holds the idle level, and the AWG generator adds the rest."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from trapctl.errors import UnreachableError
-from trapctl.waveform.sequencing import Memory
 from trapctl_drivers.visa.driver import Driver, Part, Track, samples
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Tally
@@ -95,13 +94,8 @@ class Qdac(Driver):
             if left == 0:
                 self.link.send(f"{generator}:INIT:CONT OFF", f"{generator}:ABOR")
 
-    def _memory(self, tracks: Sequence[Track]) -> Memory:
-        assert self.instrument.memory is not None
-        return self.instrument.memory
-
     def _check_part(self, part: Part) -> None:
         """A sum of generators that is out of range would be clipped without a word."""
-        self.size(part)
         for track in part.tracks:
             limit = f"SOUR{track.port}:RANG:{self._range}"
             least, most = (self.link.ask_number(f"{limit}:{end}?") for end in ("MIN", "MAX"))

@@ -42,7 +42,7 @@ class Trueform(Driver):
         moves = []
         for track in filter(self._is_on, part.tracks):
             apply(self.link, _units(track))
-            moves += self._moves(track, LEAST_AMPLITUDE, 0.0)
+            moves += self._scaling(track, LEAST_AMPLITUDE, 0.0)
         return moves
 
     def install(self, part: Part, tally: Tally) -> None:
@@ -66,7 +66,7 @@ class Trueform(Driver):
 
     def way_up(self, part: Part) -> list[Move]:
         self.link.send(*(f"OUTP{track.port} ON" for track in part.tracks))
-        return [move for t in part.tracks for move in self._moves(t, *self._levels(part, t))]
+        return [move for t in part.tracks for move in self._scaling(t, *self._levels(part, t))]
 
     def difference(self, part: Part, *, read_back: bool) -> str | None:
         outputs = [Setting(f"OUTP{track.port}", True) for track in part.tracks]
@@ -90,13 +90,9 @@ class Trueform(Driver):
 
     def _memory(self, tracks: Sequence[Track]) -> Memory:
         # What is free now is a lower bound, since all that is loaded will be cleared.
-        assert self.instrument.memory is not None
-        memory = self.instrument.memory
+        memory = super()._memory(tracks)
         free = min(self.link.ask_number(f"SOUR{t.port}:DATA:VOL:FREE?") for t in tracks)
         return replace(memory, samples=max(memory.samples, int(free) - memory.page))
-
-    def _check_part(self, part: Part) -> None:
-        _names(part)
 
     def _is_on(self, track: Track) -> bool:
         return self.link.ask_number(f"OUTP{track.port}?") != 0
@@ -168,16 +164,6 @@ class Trueform(Driver):
         amplitude, offset = self._levels(part, track)
         header = f"SOUR{track.port}:VOLT"
         return [Setting(header, amplitude), Setting(f"{header}:OFFS", offset)]
-
-    def _moves(self, track: Track, amplitude: float, offset: float) -> list[Move]:
-        """Scaling the amplitude slews whatever sample the output rests on."""
-        header = f"SOUR{track.port}:VOLT"
-        now = self.link.ask_number(f"{header}?"), self.link.ask_number(f"{header}:OFFS?")
-        volts = track.at_electrode(abs(amplitude - now[0]) / 2 + abs(offset - now[1]))
-        return [
-            Move(header, now[0], amplitude, volts),
-            Move(f"{header}:OFFS", now[1], offset, volts),
-        ]
 
     def _flaw(self, part: Part) -> str | None:
         settings = [setting for track in part.tracks for setting in self._settings(part, track)]

@@ -52,6 +52,8 @@ class Upload:
         self._dropping = each(self._stale, lambda job: job.driver.must_drop(job.part))
         self._progress = progress
         self._sent, self._size = 0, sum(job.driver.size(job.part) for job in self._stale)
+        self._committed = False
+        self._interruption: BaseException | None = None
         self._states = {job.place: "as before" for job in jobs}
         each(self._dropping, _check_zero_is_allowed)
         if self._dropping and not disturb:
@@ -66,7 +68,8 @@ class Upload:
         try:
             self._load()
         except DeviceError as error:
-            raise DeviceError(f"{error}\n{self._account()}") from None
+            error.args = (f"{error}\n{self._account()}",)
+            raise
         except BaseException as interruption:
             interruption.add_note(self._account())
             raise
@@ -74,20 +77,19 @@ class Upload:
     def _load(self) -> None:
         each(self._jobs, Job.disarm)
         each(self._stale, self._stage)
-        stages = [self._lower, self._install, self._raise]
-        try:
-            while stages:
-                stages[0]()
-                del stages[0]
-        except DeviceError:
-            raise
-        except BaseException:
-            # Once an output has moved, the nearest idle voltages are the new ones. A second
-            # Ctrl-C stops at once.
-            self._progress = None
-            for stage in stages:
+        # Once an output has moved, the nearest idle voltages are the new ones. So from here on an
+        # interruption waits for the end, unless it is the second.
+        self._committed = True
+        for stage in (self._lower, self._install, self._raise):
+            try:
                 stage()
-            raise
+            except KeyboardInterrupt as interruption:
+                if self._interruption:
+                    raise
+                self._interruption = interruption
+                stage()
+        if self._interruption:
+            raise self._interruption
 
     def _lower(self) -> None:
         self._mark(self._dropping, "between its former voltages and 0 V")
@@ -115,8 +117,13 @@ class Upload:
 
     def _tally(self, count: int) -> None:
         self._sent += count
-        if self._progress is not None:
-            self._progress(self._sent, self._size)
+        try:
+            if self._progress and not self._interruption:
+                self._progress(self._sent, self._size)
+        except Exception as request:  # a controller aborts an upload in this way
+            if not self._committed:
+                raise
+            self._interruption = request
 
     def _mark(self, jobs: Sequence[Job], state: str) -> None:
         self._states.update((job.place, state) for job in jobs)

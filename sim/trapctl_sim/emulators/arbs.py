@@ -1,4 +1,4 @@
-"""The volatile memory of one Keysight Trueform channel: its waveforms and its sequences."""
+"""One channel of an emulated Keysight Trueform: its waveforms and sequences, and its state."""
 
 import csv
 import re
@@ -86,6 +86,32 @@ class Arbs:
             raise ScpiError(-224, "a name is a letter and up to 11 letters, digits or underscores")
         if name in self.waveforms or name in self.sequences:
             raise ScpiError(786)
+
+
+@dataclass
+class Channel:
+    """The levels are volts into an open circuit."""
+
+    arbs: Arbs
+    selected: str = DEFAULT
+    step: int = 0
+    """Where a sequence waits."""
+    amplitude: float = 0.2
+    offset: float = 0.0
+
+    @property
+    def steps(self) -> list[ArbStep]:
+        return self.arbs.sequences.get(self.selected, [])
+
+    def advance(self, start: int) -> list[ArbStep]:
+        """Play from step `start` up to and including the next one that waits."""
+        played = []
+        for place in range(start, start + len(self.steps)):
+            self.step = place % len(self.steps)
+            played.append(self.steps[self.step])
+            if played[-1].waits:
+                break
+        return played
 
 
 def name_in(argument: str) -> str:

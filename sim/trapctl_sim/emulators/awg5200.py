@@ -3,9 +3,10 @@
 from math import inf
 
 from trapctl.arrays import Floats
-from trapctl_sim.emulators.instrument import Call, Playback, Stored, Trace, handles
+from trapctl_sim.emulators.instrument import Playback, Trace
 from trapctl_sim.emulators.playlists import SHORTEST, Playlist, Playlists
 from trapctl_sim.emulators.scpi import ScpiError
+from trapctl_sim.emulators.tree import Call, Stored, handles
 from trapctl_sim.emulators.values import Number, choice, integer, quoted, string, switch, text
 
 AMPLITUDES = {"DCHB": (0.025, 0.75), "DCHV": (0.01, 5.0)}
@@ -67,7 +68,7 @@ class Awg5200(Playlists):
         name, track = self._assets[port]
         if track and step:
             name = self._sequences[name].steps[step].waveforms[track]
-        samples = self._waveforms[name][which].astype(float)
+        samples: Floats = self._waveforms[name][which].astype(float)
         return samples * float(self._get("amplitude", port)) / 2 + float(self._get("offset", port))
 
     def _stored(self, name: str, call: Call) -> None:
@@ -89,7 +90,7 @@ class Awg5200(Playlists):
 
     @handles("*OPT?")
     def _options(self, call: Call) -> str:
-        return "25,HV,SEQ"
+        return "25,HV" + ",SEQ" * self.has_sequencer
 
     @handles("[SOURce#]:CASSet:WAVeform")
     def _assign_waveform(self, call: Call) -> None:

@@ -7,8 +7,9 @@ from math import inf
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl_sim.emulators.instrument import Call, Emulator, handles
+from trapctl_sim.emulators.instrument import Emulator
 from trapctl_sim.emulators.scpi import LONGEST_BLOCK, ScpiError
+from trapctl_sim.emulators.tree import Call, handles
 from trapctl_sim.emulators.values import (
     Kind,
     Number,
@@ -71,6 +72,8 @@ class Playlist:
 
 class Playlists(Emulator):
     """The commands under WLISt and SLISt."""
+
+    has_sequencer = True
 
     def _power_on(self) -> None:
         self._waveforms: dict[str, Floats] = {}
@@ -157,10 +160,12 @@ class Playlists(Emulator):
         names = [*(self._waveforms if call.command.header.startswith(":W") else self._sequences)]
         if not names:
             raise ScpiError(-222)
-        return quoted(names[integer(*call.take(1), low=1, high=len(names)) - 1])
+        return quoted(names[integer(call.take(1)[0], 1, len(names)) - 1])
 
     @handles(f"{_SEQUENCE}:NEW")
     def _new_sequence(self, call: Call) -> None:
+        if not self.has_sequencer:
+            raise ScpiError(-113, "option SEQ is not installed")
         name, steps, tracks = (*call.take(2, 3), "1")[:3]
         sequence = Playlist(integer(steps, 1, MOST_STEPS), integer(tracks, 1, MOST_TRACKS))
         self._sequences[self._new_name(name)] = sequence

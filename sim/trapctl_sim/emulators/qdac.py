@@ -7,9 +7,10 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.units import US
-from trapctl_sim.emulators.instrument import Call, Emulator, Playback, Trace, handles
+from trapctl_sim.emulators.instrument import Emulator, Playback, Trace
 from trapctl_sim.emulators.qdac_settings import GENERATORS, SOURCE, STORED, each_generator
 from trapctl_sim.emulators.scpi import ScpiError
+from trapctl_sim.emulators.tree import Call, handles
 from trapctl_sim.emulators.values import Number, array, choice, integer, keyword, quoted, string
 
 RANGES = {"LOW": 2.0, "HIGH": 10.0}
@@ -28,7 +29,7 @@ class Qdac(Emulator):
 
     def _power_on(self) -> None:
         self._traces: dict[str, Floats] = {}
-        self._lists: dict[int, Floats] = {}
+        self._lists: dict[int, Floats] = dict.fromkeys(self.ports, np.empty(0))
         self._dc = dict.fromkeys(self.ports, 0.0)
         self._ranges = dict.fromkeys(self.ports, "HIGH")
         self._armed: set[tuple[int, str]] = set()
@@ -127,18 +128,18 @@ class Qdac(Emulator):
     @handles(f"{SOURCE}[:DC]:LIST:VOLTage", f"{SOURCE}[:DC]:LIST:VOLTage:APPend")
     def _set_list(self, call: Call) -> None:
         volts = array(call.command.block, call.take(0, LONGEST_LIST), "<f4", self._span(call.port))
-        kept = self._lists.get(call.port, []) if call.ends_in("APPend") else []
+        kept = self._lists[call.port] if call.ends_in("APPend") else np.empty(0)
         if len(kept) + len(volts) > LONGEST_LIST:
             raise ScpiError(-223)
         self._lists[call.port] = np.concatenate([kept, volts])
 
     @handles(f"{SOURCE}[:DC]:LIST:VOLTage?")
     def _get_list(self, call: Call) -> str:
-        return ",".join(f"{volts:.7g}" for volts in self._lists.get(call.port, []))
+        return ",".join(f"{volts:.7g}" for volts in self._lists[call.port])
 
     @handles(f"{SOURCE}[:DC]:LIST:POINts?")
     def _list_length(self, call: Call) -> int:
-        return len(self._lists.get(call.port, []))
+        return len(self._lists[call.port])
 
     @handles(*each_generator("NCLeft?"), f"{SOURCE}:LIST:NCLeft?", f"{SOURCE}:SWEep:NCLeft?")
     def _cycles_left(self, call: Call) -> int:
@@ -175,7 +176,7 @@ class Qdac(Emulator):
 
     @handles("TINT[:SIGNal]")
     def _internal_trigger(self, call: Call) -> None:
-        self._announce(self._trigger(f"INT{integer(*call.take(1), low=1, high=14)}"))
+        self._announce(self._trigger(f"INT{integer(call.take(1)[0], 1, 14)}"))
 
     def _external_trigger(self) -> Playback | None:
         return self._trigger("EXT1")
@@ -204,11 +205,7 @@ class Qdac(Emulator):
                 "AWG offset", port
             )
             return [(np.clip(self._dc[port] + added, -span, span), count)]  # with no error
-        if (
-            generator == "DC"
-            and self._get("mode", port) == "LIST"
-            and len(self._lists.get(port, []))
-        ):
+        if generator == "DC" and self._get("mode", port) == "LIST" and len(self._lists[port]):
             volts = self._lists[port][:: 1 if self._get("direction", port) == "UP" else -1]
             self._dc[port], dwell = float(volts[-1]), round(self._get("dwell", port) / US)
             return [(level, dwell) for level in volts[:, None]] * min(

@@ -1,6 +1,6 @@
 """The settings that an emulated QDAC-II stores, with their ranges and defaults."""
 
-from trapctl_sim.emulators.instrument import Stored
+from trapctl_sim.emulators.tree import Stored
 from trapctl_sim.emulators.values import Number, choice, switch, text
 
 SOURCE = "SOURce#"

@@ -1,15 +1,15 @@
 """An emulated Keysight 33500B or 33600A."""
 
-from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl_sim.emulators.arbs import DEFAULT, Arbs, ArbStep, name_in
-from trapctl_sim.emulators.instrument import Call, Emulator, Playback, Trace, handles
+from trapctl_sim.emulators.arbs import DEFAULT, Arbs, ArbStep, Channel, name_in
+from trapctl_sim.emulators.instrument import Emulator, Playback, Trace
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.trueform_settings import ARB, STORED
+from trapctl_sim.emulators.tree import Call, handles
+from trapctl_sim.emulators.trueform_settings import ARB, SHAPES, STORED
 from trapctl_sim.emulators.values import Number, array, keyword, number, quoted
 
 PEAK = 10.0
@@ -18,30 +18,6 @@ LEAST_AMPLITUDE = 0.002
 FULL_WORD = 32767
 LONGEST_LIST = 65536
 _LEVEL = "[SOURce#]:VOLTage"
-
-
-@dataclass
-class _Channel:
-    arbs: Arbs
-    selected: str = DEFAULT
-    step: int = 0
-    """Where a sequence waits."""
-    amplitude: float = 0.2
-    offset: float = 0.0
-
-    @property
-    def steps(self) -> list[ArbStep]:
-        return self.arbs.sequences.get(self.selected, [])
-
-    def advance(self, start: int) -> list[ArbStep]:
-        """Play from step `start` up to and including the next one that waits."""
-        played = []
-        for place in range(start, start + len(self.steps)):
-            self.step = place % len(self.steps)
-            played.append(self.steps[self.step])
-            if played[-1].waits:
-                break
-        return played
 
 
 class Trueform(Emulator):
@@ -57,7 +33,7 @@ class Trueform(Emulator):
     def _power_on(self) -> None:
         assert self.traits.memory is not None
         self._memory = self.traits.memory
-        self._channels = {port: _Channel(Arbs(self._memory)) for port in self.ports}
+        self._channels = {port: Channel(Arbs(self._memory)) for port in self.ports}
 
     def _level(self, port: int) -> float:
         channel = self._channels[port]
@@ -139,6 +115,19 @@ class Trueform(Emulator):
             if width > sign * (end - other):
                 raise ScpiError(-221, "the other level was moved")
         return (channel.offset + sign * channel.amplitude / 2) * self._shown(call.port)
+
+    @handles(*(f"[SOURce#]:APPLy:{shape}" for shape in (*SHAPES, "ARBitrary")))
+    def _apply(self, call: Call) -> None:
+        """It also turns the output on."""
+        port, shape = call.port, keyword(call.command.header.split(":")[-1], *SHAPES) or "ARB"
+        given = (*call.take(0, 3), "DEF", "DEF", "DEF")[1:3]
+        amplitude, offset = (
+            (default if keyword(argument, "DEFault") else number(argument)) / self._shown(port)
+            for argument, default in zip(given, (0.1, 0.0), strict=True)
+        )
+        for name, value in (("function", shape), ("burst", 0), ("source", "IMM"), ("on", 1)):
+            self._put(name, port, value=value)
+        self._set_levels(port, amplitude, offset)
 
     @handles(f"{ARB}:SRATe?")
     def _rate(self, call: Call) -> float:

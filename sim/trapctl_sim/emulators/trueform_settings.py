@@ -1,10 +1,10 @@
 """The settings that an emulated Keysight Trueform stores, with their ranges and defaults."""
 
-from trapctl_sim.emulators.instrument import Stored
+from trapctl_sim.emulators.tree import Stored
 from trapctl_sim.emulators.values import Number, choice, switch, text
 
 ARB = "[SOURce#]:FUNCtion:ARBitrary"
-_SHAPES = ("SINusoid", "SQUare", "TRIangle", "RAMP", "PULSe", "PRBS", "NOISe", "ARB", "DC")
+SHAPES = ("SINusoid", "SQUare", "TRIangle", "RAMP", "PULSe", "PRBS", "NOISe", "ARB", "DC")
 _PERCENT = Number(0, 100)
 
 STORED = (
@@ -23,7 +23,7 @@ STORED = (
     Stored("TRIGger#:SLOPe", choice("POSitive", "NEGative"), "POS"),
     Stored("TRIGger#:COUNt", Number(1, 1e6, whole=True), 1),
     Stored("TRIGger#:TIMer", Number(1e-6, 8000), 1.0),
-    Stored("[SOURce#]:FUNCtion", choice(*_SHAPES), "SIN", "function"),
+    Stored("[SOURce#]:FUNCtion", choice(*SHAPES), "SIN", "function"),
     Stored(f"{ARB}:SRATe", Number(1e-6, 1e12), 4e4, "rate"),
     Stored(f"{ARB}:FILTer", choice("NORMal", "STEP", "OFF"), "STEP", "filter"),
     Stored(f"{ARB}:ADVance", choice("SRATe", "TRIGger"), "SRAT"),

@@ -65,6 +65,22 @@ def test_a_hold_of_a_second_goes_to_the_sequencer(model):
     assert sizes[-1][0] == sizes[-1][1] < 100_000
 
 
+def test_an_awg5200_without_the_sequencer_plays_its_holds_written_out():
+    setup = lab.setup_of("AWG5208", "AWG5208")
+    with EmulatedRack(setup, any_ports=True) as emulated:
+        emulated.emulators["box1"].has_sequencer = False
+        with connect(emulated.setup) as rack:
+            for seed in (1, 2):
+                play(rack, gate(setup, seed), disturb=True)
+                assert_played(emulated, gate(setup, seed))
+                emulated.pulse()
+                assert emulated.recordings.empty()
+                assert_rests_at(emulated, gate(setup, seed).codes.idle)
+            with pytest.raises(UnreachableError, match=r"box1: without the sequencer.*jump back"):
+                rack.upload(gate(setup, returns=False), disturb=True)
+        assert lab.largest_jump(emulated) <= lab.STEP_V
+
+
 def test_the_other_reading_of_keysight_s_amplitude_plays_the_same_codes():
     setup = lab.setup_of("33522B")
     waveform = gate(setup)
@@ -201,14 +217,26 @@ def test_an_outside_trigger_starts_an_armed_rack_and_not_an_aborted_one(model):
         rack.arm()
         with pytest.raises(UnreachableError, match="pulse from outside"):
             rack.trigger()
-        emulated.pulse()
-        assert_played(emulated, waveform)
-        rack.arm()
+        for _ in range(2):
+            emulated.pulse()
+            assert_played(emulated, waveform)
+            rack.arm()
         with connect(emulated.setup) as another_process:
             another_process.abort()
         emulated.pulse()
         assert emulated.recordings.empty()
         assert_rests_at(emulated, waveform.codes.idle)
+
+
+def test_a_qdac_plays_over_a_serial_line():
+    waveform = gate(lab.setup_of("QDAC-II"), hold=40)
+    with EmulatedRack(lab.setup_of("QDAC-II"), any_ports=True) as emulated:
+        port = emulated.setup.instruments[0].address.split("::")[2]
+        # pySerial's stand-in for a port: a socket.
+        serial = lab.setup_of("QDAC-II", address=f"ASRLsocket://127.0.0.1:{port}::INSTR")
+        with connect(serial) as rack:
+            play(rack, waveform)
+        assert_played(emulated, waveform)
 
 
 def test_crossed_cables_show_in_what_is_played():

@@ -1,0 +1,158 @@
+"""Tektronix AWG5200 with the sequencer option.
+
+The sequence rests in an endless first step, which a forced trigger B leaves for the second. That
+waits for trigger A. The last step leads back to the first, so that the instrument disarms itself.
+A waveform that ends at other voltages parks in another endless step, with stairs back to idle.
+"""
+
+import time
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from trapctl.errors import DeviceError, UnreachableError
+from trapctl.waveform.sequencing import Block, Memory
+from trapctl_drivers.visa.awg5200 import OURS, Awg5200, held, waveform_name
+from trapctl_drivers.visa.driver import Part, Track
+from trapctl_drivers.visa.glide import stairs
+from trapctl_drivers.visa.settings import Setting, first_unmet
+
+_RESTING, _WAITING = 1, 2
+_WAITS_FOR_TRIGGER = 1
+"""The answer to AWGC:RST?"""
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A step of the sequence."""
+
+    block: Block
+    repeats: int | str = 1
+    waits: bool = False
+    jump: int | None = None
+    """The step to which trigger B leads."""
+
+
+class SequencedAwg5200(Awg5200):
+    idle_output = "the idle voltages, from an endless sequence step; 0 V if it is stopped"
+
+    def arm(self, part: Part) -> None:
+        self.link.send("TRIG:IMM BTR")
+        self._wait_for(part.tracks[0].port, _WAITING)
+
+    def disarm(self, ports: Collection[int]) -> None:
+        if self._is_waiting() and self._plays_ours(min(ports)):
+            self.link.send("TRIG:IMM BTR")
+            self._wait_for(min(ports), _RESTING)
+
+    def has_missed_trigger(self) -> bool:
+        return self._is_waiting()
+
+    def rewind(self, part: Part) -> None:
+        port, parked = part.tracks[0].port, _WAITING + len(part.steps)
+        # A waveform that is still playing has to reach its end first.
+        longer = part.codes.duration
+        if _way_back(part) and self._wait_for(port, _RESTING, parked, longer=longer) == parked:
+            self.link.send("TRIG:IMM BTR")
+
+    def wait_until_idle(self, part: Part) -> None:
+        ticks = sum(row.block.length * int(row.repeats) for row in _way_back(part))
+        longer = part.codes.duration + ticks * part.codes.tick
+        self._wait_for(part.tracks[0].port, _RESTING, longer=longer)
+
+    def _blocks(self, part: Part) -> list[Block]:
+        return list(dict.fromkeys(row.block for row in _rows(part)))
+
+    def _arrange(self, part: Part) -> None:
+        count = int(self.link.ask_number("SLIS:SIZE?"))
+        present = [self.link.ask(f"SLIS:NAME? {n}").strip('"') for n in range(1, count + 1)]
+        self.link.send(*(f'SLIS:SEQ:DEL "{name}"' for name in filter(OURS.fullmatch, present)))
+        self.link.send(f"SLIS:SEQ:NEW {_name(part)},{len(_rows(part))},{len(part.tracks)}")
+        for settings in self._row_settings(part):
+            self.link.send_together(setting.command for setting in settings)
+
+    def _settings(self, part: Part) -> list[Setting]:
+        assets = (f"SOUR{track.port}:CASS" for track in part.tracks)
+        return [
+            *(
+                Setting(f"{asset}:SEQ", f"{_name(part)},{number}", query_header=asset)
+                for number, asset in enumerate(assets, 1)
+            ),
+            Setting("SLIS:SEQ:EVEN:JTIM", "END", _name(part)),
+            *super()._settings(part),
+        ]
+
+    def _row_settings(self, part: Part) -> Iterator[list[Setting]]:
+        rows, name = _rows(part), _name(part)
+        numbers = {block: number for number, block in enumerate(self._blocks(part))}
+        for number, row in enumerate(rows, 1):
+            step = f"SLIS:SEQ:STEP{number}"
+            values = {
+                "RCO": "ONCE" if row.repeats == 1 else row.repeats,
+                "WINP": "ATR" if row.waits else "OFF",
+                "EJIN": "BTR" if row.jump else "OFF",
+                "EJUM": row.jump or "NEXT",
+                "GOTO": "FIRS" if number == len(rows) else "NEXT",
+                # A flag starts the followers. A marker would cost the DAC a bit.
+                "TFL1:AFL": "PULS" if row.waits and self.role.has_followers else "NCH",
+            }
+            settings = [Setting(f"{step}:{key}", value, name) for key, value in values.items()]
+            for place, track in enumerate(part.tracks, 1):
+                asset = f"{step}:TASS{place}"
+                waveform = waveform_name(part, numbers[row.block], track)
+                settings.append(Setting(f"{asset}:WAV", f'"{waveform}"', name, asset))
+            yield settings
+
+    def _read_back(self, part: Part) -> str | None:
+        settings = (setting for row in self._row_settings(part) for setting in row)
+        return first_unmet(self.link, settings) or super()._read_back(part)
+
+    def _memory(self, tracks: Sequence[Track]) -> Memory:
+        repeats = int(self.link.ask_number("SLIS:SEQ:STEP:RCO:MAX?"))
+        return replace(super()._memory(tracks), max_repeats=max(repeats, 1))
+
+    def _check_part(self, part: Part) -> None:
+        steps, most = len(_rows(part)), int(self.link.ask_number("SLIS:SEQ:STEP:MAX?"))
+        if steps > most:
+            raise UnreachableError(
+                f"the sequence needs {steps} steps, and this unit has {most}. "
+                "Shorten the program, or raise idle_step_v under [limits]."
+            )
+
+    def _is_waiting(self) -> bool:
+        return self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
+
+    def _wait_for(self, port: int, *steps: int, longer: float = 0.0) -> int:
+        deadline = time.monotonic() + self.link.timeout + longer
+        while (step := self.link.ask(f"SOUR{port}:SCST?").strip('"')) not in map(str, steps):
+            if time.monotonic() > deadline:
+                raise DeviceError(f"its sequence stays at step {step[:20]}, not {steps[-1]}.")
+            time.sleep(0.002)
+        return int(step)
+
+
+def _rows(part: Part) -> list[_Row]:
+    rows = [_Row(held(part, part.codes.idle), "INF", jump=_WAITING if part.steps else None)]
+    rows += [_Row(step.block, step.repeats) for step in part.steps]
+    if part.steps:
+        rows[1] = replace(rows[1], waits=True, jump=_RESTING)
+    if way_back := _way_back(part):
+        rows += [_Row(held(part, part.codes.final), "INF", jump=len(rows) + 2), *way_back]
+    return rows
+
+
+def _way_back(part: Part) -> list[_Row]:
+    """Stairs from the final voltages to the idle ones, the same on every instrument."""
+    final, idle = part.codes.final, part.codes.idle
+    if not part.steps or (final == idle).all():
+        return []
+    count, dwell = stairs(float(np.abs((final - idle) * part.volts_per_code).max()), part.limits)
+    blocks = [held(part, row) for row in np.linspace(final, idle, count + 1, dtype=int)[1:]]
+    repeats = min(ceil(dwell / part.codes.tick / blocks[0].length), part.memory.max_repeats)
+    return [_Row(block, repeats) for block in blocks]
+
+
+def _name(part: Part) -> str:
+    return f'"trapctl_{part.tag}"'

@@ -1,0 +1,189 @@
+"""A rack: several instruments that play one waveform together, as one device."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from trapctl import Setup, Waveform
+from trapctl.errors import DeviceError, InputError, UnreachableError, located
+from trapctl.setup.limits import check_playable
+from trapctl.setup.wiring import Wiring, playing
+from trapctl.units import MHZ
+from trapctl.waveform.codes import Codes
+from trapctl_drivers.device import Device, Identity, Progress, Status
+from trapctl_drivers.visa.driver import Driver, Track
+from trapctl_drivers.visa.upload import Job, Upload, each, place_of
+
+_SETTLING_S = 0.002
+"""Covers the padding at the end of a waveform and the latency of a trigger."""
+
+
+class Rack(Device):
+    """Instruments behind VISA. Nothing is sent until all of them have passed every check."""
+
+    def __init__(
+        self, drivers: Sequence[Driver], setup: Setup, wire: Callable[[Waveform], Wiring]
+    ) -> None:
+        self._drivers = drivers
+        self._setup = setup
+        self._wire = wire
+        self._jobs: Sequence[Job] = ()
+        self._status = Status("empty")
+        self._ends_at = 0.0
+
+    def identify(self) -> Identity:
+        instruments = [driver.instrument for driver in self._drivers]
+        players = playing(instruments, self._setup.channels) or instruments
+        memories = [player.memory for player in players if player.memory]
+        return Identity(
+            model=", ".join(instrument.model for instrument in instruments),
+            simulated=False,
+            idle_output="; ".join(dict.fromkeys(driver.idle_output for driver in self._drivers)),
+            channels=sum(instrument.traits.outputs for instrument in instruments),
+            span_v=min(instrument.span * abs(instrument.gain) for instrument in instruments),
+            bits=min(instrument.traits.bits for instrument in instruments),
+            max_rate_msps=min(player.traits.rates[-1] for player in players) / MHZ,
+            memory_samples=min(memory.samples for memory in memories),
+            min_segment_samples=max(memory.min_length for memory in memories),
+            segment_granularity=max(memory.granularity for memory in memories),
+        )
+
+    def upload(
+        self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
+    ) -> None:
+        jobs = self._plan(waveform)
+        upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
+        self._jobs, self._status = (), replace(self._status, state="fault", checksum=None)
+        upload.run()
+        _rewind(jobs)
+        self._jobs = jobs
+        self._status = replace(self._status, state="loaded", checksum=waveform.checksum)
+
+    def verify(self, waveform: Waveform) -> bool:
+        try:
+            jobs = self._plan(waveform)
+        except (InputError, UnreachableError):
+            return False
+        return not each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
+
+    def arm(self) -> None:
+        if self._status.state not in ("loaded", "armed"):
+            raise DeviceError("the rack holds no whole waveform. Upload one first.")
+        with self._disarming_on_failure():
+            # If it is armed already, a pulse from outside may or may not have come since.
+            each(self._players, Job.disarm)
+            each(self._jobs, _check_unchanged)
+            _rewind(self._jobs)
+            # The leader first: whatever its trigger output does then, no follower listens yet.
+            players = sorted(self._players, key=lambda job: not job.driver.role.leads)
+            each(players, lambda job: job.driver.arm(job.part))
+        self._status = replace(self._status, state="armed")
+
+    def trigger(self) -> None:
+        """Play once, and return when the waveform has ended."""
+        if self._status.state != "armed":
+            raise DeviceError("the rack is not armed. Arm it before each trigger.")
+        leaders = [job for job in self._players if job.driver.role.leads]
+        if self._players and not leaders:
+            raise UnreachableError(
+                "the rack is armed and waits for a pulse from outside. For a trigger from here, "
+                'give one instrument trigger = "software".'
+            )
+        duration = self._jobs[0].part.codes.duration + _SETTLING_S
+        self._status = replace(self._status, state="playing", plays=self._status.plays + 1)
+        with self._disarming_on_failure():
+            try:
+                each(leaders, lambda job: job.driver.fire())
+            finally:
+                self._ends_at = time.monotonic() + duration
+            time.sleep(duration)
+            each(self._players, _check_played)
+            each(self._players, Job.disarm)
+        self._status = replace(self._status, state="loaded")
+
+    def status(self) -> Status:
+        return self._status
+
+    def abort(self) -> None:
+        """Disarm. A waveform that has begun plays to its end, since stopping would be a jump."""
+        time.sleep(max(0.0, self._ends_at - time.monotonic()))
+        was = self._status.state
+        self._status = replace(self._status, state="fault")
+        # One instrument that does not answer must not leave the others armed.
+        failures = []
+        for driver in self._drivers:
+            try:
+                with located(place_of(driver)):
+                    if ports := self._ports(driver):
+                        driver.disarm(ports)
+            except DeviceError as error:
+                failures.append(str(error))
+        if failures:
+            raise DeviceError("\n".join(failures))
+        _rewind(self._jobs)
+        self._status = replace(self._status, state="loaded" if was in ("armed", "playing") else was)
+
+    def close(self) -> None:
+        for driver in self._drivers:
+            driver.link.close()
+
+    @property
+    def _players(self) -> list[Job]:
+        return [job for job in self._jobs if job.part.playing]
+
+    def _ports(self, driver: Driver) -> set[int]:
+        name = driver.instrument.name
+        listed = {c.output for c in self._setup.channels if c.output and c.instrument == name}
+        loaded = (job.part.tracks for job in self._jobs if job.driver is driver)
+        return listed | {track.port for tracks in loaded for track in tracks}
+
+    def _plan(self, waveform: Waveform) -> list[Job]:
+        codes, wiring = waveform.codes, self._wire(waveform)
+        check_playable(codes, wiring)
+        jobs = []
+        for driver in self._drivers:
+            with located(place_of(driver)):
+                tracks = _tracks(codes, wiring, driver)
+                part = driver.plan(codes, tracks, self._setup.limits, wiring.volts_per_code)
+            jobs.append(Job(driver, part))
+        return jobs
+
+    @contextmanager
+    def _disarming_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as failure:
+            with suppress(DeviceError):
+                self.abort()
+            if isinstance(failure, DeviceError):
+                self._status = replace(self._status, state="fault", checksum=None)
+            raise
+
+
+def _tracks(codes: Codes, wiring: Wiring, driver: Driver) -> list[Track]:
+    moving = codes.largest_steps > 0
+    tracks = [
+        Track(line.port, column, line, bool(moving[column]))
+        for column, line in enumerate(wiring.lines)
+        if line.port and line.instrument == driver.instrument
+    ]
+    if driver.role.has_followers and moving.any() and not any(track.plays for track in tracks):
+        # The leader has to play something in order to pass the trigger on.
+        return [replace(track, plays=not track.line.static) for track in tracks]
+    return tracks
+
+
+def _rewind(jobs: Sequence[Job]) -> None:
+    each(jobs, lambda job: job.driver.rewind(job.part))
+    each(jobs, lambda job: job.driver.wait_until_idle(job.part))
+
+
+def _check_unchanged(job: Job) -> None:
+    if difference := job.driver.difference(job.part, read_back=False):
+        raise DeviceError(f"it has changed since the upload: {difference}. Upload again.")
+
+
+def _check_played(job: Job) -> None:
+    if job.driver.has_missed_trigger():
+        raise DeviceError("it missed the trigger, so the run is void. Check its trigger cable.")
