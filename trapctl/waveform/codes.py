@@ -12,6 +12,8 @@ from trapctl.arrays import Floats, Ints
 from trapctl.errors import InputError
 
 CODE = np.dtype("<i4")
+_FOLD = 64
+_BLOCK_CODES = 2**17
 
 
 @dataclass(frozen=True)
@@ -107,9 +109,7 @@ class Codes:
     @cached_property
     def extremes(self) -> Ints:
         """(2, C): the lowest and the highest code of each channel."""
-        blocks = [segment.codes for segment in self.library[0]]
-        lowest = np.min([block.min(axis=0) for block in blocks], axis=0)
-        return np.array([lowest, np.max([block.max(axis=0) for block in blocks], axis=0)])
+        return _span(np.concatenate([_span(segment.codes) for segment in self.library[0]]))
 
     @cached_property
     def largest_steps(self) -> Ints:
@@ -117,8 +117,7 @@ class Codes:
         distinct, order = self.library
         largest = np.zeros(len(self.outputs), np.int64)
         for segment in distinct:
-            steps = np.abs(np.diff(segment.codes, axis=0)).max(axis=0, initial=0)
-            largest = np.maximum(largest, steps)
+            largest = np.maximum(largest, _largest_step(segment.codes))
         for before, after in set(pairwise(order)):
             step = distinct[after].codes[0] - distinct[before].codes[-1]
             largest = np.maximum(largest, np.abs(step))
@@ -139,3 +138,24 @@ class Codes:
         """What the DACs put out for `codes` (..., C), before any gain or filter."""
         step, zero = np.array([(out.volts_per_code, out.zero_volts) for out in self.outputs]).T
         return np.asarray(codes * step + zero)
+
+
+def _span(block: Ints) -> Ints:
+    """(2, C): the least and the greatest of each column of `block` (T, C)."""
+    whole, channels = len(block) - len(block) % _FOLD, block.shape[1]
+    if whole > _FOLD:
+        # NumPy reduces long rows far faster than short ones, so lay many side by side.
+        wide = block[:whole].reshape(-1, _FOLD * channels)
+        folded = np.reshape([wide.min(axis=0), wide.max(axis=0)], (-1, channels))
+        block = np.concatenate([folded, block[whole:]])
+    return np.array([block.min(axis=0), block.max(axis=0)])
+
+
+def _largest_step(codes: Ints) -> Ints:
+    """(C,), a block at a time, so that the differences stay in the cache."""
+    rows = max(_FOLD, _BLOCK_CODES // codes.shape[1])
+    largest = np.zeros(codes.shape[1], np.int64)
+    for start in range(0, len(codes) - 1, rows):
+        steps = _span(np.diff(codes[start : start + rows + 1], axis=0))
+        largest = np.maximum(largest, np.abs(steps).max(axis=0))
+    return largest
