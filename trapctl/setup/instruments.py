@@ -37,6 +37,10 @@ class Instrument(Spec):
     backend: str = "@py"
     """The VISA library, as PyVISA names it: "@py", "@ivi" or a path."""
     timeout_s: Positive = 10.0
+    piece_ticks: Count | None = Field(None, ge=1, le=2048)
+    """The shortest piece of a Shuttler's or PDQ's splines. By default as short as is safe."""
+    interpolation: Literal[1, 2, 4, 8, 16, 32, 64] = 1
+    """A Fastino's frames for each input. Other rates than these would change its gain."""
 
     @field_validator("model", mode="before")
     @classmethod
@@ -53,6 +57,13 @@ class Instrument(Spec):
         if not self._offers(self.span, self.traits.spans):
             spans = self._choice(self.traits.spans, 1)
             raise ValueError(f"the {self.model} cannot span ±{self.span:g} V, only {spans} V")
+        if self.interpolation > 1 and self.model != "Fastino":
+            raise ValueError(f"only a Fastino has interpolation, not the {self.model}")
+        shortest = self.traits.min_piece
+        if self.piece_ticks and not shortest:
+            raise ValueError(f"the {self.model} plays no splines, so it has no piece_ticks")
+        if self.piece_ticks and self.piece_ticks < shortest:
+            raise ValueError(f"the {self.model} needs piece_ticks of at least {shortest}")
         return self
 
     @property

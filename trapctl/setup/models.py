@@ -30,6 +30,8 @@ class Model:
     """The cut-off in Hz of a first-order filter of its own, if that is low enough to matter."""
     keeps_last_sample: bool = True
     """Otherwise it snaps back to the first, so a waveform must end where it starts."""
+    min_piece: int = 0
+    """If it plays cubic splines: the ticks that it needs to load the next piece."""
 
 
 # The rates are those with the interpolation filter off, since a dry-run plays plain steps.
@@ -101,8 +103,10 @@ MODELS = {
     "AWG5204": replace(_AWG5200, outputs=4),
     "AWG5208": _AWG5200,
     "QDAC-II": _QDAC,
-    "Shuttler": _artiq(16, 14, 100 * MHZ, 125 * MHZ),
+    # Nine words for each of 16 channels, a tick apart, and then the trigger.
+    "Shuttler": replace(_artiq(16, 14, 100 * MHZ, 125 * MHZ), min_piece=9 * 16 + 1),
     "Fastino": _artiq(32, 16, 1 / (392 * NS)),
-    "PDQ": _artiq(48, 16, 50 * MHZ, 100 * MHZ),
+    # Fifteen boards, since address 15 reaches them all. A line has up to eleven words to read.
+    "PDQ": replace(_artiq(45, 16, 50 * MHZ, 100 * MHZ), min_piece=16),
     "Zotino": _artiq(32, 16),
 }

@@ -76,7 +76,9 @@ class Setup(Document):
             mode="json",
             include={
                 **dict.fromkeys(("trap", "rf", "dac", "channels", "grounded"), True),
-                "instruments": {"__all__": {"name", "model", "span_v", "gain"}},
+                "instruments": {
+                    "__all__": {"name", "model", "span_v", "gain", "piece_ticks", "interpolation"}
+                },
             },
             exclude_defaults=True,
             context=BY_CONTENT,

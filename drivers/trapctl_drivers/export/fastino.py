@@ -1,0 +1,57 @@
+"""Fastino: a table of the codes to write in each frame."""
+
+import numpy as np
+
+from trapctl.arrays import Ints
+from trapctl.splines.cic import ORDER, Interpolator
+from trapctl.waveform.codes import Codes, Segment
+from trapctl_drivers.export.cards import Arrays, Card, idle_table
+
+_ZERO_VOLTS = 0x8000
+_WRITE = np.dtype([("frame", "<i8"), ("card", "<i4"), ("channel", "<i4"), ("code", "<i4")])
+
+
+def table(codes: Codes, cards: list[Card]) -> Arrays:
+    """Only codes that change are written. With interpolation they are its inputs."""
+    writes = np.concatenate([_writes(codes, card, number) for number, card in enumerate(cards)])
+    writes = writes[np.argsort(writes["frame"], kind="stable")]
+    idle = idle_table(codes, cards)
+    idle["idle_code"] += _ZERO_VOLTS
+    rates = np.array([card.instrument.interpolation for card in cards], "<i4")
+    return idle | {name: writes[name] for name in _WRITE.names or ()} | {"interpolation": rates}
+
+
+def _writes(codes: Codes, card: Card, number: int) -> np.typing.NDArray[np.void]:
+    rate, start = card.instrument.interpolation, 0
+    before, found, parts = codes.idle[card.columns], {}, []
+    for segment in codes.segments:
+        key = segment.digest, before.tobytes()
+        if key not in found:
+            found[key] = _inputs(segment, card, before)
+        inputs = found[key]
+        rows, places = np.nonzero(np.diff(inputs, axis=0, prepend=before[None]))
+        if len(rows) and start % rate:
+            raise card.cannot_play(f"a ramp starts between two inputs, at frame {start}")
+        part = np.empty(len(rows), _WRITE)
+        part["frame"], part["card"] = start + rows * rate, number
+        part["channel"] = np.array(card.channels)[places]
+        part["code"] = inputs[rows, places] + _ZERO_VOLTS
+        parts.append(part)
+        before, start = inputs[-1], start + segment.ticks
+    return np.concatenate(parts)
+
+
+def _inputs(segment: Segment, card: Card, before: Ints) -> Ints:
+    """The inputs (K, channels) that play a segment, from rest at `before` to rest at its end."""
+    block, rate = segment.codes[:, card.columns], card.instrument.interpolation
+    if rate == 1:
+        return block
+    if (block == before).all():
+        return before[None]
+    inputs = np.empty((max(ORDER, len(block) // rate), len(before)), block.dtype)
+    for place, wanted in enumerate(block.T):
+        found = Interpolator(rate).inputs(wanted, before[place], wanted[-1])
+        if found is None:
+            raise card.cannot_play("its interpolator cannot make a ramp of this waveform")
+        inputs[:, place] = found
+    return inputs

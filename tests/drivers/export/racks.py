@@ -1,0 +1,57 @@
+"""Small ARTIQ racks, and smooth waveforms for them that need no trap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tests.drivers.remote.bench import waveform_of
+from trapctl import Setup
+from trapctl.splines import encoder_for
+from trapctl.waveform.codes import Codes, Segment
+
+
+def rack(model, ports, **keys):
+    """`ports` lists (card, output) for the electrodes E0, E1, ..."""
+    cards = sorted({card for card, _ in ports})
+    return Setup.from_dict(
+        {
+            "instrument": [{"name": card, "model": model, **keys} for card in cards],
+            "channel": [
+                {"electrodes": f"E{number}", "instrument": card, "output": output}
+                for number, (card, output) in enumerate(ports)
+            ],
+        }
+    )
+
+
+def wiring_of(setup):
+    return setup.wiring([channel.electrodes[0] for channel in setup.channels])
+
+
+def smooth(before, after, ticks):
+    x = (np.arange(ticks)[:, None] + 0.5) / ticks
+    return before + (after - before) * x**3 * (10 - 15 * x + 6 * x**2)
+
+
+def ramp(wiring, before, after, ticks):
+    exact, encode = smooth(before, after, ticks), encoder_for(wiring)
+    no_effects = np.zeros((1, *exact.shape))
+    return Segment.ramp(encode(exact, before, after, no_effects) if encode else exact.astype(int))
+
+
+def with_segments(wiring, segments):
+    return replace(waveform_of(segments), codes=Codes(wiring.tick, wiring.outputs, tuple(segments)))
+
+
+def there_and_back(setup, ticks, hold):
+    """Twice out and back. The first channel never moves, and the second by three codes."""
+    wiring, rng = wiring_of(setup), np.random.default_rng(1)
+    idle, far = rng.integers(-6000, 6000, (2, len(wiring.lines)))
+    far[:2] = idle[:2] + np.array([0, 3])
+    out, back = ramp(wiring, idle, far, ticks), ramp(wiring, far, idle, ticks)
+    gate = [out, Segment.hold(far, hold), back, Segment.hold(idle, ticks)]
+    return with_segments(wiring, [Segment.hold(idle, ticks), *gate, *gate])
+
+
+def every_tick(codes):
+    return np.concatenate([s.codes.repeat(s.ticks // len(s.codes), 0) for s in codes.segments])

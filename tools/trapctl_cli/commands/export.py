@@ -1,0 +1,46 @@
+"""`trapctl export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption, WaveformArgument, load_setup
+from trapctl_cli.output import print_facts, print_json, print_warnings
+
+
+def command(
+    waveform: WaveformArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")],
+    format: Annotated[
+        str | None,
+        typer.Option(
+            help="csv, npz, sandia, shuttler, pdq or fastino. "
+            "By default the suffix decides: .csv, .npz or .itf."
+        ),
+    ] = None,
+    setup: Annotated[
+        Path | None,
+        typer.Option(help="The lab (TOML), whose limits are checked. ARTIQ's formats need it."),
+    ] = None,
+    expand: Annotated[
+        bool, typer.Option("--expand", help="In CSV and npz, give holds a row for every tick.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a waveform as voltages, or as a table for ARTIQ with an experiment that replays it."""
+    from trapctl import InputError, Waveform
+    from trapctl_drivers.export import export_waveform
+
+    loaded = Waveform.load(waveform)
+    if output.exists() and any(output.samefile(path) for path in (waveform, setup) if path):
+        raise InputError(f"{output}: the export would overwrite its own input. Give another name.")
+    lab = None if setup is None else load_setup(setup)
+    written = export_waveform(loaded, output, format, lab, expand=expand)
+    files = [str(path) for path in written.files]
+    print_warnings(written.warnings)
+    if as_json:
+        facts = {"format": written.format, "files": files, "checksum": loaded.checksum}
+        print_json(facts | {"warnings": written.warnings})
+    else:
+        print_facts({"format": written.format, "wrote": ", ".join(files)})

@@ -1,0 +1,88 @@
+"""Fastino's interpolator, which turns one input in every `rate` frames into a smooth output."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from trapctl.arrays import Bools, Floats, Ints
+
+ORDER = 3
+_DOUBT = np.arange(-3, 4)
+"""How far dropped bits can move a least-squares estimate of an input."""
+
+
+def interpolate(inputs: Ints, rate: int, before: int = 0) -> Ints:
+    """The signed codes (K·rate,) that the gateware makes of inputs (K,), from rest at `before`.
+
+    The gain is one only if `rate` is a power of two.
+    """
+    sums = np.repeat(np.append([before] * ORDER, inputs).astype(np.int64), rate)
+    for _ in range(ORDER):
+        sums = np.convolve(sums, np.ones(rate, np.int64))[: len(sums)]
+    return sums[ORDER * rate :] >> (rate**ORDER - 1).bit_length()
+
+
+@dataclass(frozen=True)
+class Interpolator:
+    """Ramps at a `rate` that is a power of two. Their last three inputs let the output settle."""
+
+    rate: int
+
+    @property
+    def granularity(self) -> int:
+        return self.rate
+
+    @property
+    def min_ticks(self) -> int:
+        return ORDER * self.rate
+
+    def alternatives(self, exact: Floats, before: int, after: int) -> Iterator[tuple[slice, Ints]]:
+        """Playable codes (V, T) near one channel's ramp: the best, and each input one off."""
+        best = self._fit(exact, before, after)
+        single = np.eye(len(best) - ORDER, len(best), dtype=np.int64)
+        tried = np.vstack([best, best + single, best - single])
+        played = np.array([interpolate(inputs, self.rate, before) for inputs in tried])
+        yield slice(None), played[_fit_16_bits(tried)]
+
+    def inputs(self, codes: Ints, before: int, after: int) -> Ints | None:
+        """Inputs that play exactly as one channel's ramp (T,), if there are any."""
+        if len(codes) % self.rate or len(codes) < self.min_ticks:
+            return None
+        guess = self._fit(codes, before, after)
+        weights = _response(self.rate).reshape(ORDER + 1, self.rate)[::-1]
+        paths = np.full((1, ORDER), before, np.int64)
+        for k, frames in enumerate(codes.reshape(-1, self.rate)):
+            tried = guess[k] + (_DOUBT if k < len(guess) - ORDER else np.zeros(1, np.int64))
+            paths = np.column_stack([paths.repeat(len(tried), axis=0), np.tile(tried, len(paths))])
+            played = paths[:, -ORDER - 1 :] @ weights // self.rate**ORDER
+            paths = paths[(played == frames).all(axis=1) & _fit_16_bits(paths[:, -1:])]
+            # Paths that end alike have the same future, so one of them is enough.
+            paths = paths[np.unique(paths[:, -ORDER:], axis=0, return_index=True)[1]]
+        return paths[0, ORDER:] if len(paths) else None
+
+    def _fit(self, codes: Ints | Floats, before: int, after: int) -> Ints:
+        inputs = np.full(len(codes) // self.rate, after, np.int64)
+        # Dropped bits lose half a code on average.
+        missing = codes + 0.5 - interpolate(inputs, self.rate, before)
+        inputs[:-ORDER] += np.rint(_inverse(self.rate, len(inputs)) @ missing).astype(np.int64)
+        return inputs
+
+
+def _fit_16_bits(rows: Ints) -> Bools:
+    return np.asarray((rows == rows.astype(np.int16)).all(axis=1))
+
+
+def _response(rate: int) -> Ints:
+    """The output (4·rate,) for one input of 1, before its low bits are dropped."""
+    return interpolate(np.array([rate**ORDER, 0, 0, 0]), rate)
+
+
+@lru_cache(maxsize=16)
+def _inverse(rate: int, inputs: int) -> Floats:
+    """The least-squares map from a ramp's codes to all of its inputs but the last three."""
+    forward, response = np.zeros((inputs * rate, inputs - ORDER)), _response(rate) / rate**ORDER
+    for k in range(inputs - ORDER):
+        forward[k * rate : (k + ORDER + 1) * rate, k] = response
+    return np.linalg.solve(forward.T @ forward, forward.T)
