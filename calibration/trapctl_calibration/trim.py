@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import tau
 
 import numpy as np
+from scipy.special import chdtrc
 
 from trapctl import Waveform
 from trapctl.arrays import Floats
@@ -24,6 +25,7 @@ from trapctl_drivers.lab import Exchange, Ramsey
 
 _UNTRIMMED = 500.0
 """How far in Hz a gate's frequency may lie from the model's when the search starts."""
+_BY_CHANCE = 0.02
 _COARSE = 0.15
 """The share of the shots that is spent on finding the way."""
 
@@ -157,4 +159,6 @@ def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> 
             misses.append(miss.value / miss.sigma)
     basis, triangle = np.linalg.qr(design)
     pulls = basis.T @ misses
-    return tuple((np.linalg.solve(triangle, pulls) * _credit(pulls)).tolist())
+    # The model's phases are mostly better than shots can measure, so it gets the benefit of doubt.
+    credit = _credit(pulls) if chdtrc(len(pulls), pulls @ pulls) < _BY_CHANCE else 0.0
+    return tuple((np.linalg.solve(triangle, pulls) * credit + 0.0).tolist())

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import permutations
 
 import numpy as np
 
@@ -19,10 +20,17 @@ Cell = str | float
 _BLANKS = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "null", "none"})
 _VALUE = re.compile(r"([+-]?[\d.,]+(?:[ '’]\d{3}[\d.,]*)*)(e[+-]?\d+)? ?([^\W\d]\D*)?", re.I)
 _FORMS = {
-    mark: re.compile(rf"[+-]?(?=.*\d)(\d*|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?")
+    mark: re.compile(
+        rf"[+-]?(?=.*\d)(\d*|[1-9]\d{{0,2}}([{group} '’])\d{{3}}(\2\d{{3}})*)([{mark}]\d*)?"
+    )
     for mark, group in (".,", ",.")
 }
 _DATE = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})[ ,T]*(.*)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_DATES = [
+    re.compile(rf"{first}[ ,.-]+{second}[ ,.-]+(?P<year>\d{{4}})", re.I)
+    for first, second in permutations((r"(?P<day>\d\d?)", f"(?P<month>{'|'.join(_MONTHS)})[a-z]*"))
+]
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _DAY = 86400.0
 
@@ -71,7 +79,7 @@ class Column:
 
     def times(self) -> Floats:
         """Seconds, from numbers with a unit, from dates (since 1970) or from times of day."""
-        texts = self.texts()
+        texts = [_with_numeric_month(text) for text in self.texts()]
         if not any(":" in text or _DATE.fullmatch(text) for text in texts):
             return self.numbers()
         day_first = self._day_comes_first(texts)
@@ -146,6 +154,15 @@ def _readings(digits: str) -> dict[str, str]:
         for mark, form in _FORMS.items()
         if form.fullmatch(digits)
     }
+
+
+def _with_numeric_month(text: str) -> str:
+    """Rewrite 31 Mar 2025 and March 31, 2025 as 2025-3-31."""
+    for form in _NAMED_DATES:
+        if found := form.match(text):
+            month = _MONTHS.index(found["month"].lower()) + 1
+            return f"{found['year']}-{month}-{found['day']}{text[found.end() :]}"
+    return text
 
 
 def _moment(text: str, day_first: bool) -> float:

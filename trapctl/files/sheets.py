@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ MAX_SHEET_BYTES = 256 * 2**20
 MAX_TITLE_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = ("#", "%", "//")
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _Row = tuple[str, list[Cell]]
 """A place in the file, and the cells there."""
@@ -119,15 +121,21 @@ def _holds_units(cells: Sequence[Cell]) -> bool:
 
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
-    """A comment, or a ruled line."""
-    return str(cells[0]).startswith(_COMMENT) or not "".join(map(str, cells)).strip("-=:+ ")
+    """A comment, a ruled line, or a row of totals."""
+    first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+ ")
+    return ruled or first.startswith(_COMMENT) or first.casefold().rstrip(":") in _SUMMARIES
 
 
 def _trimmed(cells: Sequence[Cell]) -> list[Cell]:
-    kept = [c.translate(_INVISIBLE).strip() if isinstance(c, str) else c for c in cells]
+    kept = [_tidy(c) if isinstance(c, str) else c for c in cells]
     while kept and kept[-1] == "":
         kept.pop()
     return kept
+
+
+def _tidy(text: str) -> str:
+    """One spelling for texts that look the same."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 
 def _dialects(text: str) -> Iterator[tuple[str, Iterator[_Row]]]:

@@ -1,6 +1,7 @@
 """The base of everything that users write in TOML. Python takes the same keys, units and all."""
 
 import hashlib
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,6 +26,13 @@ from trapctl.files.complaints import describe
 from trapctl.files.text import read_bytes, read_text
 
 MAX_TOML_BYTES = 64 * 2**20
+_SLASHES = "Write a path with / or in 'single quotes'."
+_SLIPS = (
+    (r"\\", _SLASHES),
+    ("[“”„‘’]", 'Use straight quotes (").'),
+    (r"= *-?\d+,\d", "Write decimals with a point."),
+    ("```", "Remove the line of backticks."),
+)
 BY_CONTENT = {"files": "by content"}
 """A serialisation context in which a `DataFile` stands for its content and not for its place."""
 
@@ -66,19 +74,31 @@ class Document(Spec):
 
     def save(self, path: str | Path) -> None:
         """Write a TOML file that `load` reads back."""
-        write_text(path, tomli_w.dumps(self.to_dict()))
+        # After `step = []`, TOML would refuse the `[[step]]` tables that a user adds.
+        keys = {key: value for key, value in self.to_dict().items() if value != []}
+        write_text(path, tomli_w.dumps(keys))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file in any encoding that an editor may have chosen."""
+    text = read_text(path, MAX_TOML_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(read_text(path, MAX_TOML_BYTES))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+        raise InputError(f"{path}: this is not valid TOML: {error}.{_hint(text, error)}") from None
+
+
+def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """A remedy for the slips that Windows and word processors invite."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1].partition("#")[0]
+    return next((f" {hint}" for pattern, hint in _SLIPS if re.search(pattern, line)), "")
 
 
 def beside_document(path: str | Path, info: ValidationInfo) -> Path:
     """Where a path written in the file being loaded points, with either kind of slash."""
+    if re.search("[\b\t\n\f\r]", str(path)):
+        raise ValueError(f"a backslash in {str(path)!r} was read as an escape. {_SLASHES}")
     folder: Path = (info.context or {}).get("folder", Path())
     return (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
 

@@ -1,6 +1,9 @@
 """The one place where the bytes of a user's file become text."""
 
 import codecs
+import locale
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from trapctl.errors import InputError
@@ -11,8 +14,9 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_WELL_FORMED = re.compile("[^\0-\x7f\udc80-\udcff]")
 MAX_TEXT_BYTES = 2**30
 
 
@@ -27,23 +31,39 @@ def read_bytes(path: Path, limit: int = MAX_TEXT_BYTES) -> bytes:
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with "\\n" for line ends."""
-    data = read_bytes(path, limit)
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding, errors="replace" if encoding == "cp1252" else "strict")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with "\\n" line ends."""
+    text = _decoded(read_bytes(path, limit))
+    if text is None or "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _likely_encodings(data: bytes) -> tuple[str, ...]:
+def _decoded(data: bytes) -> str | None:
+    if encoding := _marked_encoding(data):
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+        return None
+    data = data.removeprefix(codecs.BOM_UTF8)
+    # A code page cannot be told from the bytes. This computer's own is the likeliest.
+    for encoding in ("utf-8", locale.getencoding()):
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    if len(_WELL_FORMED.findall(mixed)) > len(_STRAY_BYTE.findall(mixed)):
+        return _STRAY_BYTE.sub(lambda byte: _western(bytes([ord(byte[0]) - 0xDC00])), mixed)
+    return _western(data)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """UTF-16 and UTF-32 show in a byte-order mark, or else in the zeros beside each letter."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return (encoding,)
+            return encoding
     head = data[:1024]
-    if b"\0" in head:
-        return ("utf-16-le",) if head[1::2].count(0) > head[::2].count(0) else ("utf-16-be",)
-    return ("utf-8", "cp1252")
+    if head.count(0) > len(head) / 8:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _western(data: bytes) -> str:
+    return data.decode("cp1252", errors="replace")

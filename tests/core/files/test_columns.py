@@ -41,6 +41,7 @@ def assert_is_the_plain_table(columns):
         "time,frequency\n0 s,2.8 MHz\n1.5 us,2 612.5 kHz\n",
         "# time (us)  frequency (MHz)\n  0.0   2.8\n# half way\n  1.5   2.6125\n",
         "| time_us | frequency_mhz |\n|---|---|\n| 0 | 2.8 |\n| 1.5 | 2.6125 |\n",
+        "time_us;frequency_khz\n0;2\xa0800,000\n1,5;2\xa0612,500\nTotal;5\xa0412,500\n",
         "time_us,frequency_mhz\n0,2.8\ntime_us,frequency_mhz\n+1.5,2.6125",
     ],
 )
@@ -117,7 +118,14 @@ def times(tmp_path, *cells):
 
 @pytest.mark.parametrize(
     "cell",
-    ["2025-03-31T16:05:00+02:00", "2025-03-31 14:05", "31.03.2025 14:05:00", "3/31/25 2:05 PM"],
+    [
+        "2025-03-31T16:05:00+02:00",
+        "2025-03-31 14:05",
+        "31.03.2025 14:05:00",
+        "3/31/25 2:05 PM",
+        "31-Mar-2025 14:05",
+        "March 31, 2025 14:05",
+    ],
 )
 def test_dates(tmp_path, cell):
     assert times(tmp_path, cell) == [datetime(2025, 3, 31, 14, 5, tzinfo=UTC).timestamp()]
