@@ -1,7 +1,125 @@
-"""The `[noise]` table of a setup."""
+"""The `[noise]` table of a setup. Densities are one-sided, and other figures are rms."""
 
-from trapctl.files.spec import Spec
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+from trapctl.files.spec import Count, NonNegative, Positive, Spec, beside_document, listed
+
+PerIon = Annotated[tuple[NonNegative, ...], Field(min_length=1), BeforeValidator(listed)]
+"""One number for all ions, or a list with one for each."""
+
+
+class MeasuredSpectrum(Spec):
+    """A density at each frequency, as lists or as a `file` with the columns frequency and density.
+
+    Between the points it follows a power law. Outside them it is zero.
+    """
+
+    UNIT: ClassVar[tuple[str, float]]
+    """The SI unit of a file's densities, and the size in it of the unit of `density`."""
+
+    frequency_hz: tuple[Positive, ...] = Field(min_length=2)
+    density: tuple[NonNegative, ...]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, Mapping) or "file" not in data:
+            return data
+        from trapctl.files.columns import read_columns
+
+        unit, size = cls.UNIT
+        path = beside_document(data["file"], info)
+        columns = read_columns(path, {"frequency": "Hz", "density": unit})
+        # An FFT starts with a line at 0 Hz, which is the mean and not noise.
+        kept = columns["frequency"] != 0
+        read = {
+            "frequency_hz": list(columns["frequency"][kept]),
+            "density": list(columns["density"][kept] / size),
+        }
+        return {key: value for key, value in data.items() if key != "file"} | read
+
+    @model_validator(mode="after")
+    def _is_a_spectrum(self) -> Self:
+        if len(self.density) != len(self.frequency_hz):
+            raise ValueError("frequency_hz and density must be equally long")
+        if any(b <= a for a, b in pairwise(self.frequency_hz)):
+            raise ValueError("the frequencies must increase from each point to the next")
+        return self
+
+
+class VoltageSpectrum(MeasuredSpectrum):
+    """`density` is in nV/√Hz."""
+
+    UNIT = ("V/√Hz", 1e-9)
+
+
+class RfSpectrum(MeasuredSpectrum):
+    """`density` is in ppm/√Hz."""
+
+    UNIT = ("1/√Hz", 1e-6)
+
+
+class VoltageNoise(Spec):
+    """The noise of one channel, after its gain and before its filter. Channels are independent."""
+
+    white_nv_per_rthz: NonNegative = 0.0
+    flicker_nv_per_rthz: NonNegative = 0.0
+    """The density at 1 Hz of noise whose power falls as 1/f."""
+    spectrum: VoltageSpectrum | None = None
+    drift_uv: NonNegative = 0.0
+    """An offset that is steady during a run, but differs from run to run."""
+
+
+class ChannelNoise(Spec):
+    """Keys that replace those of `[noise.voltage]` on the channels of these electrodes."""
+
+    electrodes: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)]
+    white_nv_per_rthz: NonNegative | None = None
+    flicker_nv_per_rthz: NonNegative | None = None
+    spectrum: VoltageSpectrum | None = None
+    drift_uv: NonNegative | None = None
+
+
+class RfNoise(Spec):
+    """The relative noise of the RF amplitude at the trap."""
+
+    white_ppm_per_rthz: NonNegative = 0.0
+    flicker_ppm_per_rthz: NonNegative = 0.0
+    spectrum: RfSpectrum | None = None
+    drift_ppm: NonNegative = 0.0
 
 
 class Noise(Spec):
-    """What disturbs a run. Only dry-runs read it."""
+    """What disturbs a run. Only dry-runs and budgets read it."""
+
+    voltage: VoltageNoise = VoltageNoise()
+    channels: tuple[ChannelNoise, ...] = Field((), alias="channel")
+    rf: RfNoise = RfNoise()
+    reference_drift_ppm: NonNegative = 0.0
+    """A drift of gain that all channels share."""
+    frequency_drift_hz: NonNegative = 0.0
+    """A drift that all computing modes share, whatever its cause."""
+    dephasing_per_s: PerIon = (0.0,)
+    """The rate at which the Ramsey contrast of |0⟩ + |1⟩ decays."""
+    heating_quanta_per_s: PerIon = (0.0,)
+    thermal_quanta: PerIon = (0.0,)
+    """The mean phonon number that cooling leaves beneath each input state."""
+    skew_ns: NonNegative = 0.0
+    """How far each instrument starts from the others, or each channel if the setup names none."""
+    jitter_ns: NonNegative = 0.0
+    """How far the whole waveform starts from the clock that the rotating frame keeps."""
+    calibration_interval_s: Positive = 100.0
+    """Noise that is slower than this counts as calibrated away."""
+    samples: Count | None = Field(None, ge=16, le=1_000_000)
+    """By default 400, and fewer for a very large run."""
+    seed: Count = 0
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether no noise is stated at all."""
+        settings = {"calibration_interval_s", "samples", "seed"}
+        return not self.model_dump(exclude=settings, exclude_defaults=True)

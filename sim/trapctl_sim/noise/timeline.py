@@ -1,0 +1,149 @@
+"""A run cut into cells, in the middle of which noise acts. The motion between them stays exact.
+
+A cell is short against the hopping of phonons, and may be long against a period of the motion. So
+noise enters averaged over that period, as it does in a master equation.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from math import ceil
+
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats
+from trapctl.dynamics.flows import OMEGA_UNIT
+from trapctl.dynamics.hamiltonian import Stretch
+from trapctl.dynamics.maps import AffineMap
+from trapctl_sim.run import Run
+
+_MIN_CELLS = 64
+_MAX_CELLS_A_STRETCH = 4096
+_HOPPING_ANGLE = 0.1
+"""The most that κ × the length of a cell may be, between resonant ions."""
+_RESONANT = 10
+"""Ions are resonant within this many κ."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Its maps are those of `Stretch.flow`. A cell that recurs is the same object."""
+
+    duration: float
+    to_middle: Floats
+    from_middle: Floats
+    omega: Floats
+    """(N,), in the middle."""
+    volts: Floats | None
+    """(C,), in the middle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance:
+    """What noise does to each ion in each cell of M runs, as (cells, M, N)."""
+
+    angles: Floats
+    """The φ of a rotation exp(−iφn)."""
+    kicks: Complexes | float = 0.0
+    """The α of a displacement."""
+
+    def __add__(self, other: "Disturbance") -> "Disturbance":
+        return Disturbance(self.angles + other.angles, self.kicks + other.kicks)
+
+
+class Timeline:
+    """The cells of a run. One of no duration stands at either end."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        stretches, longest = run.hamiltonian.stretches, run.hamiltonian.duration / _MIN_CELLS
+        self.cells_of = {stretch: _cells(stretch, longest) for stretch in set(stretches)}
+        inner = [cell for stretch in stretches for cell in self.cells_of[stretch]]
+        still = np.eye(2 * len(run.states))
+        ends = zip(
+            inner[:1] + inner[-1:], (run.schedule.omega_start, run.schedule.omega_end), strict=True
+        )
+        first, last = (Cell(0.0, still, still, omega, beside.volts) for beside, omega in ends)
+        self.cells = [first, *inner, last]
+        self.durations = np.array([cell.duration for cell in self.cells])
+        self.middles = self.durations.cumsum() - self.durations / 2
+        self.omega = np.array([cell.omega for cell in self.cells])
+
+    def covariance(self, quanta: Iterable[Floats]) -> Floats:
+        """The displacement (2N, 2N) of the input that is worth `quanta` (N, N) in each cell.
+
+        The diagonal of each is the phonons added, and the rest is their correlation.
+        """
+        total, flow = np.zeros_like(self.cells[0].to_middle), np.diag(self._units[0])
+        for cell, units, added in zip(self.cells, self._units, quanta, strict=True):
+            flow = cell.to_middle @ flow
+            back = AffineMap.linear(flow / units[:, None]).inverse().matrix
+            total += sum(half @ added @ half.T for half in np.hsplit(back, 2))
+            flow = cell.from_middle @ flow
+        return total
+
+    def errors(self, disturbance: Disturbance) -> list[AffineMap]:
+        """For each run, the map that has the same effect if it acts on the input instead."""
+        _, runs, ions = disturbance.angles.shape
+        kicks = np.broadcast_to(disturbance.kicks, disturbance.angles.shape)
+        # Axes: the row of a map, the run, and the column, with the shift as the last.
+        maps = np.repeat(np.eye(2 * ions, 2 * ions + 1)[:, None], runs, axis=1)
+        for step, angles, kick in zip(self._steps, disturbance.angles, kicks, strict=True):
+            x, p = (step @ maps.reshape(2 * ions, -1)).reshape(2, ions, runs, -1)
+            a = (x + 1j * p) * np.exp(-1j * angles.T[..., None])
+            a[..., -1] += np.sqrt(2) * kick.T
+            maps = np.concatenate([a.real, a.imag])
+        return [self._undo @ AffineMap(one[:, :-1], one[:, -1]) for one in maps.swapaxes(0, 1)]
+
+    @cached_property
+    def _units(self) -> Floats:
+        """(cells, 2N): one unit of each quadrature in the coordinates of a flow, up to √(ħ/m)."""
+        root = np.sqrt(self.omega / OMEGA_UNIT)
+        return np.hstack([1 / root, root])
+
+    @cached_property
+    def _steps(self) -> list[Floats]:
+        """The map of the quadratures into the middle of each cell, from that of the one before."""
+        known: dict[tuple[Cell, Cell], Floats] = {}
+        for index, pair in enumerate(pairwise(self.cells)):
+            if pair not in known:
+                before, after = self._units[index : index + 2]
+                known[pair] = pair[1].to_middle @ pair[0].from_middle * before / after[:, None]
+        return [self.cells[0].to_middle, *(known[pair] for pair in pairwise(self.cells))]
+
+    @cached_property
+    def _undo(self) -> AffineMap:
+        total = self._steps[0]
+        for step in self._steps[1:]:
+            total = step @ total
+        # The true inverse, since rounding leaves a long product slightly off symplectic.
+        return AffineMap.linear(np.linalg.inv(total))
+
+
+def _cells(stretch: Stretch, longest: float) -> list[Cell]:
+    rate = max(1 / longest, _hopping_rate(stretch) / _HOPPING_ANGLE)
+    count = min(ceil(stretch.duration * rate), _MAX_CELLS_A_STRETCH)
+    length = stretch.duration / count
+    if stretch.is_steady:
+        half = replace(stretch, durations=np.array([[length / 2]]))
+        return [_cell(half, half)] * count
+    edges = np.arange(2 * count + 1) * length / 2
+    halves = [stretch.between(start, end) for start, end in pairwise(edges)]
+    return [_cell(*pair) for pair in zip(halves[::2], halves[1::2], strict=True)]
+
+
+def _cell(first: Stretch, second: Stretch) -> Cell:
+    omega = np.sqrt(second.omega_squared[0].mean(axis=0))
+    volts = None if second.volts is None else second.volts[0]
+    return Cell(
+        first.duration + second.duration, first.flow.matrix, second.flow.matrix, omega, volts
+    )
+
+
+def _hopping_rate(stretch: Stretch) -> float:
+    """The largest κ between ions that are resonant halfway through."""
+    middle = len(stretch.coupling) // 2
+    omega = np.sqrt(stretch.omega_squared[middle].mean(axis=0))
+    kappa = np.abs(stretch.coupling[middle]) / omega
+    return float(kappa[np.abs(omega[:, None] - omega) < _RESONANT * kappa].max(initial=0))
