@@ -1,1 +1,20 @@
 """The simulated device: what a waveform does to the ions."""
+
+from trapctl_sim.device import SimulatedDevice
+from trapctl_sim.dryrun import dry_run
+from trapctl_sim.practice.lab import PracticeLab
+from trapctl_sim.qutip_bridge import from_qutip, to_qutip
+from trapctl_sim.report import Report
+from trapctl_sim.sweeps.results import Sweep
+from trapctl_sim.sweeps.running import sweep
+
+__all__ = [
+    "PracticeLab",
+    "Report",
+    "SimulatedDevice",
+    "Sweep",
+    "dry_run",
+    "from_qutip",
+    "sweep",
+    "to_qutip",
+]

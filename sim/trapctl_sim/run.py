@@ -2,37 +2,45 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+from trapctl.arrays import Complexes
 from trapctl.dynamics.hamiltonian import Hamiltonian
 from trapctl.dynamics.maps import AffineMap
+from trapctl.dynamics.playback import Playback
+from trapctl.program.program import Program
 from trapctl.program.states import State
+from trapctl.setup.noise import Noise
 from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Schedule
-
-if TYPE_CHECKING:
-    from trapctl.dynamics.playback import Playback
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
     """Codes, and the lab that played them."""
 
-    playback: "Playback"
+    playback: Playback
     codes: Codes
+    noise: Noise
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One playing of a waveform, or of an ideal schedule, on one state for each ion."""
+    """One playing of a waveform, or of an ideal schedule."""
 
     hamiltonian: Hamiltonian
     schedule: Schedule
     """It judges the run, and has no part in the Hamiltonian of played codes."""
-    states: tuple[State, ...]
+    program: Program
+    """The source of the input states."""
     drive: Drive | None = None
     """An ideal run has none."""
     warnings: tuple[str, ...] = ()
+    entangled: Complexes | None = None
+    """A joint input with an axis for each ion. `states` then have only its populations."""
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        return tuple(ion.state for ion in self.program.ions)
 
     @cached_property
     def actual(self) -> AffineMap:

@@ -1,0 +1,97 @@
+"""The simulated device: a DAC, filters, a trap and ions behind the interface of a real one."""
+
+from dataclasses import replace
+
+from trapctl import DeviceError, Program, Setup, Waveform
+from trapctl.setup.apparatus import Apparatus
+from trapctl.setup.limits import check_playable
+from trapctl.waveform.codes import Codes
+from trapctl_drivers.device import Device, Identity, Progress, Status
+from trapctl_sim.dryrun import report_on
+from trapctl_sim.practice.truth import true_apparatus
+from trapctl_sim.report import Report, Solver
+
+
+class SimulatedDevice(Device):
+    """Plays codes in its own lab, which may differ from the one that they were compiled for.
+
+    That lab is `setup`, or `apparatus` if one is given. A waveform's program says which ions are
+    loaded and in which states, and its schedule what the outcome is compared with.
+    """
+
+    def __init__(
+        self,
+        setup: Setup | None = None,
+        *,
+        apparatus: Apparatus | None = None,
+        solver: Solver = "harmonic",
+    ) -> None:
+        self._setup, self._apparatus = setup or Setup(), apparatus
+        self._solver = solver
+        self._loaded: tuple[Waveform, Apparatus] | None = None
+        self._armed = False
+        self._plays = 0
+        self._report: Report | None = None
+
+    @property
+    def report(self) -> Report | None:
+        """What the last run did to the ions. An upload clears it."""
+        return self._report
+
+    def identify(self) -> Identity:
+        # Behind instruments, each has a span and a resolution of its own.
+        dac = None if self._setup.instruments else self._setup.dac
+        return Identity(
+            model="trapctl simulated device",
+            simulated=True,
+            idle_output="the trapping voltages of the loaded waveform",
+            span_v=dac and dac.span_v,
+            bits=dac and dac.bits,
+        )
+
+    def upload(
+        self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
+    ) -> None:
+        apparatus = self._lab(waveform.program)
+        check_playable(waveform.codes, apparatus.wiring)
+        if progress:
+            size = sum(segment.codes.nbytes for segment in waveform.codes.library[0])
+            progress(size, size)
+        self._loaded, self._armed, self._report = (waveform, apparatus), False, None
+
+    def verify(self, waveform: Waveform) -> bool:
+        return self._loaded is not None and self._loaded[0].checksum == waveform.checksum
+
+    def arm(self) -> None:
+        if self._loaded is None:
+            raise DeviceError("the simulated device holds no waveform. Upload one first.")
+        self._armed = True
+
+    def trigger(self) -> None:
+        if self._loaded is None or not self._armed:
+            raise DeviceError("the simulated device is not armed. Arm it before each trigger.")
+        self._armed = False
+        self._plays += 1
+        # The same codes in the same lab do the same, so only the first trigger is simulated.
+        self._report = self._report or report_on(*self._loaded, self._setup.noise, self._solver)
+
+    def status(self) -> Status:
+        if self._loaded is None:
+            return Status("empty")
+        return Status(
+            "armed" if self._armed else "loaded",
+            self._loaded[0].checksum,
+            self._plays,
+            self._report and self._report.to_dict(),
+        )
+
+    def abort(self) -> None:
+        self._armed = False
+
+    def play(self, codes: Codes, intent: Waveform) -> Report:
+        """Play bare codes, such as those in an instrument's memory, and judge them by `intent`."""
+        lab = self._lab(intent.program)
+        return report_on(replace(intent, codes=codes), lab, self._setup.noise, self._solver)
+
+    def _lab(self, program: Program) -> Apparatus:
+        return self._apparatus or true_apparatus(self._setup, program)

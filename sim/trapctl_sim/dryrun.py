@@ -1,0 +1,136 @@
+"""Play a program or a waveform on simulated ions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from trapctl import InputError, Program, Setup, Waveform, compile_program
+from trapctl.arrays import Complexes, Floats
+from trapctl.dynamics.cautions import cautions
+from trapctl.dynamics.ideal import ideal_hamiltonian
+from trapctl.dynamics.playback import Playback
+from trapctl.files.spec import Spec
+from trapctl.gates.scheduling import ideal_schedule
+from trapctl.program.states import State
+from trapctl.setup.apparatus import Apparatus
+from trapctl.setup.limits import check_playable
+from trapctl.setup.noise import Noise
+from trapctl.trap.wells import IonsLostError
+from trapctl_sim.judge import judge
+from trapctl_sim.practice.truth import true_apparatus
+from trapctl_sim.report import Report, Solver
+from trapctl_sim.run import Drive, Run
+from trapctl_sim.usage import usage
+
+States: TypeAlias = Sequence[State | Mapping[str, Any] | Complexes | Floats] | Complexes | Floats
+
+
+def dry_run(
+    source: Waveform | Program,
+    setup: Setup | None = None,
+    *,
+    ideal: bool = False,
+    solver: Solver = "harmonic",
+    states: States | None = None,
+) -> Report:
+    """Play a waveform in the lab of `setup`, and report what it does to the ions.
+
+    A program is compiled for that lab first. With `ideal` there is no trap and no DAC: the program
+    is scheduled for perfect control, and the ions follow ω(t) exactly.
+
+    `states` replaces the program's inputs. It is a list that gives each ion a state, as in a
+    program, or its Fock amplitudes. The TDSE solver also takes one array with an axis for each ion.
+    """
+    if not isinstance(source, Waveform | Program):
+        raise InputError(
+            f"dry_run takes a Waveform or a Program, not {type(source).__name__}. "
+            "Read a file with Waveform.load or Program.load."
+        )
+    written = source if isinstance(source, Program) else source.program
+    program, entangled = _with_states(written, states)
+    if ideal:
+        schedule = ideal_schedule(written)
+        hamiltonian = ideal_hamiltonian(schedule, written)
+        return judge(Run(hamiltonian, schedule, program, entangled=entangled), solver)
+    setup = setup or Setup()
+    waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
+    apparatus = true_apparatus(setup, written)
+    return report_on(replace(waveform, program=program), apparatus, setup.noise, solver, entangled)
+
+
+def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:
+    """The physics sees the codes and the apparatus alone. The rest of the waveform judges it."""
+    codes = waveform.codes
+    check_playable(codes, apparatus.wiring)
+    playback = Playback(apparatus, codes.idle)
+    hamiltonian, drive = playback.hamiltonian(codes), Drive(playback, codes, noise)
+    warnings = dict.fromkeys([*_known_warnings(waveform, apparatus), *cautions(playback, codes)])
+    return Run(hamiltonian, waveform.schedule, waveform.program, drive, tuple(warnings))
+
+
+def report_on(
+    waveform: Waveform,
+    apparatus: Apparatus,
+    noise: Noise,
+    solver: Solver,
+    entangled: Complexes | None = None,
+) -> Report:
+    """Play and judge. To lose an ion is an outcome like any other, and not an error."""
+    try:
+        run = played(waveform, apparatus, noise)
+    except IonsLostError as loss:
+        return Report(
+            infidelity=1.0,
+            infidelity_after_phases=1.0,
+            exact=True,
+            solver=solver,
+            duration=waveform.duration,
+            warnings=(*_known_warnings(waveform, apparatus), f"The run fails, because {loss}"),
+            usage=usage(waveform.codes, apparatus.wiring),
+        )
+    return judge(replace(run, entangled=entangled), solver)
+
+
+def _known_warnings(waveform: Waveform, apparatus: Apparatus) -> tuple[str, ...]:
+    if waveform.setup_fingerprint == apparatus.fingerprint:
+        return waveform.warnings
+    return (
+        *waveform.warnings,
+        "The waveform was compiled for other hardware than this setup's. "
+        "If that is not intended, compile it again with this setup.",
+    )
+
+
+def _with_states(program: Program, states: States | None) -> tuple[Program, Complexes | None]:
+    """The program with these inputs, and the joint array if they are one."""
+    if states is None:
+        return program, None
+    entangled = None
+    if isinstance(states, np.ndarray):
+        entangled = states.astype(complex) if states.ndim > 1 else None
+        states = [states] if entangled is None else _marginal_amplitudes(entangled)
+    if len(states) != len(program.ions):
+        raise InputError(
+            f"the states are those of {len(states)} ions, but the program has {len(program.ions)}. "
+            "Give a list with a state for each ion, or an array with an axis for each."
+        )
+    ions = [
+        ion.model_dump() | {"state": _as_table(state)}
+        for ion, state in zip(program.ions, states, strict=True)
+    ]
+    checked = Program.from_dict({"ion": ions})
+    return program.model_copy(update={"ions": checked.ions}), entangled
+
+
+def _as_table(state: object) -> object:
+    if isinstance(state, Spec | Mapping):
+        return state
+    return {"amplitudes": np.asarray(state).tolist()}
+
+
+def _marginal_amplitudes(joint: Complexes) -> list[Floats]:
+    """A product state with the same populations on each ion, by which the shares are weighed."""
+    rows = (np.moveaxis(joint, axis, 0).reshape(size, -1) for axis, size in enumerate(joint.shape))
+    return [np.linalg.norm(row, axis=1) for row in rows]

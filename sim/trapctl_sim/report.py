@@ -1,0 +1,166 @@
+"""What a dry-run found. Fields are in SI units; `to_dict` has the units of the files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import pi
+from typing import TYPE_CHECKING, Any, Literal
+
+from trapctl.units import US
+
+if TYPE_CHECKING:
+    from trapctl_sim.noise import NoisyRun
+    from trapctl_sim.run import Run
+    from trapctl_sim.tdse.solver import Solution
+
+Solver = Literal["harmonic", "tdse"]
+
+
+@dataclass(frozen=True)
+class IonReport:
+    """One ion's mode at the end of the run."""
+
+    mean_phonons: float
+    populations: tuple[float, ...]
+    """Of the lowest Fock levels."""
+    phase_error: float
+    """The φ of a rotation exp(−iφn) by which the mode is off its target."""
+    tracked_phase: float
+    """The φ of a rotation that the mode is meant to keep, for the lab to absorb."""
+    share: float
+    """Its part of the harmonic infidelity, from 0 to 1."""
+
+
+@dataclass(frozen=True)
+class GateReport:
+    """One gate as it was played. A routed step or an interferometer has several."""
+
+    step: int | None
+    """Counted from 1. A pause that belongs to no gate has none."""
+    gate: str
+    ions: tuple[int, ...]
+    angle: float | None
+    """The mixing angle θ of a gate on two ions, folded into 0 … π/2."""
+    target_angle: float | None
+    phase_errors: tuple[float, ...]
+    """One for each of `ions`."""
+    infidelity: float
+    """To second order, what the run would have if nothing else erred."""
+    share: float
+    """That figure over the sum for all gates."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    """How hard the hardware is driven."""
+
+    peak_volts: float
+    """The electrode voltage furthest from zero."""
+    peak_electrode: str
+    headroom: float
+    """The least distance of any electrode from its limit, in V."""
+    slew: float
+    """The fastest change before the filter, in V/s."""
+    slew_electrode: str
+    slew_fraction: float
+    """The largest fraction of its slew limit that any electrode uses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What a run did to the ions."""
+
+    infidelity: float
+    """1 − |⟨target|final⟩|² over all ions, with every phase included."""
+    infidelity_after_phases: float
+    """The same after the best rotation of each mode."""
+    exact: bool
+    """False if the figures come from an expansion in the error, and are estimates."""
+    solver: Solver
+    duration: float
+    warnings: tuple[str, ...]
+    ions: tuple[IonReport, ...] = ()
+    gates: tuple[GateReport, ...] = ()
+    populations: Mapping[tuple[int, ...], float] = field(default_factory=dict)
+    """The likeliest joint Fock states. The harmonic solver lists them for a few Fock inputs."""
+    usage: Usage | None = None
+    """An ideal run has none."""
+    anharmonic_infidelity: float | None = None
+    """An estimate of what the harmonic solver leaves out."""
+    noise: "NoisyRun | None" = None
+    """Present if the setup states noise, which `infidelity` then includes."""
+    noiseless_infidelity: float | None = None
+    tdse: "Solution | None" = field(default=None, repr=False)
+    """The final wavefunction and the solver's own errors."""
+    run: "Run | None" = field(default=None, repr=False)
+    """The Hamiltonian and the maps behind the figures. There is none if the ions were lost."""
+
+    def __str__(self) -> str:
+        sigma = f" ± {self.noise.sigma:.1e}" if self.noise and self.noise.sigma else ""
+        return (
+            f"infidelity {self.infidelity:.3e}{sigma}{'' if self.exact else ' (estimate)'}, "
+            f"{self.infidelity_after_phases:.3e} after phases, in {self.duration / US:.2f} µs"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values, as `trapctl dry-run --json` prints them."""
+        return {
+            "infidelity": self.infidelity,
+            "infidelity_after_phases": self.infidelity_after_phases,
+            "exact": self.exact,
+            "solver": self.solver,
+            "ideal": self.usage is None,
+            "duration_us": self.duration / US,
+            "anharmonic_infidelity": self.anharmonic_infidelity,
+            "populations": {",".join(map(str, n)): p for n, p in self.populations.items()},
+            "ions": [_ion_dict(number, ion) for number, ion in enumerate(self.ions)],
+            "gates": [_gate_dict(gate) for gate in self.gates],
+            "usage": self.usage and _usage_dict(self.usage),
+            "noise": self.noise
+            and {**self.noise.to_dict(), "noiseless_infidelity": self.noiseless_infidelity},
+            "tdse": self.tdse and _tdse_dict(self.tdse),
+            "warnings": list(self.warnings),
+        }
+
+
+def _usage_dict(usage: Usage) -> dict[str, Any]:
+    return {
+        "peak_v": usage.peak_volts,
+        "peak_electrode": usage.peak_electrode,
+        "headroom_v": usage.headroom,
+        "slew_v_per_us": usage.slew * US,
+        "slew_electrode": usage.slew_electrode,
+        "slew_fraction": usage.slew_fraction,
+    }
+
+
+def _ion_dict(number: int, ion: IonReport) -> dict[str, Any]:
+    return {
+        "ion": number,
+        "mean_phonons": ion.mean_phonons,
+        "populations": list(ion.populations),
+        "phase_error_rad": ion.phase_error,
+        "tracked_phase_rad": ion.tracked_phase,
+        "share": ion.share,
+    }
+
+
+def _gate_dict(gate: GateReport) -> dict[str, Any]:
+    return {
+        "step": gate.step,
+        "gate": gate.gate,
+        "ions": list(gate.ions),
+        "theta_pi": gate.angle and gate.angle / pi,
+        "target_theta_pi": gate.target_angle and gate.target_angle / pi,
+        "phase_errors_rad": list(gate.phase_errors),
+        "infidelity": gate.infidelity,
+        "share": gate.share,
+    }
+
+
+def _tdse_dict(solution: "Solution") -> dict[str, Any]:
+    return {
+        "truncation_error": float(solution.truncation_error),
+        "step_error": float(solution.step_error),
+        "phonons": int(solution.phonons),
+        "steps": int(solution.steps),
+    }

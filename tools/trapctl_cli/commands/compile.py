@@ -1,0 +1,38 @@
+"""`trapctl compile`: a program to a waveform file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.output import print_json, print_warnings
+
+
+def command(
+    path: ProgramArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The waveform (HDF5). By default PROGRAM with .h5."),
+    ] = None,
+    setup: SetupOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Turn a program into DAC codes."""
+    from trapctl import InputError, Program, compile_program
+    from trapctl.errors import located
+    from trapctl_cli.waveforms import print_summary, summary
+
+    program, lab = Program.load(path), load_setup(setup)
+    output = output or path.with_suffix(".h5")
+    if output.exists() and any(output.samefile(read) for read in (path, setup) if read):
+        raise InputError(f"{output}: the waveform would replace this input. Give -o another name.")
+    with located(path):
+        waveform = compile_program(program, lab)
+    waveform.save(output)
+    print_warnings(waveform.warnings)
+    if as_json:
+        print_json({"output": str(output), **summary(waveform)})
+    else:
+        print_summary(summary(waveform))
+        print(f"\nWrote {output}")

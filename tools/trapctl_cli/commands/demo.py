@@ -1,0 +1,58 @@
+"""`trapctl demo`: the whole path, from the bundled program to a picture."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption
+from trapctl_cli.output import print_json, print_warnings
+
+
+def command(
+    plot: Annotated[Path, typer.Option(help="Draw into this PNG, PDF or SVG.")] = Path(
+        "trapctl-demo.png"
+    ),
+    as_json: JsonOption = False,
+) -> None:
+    """Compile a Hong-Ou-Mandel gate, send it over ZMQ to the simulated device, and plot it."""
+    from importlib.resources import as_file, files
+
+    from trapctl import DeviceError, Program, compile_program
+    from trapctl_cli.plots.figures import check_suffix, save
+    from trapctl_cli.plots.run import run_figure
+    from trapctl_cli.reports import print_report
+    from trapctl_drivers import connect, serving
+    from trapctl_sim import SimulatedDevice
+
+    check_suffix(plot)
+    with as_file(files("trapctl_cli") / "examples" / "hom.toml") as path:
+        program = Program.load(path)
+    _say("Compiling a 50:50 beamsplitter for two ions with one phonon each")
+    waveform = compile_program(program)
+
+    simulated = SimulatedDevice()
+    with serving(simulated) as address, connect(address) as device:
+        _say(f"Sending {len(waveform.codes.outputs)} channels to the simulated device at {address}")
+        device.upload(waveform)
+        verified = device.verify(waveform)
+        device.arm()
+        device.trigger()
+        received = device.status().report
+    # Only a summary comes back over the socket. The picture needs the whole run.
+    report = simulated.report
+    if not (verified and received and report and report.run):
+        raise DeviceError(f"{address}: the simulated device did not play what it was sent.")
+
+    save(run_figure(report.run, report), plot)
+    _say(f"Drew {plot}\n")
+    if as_json:
+        print_json({**received, "verified": verified, "address": address, "plot": str(plot)})
+        print_warnings(report.warnings)
+    else:
+        print_report(report)
+
+
+def _say(progress: str) -> None:
+    print(progress, file=sys.stderr)

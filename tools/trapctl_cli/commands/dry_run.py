@@ -1,0 +1,57 @@
+"""`trapctl dry-run`: a program or a waveform on the simulated device."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import (
+    JsonOption,
+    PlotOption,
+    SetupOption,
+    SourceArgument,
+    load_setup,
+    load_source,
+)
+from trapctl_cli.output import print_json, print_warnings
+
+
+class Solver(StrEnum):
+    HARMONIC = "harmonic"
+    TDSE = "tdse"
+
+
+def command(
+    path: SourceArgument,
+    setup: SetupOption = None,
+    ideal: Annotated[
+        bool, typer.Option("--ideal", help="Skip the trap and the DAC, and follow ω(t) exactly.")
+    ] = False,
+    solver: Annotated[
+        Solver, typer.Option(help="tdse steps a wavefunction, with the trap's anharmonicity.")
+    ] = Solver.HARMONIC,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Play a program or a waveform on simulated ions, and report the infidelity."""
+    from trapctl.errors import located
+    from trapctl_cli.reports import print_report
+    from trapctl_sim import dry_run
+
+    source, lab = load_source(path), load_setup(setup)
+    if plot:
+        from trapctl_cli.plots.figures import check_suffix, save
+        from trapctl_cli.plots.run import run_figure
+
+        check_suffix(plot)
+    with located(path):
+        report = dry_run(source, lab, ideal=ideal, solver=solver.value)
+    if plot and report.run:
+        save(run_figure(report.run, report), plot)
+    elif plot:
+        print_warnings([f"{plot} was not drawn, since the ions are lost."])
+    if as_json:
+        print_json(report.to_dict())
+        print_warnings(report.warnings)
+    else:
+        print_report(report)

@@ -1,0 +1,25 @@
+"""`trapctl inspect`: what a waveform file holds."""
+
+from trapctl_cli.options import JsonOption, PlotOption, WaveformArgument
+from trapctl_cli.output import print_json, print_warnings
+
+
+def command(path: WaveformArgument, plot: PlotOption = None, as_json: JsonOption = False) -> None:
+    """Check a waveform file, and show its gates, segments and voltages."""
+    from trapctl import Waveform
+    from trapctl_cli.waveforms import details, print_details, print_summary, summary
+
+    waveform = Waveform.load(path)
+    if plot:
+        from trapctl_cli.plots.figures import save
+        from trapctl_cli.plots.run import waveform_figure
+
+        save(waveform_figure(waveform), plot)
+    print_warnings(waveform.warnings)
+    if as_json:
+        print_json(
+            {**summary(waveform), **details(waveform), "program": waveform.program.to_dict()}
+        )
+    else:
+        print_summary(summary(waveform))
+        print_details(details(waveform))

@@ -1,0 +1,52 @@
+"""`trapctl paper`: the paper's five figures, and its infidelities beside ours."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import JsonOption
+from trapctl_cli.output import print_json, print_table, progress_bar
+
+
+def command(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for the figures.")
+    ] = Path("paper-figures"),
+    as_json: JsonOption = False,
+) -> None:
+    """Redraw the figures of Nishi's on-demand beamsplitter, and repeat its simulations."""
+    from trapctl import InputError
+    from trapctl_cli.plots.figures import save
+    from trapctl_cli.plots.paper import FIGURES
+    from trapctl_sim import dry_run
+    from trapctl_sim.paper import CASES
+
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{output}: cannot make the folder: {error.strerror}.") from None
+
+    rows, paths = [], [output / f"{name}.png" for name in FIGURES]
+    with progress_bar("Simulating") as progress:
+        for case in CASES:
+            bare = dry_run(case.program("paper"), ideal=True).infidelity
+            tuned = dry_run(case.program("tuned"), ideal=True).infidelity
+            rows.append((case.name, case.published, bare, tuned))
+            progress(len(rows), len(CASES))
+    for path, draw in zip(paths, FIGURES.values(), strict=True):
+        save(draw(), path)
+
+    if as_json:
+        keys = ("case", "published", "infidelity", "tuned_infidelity")
+        cases = [dict(zip(keys, row, strict=True)) for row in rows]
+        print_json({"cases": cases, "figures": list(map(str, paths))})
+        return
+    print(f"Drew {len(paths)} figures into {output}. Infidelities with ideal control:")
+    print_table(
+        ["case", "published", 'method = "paper"', 'method = "tuned"'],
+        [
+            (name, f"{theirs:.2e}", f"{bare:.3e}", f"{tuned:.1e}")
+            for name, theirs, bare, tuned in rows
+        ],
+    )

@@ -1,0 +1,172 @@
+"""A waveform and a run over time: voltages, frequencies, b(t) and populations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from trapctl import Waveform
+from trapctl.arrays import Floats
+from trapctl.dynamics.ideal import ideal_hamiltonian
+from trapctl.dynamics.maps import AffineMap
+from trapctl.program.states import Fock
+from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
+from trapctl.waveform.codes import Codes
+from trapctl.waveform.schedule import Schedule
+from trapctl_cli.plots.figures import new_figure
+from trapctl_cli.plots.phase_space import draw_states
+from trapctl_cli.plots.timeline import Timeline
+from trapctl_sim import Report
+from trapctl_sim.fidelity.expansion import Spread
+from trapctl_sim.history import frequencies, maps_until, scale_factors
+from trapctl_sim.populations import joint_populations, mean_phonons, transition
+from trapctl_sim.run import Run
+
+_MAX_IONS = 8
+_MAX_PHASE_SPACES = 4
+_MAX_CHANNELS = 40
+_SAMPLES = 240
+_PANEL_HEIGHT = 1.55
+_DASHES = ("-", "-", (0, (4, 4)), ":")
+
+
+def waveform_figure(waveform: Waveform) -> Figure:
+    """The voltages, and the frequencies that they are meant to make."""
+    figure, timeline = new_figure(9, 5), Timeline.of(waveform.schedule)
+    volts, omega = _panels(figure, timeline, 2)
+    _draw_voltages(volts, timeline, waveform.codes)
+    times = timeline.samples(4 * _SAMPLES)
+    asked = np.sqrt(waveform.schedule.omega_squared(times)) / ANGULAR_MHZ
+    for ion in _busiest(waveform.schedule):
+        omega.plot(timeline.place(times), asked[:, ion], label=f"ion {ion}")
+    _label(omega, "ω/2π asked (MHz)")
+    return figure
+
+
+def run_figure(run: Run, report: Report) -> Figure:
+    """The run over time, above the phase space of each ion that holds more than a Fock state."""
+    timeline, ions = Timeline.of(run.schedule), _busiest(run.schedule)
+    fock_only = all(isinstance(state, Fock) for state in run.states)
+    pictured = [] if fock_only else ions[:_MAX_PHASE_SPACES]
+    heights = [_PANEL_HEIGHT * (5 if run.drive else 3), 2.3 * len(pictured)]
+    figure = new_figure(9, sum(heights))
+    figure.suptitle(f"Simulated: {report}")
+    above: FigureBase = figure
+    if pictured:
+        above, below = figure.subfigures(2, 1, height_ratios=heights)
+        draw_states(below, run, report, pictured)
+
+    *first, scale, phonons = _panels(above, timeline, 5 if run.drive else 3)
+    if run.drive:
+        _draw_voltages(first.pop(0), timeline, run.drive.codes)
+    _draw_frequencies(first, timeline, run, ions)
+    times = timeline.samples(_SAMPLES)
+    maps = list(maps_until(run.hamiltonian, run.schedule.omega_start, times))
+    _draw_scale(scale, timeline, run, ions, times, maps)
+    _draw_phonons(phonons, timeline, run, ions, times, maps)
+    return figure
+
+
+def ket(phonons: Sequence[int]) -> str:
+    return rf"$|{','.join(map(str, phonons))}\rangle$"
+
+
+def _panels(figure: FigureBase, timeline: Timeline, count: int) -> list[Axes]:
+    panels: list[Axes] = list(figure.subplots(count, 1, sharex=True))
+    for axes in panels:
+        timeline.dress(axes)
+    panels[-1].set_xlabel(timeline.label)
+    return panels
+
+
+def _busiest(schedule: Schedule) -> list[int]:
+    """The ions that are drawn: first those that take part in gates, in the order of the gates."""
+    busy = [ion for layer in schedule.layers for gate in layer.operations for ion in gate.ions]
+    return list(dict.fromkeys([*busy, *range(len(schedule.omega_start))]))[:_MAX_IONS]
+
+
+def _label(axes: Axes, quantity: str) -> None:
+    axes.set_ylabel(quantity, fontsize="small")
+    if count := len(axes.get_legend_handles_labels()[1]):
+        axes.legend(
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+            ncols=1 + count // 7,
+        )
+
+
+def _draw_voltages(axes: Axes, timeline: Timeline, codes: Codes) -> None:
+    """The channels that swing the most are named."""
+    order = np.argsort(-np.ptp(codes.volts(codes.extremes), axis=0), kind="stable")[:_MAX_CHANNELS]
+    ticks, rows, now = [], [], 0
+    for segment in codes.segments:
+        ticks.append(now + np.linspace(0, segment.ticks - 1, max(2, len(segment.codes))))
+        rows.append(
+            codes.volts(segment.codes[[0, 0]] if segment.is_hold else segment.codes)[:, order]
+        )
+        now += segment.ticks
+        if now * codes.tick >= timeline.end:
+            break
+    places = timeline.place(np.concatenate(ticks) * codes.tick)
+    for rank, (channel, volts) in enumerate(zip(order, np.concatenate(rows).T, strict=True)):
+        if rank < 6:
+            name = codes.outputs[channel].name.replace("$", r"\$")
+            axes.plot(places, volts, linewidth=1.2, label=name, zorder=3)
+        else:
+            axes.plot(places, volts, linewidth=0.6, color="0.6")
+    _label(axes, "DAC output (V)")
+
+
+def _draw_frequencies(
+    panels: Sequence[Axes], timeline: Timeline, run: Run, ions: list[int]
+) -> None:
+    """The second panel, if there is one, takes the difference."""
+    times, played, asked = frequencies(run.hamiltonian, run.schedule, timeline.end)
+    _draw_both(panels[0], timeline.place(times), played / ANGULAR_MHZ, asked / ANGULAR_MHZ, ions)
+    _label(panels[0], "ω/2π (MHz)")
+    for axes in panels[1:]:
+        axes.plot(timeline.place(times), (played - asked)[:, ions] / ANGULAR_HZ, linewidth=0.9)
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_yticks([-1e4, -1e2, 0, 1e2, 1e4])
+        _label(axes, "achieved − asked (Hz)")
+
+
+def _draw_scale(
+    axes: Axes, timeline: Timeline, run: Run, ions: list[int], times: Floats, maps: list[AffineMap]
+) -> None:
+    ideal = ideal_hamiltonian(run.schedule, run.program)
+    wanted = maps_until(ideal, run.schedule.omega_start, times) if run.drive else maps
+    played, asked = (np.array([scale_factors(one) for one in each]) for each in (maps, wanted))
+    _draw_both(axes, timeline.place(times), played, asked, ions)
+    _label(axes, "scale factor b")
+
+
+def _draw_both(axes: Axes, places: Floats, played: Floats, asked: Floats, ions: list[int]) -> None:
+    for ion in ions:
+        axes.plot(places, played[:, ion], linewidth=2, label=f"ion {ion}")
+    axes.plot(places, asked[:, ions], "k--", linewidth=0.7)[0].set_label("asked")
+
+
+def _draw_phonons(
+    axes: Axes, timeline: Timeline, run: Run, ions: list[int], times: Floats, maps: list[AffineMap]
+) -> None:
+    """Phonons are counted in the basis of the frequency that each ion has at the time."""
+    start, now = run.schedule.omega_start, np.sqrt(run.schedule.omega_squared(times))
+    local = [AffineMap.rebasing(start, omega) @ one for omega, one in zip(now, maps, strict=True)]
+    before = tuple(state.fock for state in run.states if isinstance(state, Fock))
+    ends = [end for end, p in joint_populations(run.actual, run.states).items() if p > 1e-3]
+    if ends and sum(before) <= 6 and len(before) <= _MAX_IONS:
+        for after, dashes in zip(dict.fromkeys([before, *ends]), _DASHES, strict=False):
+            chances = [transition(one, before, after) for one in local]
+            axes.plot(
+                timeline.place(times), chances, linestyle=dashes, linewidth=2, label=ket(after)
+            )
+        _label(axes, "population")
+        return
+    spread = Spread.of(run.states)
+    means = np.array([mean_phonons(one, spread) for one in local])
+    axes.plot(timeline.place(times), means[:, ions], label=[f"ion {ion}" for ion in ions])
+    _label(axes, "mean phonon number")

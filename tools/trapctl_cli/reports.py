@@ -1,0 +1,99 @@
+"""A dry-run's report as text."""
+
+from collections.abc import Iterable, Sequence
+from math import pi
+
+from trapctl.units import US
+from trapctl_cli.output import print_facts, print_table, print_warnings
+from trapctl_sim.report import GateReport, IonReport, Report
+
+_MAX_ROWS = 16
+
+
+def print_report(report: Report) -> None:
+    """Long tables keep the rows with the largest shares. JSON has them all."""
+    print_facts(_facts(report))
+    likely = [item for item in report.populations.items() if item[1] >= 1e-6][:6]
+    if likely:
+        rows = [(f"|{','.join(map(str, phonons))}>", f"{p:.6f}") for phonons, p in likely]
+        print_table(["state", "population"], rows)
+    if report.gates:
+        header = ["step", "gate", "ions", "θ/π", "target", "phase errors (rad)", "alone", "share"]
+        _print_largest(header, [*map(_gate_row, report.gates)], [g.share for g in report.gates])
+    if report.ions:
+        header = [
+            "ion",
+            "mean n",
+            "P(0), P(1), P(2)",
+            "phase error (rad)",
+            "tracked (rad)",
+            "share",
+        ]
+        ions = [(number, *_ion_row(ion)) for number, ion in enumerate(report.ions)]
+        _print_largest(header, ions, [ion.share for ion in report.ions])
+    print_warnings(report.warnings)
+
+
+def _facts(report: Report) -> dict[str, object]:
+    label = "" if report.exact else " (estimate)"
+    facts: dict[str, object] = {
+        "infidelity": f"{report.infidelity:.3e}{label}",
+        "after phases": f"{report.infidelity_after_phases:.3e}{label}",
+    }
+    if report.noise:
+        if report.noise.sigma:
+            facts["sampling error"] = f"± {report.noise.sigma:.1e} ({report.noise.samples} samples)"
+        facts["without noise"] = f"{report.noiseless_infidelity:.3e}"
+    if report.anharmonic_infidelity is not None:
+        facts["anharmonic"] = f"about {report.anharmonic_infidelity:.1e} more"
+    facts["duration"] = f"{report.duration / US:.2f} µs"
+    facts["solver"] = report.solver + ("" if report.usage else ", ideal control")
+    if tdse := report.tdse:
+        facts["truncation error"] = f"{tdse.truncation_error:.1e} (up to {tdse.phonons} phonons)"
+        facts["step error"] = f"{tdse.step_error:.1e} ({tdse.steps} steps)"
+    if used := report.usage:
+        facts["peak voltage"] = f"{used.peak_volts:.3f} V on {used.peak_electrode}"
+        facts["headroom"] = f"{used.headroom:.3f} V"
+        facts["peak slew"] = (
+            f"{used.slew * US:.3g} V/µs on {used.slew_electrode}; "
+            f"at most {used.slew_fraction:.1%} of a limit"
+        )
+    return facts
+
+
+def _gate_row(gate: GateReport) -> tuple[object, ...]:
+    return (
+        gate.step or "",
+        gate.gate,
+        _joined(gate.ions, "d"),
+        *(
+            "" if angle is None else f"{angle / pi:.6f}"
+            for angle in (gate.angle, gate.target_angle)
+        ),
+        _joined(gate.phase_errors, "+.1e"),
+        f"{gate.infidelity:.1e}",
+        f"{gate.share:.0%}",
+    )
+
+
+def _ion_row(ion: IonReport) -> tuple[object, ...]:
+    return (
+        f"{ion.mean_phonons:.6f}",
+        _joined(ion.populations[:3], ".4f"),
+        f"{ion.phase_error:+.1e}",
+        f"{ion.tracked_phase:+.6f}",
+        f"{ion.share:.0%}",
+    )
+
+
+def _joined(values: Iterable[float], form: str) -> str:
+    return ", ".join(format(value, form) for value in values)
+
+
+def _print_largest(
+    header: Sequence[str], rows: Sequence[Sequence[object]], shares: Sequence[float]
+) -> None:
+    largest = sorted(sorted(range(len(rows)), key=lambda row: -shares[row])[:_MAX_ROWS])
+    print_table(header, [rows[row] for row in largest])
+    if len(rows) > _MAX_ROWS:
+        print(f"and {len(rows) - _MAX_ROWS} more with smaller shares, which --json lists")

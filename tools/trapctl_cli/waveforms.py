@@ -1,0 +1,102 @@
+"""What `compile` and `inspect` say about a waveform."""
+
+from typing import Any
+
+import numpy as np
+
+from trapctl import Waveform
+from trapctl.units import MHZ, US
+from trapctl_cli.output import print_facts, print_table
+
+_MAX_ROWS = 30
+
+
+def summary(waveform: Waveform) -> dict[str, Any]:
+    """JSON values. Voltages are those at the DAC, since a waveform knows no gains."""
+    codes, schedule = waveform.codes, waveform.schedule
+    return {
+        "species": waveform.program.species,
+        "method": waveform.program.method,
+        "ions": len(waveform.program.ions),
+        "steps": len(waveform.program.steps),
+        "duration_us": waveform.duration / US,
+        "rate_msps": 1 / codes.tick / MHZ,
+        "ticks": codes.ticks,
+        "channels": len(codes.outputs),
+        "segments": len(codes.segments),
+        "stored_samples": sum(len(segment.codes) for segment in codes.library[0]),
+        "peak_v": float(np.abs(codes.volts(codes.extremes)).max()),
+        "tracked_phases_rad": schedule.tracked_phases.tolist(),
+        "setup_fingerprint": waveform.setup_fingerprint,
+        "checksum": waveform.checksum,
+        "warnings": list(waveform.warnings),
+    }
+
+
+def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
+    """A row for each gate, segment and channel."""
+    codes, schedule = waveform.codes, waveform.schedule
+    starts = np.cumsum([0, *(segment.ticks for segment in codes.segments[:-1])]) * codes.tick
+    (low, high), idle = np.sort(codes.volts(codes.extremes), axis=0), codes.volts(codes.idle)
+    return {
+        "gates": [
+            {
+                "step": operation.step,
+                "gate": operation.gate,
+                "ions": list(operation.ions),
+                "start_us": start / US,
+                "duration_us": layer.duration / US,
+            }
+            for start, layer in zip(schedule.edges.tolist(), schedule.layers, strict=False)
+            for operation in layer.operations
+        ],
+        "timeline": [
+            {
+                "kind": "hold" if segment.is_hold else "ramp",
+                "start_us": start / US,
+                "duration_us": segment.ticks * codes.tick / US,
+                "ticks": segment.ticks,
+            }
+            for start, segment in zip(starts.tolist(), codes.segments, strict=True)
+        ],
+        "outputs": [
+            {
+                "channel": output.name,
+                "idle_v": float(idle[column]),
+                "min_v": float(low[column]),
+                "max_v": float(high[column]),
+                "slew_v_per_us": float(step * abs(output.volts_per_code) / codes.tick * US),
+            }
+            for column, (output, step) in enumerate(
+                zip(codes.outputs, codes.largest_steps, strict=True)
+            )
+        ],
+    }
+
+
+def print_summary(facts: dict[str, Any]) -> None:
+    lines = {
+        "program": "{ions} × {species}, {steps} step(s), method {method}",
+        "duration": "{duration_us:.2f} µs: {ticks} ticks at {rate_msps:g} MS/s",
+        "codes": "{channels} channels, {segments} segments, {stored_samples} stored samples each",
+        "peak voltage": "{peak_v:.3f} V at the DAC",
+        "setup": "{setup_fingerprint}",
+        "checksum": "{checksum}",
+    }
+    shown = {label: line.format_map(facts) for label, line in lines.items()}
+    if any(facts["tracked_phases_rad"]):
+        shown["tracked phases"] = (
+            ", ".join(f"{p:+.6f}" for p in facts["tracked_phases_rad"]) + " rad"
+        )
+    print_facts(shown)
+
+
+def print_details(tables: dict[str, list[dict[str, Any]]]) -> None:
+    for rows in filter(None, tables.values()):
+        cells = [
+            [f"{value:.3f}" if isinstance(value, float) else value for value in row.values()]
+            for row in rows[:_MAX_ROWS]
+        ]
+        print_table(list(rows[0]), cells)
+        if len(rows) > _MAX_ROWS:
+            print(f"and {len(rows) - _MAX_ROWS} more, which --json lists")
