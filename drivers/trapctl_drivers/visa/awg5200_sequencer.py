@@ -6,7 +6,7 @@ A waveform that ends at other voltages parks in another endless step, with stair
 """
 
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 
@@ -40,27 +40,31 @@ class SequencedAwg5200(Awg5200):
 
     def arm(self, part: Part) -> None:
         self.link.send("TRIG:IMM BTR")
-        self._wait_for(part.tracks[0].port, _WAITING)
+        self._wait_for(part.tracks[0].port, lambda step: step == _WAITING)
 
     def disarm(self, ports: Collection[int]) -> None:
-        if self._is_waiting() and self._plays_ours(min(ports)):
+        if self._runs_ours(min(ports)) and self._is_waiting():
             self.link.send("TRIG:IMM BTR")
-            self._wait_for(min(ports), _RESTING)
+            self.wait_until_idle(ports)
 
     def has_missed_trigger(self) -> bool:
         return self._is_waiting()
 
-    def rewind(self, part: Part) -> None:
-        port, parked = part.tracks[0].port, _WAITING + len(part.steps)
+    def rewind(self, ports: Collection[int]) -> None:
+        if not self._runs_ours(port := min(ports)):
+            return
+        name = next(filter(OURS.fullmatch, self.link.ask_names(f"SOUR{port}:CASS?")))
+
+        def is_endless(step: int) -> bool:
+            return Setting(f"SLIS:SEQ:STEP{step}:RCO", "INF", f'"{name}"').is_met(self.link)
+
         # A waveform that is still playing has to reach its end first.
-        longer = part.codes.duration
-        if _way_back(part) and self._wait_for(port, _RESTING, parked, longer=longer) == parked:
+        if self._wait_for(port, is_endless) != _RESTING:
             self.link.send("TRIG:IMM BTR")
 
-    def wait_until_idle(self, part: Part) -> None:
-        ticks = sum(row.block.length * int(row.repeats) for row in _way_back(part))
-        longer = part.codes.duration + ticks * part.codes.tick
-        self._wait_for(part.tracks[0].port, _RESTING, longer=longer)
+    def wait_until_idle(self, ports: Collection[int]) -> None:
+        if self._runs_ours(min(ports)):
+            self._wait_for(min(ports), lambda step: step == _RESTING)
 
     def _blocks(self, part: Part) -> list[Block]:
         return list(dict.fromkeys(row.block for row in _rows(part)))
@@ -124,13 +128,19 @@ class SequencedAwg5200(Awg5200):
     def _is_waiting(self) -> bool:
         return self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
 
-    def _wait_for(self, port: int, *steps: int, longer: float = 0.0) -> int:
-        deadline = time.monotonic() + self.link.timeout + longer
-        while (step := self.link.ask(f"SOUR{port}:SCST?").strip('"')) not in map(str, steps):
-            if time.monotonic() > deadline:
-                raise DeviceError(f"its sequence stays at step {step[:20]}, not {steps[-1]}.")
+    def _runs_ours(self, port: int) -> bool:
+        return self.link.ask_number("AWGC:RST?") != 0 and self._plays_ours(port)
+
+    def _wait_for(self, port: int, is_wanted: Callable[[int], bool]) -> int:
+        """Follow the sequence for as long as it moves on, until it is at a wanted step."""
+        first_seen: dict[str, float] = {}
+        while True:
+            step = self.link.ask(f"SOUR{port}:SCST?").strip('"')
+            if step.isdecimal() and is_wanted(int(step)):
+                return int(step)
+            if time.monotonic() - first_seen.setdefault(step, time.monotonic()) > self.link.timeout:
+                raise DeviceError(f"its sequence is stuck at step {step[:20]}. Upload again.")
             time.sleep(0.002)
-        return int(step)
 
 
 def _rows(part: Part) -> list[_Row]:

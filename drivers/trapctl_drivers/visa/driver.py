@@ -148,10 +148,10 @@ class Driver(ABC):
         """Whether it is known to be waiting still. Most instruments cannot tell."""
         return False
 
-    def rewind(self, part: Part) -> None:  # noqa: B027 (most cannot rest anywhere but at idle)
+    def rewind(self, ports: Collection[int]) -> None:  # noqa: B027 (most only ever rest at idle)
         """Start slewing back to idle, if the waveform has ended elsewhere."""
 
-    def wait_until_idle(self, part: Part) -> None:  # noqa: B027
+    def wait_until_idle(self, ports: Collection[int]) -> None:  # noqa: B027
         """Wait for the end of `rewind`."""
 
     def _memory(self, tracks: Sequence[Track]) -> Memory:

@@ -1,7 +1,7 @@
 """A rack: several instruments that play one waveform together, as one device."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -56,7 +56,7 @@ class Rack(Device):
         upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
         self._jobs, self._status = (), replace(self._status, state="fault", checksum=None)
         upload.run()
-        _rewind(jobs)
+        self._rewind()
         self._jobs = jobs
         self._status = replace(self._status, state="loaded", checksum=waveform.checksum)
 
@@ -74,7 +74,7 @@ class Rack(Device):
             # If it is armed already, a pulse from outside may or may not have come since.
             each(self._players, Job.disarm)
             each(self._jobs, _check_unchanged)
-            _rewind(self._jobs)
+            self._rewind()
             # The leader first: whatever its trigger output does then, no follower listens yet.
             players = sorted(self._players, key=lambda job: not job.driver.role.leads)
             each(players, lambda job: job.driver.arm(job.part))
@@ -115,13 +115,12 @@ class Rack(Device):
         for driver in self._drivers:
             try:
                 with located(place_of(driver)):
-                    if ports := self._ports(driver):
-                        driver.disarm(ports)
+                    driver.disarm(self._ports(driver))
             except DeviceError as error:
                 failures.append(str(error))
         if failures:
             raise DeviceError("\n".join(failures))
-        _rewind(self._jobs)
+        self._rewind()
         self._status = replace(self._status, state="loaded" if was in ("armed", "playing") else was)
 
     def close(self) -> None:
@@ -132,11 +131,23 @@ class Rack(Device):
     def _players(self) -> list[Job]:
         return [job for job in self._jobs if job.part.playing]
 
-    def _ports(self, driver: Driver) -> set[int]:
-        name = driver.instrument.name
-        listed = {c.output for c in self._setup.channels if c.output and c.instrument == name}
-        loaded = (job.part.tracks for job in self._jobs if job.driver is driver)
-        return listed | {track.port for tracks in loaded for track in tracks}
+    def _ports(self, driver: Driver) -> Collection[int]:
+        """The outputs that are ours: those in use, else those of the setup, else all."""
+        instrument, channels = driver.instrument, self._setup.channels
+        return (
+            {track.port for job in self._jobs if job.driver is driver for track in job.part.tracks}
+            or {one.output for one in channels if one.output and one.instrument == instrument.name}
+            or range(1, instrument.traits.outputs + 1)
+        )
+
+    def _rewind(self) -> None:
+        """Slew back to idle, all at once, if the waveform has ended elsewhere."""
+        for driver in self._drivers:
+            with located(place_of(driver)):
+                driver.rewind(self._ports(driver))
+        for driver in self._drivers:
+            with located(place_of(driver)):
+                driver.wait_until_idle(self._ports(driver))
 
     def _plan(self, waveform: Waveform) -> list[Job]:
         codes, wiring = waveform.codes, self._wire(waveform)
@@ -172,11 +183,6 @@ def _tracks(codes: Codes, wiring: Wiring, driver: Driver) -> list[Track]:
         # The leader has to play something in order to pass the trigger on.
         return [replace(track, plays=not track.line.static) for track in tracks]
     return tracks
-
-
-def _rewind(jobs: Sequence[Job]) -> None:
-    each(jobs, lambda job: job.driver.rewind(job.part))
-    each(jobs, lambda job: job.driver.wait_until_idle(job.part))
 
 
 def _check_unchanged(job: Job) -> None:

@@ -1,5 +1,6 @@
 """Instruments and links that fail. Nothing may hang, play in part, or pass for a success."""
 
+import _thread
 import socket
 import threading
 import time
@@ -130,6 +131,24 @@ def test_ctrl_c_or_an_abort_during_an_upload_ends_at_idle_voltages(model, calls,
         assert_rests_at(emulated, (second if model == "33522B" else first).codes.idle)
         assert raised.match("instrument box0: at (the idle|its former) voltages")
         assert_will_not_play(emulated, rack)
+        assert lab.largest_jump(emulated) <= lab.STEP_V
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_ctrl_c_during_the_slew_finishes_the_slew(model):
+    setup, steps = lab.setup_of(model), []
+
+    def press_ctrl_c(command):
+        if command.header == ":SOUR1:VOLT" and not command.is_query:
+            steps.append(command)
+            if len(steps) == 4:
+                _thread.interrupt_main()
+
+    with running(setup) as (emulated, rack):
+        lab.overhear(emulated.emulators["box0"], press_ctrl_c)
+        with pytest.raises(KeyboardInterrupt, match="box0: at the idle voltages"):
+            rack.upload(gate(setup))
+        assert_rests_at(emulated, gate(setup).codes.idle)
         assert lab.largest_jump(emulated) <= lab.STEP_V
 
 

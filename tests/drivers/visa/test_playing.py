@@ -198,12 +198,14 @@ def test_an_awg5200_rests_where_the_waveform_ends_and_slews_back():
     waveform = gate(setup, returns=False)
     with running(setup) as (emulated, rack):
         play(rack, waveform)
-        for finish in (rack.trigger, rack.abort):
-            assert_played(emulated, waveform)
-            assert_rests_at(emulated, waveform.codes.final)
-            rack.arm()
-            assert_rests_at(emulated, waveform.codes.idle)
-            finish()
+        assert_played(emulated, waveform)
+        assert_rests_at(emulated, waveform.codes.final)
+        rack.arm()
+        assert_rests_at(emulated, waveform.codes.idle)
+        rack.trigger()
+        assert_played(emulated, waveform)
+        with connect(emulated.setup) as another_process:
+            another_process.abort()
         assert_rests_at(emulated, waveform.codes.idle)
         assert lab.largest_jump(emulated) <= lab.STEP_V
 

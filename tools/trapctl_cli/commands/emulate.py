@@ -1,7 +1,6 @@
 """`trapctl emulate`: SCPI instruments on loopback, alone or as a rack that drives the ions."""
 
 import json
-import signal
 import sys
 import time
 from contextlib import suppress
@@ -46,7 +45,6 @@ def command(
             "give either a MODEL, such as 33522B, or --setup, which --waveform needs as well."
         )
     with suppress(KeyboardInterrupt):
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
         if setup is not None:
             _serve_rack(setup, waveform, as_json)
         elif model is not None:

@@ -1,0 +1,118 @@
+"""Hong-Ou-Mandel through each driver, over sockets, into emulators, and on into the ions."""
+
+import json
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from tests.drivers.visa import lab
+from trapctl import Program, Setup, compile_program
+from trapctl_drivers import connect
+from trapctl_sim import SimulatedDevice, dry_run
+from trapctl_sim.emulators.rack import EmulatedRack
+
+EXAMPLES = files("trapctl_cli") / "examples"
+
+
+def example(rack):
+    keys = Setup.load(EXAMPLES / f"rack_{rack}.toml").to_dict()
+    return Setup.from_dict({**keys, "limits": lab.QUICK})
+
+
+def hom(**step):
+    keys = Program.load(EXAMPLES / "hom.toml").to_dict()
+    return Program.from_dict({**keys, "step": [{**keys["step"][0], **step}]})
+
+
+@cache
+def compiled(rack, ramp_us):
+    """The waveform, and the infidelity of its dry-run."""
+    waveform = compile_program(hom(ramp_us=ramp_us), example(rack))
+    return waveform, dry_run(waveform, example(rack)).infidelity
+
+
+def assert_same(infidelity, expected):
+    """The same codes, cut into other segments, are integrated in other steps."""
+    assert np.sqrt(infidelity) == pytest.approx(np.sqrt(expected), abs=1e-5)
+
+
+@pytest.mark.parametrize(("rack", "ramp_us"), [("keysight", 4), ("tektronix", 4), ("qdac", 40)])
+def test_hom_through_a_rack_gives_the_result_of_the_dry_run(rack, ramp_us):
+    setup, (waveform, expected) = example(rack), compiled(rack, ramp_us)
+    with lab.running(setup) as (emulated, device):
+        lab.play(device, waveform)
+        played = emulated.played(waveform)
+    np.testing.assert_array_equal(lab.every_tick(played), lab.every_tick(waveform.codes))
+    assert_same(SimulatedDevice(setup).play(played, waveform).infidelity, expected)
+    assert expected < 1e-5
+
+
+def test_two_crossed_cables_spoil_the_gate():
+    setup = example("keysight")
+    waveform, keys = compiled("keysight", 4)[0], setup.to_dict()
+    keys["channel"][2]["output"], keys["channel"][3]["output"] = 2, 1
+    with EmulatedRack(Setup.from_dict(keys), any_ports=True) as emulated:
+        believed = setup.model_copy(update={"instruments": emulated.setup.instruments})
+        with connect(believed) as device:
+            lab.play(device, waveform)
+        assert SimulatedDevice(setup).play(emulated.played(waveform), waveform).infidelity > 0.1
+
+
+def test_a_four_sample_ramp_on_a_qdac_is_reported_with_a_ramp_that_would_do():
+    coarse, cost = compiled("qdac", 4)
+    (warning,) = (text for text in coarse.warnings if "only 4 samples" in text)
+    advised = float(warning.partition("A ramp of ")[2].split()[0])
+    assert compiled("qdac", advised)[1] < cost / 3
+
+
+@contextmanager
+def emulating(*arguments):
+    command = [sys.executable, "-m", "trapctl_cli", "emulate", *map(str, arguments), "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "latin-1"}
+    with subprocess.Popen(command, **pipes) as process:
+        try:
+            yield json.loads(process.stdout.readline())["addresses"], process.stderr
+        finally:
+            process.terminate()
+
+
+def test_the_commands_play_hom_on_an_emulated_rack(cli):
+    keys = example("tektronix").to_dict()
+    for board, instrument in enumerate(keys["instrument"]):
+        instrument["address"] = f"TCPIP{board}::127.0.0.1::0::SOCKET"
+    Setup.from_dict(keys).save("rack.toml")
+    waveform, expected = compiled("tektronix", 4)
+    waveform.save("hom.h5")
+    with emulating("--setup", "rack.toml", "--waveform", "hom.h5") as (addresses, log):
+        for instrument in keys["instrument"]:
+            instrument["address"] = addresses[instrument["name"]]
+        Setup.from_dict(keys).save("rack.toml")
+        assert cli("upload", "hom.h5", "--to", "rack.toml", "--trigger", "--json").json["verified"]
+        assert_same(float(log.readline().split()[-1]), expected)
+
+
+def test_the_commands_play_on_one_emulated_instrument(cli):
+    lab.gate(Setup(), wiring=Setup().wiring(["A", "B"])).save("two.h5")
+    with emulating("33522b", "--port", 0) as (addresses, log):
+        outcome = cli("upload", "two.h5", "--to", addresses["33522B"], "--trigger", "--json")
+        assert outcome.json["verified"]
+        assert "on output 1, 2" in log.readline()
+
+
+def test_emulate_explains_what_it_cannot_do(cli):
+    lab.setup_of("33522B", address="GPIB0::10::INSTR").save("real.toml")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        for arguments, status, message in [
+            ([], 2, "either a MODEL"),
+            (["Shuttler"], 2, "no emulator of 'Shuttler'. Choose from 33511B"),
+            (["--setup", "real.toml"], 2, "real.toml: instrument box0: an emulator cannot listen"),
+            (["QDAC-II", "--port", taken.getsockname()[1]], 3, "cannot be opened"),
+        ]:
+            outcome = cli("emulate", *arguments)
+            assert (outcome.status, message in outcome.err) == (status, True), outcome.err
