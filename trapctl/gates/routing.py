@@ -25,7 +25,7 @@ from trapctl.program.steps import (
 from trapctl.units import UM, US
 
 MAX_GATES = 200_000
-_EMPTY_PROGRAM = Wait(duration_us=1.0)
+_EMPTY_PROGRAM = Wait(duration_us=10.0)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,53 @@
+"""Frequency plans: the paper's sawtooth and shifted sawtooth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.errors import InputError
+from trapctl.program.program import MAX_IONS, Ion, Program
+from trapctl.trap.reference import PITCH
+from trapctl.units import UM
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Frequencies for a chain, in MHz, as a program takes them."""
+
+    memory_mhz: tuple[float, ...]
+    gate_mhz: tuple[float, ...]
+    """Entry j is where ions j and j + 1 meet."""
+
+    def ions(self, pitch_um: float = PITCH / UM) -> tuple[Ion, ...]:
+        return tuple(
+            Ion(z_um=round(index * pitch_um, 9), frequency_mhz=frequency)
+            for index, frequency in enumerate(self.memory_mhz)
+        )
+
+    def program(self, species: str = "40Ca+", pitch_um: float = PITCH / UM) -> Program:
+        """A program with these ions and no steps yet."""
+        return Program.from_dict({"species": species, "ion": self.ions(pitch_um)})
+
+
+def sawtooth(
+    ions: int, band_mhz: tuple[float, float] = (1.6, 2.8), period: int = 4, shifted: bool = False
+) -> Plan:
+    """Memory frequencies that fall through the band in `period` equal steps, and then jump back.
+
+    Gates meet midway between two levels. In the shifted sawtooth every other period lies a quarter
+    of a step higher, halfway to the gate frequencies, so that resonant ions are twice as far apart.
+    The steps shrink to keep it all within the band.
+    """
+    low, high = band_mhz
+    if not 0 < low < high < np.inf:
+        raise InputError("the band needs two positive frequencies, the lower one first.")
+    if not 1 <= ions <= MAX_IONS or period < 2:
+        raise InputError(f"a plan needs 1 to {MAX_IONS} ions, and a period of at least 2.")
+    shift = 0.25 if shifted and ions > period else 0.0
+    step = (high - low) / (period - 1 + shift)
+    laps, places = np.divmod(np.arange(ions), period)
+    levels = low + step * (period - 1 - places)
+    across_the_jump = low + step * ((period - 1) // 2 + 0.5)
+    gates = np.where(places[1:] == 0, across_the_jump, levels[1:] + step / 2)
+    memory = levels + shift * step * (laps % 2)
+    return Plan(tuple(memory.round(6).tolist()), tuple(gates.round(6).tolist()))
