@@ -22,8 +22,8 @@ _RESOLUTION = 0.0025 * ANGULAR_HZ, 0.05 * ANGULAR_HZ
 """The miss that counts as much as one code, for each ion and at most."""
 _DISPLACEMENT = 0.5 * NM
 """So does this. A displaced ion makes its frequency nonlinear in the codes."""
-_ROUNDS = 6
-_CANDIDATES = 128
+_ROUNDS = 4
+_CANDIDATES = 768
 """For one ion; fewer for more."""
 
 

@@ -45,22 +45,26 @@ class LinearSystem:
         )
         return None if shifts is None else volts + self._spread(shifts @ null.T)
 
-    def playable(self, volts: Floats, before: Floats, after: Floats) -> Floats:
-        """The samples nearest `volts` (T, C) that do the same to the ions and keep to the limits."""
-        envelope, result = self.envelope, volts
-        if breach := envelope.too_high(volts):
-            shifts = least_shifts(self._unfelt, *self._room(volts))
-            if shifts is None:
-                raise UnreachableError(f"{breach}.")
-            result = volts + self._spread(shifts @ self._unfelt.T)
-        if breach := envelope.too_fast(np.vstack([before, result, after])):
-            changes = np.diff(np.vstack([before, volts, after]), axis=0)
-            steps = np.array([-envelope.step - changes, envelope.step - changes])[..., self._free]
-            shifts = least_joint_shifts(self._unfelt, self._room(volts), steps)
-            if shifts is None:
-                raise UnreachableError(f"{breach}.")
-            result = volts + self._spread(shifts @ self._unfelt.T)
+    def playable(self, volts: Floats, before: Floats, after: Floats, thorough: bool) -> Floats:
+        """The samples nearest `volts` (T, C) that do the same to the ions and keep to the limits.
+
+        A slew limit ties all samples into one large problem, which is solved only if `thorough`.
+        """
+        result = volts
+        if breach := self.envelope.too_high(volts):
+            result = self._shifted(volts, least_shifts(self._unfelt, *self._room(volts)), breach)
+        if breach := self.envelope.too_fast(np.vstack([before, result, after])):
+            changes, step = np.diff(np.vstack([before, volts, after]), axis=0), self.envelope.step
+            steps = np.array([-step - changes, step - changes])[..., self._free]
+            hopeful = thorough and least_shifts(self._unfelt, *steps) is not None
+            shifts = least_joint_shifts(self._unfelt, self._room(volts), steps) if hopeful else None
+            result = self._shifted(volts, shifts, breach)
         return result
+
+    def _shifted(self, volts: Floats, shifts: Floats | None, breach: str) -> Floats:
+        if shifts is None:
+            raise UnreachableError(f"{breach}.")
+        return volts + self._spread(shifts @ self._unfelt.T)
 
     @cached_property
     def _unfelt(self) -> Floats:

@@ -8,7 +8,7 @@ from math import ceil, floor
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.compiler.dither import PHASE_WEIGHT, cancel_kicks
+from trapctl.compiler.dither import PHASE_WEIGHT, dither
 from trapctl.compiler.holds import round_hold
 from trapctl.compiler.predistortion import margins, predistort
 from trapctl.compiler.remedies import Remedies
@@ -133,7 +133,7 @@ class Renderer:
         self.playback.check_size(self._ticks(block))
         self._check_bandwidth(block)
         exact_ends = self._volts(np.square([block.omega, block.omega_end]))
-        ends = exact_ends if ends is None else ends
+        ends, thorough = (exact_ends, False) if ends is None else (ends, True)
         times = (np.arange(self._ticks(block)) + 0.5) * self.wiring.tick
         start, end = block.moves[0].start, max(move.end for move in block.moves)
         progress = smooth_step((times - start) / (end - start))[:, None]
@@ -142,7 +142,7 @@ class Renderer:
             volts = self._volts(block.omega_squared(times)) + first + (last - first) * progress
             if self._remedies.predistortion:
                 volts = predistort(self.playback.electronics, volts)
-            return self.solver.system.playable(volts, *ends)
+            return self.solver.system.playable(volts, *ends, thorough=thorough)
         except UnreachableError as error:
             raise TooFastError(f"during a ramp, {error}") from None
 
@@ -154,7 +154,7 @@ class Renderer:
         tail = np.broadcast_to(after, (rest.ticks, len(after)))
         effects = sensitivity(self.playback, Burst(before, np.vstack([exact.codes, tail])))
         if self._encoder:
-            kicks, _, _, phases = effects.dense(exact.ticks)
+            kicks, _, _, phases, _ = effects.dense(exact.ticks)
             table = np.concatenate([kicks.real, kicks.imag, PHASE_WEIGHT * phases.real])
             return Segment.ramp(self._encoder(exact.codes, before, after, table))
 
@@ -165,7 +165,7 @@ class Renderer:
 
         band = min(*block.omega, *block.omega_end), max(*block.omega, *block.omega_end)
         return Segment.ramp(
-            cancel_kicks(exact.codes, (before, after), self.wiring, effects, band, measure)
+            dither(exact.codes, (before, after), self.wiring, effects, band, measure)
         )
 
     def _check_bandwidth(self, block: Layer) -> None:

@@ -20,6 +20,7 @@ from trapctl.program.steps import DEFAULT_SIGMA, Beamsplitter, Phase, Retune, Sw
 from trapctl.setup.trim import GateTrim, find_trim
 from trapctl.units import ANGULAR_MHZ, NS, US
 
+_NEAR_SWAP = 0.1
 _FINEST_GRID = 10 * NS
 _PADDING = 2.6 * US, 10.1 * US
 """The least and most that a layer may be lengthened to end on a beat: 2 % of it, within these."""
@@ -65,6 +66,7 @@ class Choreographer:
             duration, pulses = waited, pulses if needed <= waited else none
         else:
             duration = waited if waited >= needed else self._on_a_beat(needed, after)
+        draft = replace(draft, parts=tuple(self._nudgeable(part, flips) for part in parts))
         draft = replace(draft, flips=flips, pulses=pulses, duration=self.pace.rounded(duration))
         if any(isinstance(part, Squeezing) for part in parts):
             draft = _with_exact_squeezing(draft)
@@ -80,6 +82,14 @@ class Choreographer:
             return bare
         trim = find_trim(self.trims, gate.ions, gate_omega)
         return tunable(bare, (frames[gate.ions[0]], frames[gate.ions[1]]), trim)
+
+    def _nudgeable(self, part: Part, flips: Sequence[Flip]) -> Part:
+        """Let a gate near the swap have a nudge, if the middle of its hold is free."""
+        if not isinstance(part, Exchange) or abs(np.cos(part.theta)) > _NEAR_SWAP:
+            return part
+        if part.hold < 4 * self.pace.ramp or any(flip.ion in part.gate.ions for flip in flips):
+            return part
+        return replace(part, nudge_shape=Shape(self.pace.ramp))
 
     def _flips(self, parts: Sequence[Part], busy: Spectrum, end: float) -> tuple[Flip, ...]:
         if not (not self.paper if self.program.c3po is None else self.program.c3po):

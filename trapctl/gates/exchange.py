@@ -1,8 +1,8 @@
 """The on-demand beamsplitter: two ions ramp into resonance, hold, and ramp back.
 
-Up to final rotations, a two-mode unitary is a point on a sphere. The hold time sets its polar angle
-2θ. Its azimuth is the ions' relative phase when they meet, which a short wait before the ramps sets.
-At the pole, which is the swap, the azimuth has no lever, and a detuning takes its place.
+Up to final rotations, a two-mode unitary is a point on a sphere. The hold time sets its polar
+angle 2θ. Its azimuth is the ions' relative phase when they meet, which a short wait before the
+ramps sets. At the pole, which is the swap, the wait has no lever, and a detuning takes its place.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +27,9 @@ _LONGEST_HOLD = 10.0
 _CLOSE = 20 * ANGULAR_KHZ
 _PARKING = 60 * ANGULAR_KHZ
 """Ions that idle closer than `_CLOSE` first move apart by this much each, to stop their hopping."""
-_DETUNING_SHARE = 0.05
-"""A detuning needs a new row of codes, so the wait is preferred wherever it has a lever."""
+_SIDEWAYS_SHARE = 0.05
+"""The wait is preferred to a detuning or a nudge, wherever it has a lever."""
+_NUDGE_FROM = 2e-4
 _NO_LEVER = 1e-3
 
 Pair = tuple[float, float]
@@ -55,6 +56,9 @@ class Exchange(Part):
     """The wait before the ramps."""
     axis: complex = 1.0
     """e^(i × azimuth) when there is no wait."""
+    nudge: float = 0.0
+    """The relative phase that two small phase gates add in the middle of the hold."""
+    nudge_shape: Shape | None = None
 
     @property
     def hold_start(self) -> float:
@@ -79,22 +83,29 @@ class Exchange(Part):
             if self._parking:
                 moves.append(Move(ion, self.start, ramp(idle, parked)))
                 moves.append(Move(ion, finish - self._parking, ramp(parked, idle)))
+        if self.nudge and (shape := self.nudge_shape):
+            middle = meeting + self.hold / 2 - shape.duration
+            for ion, met, sign in zip(self.gate.ions, self.met, (1, -1), strict=True):
+                moves += shape.pulse(ion, middle, met, sign * self.nudge / 2)
         return moves
 
     def corrected(self, achieved: AffineMap, target: AffineMap, retune: bool) -> tuple[Self, float]:
         (have, have_z), (want, want_z) = _bloch_vector(achieved), _bloch_vector(target)
         across = (want - have) / (self.axis * np.exp(1j * self._beat * self.lead))
         polar = (across.real * cos(2 * self.theta) - (want_z - have_z) * sin(2 * self.theta)) / 2
-        levers = np.array(
-            [sin(2 * self.theta), 2 * sin(self.theta) ** 2 * _DETUNING_SHARE * retune]
-        )
+        # A detuning needs another row of codes, and that is only as fine as the DAC. A nudge is not.
+        nudges = bool(self.nudge_shape and (self.nudge or abs(across.imag) > _NUDGE_FROM))
+        sideways = 2 * sin(self.theta) ** 2 if retune else sin(self.theta) * nudges
+        levers = np.array([sin(2 * self.theta), _SIDEWAYS_SHARE * sideways])
         turn, tilt = across.imag * levers / (levers @ levers + _NO_LEVER**2)
-        half_detuning = tilt * _DETUNING_SHARE * abs(self.kappa) / 2
+        shift = _SIDEWAYS_SHARE * tilt
+        half_detuning = shift * retune * abs(self.kappa) / 2
         better = replace(
             self,
             hold=max(self.hold + 2 * polar / abs(self.kappa), 0.0),
             lead=within_period(self.lead + turn / self._beat, 2 * pi / abs(self._beat)),
             met=(self.met[0] + half_detuning, self.met[1] - half_detuning),
+            nudge=self.nudge + shift * (not retune),
         )
         return better, float(np.hypot(polar, levers @ [turn, tilt] / 2))
 
