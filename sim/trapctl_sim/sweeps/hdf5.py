@@ -1,0 +1,103 @@
+"""The sweep file. `docs/sweeps.md` describes its layout."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from trapctl import InputError
+from trapctl.errors import located
+from trapctl.files.atomic import atomic_path
+from trapctl_sim.sweeps.axes import Axis
+from trapctl_sim.sweeps.grid import Grid, Index
+from trapctl_sim.sweeps.results import FIGURES, Outcome, Sweep
+
+FORMAT = "trapctl sweep"
+VERSION = 1
+_TEXT = h5py.string_dtype()
+_REMEDY = "Choose another output, or delete this one to start afresh."
+
+
+def write(path: Path, grid: Grid, sweep: Sweep) -> None:
+    """Replace the file as a whole, since HDF5 does not survive being killed during a change."""
+    reports, errors = np.full((2, *sweep.shape), "", _TEXT)
+    for index, outcome in sweep.outcomes.items():
+        reports[index], errors[index] = outcome.report, outcome.error
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["fingerprint"] = grid.fingerprint
+        file.attrs["solver"], file.attrs["ideal"] = grid.solver, grid.ideal
+        file["program"] = json.dumps(grid.program.to_dict())
+        file["setup"] = json.dumps(grid.setup.to_dict())
+        for number, axis in enumerate(sweep.axes):
+            texts = np.array([json.dumps(value) for value in axis.values], _TEXT)
+            file[f"axes/{number}"] = np.array(axis.values, float) if axis.is_numeric else texts
+            file[f"axes/{number}"].attrs["key"] = axis.key
+        file["report"], file["error"] = reports, errors
+        for name in FIGURES:
+            file[name] = sweep.figure(name)
+
+
+def read(path: Path) -> tuple[Sweep, str]:
+    """The sweep in a file, and the fingerprint of its grid."""
+    foreign = InputError(f"the file exists, and is not a sweep. {_REMEDY}")
+    with located(path):
+        if not h5py.is_hdf5(path):
+            raise foreign
+        try:
+            with h5py.File(path, "r") as file:
+                if not np.array_equal(file.attrs.get("format"), np.bytes_(FORMAT)):
+                    raise foreign
+                if file.attrs["version"] != VERSION:
+                    raise InputError(
+                        f"the sweep has format version {file.attrs['version']}, and this trapctl "
+                        f"reads version {VERSION}. Upgrade trapctl."
+                    )
+                return _sweep(file), file.attrs["fingerprint"]
+        except InputError:
+            raise
+        except (OSError, LookupError, ValueError, TypeError, RuntimeError):
+            raise InputError(f"the file is truncated or damaged. {_REMEDY}") from None
+
+
+def resume(path: Path, grid: Grid) -> dict[Index, Outcome]:
+    """The outcomes in a file, at their places in `grid`, which may have gained values since."""
+    if not path.is_file():
+        return {}
+    earlier, fingerprint = read(path)
+    with located(path):
+        if fingerprint != grid.fingerprint:
+            raise InputError(f"it holds a sweep of another program, setup or solver. {_REMEDY}")
+        keys = [axis.key for axis in earlier.axes]
+        if keys != [axis.key for axis in grid.axes]:
+            raise InputError(f"it holds a sweep over {', then '.join(keys)}. {_REMEDY}")
+        moves = [_positions(old, new) for old, new in zip(earlier.axes, grid.axes, strict=True)]
+    return {
+        tuple(move[position] for move, position in zip(moves, index, strict=True)): outcome
+        for index, outcome in earlier.outcomes.items()
+    }
+
+
+def _sweep(file: h5py.File) -> Sweep:
+    axes = tuple(_axis(file[f"axes/{number}"]) for number in range(len(file["axes"])))
+    reports, errors = file["report"].asstr()[()], file["error"].asstr()[()]
+    found = {index: Outcome(reports[index], errors[index]) for index in Sweep(axes, {}).indices}
+    return Sweep(axes, {index: outcome for index, outcome in found.items() if outcome != Outcome()})
+
+
+def _axis(dataset: h5py.Dataset) -> Axis:
+    values = dataset[()].tolist()
+    return Axis(
+        dataset.attrs["key"],
+        tuple(values if dataset.dtype.kind == "f" else map(json.loads, values)),
+    )
+
+
+def _positions(old: Axis, new: Axis) -> list[int]:
+    """Where each value of `old` stands in `new`."""
+    places = {tag: place for place, tag in enumerate(new.tags)}
+    for tag in old.tags:
+        if tag not in places:
+            raise InputError(f"it has {old.label} = {tag}, which this sweep would lose. {_REMEDY}")
+    return [places[tag] for tag in old.tags]

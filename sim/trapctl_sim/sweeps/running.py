@@ -1,0 +1,140 @@
+"""Running a sweep: compile each distinct waveform once, play it on each device, keep the file."""
+
+import json
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from trapctl import InputError, Program, Setup, TrapctlError, Waveform, compile_program
+from trapctl_drivers.device import Progress
+from trapctl_sim.dryrun import dry_run
+from trapctl_sim.report import Solver
+from trapctl_sim.sweeps import hdf5
+from trapctl_sim.sweeps.axes import Axis
+from trapctl_sim.sweeps.grid import Grid, Index
+from trapctl_sim.sweeps.results import Outcome, Sweep
+from trapctl_sim.sweeps.workers import Task, Workers, open_workers
+
+_SHARE_OF_TIME_SPENT_SAVING = 0.05
+_CRASH = Outcome(error="its process died, perhaps for lack of memory. Try fewer workers.")
+_Result = TypeVar("_Result")
+
+
+def sweep(
+    program: Program,
+    vary: Mapping[str, Iterable[object] | str],
+    setup: Setup | None = None,
+    *,
+    output: str | Path | None = None,
+    ideal: bool = False,
+    solver: Solver = "harmonic",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    retry_failed: bool = False,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Compile and dry-run at every combination of the values in `vary`.
+
+    A key such as "step.1.ramp_us" or "rf.amplitude_v" changes the program or the setup. With
+    "device." before it, a setup's key changes only the lab that plays, unknown to the compiler.
+    Results gather in the HDF5 file `output`, and those that it holds already are not run again.
+    The points run on all cores, on `workers` processes, or on the Dask cluster at `scheduler`.
+    """
+    axes = tuple(Axis.of(key, values) for key, values in vary.items())
+    grid = Grid(program, setup or Setup(), axes, ideal, solver)
+    earlier = hdf5.resume(Path(output), grid) if output else {}
+    outcomes = {index: old for index, old in earlier.items() if old.report or not retry_failed}
+    result, total = Sweep(axes, outcomes), prod(grid.shape)
+    report = progress or (lambda done, total: None)
+
+    def save() -> float:
+        """Write the file, and return the time at which that is next due."""
+        start = time.monotonic()
+        if output:
+            hdf5.write(Path(output), grid, result)
+        return start + (time.monotonic() - start) / _SHARE_OF_TIME_SPENT_SAVING
+
+    report(len(outcomes), total)
+    if len(outcomes) == total:
+        return result
+    with closing(open_workers(workers, scheduler, total - len(outcomes))) as pool:
+        save()  # an output that cannot be written should not cost a single point
+        due = 0.0
+        try:
+            for index, outcome in _outcomes(grid, set(outcomes), pool):
+                outcomes[index] = outcome
+                if time.monotonic() >= due:
+                    due = save()
+                report(len(outcomes), total)
+        finally:
+            save()
+    return result
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The playing of `source` at one point or, without it, the compiling for several."""
+
+    points: list[Index]
+    source: Waveform | Program | None = None
+
+    def task(self, grid: Grid) -> Task:
+        index = self.points[0]
+        if self.source is None:
+            return partial(_try, _compile, grid.program_at(index), grid.setup_at(index), grid.ideal)
+        device = None if grid.ideal else grid.device_at(index)
+        return partial(_try, _play, self.source, device, grid.solver)
+
+
+def _outcomes(grid: Grid, done: set[Index], workers: Workers) -> Iterator[tuple[Index, Outcome]]:
+    families = ([index for index in family if index not in done] for family in grid.families())
+    waiting = deque(_Job(points) for points in families if points)
+    running: dict[Future[Any], _Job] = {}
+    while waiting or running:
+        if waiting and len(running) < workers.slots:
+            job = waiting.popleft()
+            try:
+                task = job.task(grid)
+            except InputError as error:
+                yield from ((index, Outcome(error=str(error))) for index in job.points)
+            else:
+                running[workers.submit(task)] = job
+            continue
+        # The timeout lets Ctrl-C through on Windows.
+        for future in wait(running, 0.5, FIRST_COMPLETED).done:
+            job = running.pop(future)
+            found = _CRASH if workers.crashed(future) else future.result()
+            if isinstance(found, Outcome):
+                yield from ((index, found) for index in job.points)
+            else:
+                # Ahead of further compiling, so that few waveforms are held at a time.
+                waiting.extendleft(_Job([index], found) for index in reversed(job.points))
+
+
+def _try(work: Callable[..., _Result], *arguments: object) -> _Result | Outcome:
+    """Run in a worker. The cores are shared out among points, so each gets one thread."""
+    try:
+        with threadpool_limits(1):
+            return work(*arguments)
+    except TrapctlError as error:
+        return Outcome(error=str(error))
+    except Exception as error:  # one odd corner must not cost hours of other points
+        return Outcome(error=f"unexpected {error!r}")
+
+
+def _compile(program: Program, setup: Setup, ideal: bool) -> Waveform | Program:
+    return program if ideal else compile_program(program, setup)
+
+
+def _play(source: Waveform | Program, device: Setup | None, solver: Solver) -> Outcome:
+    report = dry_run(source, device, ideal=device is None, solver=solver)
+    return Outcome(json.dumps(report.to_dict(), allow_nan=False))
