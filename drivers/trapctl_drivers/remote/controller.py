@@ -20,6 +20,7 @@ class Controller:
     log: PlayLog | None
     _checked: Waveform | None = field(default=None, init=False)
     _armed: bool = field(default=False, init=False)
+    _last_failure: str = field(default="", init=False)
 
     def load(self, client: str, waveform: Waveform, disturb: bool, progress: Progress) -> None:
         check_playable(waveform.codes, self.setup.wiring_for(waveform.codes))
@@ -55,6 +56,9 @@ class Controller:
             # The outputs come first, and a full disk must not make an abort look failed.
             with suppress(DeviceError):
                 self._write("abort", self._checked.checksum if self._checked else None, client)
+        if self.device.status().state == "fault":
+            cause = self._last_failure or "it has no whole waveform."
+            raise DeviceError(f"the device is disarmed, but may not be at idle: {cause}")
 
     def abandon(self, client: str) -> None:
         """Leave nothing waiting for a trigger from a client that has gone."""
@@ -63,7 +67,7 @@ class Controller:
 
     def shut_down(self) -> None:
         """End at idle, and touch nothing that is there already."""
-        if self._checked and self.device.status().state in ("armed", "playing"):
+        if self.device.status().state in ("armed", "playing"):
             self.abort("the controller")
 
     def _held(self, expected: str | None) -> str:
@@ -82,8 +86,10 @@ class Controller:
         try:
             act()
         except Exception as error:
+            # A rack adds a note of where it left each instrument.
+            self._last_failure = "\n".join([str(error), *getattr(error, "__notes__", ())])
             with suppress(DeviceError):
-                self._write("failure", checksum, client, cause=str(error))
+                self._write("failure", checksum, client, cause=self._last_failure)
             raise
 
     def _write(self, event: Event, checksum: str | None, client: str, **details: str) -> None:

@@ -1,6 +1,7 @@
 """Waveforms made by hand, and a device that only writes down what is done to it."""
 
 import hashlib
+import threading
 import time
 
 import numpy as np
@@ -41,6 +42,7 @@ class Recorder(Device):
     def __init__(self, diary=None, fails=None, upload_time=0.0):
         self.diary, self.fails, self.upload_time = diary, fails, upload_time
         self.events, self.held, self.state, self.disturb = [], None, "empty", None
+        self.loading = threading.Event()
 
     def _note(self, event):
         if event == self.fails:
@@ -54,6 +56,7 @@ class Recorder(Device):
         return Identity("recorder", simulated=True, idle_output="the first row", bits=16)
 
     def upload(self, waveform, *, disturb=False, progress=None):
+        self.loading.set()
         for done in range(1, 101):
             time.sleep(self.upload_time / 100)
             progress(done, 100)

@@ -1,6 +1,7 @@
 """One upload and trigger between two real processes, through a relay that causes one fault."""
 
 import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -87,6 +88,7 @@ def _hurry(fault):
 
 def _serve(fault, diary, pipe):
     _hurry(fault)
+    logging.disable(logging.WARNING)
     fails = {"commit": "upload"}.get(fault.op, fault.op) if fault.kind == "device error" else None
     with serving(Recorder(diary, fails)) as address:
         pipe.send(address)

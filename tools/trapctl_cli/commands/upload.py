@@ -68,8 +68,8 @@ def command(
                 status = _start(device, waveform.duration, trigger)
             else:
                 status = device.status()
-    except KeyboardInterrupt:
-        print("Interrupted. The outputs are at idle.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("Interrupted.", _where_it_ended(interrupt), file=sys.stderr)
         raise
     if not trigger:
         status = replace(status, report=None)  # it would be that of an earlier run
@@ -94,3 +94,11 @@ def _start(device: "Device", duration: float, trigger: bool) -> "Status":
             device.abort()
         raise
     return status
+
+
+def _where_it_ended(interrupt: KeyboardInterrupt) -> str:
+    if notes := getattr(interrupt, "__notes__", None):  # a rack's account of each instrument
+        return "\n".join(notes)
+    if isinstance(interrupt.__context__, KeyboardInterrupt):
+        return "The abort was interrupted too, so the device may still be armed."
+    return "The outputs are at idle."
