@@ -136,13 +136,22 @@ def wells_at(trap: LocalTrap, potential: Floats, offsets: Floats) -> Wells:
     push, squeeze = repulsion(trap.sites + offsets, trap.species.coulomb_strength)
     static, driven = jets.tensor(dc, 2) + squeeze, jets.tensor(rf, 2)
 
-    # The driven orbit r + ξ cos Ωt, with the second harmonic eliminated.
-    second = driven @ np.linalg.solve(4 * rf_squared - static, driven) / 4
-    yielding = np.linalg.inv(rf_squared - static - second)
+    # The driven orbit r + ξ cos Ωt + doubling · ξ cos 2Ωt.
+    doubling = np.linalg.solve(4 * rf_squared - static, driven) / 2
+    yielding = np.linalg.inv(rf_squared - static - driven @ doubling / 2)
     xi = yielding @ jets.tensor(rf, 1)[..., None]
-    dc_bend, rf_bend = ((jets.tensor(jet, 3) @ xi[..., None, :, :])[..., 0] for jet in (dc, rf))
+    dc_bend, rf_bend, doubled_bend = (
+        (jets.tensor(jet, 3) @ motion[..., None, :, :])[..., 0]
+        for jet, motion in ((dc, xi), (rf, xi), (rf, doubling @ xi))
+    )
     gradient = jets.tensor(dc, 1) + push + ((driven / 2 + dc_bend / 4) @ xi)[..., 0]
-    static, driven = static + rf_bend / 2, driven + dc_bend
+
+    # Along that orbit the curvature gains rf_bend · cos² Ωt. Its part at 2Ω beats with a mode's
+    # first and second sidebands, which is worth 0.2 Hz for each 10 nm off the null.
+    sideband = driven / (2 * trap.rf_omega**2)
+    mixed = rf_bend @ sideband @ sideband / 4
+    beat = sideband @ rf_bend @ sideband + mixed + mixed.mT
+    static, driven = static + (rf_bend + beat) / 2, driven + dc_bend + doubled_bend / 2
     return Wells(trap, offsets, dc, rf, xi[..., 0], gradient, static, driven, yielding @ driven)
 
 
