@@ -99,8 +99,7 @@ class Trueform(Driver):
 
     def _is_steady(self, track: Track) -> bool:
         """Whether a fixed level follows a fixed level, so that the output can stay on."""
-        steady = [Setting(f"SOUR{track.port}:FUNC", "DC"), *_units(track)]
-        return not track.plays and first_unmet(self.link, steady) is None
+        return not track.plays and first_unmet(self.link, _fixed_level(track)) is None
 
     def _load(self, part: Part, track: Track, tally: Tally) -> None:
         data = f"SOUR{track.port}:DATA"
@@ -116,17 +115,11 @@ class Trueform(Driver):
         return round(FULL_WORD / self.instrument.traits.full_scale)
 
     def _settings(self, part: Part, track: Track) -> list[Setting]:
-        source = f"SOUR{track.port}"
-        plain = [
-            *_units(track),
-            Setting(f"OUTP{track.port}:POL", "NORM"),
-            Setting(f"{source}:BURS:STAT", False),
-            Setting(f"{source}:SWE:STAT", False),
-        ]
         if not track.plays:
-            return [*plain, Setting(f"{source}:FUNC", "DC")]
+            return _fixed_level(track)
+        source = f"SOUR{track.port}"
         return [
-            *plain,
+            *_plain(track),
             Setting(f"{source}:FUNC:ARB", f'"{_sequence_name(part)}"'),
             Setting(f"{source}:FUNC", "ARB"),
             Setting(f"{source}:FUNC:ARB:ADV", "SRAT"),
@@ -194,6 +187,19 @@ class Trueform(Driver):
 def _units(track: Track) -> list[Setting]:
     """These change no output, only what the numbers mean. With a 50 Ω load they mean half."""
     return [Setting(f"OUTP{track.port}:LOAD", "INF"), Setting(f"SOUR{track.port}:VOLT:UNIT", "VPP")]
+
+
+def _plain(track: Track) -> list[Setting]:
+    return [
+        *_units(track),
+        Setting(f"OUTP{track.port}:POL", "NORM"),
+        Setting(f"SOUR{track.port}:BURS:STAT", False),
+        Setting(f"SOUR{track.port}:SWE:STAT", False),
+    ]
+
+
+def _fixed_level(track: Track) -> list[Setting]:
+    return [*_plain(track), Setting(f"SOUR{track.port}:FUNC", "DC")]
 
 
 def _rest(part: Part) -> Block:

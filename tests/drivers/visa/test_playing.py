@@ -166,6 +166,25 @@ def test_static_voltages_change_without_a_drop(model):
     assert min(lowest) > 1.99
 
 
+@pytest.mark.parametrize(
+    ("model", "leftovers"),
+    [
+        (
+            "33522B",
+            ["APPL:DC DEF,DEF,0.2", "OUTP1:POL INV", "SOUR2:BURS:STAT ON", "FORM:BORD NORM"],
+        ),
+        ("AWG5208", ["OUTP1:STAT ON", "SOUR2:VOLT:OFFS 1.5", "SOUR1:DAC:RES 12", "CLOC:SRAT 1e9"]),
+        ("QDAC-II", ["SOUR1:AWG:SLEW 5", "SOUR2:FILT DC", "SOUR2:AWG:OFFS 3", "SOUR1:AWG:DEL 1"]),
+    ],
+)
+def test_what_the_last_user_left_behind_does_not_matter(model, leftovers):
+    setup = lab.setup_of(model)
+    with running(setup) as (emulated, rack):
+        lab.tell(emulated, "box0", *leftovers)
+        play(rack, gate(setup), disturb=True)
+        assert_played(emulated, gate(setup))
+
+
 def test_a_keysight_is_loaded_only_while_its_output_is_off():
     setup, levels = lab.setup_of("33522B"), []
     with running(setup) as (emulated, rack):
