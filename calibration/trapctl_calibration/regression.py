@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import ndtr, stdtrit
+from scipy.special import chdtrc, ndtr, stdtrit
 
 from trapctl.arrays import Bools, Floats
 
@@ -14,6 +14,8 @@ FALSE_ALARM = 0.005
 MAX_OUTLIERS = 200
 _TRUST = 10
 """Stated errors count as this many readings when an outlier is held against the scatter."""
+_DISBELIEVED = 0.02
+"""Stated errors are widened if chance would scatter the readings as much only this seldom."""
 _EXACT = 1e-7
 
 
@@ -40,7 +42,9 @@ class Regression:
         if self.freedom < 0.5:
             return 1.0 if stated else None
         scatter = float(np.sqrt(self.chi_squared / self.freedom))
-        return max(1.0, scatter) if stated else scatter * float(stdtrit(self.freedom, ndtr(2))) / 2
+        if stated:
+            return scatter if chdtrc(self.freedom, self.chi_squared) < _DISBELIEVED else 1.0
+        return scatter * float(stdtrit(self.freedom, ndtr(2))) / 2
 
 
 def solve(design: Floats, values: Floats, outliers: Bools) -> Regression:

@@ -15,8 +15,8 @@ from trapctl_calibration.predictor import Probes
 from trapctl_calibration.results import Fit
 
 _STEP = 1e-3
-_LEARNT = 0.5
-"""The data determine an entry once they have cut the model's uncertainty to this share."""
+_IMPLIED = 0.01
+"""An entry that was not measured counts as determined once the others fix it to this share."""
 
 
 def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = ()) -> Fit:
@@ -55,15 +55,20 @@ def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
         for sign in (1, -1)
     )
     slopes, jacobian = (up - down) / (2 * _STEP), (by_up - by_down) / (2 * _STEP)
-    sigmas, before = belief.sigmas(jacobian), np.linalg.norm(jacobian, axis=1)
-    expected = _expected(belief, idle)
+    sigmas, expected, names = belief.sigmas(jacobian), _expected(belief, idle), nominal.wiring.names
+    measured = {
+        (r.ion, *(name for name, volts in r.offsets_v.items() if volts))
+        for r in belief.readings
+        if not r.outlier
+    }
     return tuple(
         Entry(
             ion=ion,
-            electrode=nominal.wiring.names[channel],
+            electrode=names[channel],
             hz_per_v=slopes[row],
             sigma_hz_per_v=sigmas[row],
-            determined=bool(sigmas[row] < _LEARNT * before[row]),
+            determined=(ion, names[channel]) in measured
+            or bool(sigmas[row] < _IMPLIED * abs(slopes[row])),
             model_hz_per_v=expected[ion, channel],
         )
         for row, (ion, channel) in enumerate(pairs)

@@ -63,10 +63,9 @@ def eight_ion_gates() -> list[Program]:
 def trial(programs: Sequence[Program], practice: Practice, shots: int | None = None) -> Trial:
     """Calibrate with the first program, and then run them all on the hidden truth."""
     setup = Setup(practice=practice)
-    table = calibrate(programs[0], setup, PracticeLab(setup, programs[0]), shots=shots)
-    # The gates run when the calibration has ended.
-    hours = max(reading.time_s or 0.0 for reading in table.readings) / 3600
-    later = Setup(practice=practice.model_copy(update={"age_h": hours}))
+    lab = PracticeLab(setup, programs[0])
+    table = calibrate(programs[0], setup, lab, shots=shots)
+    later = Setup(practice=lab.practice)
     with TemporaryDirectory() as folder:
         table.save(path := Path(folder, "table.json"))
         after = infidelities(programs, later.model_copy(update={"calibration": path}))
@@ -84,7 +83,7 @@ def infidelities(programs: Sequence[Program], setup: Setup) -> Floats:
 def true_slopes(setup: Setup, program: Program, volts: Floats) -> Floats:
     """Hz per commanded volt (N, C) of the hidden truth, by central differences."""
     truth, step = true_apparatus(setup, program), 1e-4
-    nominal = assemble(Setup.model_validate(dict(setup) | {"calibration": None}), program).wiring
+    nominal = assemble(setup, program).wiring
     rows = volts + step * np.array([1, -1])[:, None, None] * np.eye(len(volts))
     up, down = np.sqrt(truth.settled(truth.wiring.volts(nominal.codes(rows))).omega_squared)
     return np.asarray((up - down).T / (2 * step * ANGULAR_HZ))

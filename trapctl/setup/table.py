@@ -42,7 +42,7 @@ class Entry(Spec):
     hz_per_v: Real | None = None
     sigma_hz_per_v: NonNegative | None = None
     determined: bool
-    """If not, the data say little or nothing, and any value comes from the model."""
+    """If not, the data leave it open, and any value leans on the model."""
     model_hz_per_v: Real | None = None
     """What the setup alone predicts."""
 
@@ -116,6 +116,7 @@ class Model(Spec):
         if (
             any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)
             or len(deviation.shapes) != ions
+            or any(max(trim.ions) >= ions for trim in self.trims)
             or not named <= set(self.electrodes)
         ):
             raise ValueError(f"its lists do not fit {ions} ions and {channels} electrodes")

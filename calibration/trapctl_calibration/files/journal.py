@@ -24,8 +24,6 @@ class Journal:
         self.path = path
         self._unused: dict[str, deque[Counts]] = defaultdict(deque)
         self.last_time: float | None = None
-        self.resumed = 0
-        """How many experiments were answered from the file."""
         header = {"format": FORMAT, "version": VERSION, "run": run}
         if path.exists():
             self._read(header)
@@ -35,7 +33,6 @@ class Journal:
     def recall(self, experiment: Experiment) -> Counts | None:
         """The counts of this very experiment from before the interruption, each only once."""
         waiting = self._unused[_digest(experiment)]
-        self.resumed += bool(waiting)
         return waiting.popleft() if waiting else None
 
     def record(self, experiment: Experiment, counts: Counts) -> None:

@@ -48,6 +48,11 @@ class PracticeLab(Lab):
         self._last: tuple[object, Playback] | None = None
         self.coherence_time = practice.coherence_ms * MS
 
+    @property
+    def practice(self) -> Practice:
+        """The table that describes this lab at the age that it has now reached."""
+        return self._practice.model_copy(update={"age_h": round(self._time / HOUR, 3)})
+
     def measure(self, experiment: Experiment) -> Counts:
         lasts = len(experiment.points) * experiment.shots * (COOLING + experiment.waveform.duration)
         try:

@@ -19,6 +19,7 @@ from trapctl_calibration import Table
 from trapctl_cli.options import load_setup
 from trapctl_cli.output import progress_bar
 from trapctl_drivers.lab import Lab
+from trapctl_sim.practice.lab import PracticeLab
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,6 @@ def measure(
     assert outputs.table is not None
     program, setup = Program.load(program_path), load_setup(setup_path)
     if lab_name is None:
-        from trapctl_sim.practice.lab import PracticeLab
-
         setup = _for_practice(setup, setup_path, seed)
         lab: Lab = PracticeLab(setup, program)
     elif seed is not None:
@@ -91,6 +90,8 @@ def measure(
                 f"The counts so far are in {journal}. Repeat the command to go on.", file=sys.stderr
             )
         raise
+    if isinstance(lab, PracticeLab):  # it has drifted meanwhile, and the gates come after
+        setup = setup.model_copy(update={"practice": lab.practice})
     outputs.write(table, setup)
     journal.replace(outputs.table.with_suffix(".counts.jsonl"))
     return table

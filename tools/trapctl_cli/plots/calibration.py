@@ -77,7 +77,9 @@ def _draw_residuals(axes: Axes, table: Table) -> None:
     axes.scatter(numbers[~outliers], heights[~outliers], s=10, c=colours[~outliers])
     if outliers.any():
         clipped = np.clip(heights[outliers], -edge, edge)
-        axes.scatter(numbers[outliers], clipped, marker="x", c="red", label="outlier (or beyond)")
+        axes.scatter(
+            numbers[outliers], clipped, marker="x", c="red", label="outlier, at or beyond here"
+        )
         axes.legend(fontsize="small")
     if stated:
         axes.axhspan(-2, 2, color="0.92", zorder=0)

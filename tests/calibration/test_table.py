@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from trapctl import InputError, Program, Setup, compile_program
+from trapctl.setup.apparatus import assemble
+from trapctl_calibration import Table
+from trapctl_calibration.files.journal import Journal
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+def changed(program, ion=None, **keys):
+    data = program.to_dict() | keys
+    data["ion"][1] |= ion or {}
+    return Program.from_dict(data)
+
+
+def test_a_table_survives_its_file(calibrated):
+    assert Table.load(calibrated.setup.calibration) == calibrated.table
+
+
+def test_the_stored_table_of_version_1_still_corrects_its_setup():
+    program = Program(ions=[{"z_um": 0, "frequency_mhz": 2.8}])
+    apparatus = assemble(Setup(calibration=SAMPLES / "calibration_v1.json"), program)
+    table = Table.load(SAMPLES / "calibration_v1.json")
+    wells = apparatus.settled(np.array(table.model.points_v[0]))
+    assert wells.omega_squared[0] ** 0.5 / (2 * np.pi) == pytest.approx(2.81e6, abs=100)
+
+
+def test_the_stored_journal_of_version_1_still_opens():
+    path = SAMPLES / "calibration_v1.journal"
+    run = json.loads(path.read_text().splitlines()[0])["run"]
+    assert Journal(path, run).last_time > 0
+
+
+def test_the_compiler_warns_only_outside_the_measured_range(calibrated, hom):
+    assert not any("calibrated" in text for text in compile_program(hom, calibrated.setup).warnings)
+    lower = changed(hom, {"frequency_mhz": 2.1})
+    assert any("outside" in text for text in compile_program(lower, calibrated.setup).warnings)
+
+
+@pytest.mark.parametrize(
+    ("setup", "program", "message"),
+    [
+        ({"rf": {"frequency_mhz": 61}}, {}, "another setup"),
+        ({"channel": [{"electrodes": "C3", "gain": 1.1}]}, {}, "another setup"),
+        ({}, {"species": "42Ca+"}, r"40Ca\+, not 42Ca\+"),
+        ({}, {"ion": {"z_um": 45}}, "another place or direction of ion"),
+    ],
+)
+def test_a_table_for_another_setup_is_refused(calibrated, hom, setup, program, message):
+    lab = Setup.from_dict(setup | {"calibration": calibrated.setup.calibration})
+    with pytest.raises(InputError, match=f"table.json: this table was made for {message}"):
+        compile_program(changed(hom, **program), lab)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda table: table.update(version=2), "version 2, and this trapctl reads version 1"),
+        (lambda table: table.pop("format"), "not a calibration table"),
+        (lambda table: table.pop("model"), "fitted without a setup"),
+        (lambda table: table["model"]["deviation"]["gain"].pop(), "do not fit 2 ions and 28"),
+        (lambda table: table["model"]["deviation"].update(rf=float("nan")), "finite"),
+        (lambda table: table["model"]["trims"][0].update(ions=[0, 5]), "do not fit 2 ions"),
+    ],
+)
+def test_a_damaged_table_is_refused(calibrated, hom, tmp_path, spoil, message):
+    table = calibrated.table.to_dict()
+    spoil(table)
+    (tmp_path / "t.json").write_text(json.dumps(table))
+    with pytest.raises(InputError, match=f"t.json.*{message}"):
+        assemble(Setup(calibration=tmp_path / "t.json"), hom)

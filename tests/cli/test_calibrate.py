@@ -1,0 +1,117 @@
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+
+import trapctl_cli
+from trapctl import Setup
+from trapctl_drivers import serving
+from trapctl_sim.device import SimulatedDevice
+
+EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
+FAILING_LAB = """
+from trapctl import DeviceError
+from trapctl_drivers.lab import Counts, Lab
+
+class Flaky(Lab):
+    def __init__(self, setup, program):
+        self.answers = 1
+
+    def measure(self, experiment):
+        if not self.answers:
+            raise DeviceError("the laser has lost its lock.")
+        self.answers -= 1
+        return Counts([experiment.shots * (edge < 0) for edge in experiment.points], 1.0)
+"""
+
+
+@pytest.fixture(autouse=True)
+def _examples(tmp_path):
+    for name in ("hom.toml", "practice.toml", "measured.csv"):
+        shutil.copy(EXAMPLES / name, tmp_path)
+
+
+def test_from_an_uncalibrated_trap_to_an_uploaded_gate(cli):
+    Path("lab").mkdir()
+    options = "--setup", "practice.toml", "--shots", 60_000, "--save-setup", "lab/good.toml"
+    table = cli("calibrate", "run", "hom.toml", *options, "--json").json
+    assert (table["simulated"], len(table["table"])) == (True, 56)
+    assert not Path("table.journal").exists()
+    assert Path("table.counts.jsonl").stat().st_size
+
+    compiled = cli("compile", "hom.toml", "--setup", "lab/good.toml", "-o", "hom.h5")
+    assert "measured on a simulated lab" in compiled.err
+    device = SimulatedDevice(Setup.load("practice.toml"))
+    with serving(device, Setup()) as address:
+        assert cli("upload", "hom.h5", "--to", address, "--trigger", "--json").json["verified"]
+    assert device.report.infidelity_after_phases <= 1e-3
+
+
+def test_fit_gives_the_documented_rows_and_names_the_outlier(cli):
+    outcome = cli("calibrate", "fit", "measured.csv", "--json")
+    rows = outcome.json["table"]
+    assert len(rows) == 6
+    assert all({"ion", "electrode", "hz_per_v", "sigma_hz_per_v"} <= set(row) for row in rows)
+    assert [row["source"] for row in outcome.json["outliers"]] == ["measured.csv, line 16"]
+    assert "line 16 (ion 1) is an outlier" in outcome.err
+
+
+def test_show_prints_plots_exports_and_compares(cli):
+    sheet = Path("measured.csv").read_text().replace("OL0", "=OL0$^$")
+    Path("a.csv").write_text(sheet)
+    Path("b.csv").write_text(sheet.replace("[mV]", "[V]"))
+    first = cli("calibrate", "fit", "a.csv", "-o", "a.json", "--json").json["table"]
+    cli("calibrate", "fit", "b.csv", "-o", "b.json")
+
+    shown = cli("calibrate", "show", "a.json", "--csv", "out.csv", "--plot", "a.png")
+    assert f"{first[0]['hz_per_v']:.1f}" in shown.out
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert [float(row["hz_per_v"]) for row in rows] == [row["hz_per_v"] for row in first]
+    assert rows[2]["electrode"] == "'=OL0$^$"
+
+    changes = cli("calibrate", "show", "a.json", "--compare", "b.json", "--json").json["changes"]
+    assert changes[0]["difference_hz_per_v"] == pytest.approx(0.999 * first[0]["hz_per_v"])
+    assert cli("calibrate", "show", "a.json", "--residuals").out.count("a.csv, line") == 30
+
+
+def test_a_plan_that_is_not_filled_in_has_nothing_to_fit(cli):
+    assert cli("calibrate", "plan", "hom.toml", "--slopes", 3, "--json").json["measurements"] == 10
+    outcome = cli("calibrate", "fit", "plan.csv")
+    assert outcome.status == 2
+    assert "10 of 10 frequencies are not filled in" in outcome.err
+
+
+def test_a_real_lab_that_fails_leaves_its_counts_in_the_journal(cli):
+    Path("lab.py").write_text(FAILING_LAB)
+    outcome = cli("calibrate", "run", "hom.toml", "--lab", "lab.py:Flaky")
+    assert outcome.status == 3
+    assert "lost its lock" in outcome.err
+    assert "Repeat the command" in outcome.err
+    assert len(Path("table.journal").read_text().splitlines()) == 2
+    assert not Path("table.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run hom.toml --setup real.toml", "there is no lab to measure in"),
+        ("run hom.toml --lab nowhere.py:Lab", "cannot load nowhere.py"),
+        ("run hom.toml --lab json:Missing", "must define Missing(setup, program)"),
+        ("run hom.toml -o no/table.json", "a folder that exists"),
+        ("run hom.toml --plot table.bmp", "which kind of picture"),
+        ("fit measured.csv -o measured.csv", "already uses that file"),
+        ("fit measured.csv --save-setup s.toml", "--save-setup needs"),
+        ("fit missing.csv", "cannot read the file"),
+        ("show hom.toml", "not a calibration table"),
+        ("trim hom.toml --setup practice.toml", "no calibration to trim"),
+    ],
+)
+def test_bad_requests_change_no_file(cli, arguments, message):
+    Path("real.toml").write_text("[rf]\namplitude_v = 31\n")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    outcome = cli("calibrate", *arguments.split())
+    assert (outcome.status, outcome.out) == (2, "")
+    assert message in outcome.err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

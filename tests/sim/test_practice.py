@@ -1,0 +1,78 @@
+from math import tau
+
+import numpy as np
+import pytest
+from scipy.constants import atomic_mass, e
+
+from trapctl import DeviceError, Program, Setup, compile_program
+from trapctl.setup.apparatus import assemble
+from trapctl_calibration import measure
+from trapctl_calibration.bench import Bench
+from trapctl_calibration.design import operating_point
+from trapctl_calibration.peaks import Estimate
+from trapctl_drivers.lab import Exchange
+from trapctl_sim.practice.lab import PracticeLab
+from trapctl_sim.practice.truth import true_apparatus
+
+PERFECT = dict.fromkeys(("gain_percent", "offset_mv", "rf_percent", "field_v_per_m"), 0)
+ONE = Program(ions=[{"z_um": 0, "frequency_mhz": 2.8}])
+PAIR = Program(
+    ions=[{"z_um": 0, "frequency_mhz": 2.8}, {"z_um": 43.8, "frequency_mhz": 2.4}],
+    steps=[{"gate": "beamsplitter", "ions": [0, 1], "theta_pi": 1 / 6}],
+)
+
+
+def bench_in(field):
+    """A lab whose only error is a known field, and the codes that would be right without it."""
+    nominal, lab = assemble(Setup(), ONE), Setup(practice=PERFECT, stray={"field_v_per_m": field})
+    bench = Bench(PracticeLab(lab, ONE), ONE, nominal, 10**9)
+    return bench, operating_point(nominal, ONE.omega, ONE.omega)
+
+
+def displacement(field, hz):
+    return e * field / (39.962 * atomic_mass * (tau * hz) ** 2)
+
+
+def test_a_position_scan_finds_the_ion_where_a_field_pushes_it():
+    found = measure.position(*bench_in((0, 0, 5)), 0, 40_000)
+    assert found.value == pytest.approx(displacement(5, 0.8e6), abs=4 * found.sigma)
+    assert found.sigma < 15e-9
+
+
+def test_micromotion_is_half_of_q_times_the_displacement():
+    bench, row = bench_in((50, 0, 0))
+    found = measure.micromotion(bench, row, 0, "x", 400_000)
+    assert abs(found.value) == pytest.approx(0.1474 / 2 * displacement(50, 2.8e6), rel=0.03)
+
+
+def test_frequencies_come_from_counts_with_honest_errors():
+    bench, row = bench_in((0, 0, 0))
+    guesses = [Estimate(2.8e6 + off, 4e4) for off in np.linspace(-1e5, 1e5, 25)]
+    found = np.array([measure.frequency(bench, row, 0, guess, 1500) for guess in guesses])
+    assert found[:, 1].max() < 3
+    assert 0.6 < np.sqrt(np.mean(((found[:, 0] - 2.8e6) / found[:, 1]) ** 2)) < 1.4
+
+
+def test_a_phonon_hops_with_the_chance_that_the_gate_asks_for():
+    setup = Setup(practice=PERFECT | {"readout_error": 0, "coherence_ms": 1e6})
+    experiment = Exchange(compile_program(PAIR), 0, (0.0,), 100_000, 1)
+    (hits,) = PracticeLab(setup, PAIR).measure(experiment).hits
+    assert hits / 100_000 == pytest.approx(np.sin(np.pi / 6) ** 2, abs=0.005)
+
+
+def test_the_compiler_never_sees_the_hidden_truth():
+    assert compile_program(PAIR, Setup(practice={})).checksum == compile_program(PAIR).checksum
+
+
+def test_the_errors_have_the_sizes_asked_for_and_follow_the_seed():
+    labs = [true_apparatus(Setup(practice={"seed": seed}), ONE) for seed in (0, *range(30))]
+    gains, offsets = np.array([[(x.gain, x.offset) for x in lab.wiring.lines] for lab in labs]).T
+    assert (gains[:, 0] == gains[:, 1]).all()
+    assert (np.std(gains), np.std(offsets)) == pytest.approx((0.02, 0.005), rel=0.1)
+    assert np.std([lab.rf_amplitude / 32 for lab in labs]) == pytest.approx(0.01, rel=0.3)
+
+
+def test_a_lost_ion_is_a_device_failure():
+    bench, row = bench_in((0, 0, 2000))
+    with pytest.raises(DeviceError, match="ion 0 is lost"):
+        measure.position(bench, row, 0, 100)
