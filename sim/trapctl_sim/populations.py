@@ -1,8 +1,9 @@
 """Phonon numbers after a Gaussian unitary."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
-from math import comb, exp, pi, sqrt
+from contextlib import suppress
+from itertools import combinations_with_replacement, islice
+from math import exp, pi, sqrt
 
 import numpy as np
 
@@ -17,9 +18,10 @@ from trapctl_sim.reduced import ModeState
 
 LEVELS = 10
 """How many of each ion's lowest Fock levels a report lists."""
-FAINTEST = 1e-9
+_FAINTEST = 1e-9
 """Joint populations below this are not listed."""
 _MAX_OUTCOMES = 150
+_UNLISTED = 1e-3
 _OCCUPIED = 1e-4
 _LEVELS_RADIUS = sqrt(2 * LEVELS) + 3
 _MAX_RADIUS = 60.0
@@ -43,21 +45,23 @@ def joint_populations(unitary: AffineMap, states: Sequence[State]) -> dict[tuple
     if len(before) < len(states):
         return {}
     occupied = np.flatnonzero(mean_phonons(unitary, Spread.of(states)) > _OCCUPIED).tolist()
-    if sum(before) and comb(len(occupied) + sum(before) - 1, sum(before)) > _MAX_OUTCOMES:
-        return {}
-    kernel, budget = Kernel.of(unitary), Budget(WORK_LIMIT / 5)
-    ways = combinations_with_replacement(occupied, sum(before))
-    outcomes = [tuple(way.count(ion) for ion in range(len(before))) for way in ways]
-    try:
-        return likeliest({after: _transition(kernel, before, after, budget) for after in outcomes})
-    except TooCostlyError:
-        return {}
+    kernel, budget, given = Kernel.of(unitary), Budget(WORK_LIMIT / 5), sum(before)
+    found: dict[tuple[int, ...], float] = {}
+    with suppress(TooCostlyError):
+        # Only squeezing and kicks change the total, so the totals nearest the input's come first.
+        for total in sorted(range(given + _MAX_OUTCOMES), key=lambda total: abs(total - given)):
+            ways = list(islice(combinations_with_replacement(occupied, total), _MAX_OUTCOMES + 1))
+            if len(found) + len(ways) > _MAX_OUTCOMES or sum(found.values()) > 1 - _UNLISTED:
+                break
+            outcomes = [tuple(way.count(ion) for ion in range(len(before))) for way in ways]
+            found |= {after: _transition(kernel, before, after, budget) for after in outcomes}
+    return likeliest(found)
 
 
 def likeliest(populations: dict[tuple[int, ...], float]) -> dict[tuple[int, ...], float]:
     """In descending order, without the faint ones."""
     ranked = sorted(populations.items(), key=lambda item: -item[1])
-    return {outcome: chance for outcome, chance in ranked if chance > FAINTEST}
+    return {outcome: chance for outcome, chance in ranked if chance > _FAINTEST}
 
 
 def level_populations(mode: ModeState) -> tuple[float, ...]:

@@ -17,7 +17,8 @@ from trapctl_sim.states import Comb, closed_form, fock_amplitudes
 
 _FAINT = 5e-3
 """An input that reaches a mode more weakly counts by its mean and covariance alone."""
-_MAX_GRID = 400
+_MAX_GRID = 160
+"""Finer fringes than this many wavenumbers resolve would not show in a picture."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class ModeState:
 
     def marginal(self, x: Floats) -> Floats:
         """The probability density of the position."""
-        k, step = self._wavenumbers(x - self.centre[0], _MAX_GRID**2 // len(x))
+        k, step = self._wavenumbers(x - self.centre[0], 20 * _MAX_GRID)
         values = self.characteristic(np.c_[k, np.zeros_like(k)])
         return np.asarray((np.exp(-1j * np.outer(x, k)) @ values).real * step / (2 * pi))
 

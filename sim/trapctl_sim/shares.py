@@ -10,6 +10,7 @@ from trapctl.arrays import Floats
 from trapctl.dynamics.maps import AffineMap
 from trapctl.waveform.schedule import Layer
 from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous, rotation_angles
+from trapctl_sim.history import cut
 from trapctl_sim.report import GateReport
 from trapctl_sim.run import Run
 
@@ -23,9 +24,8 @@ def gate_reports(run: Run, spread: Spread) -> tuple[GateReport, ...]:
     """Each gate beside its own target, acting on the state that ideal gates would hand it."""
     schedule, reports = run.schedule, list[GateReport]()
     so_far = AffineMap.identity(len(run.states))
-    ends = [*schedule.edges[1:-1], np.inf]
-    for index, layer in enumerate(schedule.layers):
-        played = run.hamiltonian.between(schedule.edges[index], ends[index])
+    parts = cut(run.hamiltonian, np.append(schedule.edges[1:-1], np.inf))
+    for index, (layer, played) in enumerate(zip(schedule.layers, parts, strict=True)):
         actual = played.propagator(np.array(layer.omega), np.array(layer.omega_end))
         target = schedule.layer_target(index)
         error, so_far = actual @ target.inverse(), target @ so_far

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Program, Setup, compile_program
+from trapctl.dynamics.maps import AffineMap
 from trapctl.program.states import Coherent
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity.overlap import estimate
 from trapctl_sim.history import maps_until, scale_factors
 from trapctl_sim.paper import CASES, DECOUPLED, GKP_SWAP, HOM, SAWTOOTH_MHZ
+from trapctl_sim.populations import transition
 
 # From an independent symplectic integration. The first two were confirmed in a Fock basis.
 REFERENCE = [6.087e-5, 1.0145e-3, 4.821e-4, 6.650e-4, 1.735e-3]
@@ -65,6 +67,14 @@ def test_a_packet_widens_as_the_root_of_the_frequency_ratio():
     run = dry_run(HOM.program("paper"), ideal=True).run
     (ramped,) = maps_until(run.hamiltonian, run.schedule.omega_start, np.array([4e-6]))
     assert scale_factors(ramped) == pytest.approx(np.sqrt([2.8 / 2.6, 2.4 / 2.6]), rel=1e-4)
+
+
+def test_populations_midway_are_counted_in_the_wells_as_they_lie_then(waveform):
+    run = dry_run(waveform).run
+    memory = run.schedule.omega_start
+    (halfway,) = maps_until(run.hamiltonian, memory, np.array([310e-6]))
+    at_gate = AffineMap.rebasing(memory, np.full(2, 2 * pi * 2.6e6)) @ halfway
+    assert transition(at_gate, (1, 1), (1, 1)) == pytest.approx(0.5, abs=0.02)
 
 
 def test_shares_point_at_the_gate_and_the_ions_that_err():

@@ -67,7 +67,7 @@ def ramps() -> Figure:
         scale.plot(times / US, ramp.scale(times)[0], colour, linestyle="--")
     frequency.set(xlabel="time (µs)", ylabel="ω/2π (MHz), solid", title="The two frequency changes")
     scale.set_ylabel("b, dashed")
-    frequency.legend(frameon=False, loc="upper center")
+    frequency.legend(frameon=False, loc="center left", bbox_to_anchor=(0, 0.7))
     return figure
 
 

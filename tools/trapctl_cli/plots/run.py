@@ -26,7 +26,7 @@ from trapctl_sim.run import Run
 _MAX_IONS = 8
 _MAX_PHASE_SPACES = 4
 _MAX_CHANNELS = 40
-_SAMPLES = 240
+_SAMPLES = 150
 _PANEL_HEIGHT = 1.55
 _DASHES = ("-", "-", (0, (4, 4)), ":")
 
