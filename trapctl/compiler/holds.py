@@ -1,7 +1,7 @@
 """Rounding a hold: all its codes are chosen together, so that its frequencies come out right.
 
-One code moves an ion by a hundred hertz, and a gate needs a hundredth of one. Small whole steps on
-many channels can cancel that closely, and finding them is a closest-vector problem.
+One code moves a frequency by a hundred hertz, and a gate needs it within a tenth of one. Small
+whole steps on many channels can cancel that closely, and finding them is a closest-vector problem.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from trapctl.units import ANGULAR_HZ, NM
 
 _WINDOW = 30
 """The most channels in one lattice. A larger trap is rounded two ions at a time, along the chain."""
-_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.05 * ANGULAR_HZ
-"""The miss that counts as much as one code, for each ion and at most."""
-_DISPLACEMENT = 0.5 * NM
+_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.1 * ANGULAR_HZ
+"""The miss that counts as much as one code: for one ion, and at most for many."""
+_DISPLACEMENT = 2 * NM
 """So does this. A displaced ion makes its frequency nonlinear in the codes."""
 _ROUNDS = 4
 _CANDIDATES = 768
@@ -33,7 +33,7 @@ def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
     omega, best = np.sqrt(wells.omega_squared), np.round(exact)
     if wiring.static.all():
         return best.astype(int)
-    resolution = min(_RESOLUTION[0] * len(omega), _RESOLUTION[1])
+    resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
     problem = _Problem.around(wells, wiring, exact, resolution)
     random, (low, high) = np.random.default_rng(0), wiring.code_range
 

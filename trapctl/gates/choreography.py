@@ -21,6 +21,12 @@ from trapctl.setup.trim import GateTrim, find_trim
 from trapctl.units import ANGULAR_MHZ, NS, US
 
 _NEAR_SWAP = 0.1
+_FLIP_REACH = 1 / 3
+"""How far towards a neighbour's frequency a π phase gate goes."""
+_PAPER_REACH = 2 / 3
+_CLOSING_REACH = 1 / 6
+"""Closing phase gates may come from both sides at once. If they stirred the beat between the ions
+of a gate, its angle would depend on them more than on its hold, and tuning would not converge."""
 _FINEST_GRID = 10 * NS
 _PADDING = 2.6 * US, 10.1 * US
 """The least and most that a layer may be lengthened to end on a beat: 2 % of it, within these."""
@@ -47,27 +53,35 @@ class Choreographer:
         for gate in gates:
             with located(f"step {gate.number}"):
                 parts.append(self._part(gate, idle, gate_omegas.get(gate), frames))
-                parts[-1].moves(parts[-1].reserve)
+                parts[-1].moves(np.inf)  # Refuse a ramp that repels while its step is known.
         none = (None,) * len(omega)
-        draft = Draft(omega, frames, self.pace, self.paper, tuple(parts), (), none, 0 * omega, 0.0)
+        unending = Draft(
+            omega, frames, self.pace, self.paper, tuple(parts), (), none, 0 * omega, np.inf
+        )
 
-        after = Spectrum(np.array(replace(draft, duration=np.inf).omega_end), self.coupling)
         busy_until = max(part.reserve for part in parts)
         waited = max(
             (g.step.duration_us * US for g in gates if isinstance(g.step, Wait)), default=0
         )
         flips = self._flips(parts, busy, max(busy_until, waited - self.pace.closing))
-        pulses = self._pulses(gates, flips, after)
-        needed = (
-            busy_until + self.pace.closing + 2 * max((s.duration for s in pulses if s), default=0)
-        )
-        if not any(gate.ions for gate in gates):
-            # A wait lasts what it says, even if that leaves no time for phase gates.
-            duration, pulses = waited, pulses if needed <= waited else none
+        pulses = self._pulses(gates, flips, Spectrum(unending.omega_closing, self.coupling))
+        needed = busy_until + replace(unending, pulses=pulses).ending
+        if waited >= needed:
+            duration = waited
+        elif any(gate.ions for gate in gates):
+            duration = self._on_a_beat(
+                needed, Spectrum(np.array(unending.omega_end), self.coupling)
+            )
         else:
-            duration = waited if waited >= needed else self._on_a_beat(needed, after)
-        draft = replace(draft, parts=tuple(self._nudgeable(part, flips) for part in parts))
-        draft = replace(draft, flips=flips, pulses=pulses, duration=self.pace.rounded(duration))
+            # A wait lasts what it says, even if that leaves no time for phase gates.
+            duration, pulses = waited, none
+        draft = replace(
+            unending,
+            parts=tuple(self._nudgeable(part, flips) for part in parts),
+            flips=flips,
+            pulses=pulses,
+            duration=self.pace.rounded(duration),
+        )
         if any(isinstance(part, Squeezing) for part in parts):
             draft = _with_exact_squeezing(draft)
         return draft.closed_by(-draft.leftover_phases(draft.predicted))
@@ -99,10 +113,14 @@ class Choreographer:
             ions = part.gate.ions
             starts |= dict.fromkeys(ions, part.reserve)
             if isinstance(part, Exchange):
-                shape = max((self._pulse(ion, busy) for ion in ions), key=lambda s: s.duration)
+                shape = max(
+                    (self._pulse(ion, busy, _FLIP_REACH) for ion in ions), key=lambda s: s.duration
+                )
                 stays.append(Stay(ions, part.hold_start, part.hold_start + part.hold, shape))
                 del starts[ions[0]], starts[ions[1]]
-        stays += [Stay((i,), start, end, self._pulse(i, busy)) for i, start in starts.items()]
+        stays += [
+            Stay((i,), start, end, self._pulse(i, busy, _FLIP_REACH)) for i, start in starts.items()
+        ]
         return decouple(stays, busy)
 
     def _pulses(
@@ -121,8 +139,8 @@ class Choreographer:
                 pulses[gate.ions[0]] = Shape(ramp, gate.step.sigma if self.paper else None)
         return tuple(pulses)
 
-    def _pulse(self, ion: int, spectrum: Spectrum) -> Shape:
-        ramp = max(self.pace.ramp, spectrum.pulse_ramp(ion))
+    def _pulse(self, ion: int, spectrum: Spectrum, reach: float = _CLOSING_REACH) -> Shape:
+        ramp = max(self.pace.ramp, spectrum.pulse_ramp(ion, _PAPER_REACH if self.paper else reach))
         return Shape(ramp, DEFAULT_SIGMA if self.paper else None)
 
     def _on_a_beat(self, needed: float, spectrum: Spectrum) -> float:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import ceil, pi
+from itertools import pairwise
+from math import ceil, pi, tau
 from typing import Literal
 
 import numpy as np
@@ -64,24 +65,18 @@ def _between(
     rate, resonant = coupling / mean / 2, np.abs(gap) < RESONANT
     if widths[resonant].sum() > times[-1] / 4:
         phases = np.cumsum(gap * widths) - gap * widths / 2
-        hops = rate * widths * np.sinc(gap * widths / (2 * pi)) * np.exp(1j * phases)
-        bare = rate * widths * np.sinc(gap * widths[resonant].sum() / (2 * pi))
-        longest = int(np.argmax(widths * resonant))
-        chances = (
-            float(np.sin(min(abs(a), pi / 2)) ** 2) for a in (hops.sum(), bare[resonant].sum())
-        )
-        yield Crosstalk(
-            "resonance", ions, 0, float(times[resonant.argmax()]), float(mean[longest]), *chances
-        )
+        angle = np.sum(rate * widths * np.sinc(gap * widths / tau) * np.exp(1j * phases))
+        start, end = times[:-1][resonant][0], times[1:][resonant][-1]
+        longest = np.argmax(widths * resonant)
+        bare = rate[longest] * (end - start) * np.sinc(gap[longest] * (end - start) / tau)
+        chances = np.sin(np.minimum(np.abs([angle, bare]), pi / 2)) ** 2
+        yield Crosstalk("resonance", ions, 0, float(start), float(mean[longest]), *chances.tolist())
         return
     # A true crossing goes from well on one side to well on the other.
-    apart = np.flatnonzero(~resonant)
-    for before, after in zip(apart[:-1], apart[1:], strict=True):
+    middles = times[:-1] + widths / 2
+    for before, after in pairwise(np.flatnonzero(~resonant)):
         if gap[before] * gap[after] < 0:
-            lasting = (times[after] + times[after + 1] - times[before] - times[before + 1]) / 2
-            sweep = abs(gap[after] - gap[before]) / lasting
-            # Landau and Zener's formula.
-            chance = float(-np.expm1(-2 * pi * rate[after] ** 2 / sweep))
-            yield Crosstalk(
-                "crossing", ions, 0, float(times[after]), float(mean[after]), chance, chance
-            )
+            sweep = abs(gap[after] - gap[before]) / (middles[after] - middles[before])
+            landau_zener = float(-np.expm1(-tau * rate[after] ** 2 / sweep))
+            time, meeting = float(times[after]), float(mean[before] + mean[after]) / 2
+            yield Crosstalk("crossing", ions, 0, time, meeting, landau_zener, landau_zener)

@@ -19,11 +19,13 @@ from trapctl.program.steps import Phase
 from trapctl.waveform.schedule import Layer, Move, Operation
 
 _NO_PHASE = 1e-7
+_ROUNDING = 1e-13
+"""Times this close, in s, differ only by the rounding of their sums."""
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """The closing phase gates all end together, so the duration does not move as knobs turn."""
+    """The closing phase gates all end together, and the duration leaves the knobs room to turn."""
 
     omega: Floats
     """(N,): the memory frequencies at the start."""
@@ -49,8 +51,9 @@ class Draft:
         moves = [*self._gate_moves, *self._flip_moves()]
         for ion in np.flatnonzero(np.abs(self.closing) > _NO_PHASE).tolist():
             if shape := self.pulses[ion]:
-                start = self.duration - self.pace.closing - 2 * shape.duration
-                moves += shape.pulse(ion, start, self.omega_end[ion], float(self.closing[ion]))
+                start = self.duration - self._coda - 2 * shape.duration
+                omega, phi = float(self.omega_closing[ion]), float(self.closing[ion])
+                moves += shape.pulse(ion, start, omega, phi)
         moves.sort(key=lambda move: move.start)
         omega, none = tuple(self.omega.tolist()), (0.0,) * len(self.omega)
         return Layer(self.duration, omega, self.omega_end, tuple(moves), self._operations(), none)
@@ -58,6 +61,17 @@ class Draft:
     @cached_property
     def omega_end(self) -> tuple[float, ...]:
         return tuple(self._omega_at(ion, np.inf) for ion in range(len(self.omega)))
+
+    @cached_property
+    def omega_closing(self) -> Floats:
+        """(N,): the frequencies from which the closing phase gates dip."""
+        settled = self._busy + _ROUNDING
+        return np.array([self._omega_at(ion, settled) for ion in range(len(self.omega))])
+
+    @property
+    def ending(self) -> float:
+        """The time from the start of the closing phase gates to the end of the layer."""
+        return 2 * max((shape.duration for shape in self.pulses if shape), default=0) + self._coda
 
     @cached_property
     def target(self) -> AffineMap:
@@ -81,8 +95,8 @@ class Draft:
             for ions in [part.gate.ions]
         ]
         better = replace(self, parts=tuple(part for part, _ in results))
-        if (overrun := max(part.end for part in better.parts) - self._finish) > 1e-15:
-            better = replace(better, duration=self.pace.rounded(self.duration + 2 * overrun))
+        if better.parts != self.parts:
+            better = replace(better, duration=self.pace.rounded(self._duration_for(better)))
         leftover = self.leftover_phases(achieved) * self.closable
         # Turning a knob also moves the phases, by much more, but by what the analysis predicts.
         moved = better.leftover_phases(better.predicted) - self.leftover_phases(self.predicted)
@@ -98,11 +112,21 @@ class Draft:
             self, closing=(np.angle(np.exp(1j * (phases - side))) + side) * self.closable
         )
 
+    def _duration_for(self, better: "Draft") -> float:
+        """The duration once the parts have become those of `better`."""
+        if not self.closable.any() and abs(delay := better._busy - self._busy) > self.pace.grid:
+            # With no phase gates to fix it, the phase of the last beat must follow the gate.
+            return self.duration + delay
+        return self.duration + 2 * max(better._busy + self.ending - self.duration - _ROUNDING, 0)
+
     @property
-    def _finish(self) -> float:
-        """When the closing phase gates begin."""
-        longest = max((shape.duration for shape in self.pulses if shape), default=0.0)
-        return max(self.duration - self.pace.closing - 2 * longest, self.pace.opening)
+    def _busy(self) -> float:
+        return max(part.end for part in self.parts)
+
+    @cached_property
+    def _coda(self) -> float:
+        """The time from the end of the closing phase gates."""
+        return max(part.parking for part in self.parts) + self.pace.closing
 
     @cached_property
     def _turned(self) -> AffineMap:
@@ -110,7 +134,8 @@ class Draft:
 
     @cached_property
     def _gate_moves(self) -> list[Move]:
-        moves = [move for part in self.parts for move in part.moves(self._finish)]
+        finish = self.duration - self.pace.closing
+        moves = [move for part in self.parts for move in part.moves(finish)]
         return sorted(moves, key=lambda move: move.start)
 
     def _flip_moves(self) -> list[Move]:

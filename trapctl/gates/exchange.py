@@ -24,13 +24,14 @@ from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ
 from trapctl.waveform.schedule import Move
 
 _LONGEST_HOLD = 10.0
-_CLOSE = 20 * ANGULAR_KHZ
+_CLOSE = 60 * ANGULAR_KHZ
 _PARKING = 60 * ANGULAR_KHZ
 """Ions that idle closer than `_CLOSE` first move apart by this much each, to stop their hopping."""
 _SIDEWAYS_SHARE = 0.05
 """The wait is preferred to a detuning or a nudge, wherever it has a lever."""
 _NUDGE_FROM = 2e-4
 _NO_LEVER = 1e-3
+_GAINS = 0.2, 3.0
 
 Pair = tuple[float, float]
 
@@ -59,14 +60,18 @@ class Exchange(Part):
     nudge: float = 0.0
     """The relative phase that two small phase gates add in the middle of the hold."""
     nudge_shape: Shape | None = None
+    gain: float = 1.0
+    """dθ/d(hold) over κ/2. The beat between the ions moves it away from one."""
+    last_step: float = 0.0
+    """The change of θ that the last correction was to make."""
 
     @property
     def hold_start(self) -> float:
-        return self.start + self._parking + self.lead + self.shape.duration
+        return self.start + self.parking + self.lead + self.shape.duration
 
     @property
     def end(self) -> float:
-        return self.hold_start + self.hold + self.shape.duration + self._parking
+        return self.hold_start + self.hold + self.shape.duration
 
     @property
     def reserve(self) -> float:
@@ -80,9 +85,9 @@ class Exchange(Part):
         ):
             moves.append(Move(ion, meeting - self.shape.duration, ramp(parked, met)))
             moves.append(Move(ion, meeting + self.hold, ramp(met, parked)))
-            if self._parking:
+            if self.parking:
                 moves.append(Move(ion, self.start, ramp(idle, parked)))
-                moves.append(Move(ion, finish - self._parking, ramp(parked, idle)))
+                moves.append(Move(ion, finish - self.parking, ramp(parked, idle)))
         if self.nudge and (shape := self.nudge_shape):
             middle = meeting + self.hold / 2 - shape.duration
             for ion, met, sign in zip(self.gate.ions, self.met, (1, -1), strict=True):
@@ -100,9 +105,14 @@ class Exchange(Part):
         turn, tilt = across.imag * levers / (levers @ levers + _NO_LEVER**2)
         shift = _SIDEWAYS_SHARE * tilt
         half_detuning = shift * retune * abs(self.kappa) / 2
+        gain = self.gain
+        if abs(self.last_step) > abs(polar) / 3:
+            gain = float(np.clip(gain * (1 - polar / self.last_step), *_GAINS))
         better = replace(
             self,
-            hold=max(self.hold + 2 * polar / abs(self.kappa), 0.0),
+            gain=gain,
+            last_step=polar,
+            hold=max(self.hold + 2 * polar / gain / abs(self.kappa), 0.0),
             lead=within_period(self.lead + turn / self._beat, 2 * pi / abs(self._beat)),
             met=(self.met[0] + half_detuning, self.met[1] - half_detuning),
             nudge=self.nudge + shift * (not retune),
@@ -114,7 +124,7 @@ class Exchange(Part):
         return self.parked[0] - self.parked[1]
 
     @property
-    def _parking(self) -> float:
+    def parking(self) -> float:
         return 0.0 if self.parked == self.omega else self.shape.duration
 
 
@@ -170,7 +180,7 @@ def tunable(bare: Exchange, frames: Pair, trim: GateTrim | None) -> Part:
 
 def _meeting_axis(part: Exchange) -> complex:
     """e^(i × azimuth) of the gate, from the phases that the ions have when they meet."""
-    moves = [replace(m, ion=part.gate.ions.index(m.ion)) for m in part.moves(part.reserve)]
+    moves = [replace(m, ion=part.gate.ions.index(m.ion)) for m in part.moves(np.inf)]
     meeting = np.full(2, part.hold_start)
     first, second = np.diag(lone_map(np.array(part.omega), moves, 0 * meeting, meeting).ladder()[0])
     return complex(-1j * np.sign(part.kappa) * second / first)

@@ -31,13 +31,18 @@ class Part:
 
     @property
     def end(self) -> float:
-        """When its last move ends, at the earliest."""
+        """When its ions are ready for their closing phase gates."""
         return self.start
 
     @property
     def reserve(self) -> float:
-        """When its last move ends, however it may yet be tuned."""
+        """The same at the latest, however it may yet be tuned."""
         return self.end
+
+    @property
+    def parking(self) -> float:
+        """How long its ions take, at the very end, to get back to their memory frequencies."""
+        return 0.0
 
     @property
     def wanted(self) -> AffineMap | None:

@@ -49,10 +49,10 @@ class Spectrum:
         crosstalk = np.maximum(gaps, self.hopping[pair] + 1.0) ** -2.0 @ rates
         return float(candidates[np.argmin(crosstalk + _SHIFT_COST * _GATE_SHIFTS**2)])
 
-    def pulse_ramp(self, ion: int) -> float:
-        """The ramp time at which a π pulse goes a third of the way to the ion's nearest neighbour."""
+    def pulse_ramp(self, ion: int, reach: float) -> float:
+        """The ramp time at which a π pulse covers `reach` of the way to a neighbour's frequency."""
         near = (self.hopping[ion] > self.hopping[ion].max() / 10) & (self.gaps[ion] > RESONANT)
-        clear = min(3 * pi / self.gaps[ion, near].min(initial=np.inf), _LONGEST_PULSE_RAMP)
+        clear = min(pi / (reach * self.gaps[ion, near].min(initial=np.inf)), _LONGEST_PULSE_RAMP)
         return float(max(clear, pi / (_DEEPEST_DIP * self.omega[ion])))
 
     def clear_side(self, ions: tuple[int, ...], ramp: float) -> int:

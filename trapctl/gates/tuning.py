@@ -14,8 +14,8 @@ from trapctl.waveform.schedule import Layer
 
 Model = Callable[[Layer], Hamiltonian]
 
-_MAX_ROUNDS = 12
-_PATIENCE = 2
+_MAX_ROUNDS = 20
+_PATIENCE = 3
 """Rounds in a row that may fail to halve the miss."""
 
 

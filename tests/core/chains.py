@@ -1,0 +1,52 @@
+"""Small programs, and their maps in the frame that rotates at the memory frequencies."""
+
+import numpy as np
+
+from trapctl import Program, Setup
+from trapctl.dynamics.ideal import ideal_hamiltonian
+from trapctl.dynamics.maps import AffineMap
+from trapctl.dynamics.playback import Playback
+from trapctl.gates.scheduling import ideal_schedule
+from trapctl.setup.apparatus import assemble
+
+SAWTOOTH = (2.8, 2.4, 2.0, 1.6)
+
+
+def chain(frequencies, *steps, state=None, pitch_um=43.8, **keys):
+    ions = [
+        {"z_um": pitch_um * index, "frequency_mhz": frequency, "state": state or {"fock": 1}}
+        for index, frequency in enumerate(frequencies)
+    ]
+    return Program.from_dict({"ion": ions, "step": list(steps), **keys})
+
+
+def pair(*steps, **keys):
+    return chain(SAWTOOTH[:2], *steps, **keys)
+
+
+def splitter(theta_pi=0.25, ions=(0, 1), **keys):
+    return {"gate": "beamsplitter", "ions": ions, "theta_pi": theta_pi, **keys}
+
+
+def mixing(theta_pi, ions=(0, 1), modes=2):
+    """What exp[−iθ(a†b + ab†)] does to the annihilation operators."""
+    matrix, theta = np.eye(modes, dtype=complex), np.pi * theta_pi
+    cos, sin = np.cos(theta), -1j * np.sin(theta)
+    matrix[np.ix_(ions, ions)] = [[cos, sin], [sin, cos]]
+    return matrix
+
+
+def ideal_ladder(program):
+    schedule = ideal_schedule(program)
+    return _rotating(ideal_hamiltonian(schedule, program), program.omega)
+
+
+def played_ladder(waveform, setup=None):
+    playback = Playback(assemble(setup or Setup(), waveform.program), waveform.codes.idle)
+    return _rotating(playback.hamiltonian(waveform.codes), waveform.program.omega)
+
+
+def _rotating(hamiltonian, omega):
+    """(u, v, α) of a run that ends at the frequencies at which it starts."""
+    lab = hamiltonian.propagator(omega, omega)
+    return (AffineMap.rotation(-omega * hamiltonian.duration) @ lab).ladder()

@@ -1,0 +1,160 @@
+"""Gates through the trap, the DAC and its filter."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.core.chains import SAWTOOTH, chain, mixing, pair, played_ladder, splitter
+from trapctl import Setup, UnreachableError, compile_program
+from trapctl.setup.apparatus import assemble
+from trapctl.units import US
+from trapctl_sim import dry_run
+from trapctl_sim.paper import CASES, GKP_SWAP, HOM
+
+NAMES = assemble(Setup(), pair()).wiring.names
+
+
+def uneven(seed=0, **keys):
+    """2 % unequal gains and a 50 V/m stray field, both known to the compiler."""
+    random = np.random.default_rng(seed)
+    field = random.normal(size=3)
+    channels = [{"electrodes": name, "gain": random.normal(1, 0.02)} for name in NAMES]
+    stray = {"field_v_per_m": list(50 * field / np.linalg.norm(field))}
+    return Setup.from_dict({"channel": channels, "stray": stray, **keys})
+
+
+@pytest.mark.parametrize(
+    ("case", "bounds"), [(HOM, (1e-7, 1e-6, 1e-5)), (GKP_SWAP, (2e-6, 1e-5, 1e-4))]
+)
+def test_the_papers_gates_meet_their_targets(case, bounds):
+    program = case.program("tuned")
+    reports = dry_run(program, ideal=True), dry_run(program), dry_run(program, uneven())
+    assert np.less_equal([report.infidelity for report in reports], bounds).all()
+
+
+def test_a_swap_across_the_jump_beside_resonant_ions_meets_its_targets():
+    program = CASES[4].program("tuned")
+    assert dry_run(program, ideal=True).infidelity <= 3e-4
+    assert dry_run(program).infidelity <= 5e-4
+
+
+def test_so_does_one_among_all_eight_ions_of_two_periods():
+    state, swap = {"gkp": 0, "delta": 0.6, "epsilon": 0.7}, {"gate": "swap", "ions": [3, 4]}
+    assert dry_run(chain(SAWTOOTH * 2, swap, state=state)).infidelity <= 1e-3
+
+
+@settings(max_examples=8)
+@given(
+    theta=st.floats(0.02, 0.98),
+    low=st.floats(2.0, 2.5),
+    gap=st.floats(0.2, 0.5),
+    species=st.sampled_from(["25Mg+", "40Ca+", "43Ca+", "88Sr+"]),
+    seed=st.integers(0, 99),
+)
+def test_other_angles_frequencies_and_species_are_as_good(theta, low, gap, species, seed):
+    waveform = compile_program(
+        chain([low, low + gap], splitter(theta), species=species), uneven(seed)
+    )
+    u, _, kicks = played_ladder(waveform, uneven(seed))
+    assert u == pytest.approx(mixing(theta), abs=2e-4)
+    assert np.abs(kicks).max() < 2e-4
+    assert dry_run(waveform, uneven(seed)).infidelity <= 1e-6
+
+
+UNEQUAL_PATHS = [
+    {
+        "electrodes": name,
+        "delay_ns": 7 * (k % 5),
+        "filter": {"kind": "rc", "cutoff_mhz": 0.9 + k % 3 / 10},
+    }
+    for k, name in enumerate(NAMES)
+]
+HARDWARE = {
+    "12 bits": ({"dac": {"bits": 12}}, 1e-3),
+    "14 bits": ({"dac": {"bits": 14}}, 1e-5),
+    "20 bits": ({"dac": {"bits": 20}}, 1e-6),
+    "12.5 MS/s": ({"dac": {"rate_msps": 12.5}}, 1e-4),
+    "333 MS/s": ({"dac": {"rate_msps": 333}}, 1e-5),
+    "butterworth": (
+        {"dac": {"filter": {"kind": "butterworth", "order": 4, "cutoff_mhz": 1}}},
+        1e-5,
+    ),
+    "slow tail": (
+        {"dac": {"filter": {"kind": "poles", "poles_mhz": [-1, -0.1], "zeros_mhz": [-0.105]}}},
+        1e-5,
+    ),
+    "unequal paths": ({"channel": UNEQUAL_PATHS}, 1e-5),
+    "off centre": ({"trap": {"kind": "reference", "sites": 3, "first_um": -37}}, 1e-5),
+    "tight limits": ({"limits": {"min_v": -1.45, "max_v": 1.45}}, 1e-5),
+}
+
+
+@pytest.mark.parametrize("name", HARDWARE)
+def test_the_gkp_swap_survives_other_hardware(name):
+    keys, bound = HARDWARE[name]
+    assert dry_run(GKP_SWAP.program("tuned"), Setup.from_dict(keys)).infidelity <= bound
+
+
+def test_a_squeeze_keeps_its_depth_through_the_filter():
+    u, v, _ = played_ladder(compile_program(chain([2.4], {"gate": "squeeze", "ions": 0, "r": 0.6})))
+    assert (u[0, 0], v[0, 0]) == pytest.approx((np.cosh(0.6), -np.sinh(0.6)), abs=2e-4)
+
+
+def test_a_dac_too_slow_to_squeeze_is_refused():
+    with pytest.raises(UnreachableError, match="step 1: squeezing .* at least 12 MS/s"):
+        compile_program(
+            chain([2.4], {"gate": "squeeze", "ions": 0, "r": 0.6}),
+            Setup.from_dict({"dac": {"rate_msps": 5}}),
+        )
+
+
+def test_the_codes_are_the_same_every_time_and_holds_are_not_expanded():
+    first, second = (compile_program(HOM.program("tuned")) for _ in range(2))
+    assert first.checksum == second.checksum
+    assert sum(len(segment.codes) for segment in first.codes.segments) < first.codes.ticks / 20
+    assert (first.codes.final == first.codes.idle).all()
+
+
+def test_a_gate_that_recurs_is_stored_once():
+    once, often = (compile_program(pair(*[splitter()] * count)).codes for count in (1, 30))
+    assert len(often.library[0]) == len(once.library[0])
+
+
+def slew_used(waveform):
+    return waveform.codes.largest_steps.max() * 20 / 2**16 / waveform.codes.tick * US
+
+
+def test_a_ramp_too_fast_for_the_slew_limit_is_refused_with_one_that_works():
+    setup = Setup.from_dict({"limits": {"slew_v_per_us": 1.0}})
+    with pytest.raises(
+        UnreachableError, match=r"step 1: .* would slew at .* \(limit 1 V/µs"
+    ) as refusal:
+        compile_program(pair(splitter(ramp_us=0.5)), setup)
+    ramp = float(re.search(r"A ramp of ([\d.]+) µs would work", str(refusal.value))[1])
+    assert 0.7 < slew_used(compile_program(pair(splitter(ramp_us=ramp)), setup)) <= 1
+
+
+def test_a_slew_limit_that_just_binds_is_met_by_sharing_out_the_swing():
+    program = chain(
+        [2.8], {"gate": "frequency", "ions": 0, "frequency_mhz": 2.4, "ramp_us": 2}, method="paper"
+    )
+    limit = 0.9 * slew_used(compile_program(program))
+    setup = Setup.from_dict({"limits": {"slew_v_per_us": limit}})
+    waveform = compile_program(program, setup)
+    assert slew_used(waveform) <= limit
+    assert dry_run(waveform, setup).infidelity < 1e-5
+
+
+def test_default_ramps_give_way_to_the_slew_limit():
+    setup = Setup.from_dict({"limits": {"slew_v_per_us": 0.15}})
+    waveform = compile_program(pair(splitter()), setup)
+    assert slew_used(waveform) <= 0.15
+    assert dry_run(waveform, setup).infidelity < 1e-6
+
+
+def test_an_unreachable_gate_frequency_names_its_step():
+    with pytest.raises(UnreachableError, match="step 2: ion . cannot reach 5.000 MHz"):
+        compile_program(pair(splitter(), splitter(gate_frequency_mhz=5)))
