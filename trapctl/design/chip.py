@@ -59,7 +59,7 @@ def design_chip(spec: RfSpec) -> Design:
     rf = rf_pattern(spec)
     tiles = {} if spec.dc is None else _dc_tiles(spec.dc, spec.centre, rf, spec.pixel)
     layout = Layout({RF: rf, **tiles})
-    electrodes = layout.polygons([RF], [], None)
+    electrodes = layout.polygons([RF], None)
     wells = tuple(Null.at(electrodes, site) for site in spec.positions)
     return Design(layout, electrodes, wells, _spurious(electrodes, spec))
 
@@ -69,7 +69,7 @@ def _spurious(electrodes: Polygons, spec: RfSpec) -> tuple[Null, ...]:
     lowest = spec.positions[:, 1].min()
     centre = np.insert(spec.centre, 1, 0)[None]
     starts = [
-        starts_above(centre, height[None], int(np.ceil(spec.radius / height)))
+        starts_above(centre, height[None], spec.radius / height)
         for height in np.geomspace(lowest / 3, spec.radius, 6)
     ]
     return tuple(

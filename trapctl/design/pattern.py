@@ -71,7 +71,7 @@ def _optimum(sites: Floats, wanted: Floats, radius: float, pixel: float) -> tupl
         method="highs-ipm",
         options={"presolve": False},
     )
-    return (-result.fun, result.eqlin.marginals) if result.success else (0.0, wanted)
+    return (0.0, wanted) if result.fun is None else (-result.fun, result.eqlin.marginals)
 
 
 def _effects(sites: Floats, points: Floats) -> Floats:

@@ -54,7 +54,7 @@ class Site(Spec):
 
     @property
     def position(self) -> Floats:
-        return np.array([self.x_um, self.height_um, self.z_um]) * UM
+        return np.asarray(np.array([self.x_um, self.height_um, self.z_um]) * UM)
 
     @property
     def tensor(self) -> Floats:

@@ -35,7 +35,6 @@ class Chip(Spec):
 
     rf: Names = ()
     """By default the electrodes whose names start with RF."""
-    ground: Names = ()
     cover_um: Positive | None = None
     """The height of a grounded plane above the chip."""
     split_gaps_um: Positive | None = None
@@ -50,7 +49,7 @@ class Chip(Spec):
         if self.split_gaps_um is not None:
             layout = layout.with_split_gaps(self.split_gaps_um * UM)
         cover = None if self.cover_um is None else self.cover_um * UM
-        return layout.polygons(self.rf, self.ground, cover)
+        return layout.polygons(self.rf, cover)
 
 
 class Shape(Spec):

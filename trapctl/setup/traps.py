@@ -45,7 +45,6 @@ class SimulatedTrap(Spec):
     files: tuple[DataFile, ...] | dict[str, DataFile] = Field(min_length=1)
     """Files or patterns such as "fields/*.vtk", or a table of names and files."""
     rf: Names = ()
-    ground: Names = ()
     unit_um: Positive | None = None
     """The length unit of files that give none."""
     axis: Axis = "z"
@@ -86,7 +85,7 @@ class SimulatedTrap(Spec):
         y, z = "xyz".index(self.up), "xyz".index(self.axis)
         unit = None if self.unit_um is None else self.unit_um * UM
         frame = Frame((3 - y - z, y, z), np.array(self.origin_um) * UM, unit)
-        return read_exports(self.files, frame, self.rf, self.ground)
+        return read_exports(self.files, frame, self.rf)
 
 
 class MultipoleTrap(Spec):
@@ -99,7 +98,6 @@ class MultipoleTrap(Spec):
     height_um: Real
     """The table's centre lies this far above the origin."""
     rf: Names = ()
-    ground: Names = ()
     rf_multipoles: dict[str, Real] | None = None
     """The RF's own multipoles per volt, for a table that has no row for it."""
     radius_um: Positive = 25.0
@@ -118,9 +116,8 @@ class MultipoleTrap(Spec):
                     "the table has no row for the RF. Name one with rf, or give the RF's curvature "
                     "per volt, as in rf_multipoles = { Y22 = 7.6 }."
                 )
-            left_out = {*driven, *chosen(self.ground, rows)}
         rf = sum((rows[name] for name in driven), multipole_jet(self.rf_multipoles or {}, unit))
-        names = tuple(name for name in rows if name not in left_out)
+        names = tuple(name for name in rows if name not in driven)
         dc = np.reshape([rows[name] for name in names], (len(names), len(rf)))
         return Multipoles(names, dc, rf, np.array([0, self.height_um * UM, 0]), self.radius_um * UM)
 

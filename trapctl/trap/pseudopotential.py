@@ -14,9 +14,12 @@ from trapctl.trap.null import WEAK
 _ITERATIONS = 40
 # These are in units of `_scale`.
 _LONGEST_STEP = 0.25
+_START_SPACING = 0.7
 _SETTLED = 1e-6
 _SAME_PLACE = 1e-3
 _SAME_LINE = 0.2
+_MET = 0.1
+_HOPELESS = 2
 _RAY = np.geomspace(0.1, 5, 14)
 # A rail of finite length leaves a small field along its null line.
 _NEAR_ZERO = 0.02
@@ -73,9 +76,10 @@ def find_nulls(electrodes: Electrodes, starts: Floats) -> list[Null]:
     return sorted(nulls, key=lambda null: np.round([_size(null), *null.position], 9).tolist())
 
 
-def starts_above(feet: Floats, heights: Floats, reach: int = 3) -> Floats:
-    """Points (S, 3) around each of `feet` (F, 3), on a lattice that widens with the height."""
-    steps = 0.6 * np.arange(-reach, reach + 1)
+def starts_above(feet: Floats, heights: Floats, reach: float = 2.0) -> Floats:
+    """A lattice of points (S, 3) at each height, out to `reach` heights around `feet` (F, 3)."""
+    count = np.ceil(reach / _START_SPACING)
+    steps = _START_SPACING * np.arange(-count, count + 1)
     x, z = np.meshgrid(steps, steps)
     cone = np.column_stack([x.ravel(), np.ones(x.size), z.ravel()])
     points = (feet * [1, 0, 1])[:, None, None] + heights[:, None, None] * cone
@@ -126,11 +130,15 @@ def _descend(electrodes: Electrodes, points: Floats) -> Floats:
         points, jet = points[known], jet[known]
         field, hessian, scale = jets.tensor(jet, 1), jets.tensor(jet, 2), _scale(electrodes, points)
         steps = -(np.linalg.pinv(hessian, rtol=WEAK) @ field[..., None])[..., 0]
-        settled = np.linalg.norm(steps, axis=1) < _SETTLED * scale
+        left = np.linalg.norm(steps, axis=1) / scale
         bound = _NEAR_ZERO * scale * np.linalg.norm(hessian, axis=(1, 2))
         points = points + _shortened(steps, scale)
-        found.append(points[settled & (np.linalg.norm(field, axis=1) < bound)])
-        points = points[~settled]
+        found.append(points[(left < _SETTLED) & (np.linalg.norm(field, axis=1) < bound)])
+        going = (left >= _SETTLED) & (left < _HOPELESS)
+        # Searches that have met go on as one.
+        cell = _MET * 2 ** np.floor(np.log2(scale[going, None]))
+        kept = np.unique(np.round(points[going] / cell) * cell, axis=0, return_index=True)[1]
+        points = points[going][kept]
     return np.concatenate(found)
 
 

@@ -1,4 +1,5 @@
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,6 +28,12 @@ def test_one_site_gives_the_best_ring():
     assert radii[radii < 2] == pytest.approx(0.678, rel=0.01)
     assert radii[radii > 2] == pytest.approx(3.381, rel=0.01)
     assert design.spurious == ()
+
+
+def test_a_spec_of_version_1_still_gives_its_chip():
+    design = design_chip(RfSpec.load(Path(__file__).parents[2] / "samples/rf_spec_v1.toml"))
+    assert design.kappa == pytest.approx(0.2979, abs=2e-4)
+    assert design.electrodes.names == ("A1", "A2", "A3", "A4", "B1", "B2", "B3", "B4")
 
 
 def test_each_site_gets_a_null_and_a_common_multiple_of_its_tensor():

@@ -27,7 +27,7 @@ def read_comsol(path: Path) -> Samples:
             "Export in the spreadsheet format, with the header."
         )
     table = number_rows(lines[len(header) :], len(header) + 1)
-    titles = re.fullmatch(r'"?%\s*x\W+y\W+z\b"?[\s,]*(.*)', header[-1], re.IGNORECASE)
+    titles = re.fullmatch(r'"?%\s*x\W+y\W+z\b"?[\s,]*(.*)', header[-1].replace(";", ","), re.I)
     if titles is None or table.shape[1] < 4:
         raise InputError(
             f"line {len(header)}: expected the columns x, y, z and a potential. "

@@ -12,7 +12,7 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.trap.sources.ansys import read_fld
 from trapctl.trap.sources.comsol import read_comsol
-from trapctl.trap.sources.names import chosen, rf_among
+from trapctl.trap.sources.names import rf_among
 from trapctl.trap.sources.npz import read_npz
 from trapctl.trap.sources.sampled import Cloud, SampledElectrodes
 from trapctl.trap.sources.samples import UNNAMED, Samples
@@ -42,10 +42,7 @@ class Frame:
 
 
 def read_exports(
-    files: Sequence[Path] | Mapping[str, Path],
-    frame: Frame,
-    rf: Sequence[str] = (),
-    ground: Sequence[str] = (),
+    files: Sequence[Path] | Mapping[str, Path], frame: Frame, rf: Sequence[str]
 ) -> SampledElectrodes:
     """Read the potentials at 1 V. A listed file with one potential gives it its own name."""
     sources: dict[str, Path] = {}
@@ -66,8 +63,7 @@ def read_exports(
         for points, own in groups
     ]
     driven = rf_among(sources, rf)
-    left_out = {*driven, *chosen(ground, sources)}
-    dc = tuple(name for name in sources if name not in left_out)
+    dc = tuple(name for name in sources if name not in driven)
     return SampledElectrodes(clouds, dc, tuple(driven))
 
 

@@ -89,13 +89,10 @@ class Layout:
                 grown[place] = outlines.combine(wanted, "not", others)
         return replace(self, regions=dict(zip(self.regions, grown, strict=True)))
 
-    def polygons(self, rf: Sequence[str], ground: Sequence[str], cover: float | None) -> Polygons:
-        """The trap in which these regions carry the RF and those are grounded."""
+    def polygons(self, rf: Sequence[str], cover: float | None) -> Polygons:
+        """The trap in which these regions carry the RF."""
         driven = rf_among(self.regions, rf)
-        grounded = set(chosen(ground, self.regions))
-        for name in grounded.intersection(driven):
-            raise InputError(f"{name} is listed both as RF and as ground. Remove one.")
-        left_out = grounded | self.unnamed | set(driven)
+        left_out = self.unnamed | set(driven)
         dc = {
             name: region
             for name, region in self.regions.items()

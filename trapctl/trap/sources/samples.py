@@ -35,7 +35,9 @@ def length_unit(name: str) -> float:
 
 def number_rows(lines: Sequence[str], first: int) -> Floats:
     """The table (M, columns) in `lines`, the first of which is line `first` of its file."""
-    rows = [line.replace(",", " ") for line in lines]
+    # A spreadsheet that separates by semicolons writes decimal commas.
+    comma = "." if lines and ";" in lines[0] else " "
+    rows = [line.replace(",", comma).replace(";", " ") for line in lines]
     if not any(row.strip() for row in rows):
         raise InputError("the file holds no rows of numbers.")
     try:

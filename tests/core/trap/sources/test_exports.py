@@ -68,6 +68,13 @@ def comsol_spaced_sweep(folder):
     return comsol_sweep(folder, "   ", "")
 
 
+def comsol_saved_by_a_german_spreadsheet(folder):
+    keys = comsol_sweep(folder, ";", "")
+    header, rows = (folder / "sweep.csv").read_text().split("\n-", 1)
+    (folder / "sweep.csv").write_text(header + "\n-" + rows.replace(".", ","), "utf-16")
+    return keys
+
+
 def ansys(folder, unit=1.0, stated=""):
     for name, values in VALUES.items():
         header = f'Grid Output Min: [-0.012mm -0.012mm 0.031mm] {stated}\nX, Y, Z, Scalar data "V"'
@@ -157,6 +164,7 @@ def misses(electrodes, order):
         comsol_files,
         comsol_sweep,
         comsol_spaced_sweep,
+        comsol_saved_by_a_german_spreadsheet,
         ansys,
         ansys_in_mm,
         vtk_like_bem,
@@ -185,8 +193,8 @@ def test_the_fit_gives_higher_derivatives_and_reports_the_noise(tmp_path):
 
 def test_files_may_be_named_and_the_origin_moved(tmp_path):
     comsol_files(tmp_path)
-    files = {"drive": "RF.txt", "middle": "C2.txt", "lid": "L2.txt"}
-    electrodes = load(tmp_path, files=files, rf="drive", ground="lid", origin_um=[0, 0, 10])
+    files = {"drive": "RF.txt", "middle": "C2.txt"}
+    electrodes = load(tmp_path, files=files, rf="drive", origin_um=[0, 0, 10])
     assert electrodes.names == ("middle",)
     assert electrodes.rf(ION - [0, 10 * UM, 0], 0) == pytest.approx(TRAP.rf(ION, 0), abs=1e-6)
 

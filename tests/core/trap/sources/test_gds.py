@@ -88,10 +88,10 @@ def test_labels_on_corners_find_the_electrode_layer(chip):
     assert areas(trap) == {"A": 100, "B": 200}
 
 
-def test_numbered_shapes_can_be_named_joined_and_grounded(chip):
+def test_numbered_shapes_can_be_named_and_joined(chip):
     tiles = [box(10 * n, 10 * n + 10, 0, 10) for n in range(5)]
-    trap = chip(*tiles, names={"RF": [1, 5], "middle": 3}, ground=[2])
-    assert trap.electrodes(POINT).names == ("S4", "middle")
+    trap = chip(*tiles, names={"RF": [1, 5], "middle": 3})
+    assert trap.electrodes(POINT).names == ("S2", "S4", "middle")
     assert areas(trap)["RF"] == 200
 
 
@@ -108,7 +108,6 @@ def test_gaps_on_their_own_layer_cut_a_plane_into_electrodes(chip):
         ([box(0, 9, 0, 9)], {"rf": "RF_9"}, "no electrode 'RF_9'. Choose from S1"),
         ([box(0, 9, 0, 9)], {"layer": 4}, r"layer 4 is empty.*\[0\]"),
         ([box(0, 9, 0, 9)], {"cell": "top"}, "no cell 'top'. Choose from TOP"),
-        ([box(0, 9, 0, 9)], {"rf": 1, "ground": 1}, "both as RF and as ground"),
         ([box(0, 9, 0, 9)], {"names": {"A": 1, "B": 1}}, "S1 is given two names"),
         ([box(0, 9, 0, 9), label("A", 1, 1), label("B", 2, 2)], {}, "lie on one electrode"),
         ([box(0, 9, 0, 9), box(9, 19, 0, 9), label("A", 9, 1)], {}, "border of two shapes"),

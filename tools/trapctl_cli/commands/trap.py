@@ -1,0 +1,101 @@
+"""`trapctl trap`: describe and draw a trap."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from trapctl_cli.options import JsonOption, PlotOption
+from trapctl_cli.output import print_json, print_warnings, progress_bar
+
+if TYPE_CHECKING:
+    from trapctl import Setup
+
+
+def command(
+    source: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[SETUP|CHIP.gds]", help="A setup or a layout. By default the reference trap."
+        ),
+    ] = None,
+    rf: Annotated[
+        str | None,
+        typer.Option(metavar="NAME,NAME", help="The RF electrodes, by name or by number."),
+    ] = None,
+    program: Annotated[
+        Path | None, typer.Option(help="Hold this program's ions. By default one trial ion.")
+    ] = None,
+    species: Annotated[str, typer.Option(help="The trial ion.")] = "40Ca+",
+    rf_volts: Annotated[float | None, typer.Option(help="The RF amplitude.")] = None,
+    rf_mhz: Annotated[float | None, typer.Option(help="The RF frequency.")] = None,
+    layer: Annotated[int | None, typer.Option(help="The layout's layer of electrodes.")] = None,
+    cell: Annotated[str | None, typer.Option(help="The layout's top cell.")] = None,
+    cover_um: Annotated[float | None, typer.Option(help="The height of a cover plane.")] = None,
+    split_gaps_um: Annotated[
+        float | None, typer.Option(help="Share gaps up to this width between their neighbours.")
+    ] = None,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Describe and draw a trap: RF nulls, depth, modes, and how far each ion can be tuned."""
+    from trapctl import Program
+    from trapctl.errors import located
+    from trapctl.setup.chips import GdsTrap
+    from trapctl.survey.survey import survey_trap
+    from trapctl.trap.sources.names import called_rf
+    from trapctl_cli import trap_report
+
+    if plot is not None:
+        from trapctl_cli.plots import figures, trap
+
+        figures.check_suffix(plot)
+    names = None if rf is None else [name.strip() for name in rf.split(",") if name.strip()]
+    keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
+    drive = {"amplitude_v": rf_volts, "frequency_mhz": rf_mhz}
+    setup = _setup(source, {"trap": {"rf": names, **keys}, "rf": drive})
+
+    chip = setup.trap
+    if isinstance(chip, GdsTrap) and not chip.rf:
+        layout = chip.layout()
+        if not called_rf(layout.regions):
+            if plot is not None:
+                figures.save(trap.draw_shapes(layout), plot)
+            shapes = trap_report.shape_report(layout)
+            (print_json if as_json else trap_report.print_shapes)(shapes)
+            print_warnings(["no RF electrode is named. Look at them with --plot, then give --rf."])
+            return
+
+    held = None if program is None else Program.load(program)
+    # The errors of a layout already start with its full path.
+    place = source.absolute() if source and _is_layout(source) else source or "the reference trap"
+    with located(place), progress_bar("tuning each ion") as progress:
+        survey = survey_trap(setup, held, species, progress)
+    if plot is not None:
+        figures.save(trap.draw_survey(survey), plot)
+    report = trap_report.survey_report(survey)
+    (print_json if as_json else trap_report.print_survey)(report)
+    print_warnings(survey.warnings)
+
+
+def _is_layout(path: Path) -> bool:
+    return path.suffix.lower() in (".gds", ".gds2", ".gdsii")
+
+
+def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
+    """The setup in `source`, or one around a layout, with the options in place of its keys."""
+    from trapctl import InputError, Setup
+    from trapctl_cli.options import load_setup
+
+    if source is not None and _is_layout(source):
+        tables: dict[str, Any] = {"trap": {"kind": "gds", "file": str(source)}}
+    else:
+        tables = load_setup(source).to_dict()
+    for table, keys in options.items():
+        given = {key: value for key, value in keys.items() if value is not None}
+        tables[table] = {**tables.get(table, {}), **given}
+    try:
+        return Setup.from_dict(tables)
+    except InputError as error:
+        kind = tables["trap"]["kind"]
+        raise InputError(f"an option does not suit this {kind!r} trap: {error}") from None

@@ -1,0 +1,151 @@
+"""Drawings of a trap. Layouts are seen from above, with z to the right and x upwards."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from trapctl.arrays import Floats
+from trapctl.design.chip import Design
+from trapctl.survey.ions import HeldIons
+from trapctl.survey.survey import Survey
+from trapctl.trap.edges import Edges
+from trapctl.trap.polygons import Polygons
+from trapctl.trap.pseudopotential import Null, rf_field
+from trapctl.trap.sources import outlines
+from trapctl.trap.sources.layout import Layout
+from trapctl.trap.sources.outlines import Region
+from trapctl.trap.sources.sampled import SampledElectrodes
+from trapctl.units import ANGULAR_MHZ, KHZ, UM
+from trapctl_cli.plots.figures import new_figure
+
+_RF_COLOUR, _DC_COLOUR = "#e8a598", "#cfe0f0"
+_MOST_LABELS = 200
+_MOST_TICKS = 45
+
+
+def draw_shapes(layout: Layout) -> Figure:
+    """Every shape with its name or number, so that the RF can be picked out."""
+    figure = new_figure(11, 8)
+    axes = figure.subplots()
+    box = outlines.bounds([polygon for region in layout.regions.values() for polygon in region])
+    _layout(axes, layout.regions, (), box, most_labels=len(layout.regions))
+    return figure
+
+
+def draw_design(design: Design) -> Figure:
+    figure = new_figure(7, 7)
+    axes, chip = figure.subplots(), design.electrodes
+    _layout(axes, chip.dc_shapes, chip.rf_shapes, outlines.bounds(chip.rf_shapes))
+    _mark(axes, design.wells, "o", "site")
+    _mark(axes, design.spurious, "x", "spurious well")
+    axes.legend(loc="upper right")
+    axes.set_title(f"κ = {design.kappa:.4f}")
+    return figure
+
+
+def draw_survey(survey: Survey) -> Figure:
+    """The layout and the pseudopotential, and below them what the DC can do for the ions."""
+    chip, nulls = survey.electrodes, [well.null for well in survey.rf_wells]
+    top = ["layout" if isinstance(chip, Polygons) else "section", "section"]
+    rows = [top, ["volts", "reach"]] if survey.ions else [top]
+    figure = new_figure(12, 4.5 * len(rows))
+    panels = figure.subplot_mosaic(rows, width_ratios=[3, 2])  # type: ignore[arg-type]
+    if isinstance(chip, Polygons):
+        feet = np.array([null.position[::2] for null in nulls])
+        margin = (6 if nulls[0].is_line else 4) * survey.height
+        box = np.array([feet.min(axis=0) - margin, feet.max(axis=0) + margin])
+        _layout(panels["layout"], chip.dc_shapes, chip.rf_shapes, box)
+        _mark(panels["layout"], nulls, "o", "RF null")
+        panels["layout"].legend(loc="upper right")
+    _section(panels["section"], survey)
+    if survey.ions:
+        _slopes(panels["volts"], survey.ions)
+        _reach(panels["reach"], survey.ions)
+    return figure
+
+
+def _layout(
+    axes: Axes, dc: Mapping[str, Region], rf: Region, box: Floats, most_labels: int = _MOST_LABELS
+) -> None:
+    plain = [polygon for region in dc.values() for polygon in region]
+    for polygons, colour in ((plain, _DC_COLOUR), (rf, _RF_COLOUR)):
+        axes.add_collection(PolyCollection([p[:, ::-1] / UM for p in polygons], facecolors=colour))
+    edges = Edges.around([*dc.values(), rf])
+    real = abs(edges.signs).sum(axis=0) > 0  # the cuts that holes hang on cancel
+    lines = np.stack([edges.starts, edges.ends], axis=1)[real, :, ::-1] / UM
+    axes.add_collection(LineCollection(list(lines), colors="0.35", linewidths=0.5))
+
+    window = [outlines.rectangle(*box.T.ravel())]
+    seen = {name: outlines.combine(region, "and", window) for name, region in dc.items()}
+    seen = {name: region for name, region in seen.items() if region}
+    for name, region in seen.items() if len(seen) <= most_labels else ():
+        x, z = outlines.inner_point(region) / UM
+        across, along = np.ptp(outlines.bounds(region), axis=0)
+        turn = 90 if across > 1.1 * along else 0
+        axes.text(z, x, name, ha="center", va="center", size=6, rotation=turn, parse_math=False)
+    axes.set(xlabel="z (µm)", ylabel="x (µm)", aspect="equal")
+    axes.set(xlim=box[:, 1] / UM, ylim=box[:, 0] / UM)
+
+
+def _mark(axes: Axes, nulls: Sequence[Null], marker: str, label: str) -> None:
+    if nulls:
+        x, _, z = np.array([null.position for null in nulls]).T / UM
+        axes.plot(z, x, marker, color="black", markersize=4, label=label)
+
+
+def _section(axes: Axes, survey: Survey) -> None:
+    """The pseudopotential in the upright plane through the first null, across its line."""
+    well, chip = survey.rf_wells[0], survey.electrodes
+    centre, (low, high) = well.null.position, chip.heights
+    side = 2 if well.null.is_line and abs(well.null.axes[0, 0]) > np.sqrt(0.5) else 0
+    half, count = (high - low) / 2, 81
+    if isinstance(chip, Polygons):
+        half, low, high = 1.5 * centre[1], 0.3 * centre[1], min(high, 3 * centre[1])
+    across = centre[side] + np.linspace(-half, half, count)
+    if isinstance(chip, SampledElectrodes):  # each point costs a fit
+        across = np.linspace(chip.box[0, side], chip.box[1, side], 13)
+    heights = np.linspace(low, high, len(across))
+    points = np.tile(centre, (len(heights), len(across), 1))
+    points[..., side], points[..., 1] = np.meshgrid(across, heights)
+    energy = 1000 * survey.pseudopotential(rf_field(chip, points.reshape(-1, 3)))
+    top = 2000 * well.depth if well.depth else float(np.nanmedian(energy))
+    levels = MaxNLocator(20).tick_values(0, top)
+    filled = axes.contourf(
+        across / UM, heights / UM, energy.reshape(len(heights), -1), levels, extend="max"
+    )
+    axes.figure.colorbar(filled, label="RF pseudopotential (meV)", format="%.3g")
+    axes.plot(centre[side] / UM, centre[1] / UM, "wo", markersize=4)
+    if well.saddle and abs((well.saddle.position - centre)[2 - side]) < 0.05 * half:
+        axes.plot(*well.saddle.position[[side, 1]] / UM, "wx")
+    axes.set(xlabel=f"{'xyz'[side]} (µm)", ylabel="y (µm)", aspect="equal")
+    axes.set_title(f"height {survey.height / UM:.2f} µm, q = {well.q.max():.3f}")
+
+
+def _slopes(axes: Axes, ions: HeldIons) -> None:
+    slopes = ions.hz_per_volt / KHZ
+    top = np.abs(slopes).max()
+    image = axes.imshow(slopes, aspect="auto", cmap="RdBu_r", vmin=-top, vmax=top)
+    axes.figure.colorbar(image, label="computing mode (kHz per volt)")
+    step = -(-len(ions.channels) // _MOST_TICKS)
+    places, names = range(0, len(ions.channels), step), ions.channels[::step]
+    axes.set_xticks(places, names, rotation=90, size=7, parse_math=False)
+    axes.set(xlabel="channel", ylabel="ion")
+    axes.locator_params(axis="y", integer=True, min_n_ticks=1)
+
+
+def _reach(axes: Axes, ions: HeldIons) -> None:
+    numbers = np.arange(len(ions.reach))
+    low, high = ions.reach.T / ANGULAR_MHZ
+    axes.bar(numbers, high - low, 0.5, low, color=_DC_COLOUR, label="x alone can reach")
+    local = np.sqrt(ions.wells.modes.omega_squared) / ANGULAR_MHZ
+    for name, marker, frequencies in zip("xyz", "o^s", local, strict=True):
+        axes.plot(numbers, frequencies, marker, markersize=4, label=f"{name} mode")
+    normal = ions.normal_omega / ANGULAR_MHZ
+    axes.plot(np.full(len(normal), len(numbers)), normal, "k_", markersize=14, label="normal modes")
+    axes.set(xlabel="ion", ylabel="frequency (MHz)", xlim=(-0.7, len(numbers) + 0.5), ylim=0)
+    axes.set_xticks(numbers[:: 1 + len(numbers) // 12])
+    axes.legend(fontsize=7, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -1,0 +1,210 @@
+"""What `trapctl trap` and `trapctl design-rf` report: JSON objects, and their printed form."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.survey.ions import HeldIons
+from trapctl.survey.survey import RfWell, Survey
+from trapctl.trap.pseudopotential import Null
+from trapctl.trap.sources import outlines
+from trapctl.trap.sources.layout import Layout
+from trapctl.trap.sources.multipoles import MULTIPOLES
+from trapctl.units import ANGULAR_MHZ, MM, UM
+from trapctl_cli.output import print_facts, print_table
+
+Report = Mapping[str, Any]
+_MOST_COLUMNS = 8
+_MOST_ROWS = 30
+
+
+def shape_report(layout: Layout) -> Report:
+    shapes = []
+    for name, region in layout.regions.items():
+        x, z = (outlines.bounds(region).T / UM).tolist()
+        shapes.append({"name": name, "x_um": x, "z_um": z})
+    return {"ion_height_um": None, "shapes": shapes}
+
+
+def null_report(null: Null) -> dict[str, Any]:
+    return {
+        "position_um": _numbers(null.position / UM),
+        "shape": "line" if null.is_line else "point",
+        "curvature_per_mm2": _numbers(null.curvatures * MM**2),
+        "axes": _numbers(null.axes),
+        "kappa": null.kappa,
+    }
+
+
+def survey_report(survey: Survey) -> Report:
+    first, names = survey.rf_wells[0], survey.electrodes.names
+    multipoles = zip(MULTIPOLES, survey.multipole_volts.T, strict=True)
+    return {
+        "ion_height_um": survey.height / UM,
+        "q": float(first.q.max()),
+        "stable": first.stable,
+        "depth_mev": _depth(first),
+        "species": survey.species.name,
+        "rf_amplitude_v": survey.rf_amplitude,
+        "rf_frequency_mhz": survey.rf_omega / ANGULAR_MHZ,
+        "electrodes": list(names),
+        "nulls": [_well_report(well) for well in survey.rf_wells],
+        **_ion_report(survey.ions),
+        "multipole_volts": {
+            multipole: dict(zip(names, volts.tolist(), strict=True))
+            for multipole, volts in multipoles
+            if len(volts) and np.isfinite(volts).all()
+        },
+        "fits": {
+            name: {
+                "radius_um": fit.radius / UM,
+                "residual": fit.residual,
+                "curvature_per_mm2": fit.curvature * MM**2,
+                "curvature_error_per_mm2": fit.curvature_error * MM**2,
+            }
+            for name, fit in survey.fits.items()
+        },
+        "warnings": list(survey.warnings),
+    }
+
+
+def print_shapes(report: Report) -> None:
+    print(f"{len(report['shapes'])} shapes")
+    rows = ((s["name"], _row(s["x_um"], "g"), _row(s["z_um"], "g")) for s in report["shapes"])
+    print_table(("shape", "from, to x (µm)", "from, to z (µm)"), rows)
+
+
+def print_survey(report: Report) -> None:
+    drive = f"{report['rf_amplitude_v']:.4g} V at {report['rf_frequency_mhz']:g} MHz"
+    print_facts(
+        {
+            "ion height": f"{report['ion_height_um']:.2f} µm",
+            "RF": f"{drive}, on {report['species']}",
+            "Mathieu q": f"{report['q']:.4f}, {'stable' if report['stable'] else 'unstable'}",
+            "RF depth": _depth_text(report),
+            "DC electrodes": len(report["electrodes"]),
+        }
+    )
+    header = ("RF null at x, y, z (µm)", "shape", "q", "RF alone (MHz)", "depth")
+    print_table(header, map(_null_row, report["nulls"]))
+    if report["ions"]:
+        _print_ions(report)
+    if report["fits"]:
+        rows = (_fit_row(*item) for item in report["fits"].items())
+        print_table(("fit of", "radius (µm)", "residual (V/V)", "curvature (1/mm²)"), rows)
+
+
+def position_text(null: Report) -> str:
+    return _row(null["position_um"], "z.2f")
+
+
+def _well_report(well: RfWell) -> Report:
+    return null_report(well.null) | {
+        "q": _numbers(well.q),
+        "stable": well.stable,
+        "secular_mhz": _numbers(well.omega / ANGULAR_MHZ),
+        "depth_mev": _depth(well),
+        "saddle_um": None if well.saddle is None else _numbers(well.saddle.position / UM),
+    }
+
+
+def _ion_report(held: HeldIons | None) -> Report:
+    if held is None:
+        return {"ions": [], "idle_volts": {}, "normal_modes": []}
+    wells, omega = held.wells, np.sqrt(held.wells.omega_squared)
+    hopping = wells.coupling / np.sqrt(np.outer(omega, omega)) / (2 * np.pi)
+    ions = [
+        {
+            "position_um": _numbers(wells.positions[ion] / UM),
+            "secular_mhz": _numbers(np.sqrt(wells.modes.omega_squared[:, ion]) / ANGULAR_MHZ),
+            "axes": _numbers(wells.modes.direction[:, ion]),
+            "tuning_range_mhz": _numbers(held.reach[ion] / ANGULAR_MHZ),
+            "hopping_hz": _numbers(hopping[ion]),
+            "hz_per_v": dict(zip(held.channels, held.hz_per_volt[ion].tolist(), strict=True)),
+        }
+        for ion in range(len(omega))
+    ]
+    modes = zip(held.normal_omega / ANGULAR_MHZ, held.normal_vectors, strict=True)
+    return {
+        "ions": ions,
+        "idle_volts": dict(zip(held.channels, held.volts.tolist(), strict=True)),
+        "normal_modes": [{"frequency_mhz": f, "vector": _numbers(vector)} for f, vector in modes],
+    }
+
+
+def _print_ions(report: Report) -> None:
+    ions = report["ions"]
+    print_table(
+        ("ion", "x, y, z (µm)", "x, y, z modes (MHz)", "x mode's axis", "tunable alone (MHz)"),
+        (
+            (
+                number,
+                position_text(ion),
+                _row(ion["secular_mhz"], ".4f"),
+                _row(ion["axes"][0], "z.3f"),
+                "{:.3f} to {:.3f}".format(*ion["tuning_range_mhz"]),
+            )
+            for number, ion in enumerate(ions)
+        ),
+    )
+    if len(ions) > 1:
+        modes = report["normal_modes"]
+        print_table(("normal mode (MHz)", "mostly"), map(_mode_row, modes[:_MOST_ROWS]))
+        _print_omitted(len(modes) - _MOST_ROWS, "normal modes")
+
+    shown = ions[:_MOST_COLUMNS]
+    slopes = {name: [ion["hz_per_v"][name] for ion in shown] for name in report["idle_volts"]}
+    strongest = set(sorted(slopes, key=lambda name: -np.abs(slopes[name]).max())[:_MOST_ROWS])
+    print_table(
+        ("channel", "idle (V)", *(f"ion {ion} (Hz/V)" for ion in range(len(shown)))),
+        (
+            (name, f"{volts:z8.4f}", *(f"{slope:z12,.0f}" for slope in slopes[name]))
+            for name, volts in report["idle_volts"].items()
+            if name in strongest
+        ),
+    )
+    _print_omitted(len(slopes) - len(strongest), "weaker channels")
+    _print_omitted(len(ions) - len(shown), "ions")
+
+
+def _print_omitted(count: int, what: str) -> None:
+    if count > 0:
+        print(f"--json also gives {count} more {what}.")
+
+
+def _null_row(null: Report) -> tuple[str, ...]:
+    q, secular = _row(null["q"], ".4f"), _row(null["secular_mhz"], ".3f")
+    return position_text(null), null["shape"], q, secular, _depth_text(null)
+
+
+def _mode_row(mode: Report) -> tuple[str, str]:
+    parts = np.ravel(mode["vector"])
+    largest = [place for place in np.argsort(-np.abs(parts))[:4] if abs(parts[place]) > 0.05]
+    sign = np.sign(parts[largest[0]]) if largest else 1
+    terms = (f"{sign * parts[p]:+.2f} {'xyz'[p % 3]}{p // 3}" for p in largest)
+    return f"{mode['frequency_mhz']:.6f}", "  ".join(terms)
+
+
+def _fit_row(name: str, fit: Report) -> tuple[str, ...]:
+    curvature = f"{fit['curvature_per_mm2']:.5g} ± {fit['curvature_error_per_mm2']:.2g}"
+    return name, f"{fit['radius_um']:.3g}", f"{fit['residual']:.1e}", curvature
+
+
+def _depth(well: RfWell) -> float | None:
+    return None if well.depth is None else 1000 * well.depth
+
+
+def _depth_text(report: Report) -> str:
+    depth = report["depth_mev"]
+    return "beyond the known region" if depth is None else f"{depth:.4g} meV"
+
+
+def _row(values: Iterable[float | None], form: str) -> str:
+    return ", ".join("unstable" if value is None else format(value, form) for value in values)
+
+
+def _numbers(values: Floats) -> Any:
+    """Nested lists, with null for NaN."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()

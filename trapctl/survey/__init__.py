@@ -1,0 +1,1 @@
+"""What a trap offers, before any gate is compiled for it."""

@@ -1,0 +1,158 @@
+"""What a trap offers: its RF wells, and what the DC electrodes can do for ions in them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.errors import TrapctlError, UnreachableError
+from trapctl.program.program import Program
+from trapctl.program.species import Species, find_species
+from trapctl.setup.apparatus import assemble, rf_amplitude
+from trapctl.setup.setup import Setup
+from trapctl.survey.ions import HeldIons, Progress, held_ions, trial_ion
+from trapctl.trap.electrodes import Electrodes
+from trapctl.trap.floquet import secular_mode
+from trapctl.trap.polygons import Polygons
+from trapctl.trap.pseudopotential import Null, Saddle, find_nulls, lowest_saddle, starts_above
+from trapctl.trap.sources.multipoles import pure_volts
+from trapctl.trap.sources.sampled import FitQuality, SampledElectrodes
+from trapctl.units import ANGULAR_MHZ, MM, UM
+
+MOST_NULLS = 12
+# A fit whose curvature is less sure than this, beside the strongest electrode's, gets a warning.
+_POOR_FIT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class RfWell:
+    """A null with the RF on and every DC electrode grounded. Arrays follow the null's axes."""
+
+    null: Null
+    q: Floats
+    """(3,): Mathieu's q."""
+    omega: Floats
+    """(3,): the secular frequencies, NaN where the motion is unstable."""
+    saddle: Saddle | None
+    depth: float | None
+    """The pseudopotential at the saddle, in eV."""
+
+    @property
+    def stable(self) -> bool:
+        return bool(np.isfinite(self.omega).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    species: Species
+    electrodes: Electrodes
+    rf_amplitude: float
+    rf_omega: float
+    rf_wells: tuple[RfWell, ...]
+    """At the program's ions, or else those nearest the origin."""
+    ions: HeldIons | None
+    """The program's, or else one trial ion in the first well, if the trap can hold it."""
+    multipole_volts: Floats
+    """(E, 8): the voltages that make each pure multipole, per mm or mm², in the first well."""
+    fits: Mapping[str, FitQuality]
+    """For simulated potentials, how well each is fitted in the first well."""
+    warnings: tuple[str, ...]
+
+    @property
+    def height(self) -> float:
+        return float(self.rf_wells[0].null.position[1])
+
+    def pseudopotential(self, field: Floats) -> Floats:
+        """In eV, for an RF field per volt."""
+        return _pseudopotential(self.species, self.rf_amplitude * field, self.rf_omega)
+
+
+def survey_trap(
+    setup: Setup,
+    program: Program | None = None,
+    species: str = "40Ca+",
+    progress: Progress | None = None,
+) -> Survey:
+    """Survey a trap around a program's ions, or with one ion of `species` near its origin."""
+    isotope = find_species(species) if program is None else program.isotope
+    amplitude, rf_omega = rf_amplitude(setup, isotope), setup.rf.frequency_mhz * ANGULAR_MHZ
+    ions, warnings = None, []
+    if program is None:
+        electrodes = setup.trap.electrodes(np.zeros((1, 3)))
+        nulls = _nulls_near_origin(electrodes)
+        if len(nulls) > MOST_NULLS:
+            warnings.append(f"only the nearest {MOST_NULLS} of {len(nulls)} RF nulls are listed.")
+        del nulls[MOST_NULLS:]
+    else:
+        apparatus = assemble(setup, program)
+        electrodes, ions = apparatus.electrodes, held_ions(apparatus, program.omega, progress)
+        nulls = [Null.at(electrodes, site) for site in apparatus.sites]
+        warnings += apparatus.cautions
+    wells = tuple(_rf_well(electrodes, null, isotope, amplitude, rf_omega) for null in nulls)
+
+    if not wells[0].stable:
+        warnings.append(
+            f"the motion is unstable at q = {np.abs(wells[0].q).max():.3g}. "
+            "Lower the RF amplitude or raise its frequency."
+        )
+    elif program is None and electrodes.names:
+        try:
+            ions, relaxed = trial_ion(setup, nulls[0], isotope)
+            warnings += relaxed
+        except TrapctlError as refusal:
+            warnings.append(f"the DC electrodes hold no trial ion: {refusal}")
+
+    first = nulls[0].position
+    fits = electrodes.quality(first) if isinstance(electrodes, SampledElectrodes) else {}
+    connected = np.isin(electrodes.names, setup.grounded, invert=True)[:, None]
+    multipoles = pure_volts(electrodes.dc(first[None], 2)[0] * connected, MM)
+    notes = (*warnings, *_poor_fits(fits))
+    return Survey(isotope, electrodes, amplitude, rf_omega, wells, ions, multipoles, fits, notes)
+
+
+def _nulls_near_origin(electrodes: Electrodes) -> list[Null]:
+    low, high = electrodes.heights
+    if isinstance(electrodes, Polygons):
+        # A chip need not be drawn about its origin, so look around its RF electrodes too.
+        vertices = np.insert(np.concatenate(electrodes.rf_shapes), 1, 0, axis=1)
+        nearest = vertices[np.argmin(np.linalg.norm(vertices, axis=1))]
+        feet = np.array([np.zeros(3), nearest, (vertices.min(axis=0) + vertices.max(axis=0)) / 2])
+        starts = starts_above(np.unique(feet, axis=0), np.geomspace(2 * low, high / 2, 12))
+    else:
+        starts = np.zeros((3, 3))
+        if isinstance(electrodes, SampledElectrodes):
+            starts += electrodes.box.mean(axis=0)
+        starts[:, 1] = np.linspace(low, high, 7)[1::2]
+    nulls = find_nulls(electrodes, starts)
+    if not nulls:
+        electrodes.rf(starts[1:2], 2)  # if the source itself is at fault, it says why
+        raise UnreachableError(
+            f"there is no RF null between y = {low / UM:.3g} and {high / UM:.3g} µm. "
+            "Check which electrodes carry the RF."
+        )
+    return nulls
+
+
+def _rf_well(
+    electrodes: Electrodes, null: Null, species: Species, amplitude: float, rf_omega: float
+) -> RfWell:
+    strengths = species.charge_to_mass * amplitude * null.curvatures
+    driven = np.broadcast_to(np.diag(strengths), (3, 3, 3))
+    squares = secular_mode(np.zeros((3, 3, 3)), driven, rf_omega, np.eye(3)).omega_squared
+    saddle = lowest_saddle(electrodes, null)
+    field = None if saddle is None else np.array(amplitude * saddle.field)
+    depth = None if field is None else float(_pseudopotential(species, field, rf_omega))
+    omega = np.sqrt(np.maximum(squares, 0))
+    return RfWell(null, 2 * np.abs(strengths) / rf_omega**2, omega, saddle, depth)
+
+
+def _pseudopotential(species: Species, field: Floats, rf_omega: float) -> Floats:
+    return species.charge_to_mass * field**2 / (4 * rf_omega**2)
+
+
+def _poor_fits(fits: Mapping[str, FitQuality]) -> list[str]:
+    strongest = max((fit.curvature for fit in fits.values()), default=0.0)
+    poor = [name for name, fit in fits.items() if fit.curvature_error > _POOR_FIT * strongest]
+    advice = "Refine the solver's mesh, or export more points."
+    return [f"the curvature of {', '.join(poor)} is poorly known. {advice}"] if poor else []
