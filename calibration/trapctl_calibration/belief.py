@@ -24,7 +24,7 @@ _SETTLED = 0.2
 _ADAPTED = ("shape", "shift", "drift", "common drift")
 """Labs differ by orders of magnitude in these, so their priors' widths are fitted too."""
 _DOUBT = 1.5
-"""The standard deviation of the logarithm of such a width."""
+"""The logarithm of such a width has a Cauchy prior of this half width."""
 _MAX_ADAPTATIONS = 4
 
 
@@ -131,5 +131,5 @@ def _solve(
 def _growth(fit: Regression, place: slice, ratio: float) -> float:
     """MacKay's step towards the most probable width of a prior that is `ratio` of its usual."""
     pulled, learnt = np.sum(fit.mean[place] ** 2), np.sum(1 - np.diag(fit.covariance)[place])
-    habit = np.log(ratio) / _DOUBT**2
+    habit = 2 * np.log(ratio) / (_DOUBT**2 + np.log(ratio) ** 2)
     return float(np.sqrt((pulled + max(0, -habit) + 0.1) / (learnt + max(0, habit) + 0.1)))

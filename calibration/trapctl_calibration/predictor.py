@@ -64,26 +64,24 @@ class Predictor:
         stronger = replace(wells.trap, rf=wells.trap.rf * (1 + _RF_STEP))
         by_rf = (self._observe(_settle(stronger))[own] - predicted) / _RF_STEP
 
-        # A neighbour's errors act only through the Coulomb force, which the derivatives leave out.
-        weights, volts = self._weights(wells)[own], probes.volts
-        mine = np.eye(len(nominal.sites))[probes.ions]
+        weights, volts = self._weights(wells, *own), probes.volts
         moved = misplaced_jets(nominal, values["shift"])
-        by_offset = _per_ion(weights, probes.ions, moved)
-        by_stray = _per_ion(weights, probes.ions, stray_jets(nominal.axes))
+        by_offset = np.tensordot(weights, moved, ([1, 2], [0, 2]))
+        by_stray = np.einsum("mnj,nkj->mnk", weights, stray_jets(nominal.axes))
         applied = volts * (1 + values["gain"]) + values["offset"]
         nudged = (misplaced_jets(nominal, values["shift"] + NM * axis) for axis in np.eye(3))
-        by_shift = [(_per_ion(weights, probes.ions, (n - moved) / NM) * applied) for n in nudged]
+        by_shift = [np.einsum("mnj,nmj->mn", weights, applied @ (n - moved) / NM) for n in nudged]
         near_ions, near_channels = np.nonzero(parameters.near)
+        mine = np.eye(len(nominal.sites))[probes.ions]
         by_drift = np.where(probes.observables == 0, hours, 0.0)[:, None] * mine
         blocks = {
             "rf": by_rf[:, None] / (1 + values["rf"]),
             "gain": by_offset * volts,
             "offset": by_offset,
-            "field": mine[..., None] * by_stray[:, None, :3],
-            "curvature": mine[..., None] * by_stray[:, None, 3:],
-            "shift": mine[..., None] * np.sum(by_shift, axis=-1).T[:, None],
-            "shape": (mine[:, near_ions] * volts[:, near_channels])[..., None]
-            * by_stray[:, None, :4],
+            "field": by_stray[..., :3],
+            "curvature": by_stray[..., 3:],
+            "shift": np.stack(by_shift, axis=-1),
+            "shape": volts[:, near_channels, None] * by_stray[:, near_ions, :4],
             "common drift": by_drift.sum(axis=1, keepdims=True),
             "drift": by_drift,
         }
@@ -136,32 +134,45 @@ class Predictor:
         micromotion = (axes[:, :2] @ wells.micromotion[..., None])[..., 0]
         return np.dstack([np.sqrt(pushed) / tau, position, micromotion])
 
-    def _weights(self, wells: Wells) -> Floats:
-        """(R, N, 4, 35): how each observable changes with the ion's static jet about its site."""
+    def _weights(self, wells: Wells, settings: Ints, ions: Ints, observables: Ints) -> Floats:
+        """(M, N, 35): how each probe changes with every ion's static jet about its site."""
+        nominal, rows = self._nominal, np.arange(len(ions))
+        own = self._own_weights(wells)[settings, ions, observables]
+        positions, yielding = wells.positions[settings], np.linalg.inv(wells.stiffness)[settings]
+
+        # A field on a neighbour moves it, and its Coulomb field and curvature come along.
+        apart = positions - positions[rows, ions, None]
+        squares = np.sum(apart**2, axis=-1, keepdims=True)
+        squares[rows, ions] = np.inf
+        strength = nominal.species.coulomb_strength / squares**1.5
+
+        def pull(vectors: Floats) -> Floats:
+            along = np.sum(apart * vectors[:, None], axis=-1, keepdims=True)
+            return np.asarray(strength * (3 * along * apart / squares - vectors[:, None]))
+
+        mode = wells.mode.direction[settings, ions]
+        curvature = np.sum(pull(mode) * mode[:, None], axis=-1, keepdims=True)
+        per_square = (observables == 0) / (2 * tau * np.sqrt(wells.omega_squared[settings, ions]))
+        by_distance = -3 * per_square[:, None, None] * curvature * apart / squares
+        by_distance[rows, ions] = -by_distance.sum(axis=1)
+        by_place = pull(jets.tensor(own, 1)) - nominal.species.charge_to_mass * by_distance
+        weights = jets.contraction((yielding @ by_place[..., None])[..., 0])
+        weights[rows, ions] += own
+        return jets.unshifted(weights, positions - nominal.sites)
+
+    def _own_weights(self, wells: Wells) -> Floats:
+        """(R, N, 4, 35): how each observable changes with the static jet at its own ion."""
         nominal, axes, size = self._nominal, self._nominal.axes, len(jets.EXPONENTS)
         one_channel_for_each_entry = np.broadcast_to(np.eye(size), (len(axes), size, size))
-        about_sites = replace(
-            wells,
-            trap=replace(nominal.local_trap(), dc=one_channel_for_each_entry),
-            offsets=wells.positions - nominal.sites,
-        )
-        by_square, _ = about_sites.response(wells.mode)
+        trap = replace(nominal.local_trap(), dc=one_channel_for_each_entry)
+        by_square, _ = replace(wells, trap=trap, offsets=0 * wells.offsets).response(wells.mode)
         frequency = by_square / (2 * tau * np.sqrt(wells.omega_squared))[..., None]
         along_z = np.broadcast_to(axes[:, 2:], (*wells.offsets.shape[:-1], 1, 3))
         directions = np.concatenate([along_z, axes[:, :2] @ wells.compliance], axis=-2)
         by_gradient = -nominal.species.charge_to_mass * directions @ np.linalg.inv(wells.stiffness)
-        moves = jets.unshifted(jets.contraction(by_gradient), about_sites.offsets[..., None, :])
-        return np.concatenate([frequency[..., None, :], moves], axis=-2)
+        return np.concatenate([frequency[..., None, :], jets.contraction(by_gradient)], axis=-2)
 
 
 def _settle(trap: LocalTrap) -> Wells:
     """The wells of a stack of traps whose whole static potential is in their background."""
     return find_wells(trap, np.zeros(1))
-
-
-def _per_ion(weights: Floats, ions: Ints, basis: Floats) -> Floats:
-    """(M, K): each row of `weights` (M, 35) times its own ion's K jets in `basis` (N, K, 35)."""
-    products = np.empty((len(weights), basis.shape[1]))
-    for ion, own in enumerate(basis):
-        products[ions == ion] = weights[ions == ion] @ own.T
-    return products

@@ -24,11 +24,9 @@ class Journal:
         self.path = path
         self._unused: dict[str, deque[Counts]] = defaultdict(deque)
         self.last_time: float | None = None
-        header = {"format": FORMAT, "version": VERSION, "run": run}
+        self._header = {"format": FORMAT, "version": VERSION, "run": run}
         if path.exists():
-            self._read(header)
-        else:
-            write_text(path, json.dumps(header) + "\n")
+            self._read()
 
     def recall(self, experiment: Experiment) -> Counts | None:
         """The counts of this very experiment from before the interruption, each only once."""
@@ -42,6 +40,8 @@ class Journal:
             "hits": [int(hits) for hits in counts.hits],
             "time": float(counts.time),
         }
+        if not self.path.exists():
+            write_text(self.path, json.dumps(self._header) + "\n")
         try:
             with self.path.open("a", encoding="utf-8", newline="\n") as file:
                 file.write(json.dumps(entry) + "\n")
@@ -50,7 +50,7 @@ class Journal:
         except OSError as error:
             raise InputError(f"{self.path}: cannot write the file: {error.strerror}.") from None
 
-    def _read(self, header: dict[str, Any]) -> None:
+    def _read(self) -> None:
         remedy = "Move it away to start afresh."
         *lines, torn = read_text(self.path).split("\n")
         try:
@@ -62,7 +62,7 @@ class Journal:
             raise InputError(
                 f"{self.path}: this is no journal, or it is damaged. {remedy}"
             ) from None
-        if first != header:
+        if first != self._header:
             raise InputError(
                 f"{self.path}: this is the journal of a run with another program, setup, lab or "
                 f"number of shots. Repeat that command to resume it. {remedy}"
