@@ -1,6 +1,7 @@
 """A rack: several instruments that play one waveform together, as one device."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -36,8 +37,9 @@ class Rack(Device):
         instruments = [driver.instrument for driver in self._drivers]
         players = playing(instruments, self._setup.channels) or instruments
         memories = [player.memory for player in players if player.memory]
+        counts = Counter(instrument.model for instrument in instruments)
         return Identity(
-            model=", ".join(instrument.model for instrument in instruments),
+            model=", ".join(f"{n} × {model}" if n > 1 else model for model, n in counts.items()),
             simulated=False,
             idle_output="; ".join(dict.fromkeys(driver.idle_output for driver in self._drivers)),
             channels=sum(instrument.traits.outputs for instrument in instruments),
