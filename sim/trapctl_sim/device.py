@@ -45,8 +45,8 @@ class SimulatedDevice(Device):
             model="trapctl simulated device",
             simulated=True,
             idle_output="the trapping voltages of the loaded waveform",
-            span_v=dac and dac.span_v,
-            bits=dac and dac.bits,
+            span_v=dac.span_v if dac else None,
+            bits=dac.bits if dac else None,
         )
 
     def upload(
@@ -82,7 +82,7 @@ class SimulatedDevice(Device):
             "armed" if self._armed else "loaded",
             self._loaded[0].checksum,
             self._plays,
-            self._report and self._report.to_dict(),
+            self._report.to_dict() if self._report else None,
         )
 
     def abort(self) -> None:

@@ -38,26 +38,35 @@ def scale_factors(unitary: AffineMap) -> Floats:
     return np.asarray(np.linalg.norm(unitary.matrix[: unitary.modes], axis=1))
 
 
+def breathing(unitary: AffineMap, omega: Floats, now: Floats) -> Floats:
+    """(2, N): the least and the greatest b within one oscillation at the frequencies `now`."""
+    rows = (AffineMap.rebasing(omega, now) @ unitary).matrix.reshape(2, len(omega), -1)
+    widths = np.linalg.svd(rows.transpose(1, 0, 2), compute_uv=False)
+    return np.asarray(widths.T[::-1] * np.sqrt(omega / now))
+
+
 def frequencies(
-    hamiltonian: Hamiltonian, schedule: Schedule, until: float
+    hamiltonian: Hamiltonian, schedule: Schedule, until: float, *, smoothed: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """Times (T,), and ω (T, N) as played and as scheduled, each averaged over half a period."""
-    rows = []
-    for start, stretch in zip(
-        hamiltonian.edges, hamiltonian.between(0, until).stretches, strict=False
-    ):
-        durations = stretch.durations
-        middles = start + durations.cumsum().reshape(durations.shape) - durations / 2
-        asked = schedule.omega_squared(middles.ravel()).reshape(stretch.omega_squared.shape)
-        values = np.concatenate([middles[..., None], stretch.omega_squared, asked], axis=-1)
-        means = np.einsum("gs,gsk->gk", durations / durations.sum(axis=1, keepdims=True), values)
+    """Times (T,), and ω (T, N) as played and as scheduled. `smoothed` averages each half period."""
+    stretches, rows = hamiltonian.between(0, until).stretches, []
+    for start, stretch in zip(hamiltonian.edges, stretches, strict=False):
+        durations = stretch.durations.ravel()
+        middles = start + durations.cumsum() - durations / 2
+        played = stretch.omega_squared.reshape(len(durations), -1)
+        values = np.c_[middles, played, schedule.omega_squared(middles)]
+        # Only the mean of a pair of slices is a value of ω²: see `Stretch`.
+        firsts = np.arange(0, len(durations), stretch.durations.shape[1] if smoothed else 2)
+        spans = np.add.reduceat(durations, firsts)[:, None]
+        kept = spans[:, 0] > 0
+        means = np.add.reduceat(values * durations[:, None], firsts)[kept] / spans[kept]
         if stretch.is_steady:
             means = np.repeat(means, 2, axis=0)
             means[:, 0] = start, start + stretch.duration
         rows.append(means)
     table = np.concatenate(rows)
-    played, scheduled = np.split(np.sqrt(np.maximum(table[:, 1:], 0)), 2, axis=1)
-    return table[:, 0], played, scheduled
+    achieved, scheduled = np.split(np.sqrt(np.maximum(table[:, 1:], 0)), 2, axis=1)
+    return table[:, 0], achieved, scheduled
 
 
 def _bottom(stretch: Stretch) -> Floats:

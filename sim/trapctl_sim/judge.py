@@ -77,7 +77,7 @@ def _harmonic(run: Run, spread: Spread) -> Report:
 
 
 def _tdse(run: Run, spread: Spread) -> Report:
-    terms = run.drive and played_terms(run.hamiltonian, run.drive.playback.apparatus)
+    terms = played_terms(run.hamiltonian, run.drive.playback.apparatus) if run.drive else None
     given = _amplitudes(run) if run.entangled is None else run.entangled
     solution = solve(run.hamiltonian, terms, run.schedule, given)
     numbers, chances = solution.final.basis.occupations, np.abs(solution.final.amplitudes) ** 2

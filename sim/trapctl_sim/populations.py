@@ -31,7 +31,7 @@ def mean_phonons(unitary: AffineMap, spread: Spread) -> Floats:
     """⟨n_j⟩ (N,) afterwards."""
     mean = unitary.matrix @ spread.mean + unitary.shift
     squares = np.vecdot(unitary.matrix @ spread.covariance, unitary.matrix) + mean**2
-    return np.maximum(squares.reshape(2, -1).sum(axis=0) - 1, 0) / 2
+    return np.asarray(np.maximum(squares.reshape(2, -1).sum(axis=0) - 1, 0) / 2)
 
 
 def transition(unitary: AffineMap, before: Sequence[int], after: Sequence[int]) -> float:
@@ -97,4 +97,4 @@ def _transition(
     )
     if cancelled[0] * exp(kernel.constant) > 1e8:
         raise TooCostlyError
-    return float(abs(values[0] * exp(kernel.constant)) ** 2)
+    return min(1.0, float(abs(values[0] * exp(kernel.constant)) ** 2))

@@ -70,7 +70,8 @@ def _variances(error: AffineMap, before: AffineMap, spread: Spread) -> Floats:
     """Each ion's part (N,) of the variance of an error that acts after the map `before`."""
     h, carry = generator(error), homogeneous(before)
     parts = h * (carry @ spread.gradient(carry.T @ h @ carry) @ carry.T)
-    return np.maximum((parts[:-1].sum(axis=1) + parts[-1, :-1]).reshape(2, -1).sum(axis=0), 0)
+    by_quadrature: Floats = parts[:-1].sum(axis=1) + parts[-1, :-1]
+    return np.asarray(by_quadrature.reshape(2, -1).sum(axis=0).clip(0))
 
 
 def _fractions(parts: Floats) -> Floats:

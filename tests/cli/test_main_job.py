@@ -70,7 +70,7 @@ def test_the_text_report_has_populations_angle_and_voltage(cli, compiled):
     assert "noise" in outcome.err
 
 
-@pytest.mark.parametrize("solver", ["harmonic", "tdse"])
+@pytest.mark.parametrize("solver", ["harmonic", pytest.param("tdse", marks=pytest.mark.slow)])
 def test_an_ideal_gkp_swap_is_reported_and_drawn(cli, solver):
     write(
         "swap.toml", 'method = "paper"\n' + (EXAMPLES / "gkp_swap.toml").read_text(encoding="utf-8")
@@ -127,6 +127,7 @@ def test_outputs_that_cannot_be_written_are_refused(cli, compiled):
     assert Path("hom.toml").read_text(encoding="utf-8") == HOM
 
 
+@pytest.mark.slow
 def test_paper_redraws_five_figures_and_beats_every_published_value(cli):
     result = cli("paper", "--json").json
     assert len(result["figures"]) == 5

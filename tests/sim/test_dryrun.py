@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from importlib.resources import files
 from math import pi
 
 import numpy as np
@@ -10,7 +11,7 @@ from trapctl.dynamics.maps import AffineMap
 from trapctl.program.states import Coherent
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity.overlap import estimate
-from trapctl_sim.history import maps_until, scale_factors
+from trapctl_sim.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.paper import CASES, DECOUPLED, GKP_SWAP, HOM, SAWTOOTH_MHZ
 from trapctl_sim.populations import transition
 
@@ -67,6 +68,21 @@ def test_a_packet_widens_as_the_root_of_the_frequency_ratio():
     run = dry_run(HOM.program("paper"), ideal=True).run
     (ramped,) = maps_until(run.hamiltonian, run.schedule.omega_start, np.array([4e-6]))
     assert scale_factors(ramped) == pytest.approx(np.sqrt([2.8 / 2.6, 2.4 / 2.6]), rel=1e-4)
+
+
+def test_a_squeezed_vacuum_breathes_and_fills_the_even_levels():
+    squeeze = [{"gate": "squeeze", "ions": [0], "r": 0.5}]
+    report = dry_run(chain(1, squeeze, {"fock": 0}, method="tuned"), ideal=True)
+    omega = report.run.schedule.omega_start
+    assert breathing(report.run.actual, omega, omega)[:, 0] == pytest.approx(np.exp([-0.5, 0.5]))
+    assert report.populations[2,] == pytest.approx(np.tanh(0.5) ** 2 / 2 / np.cosh(0.5))
+
+
+def test_the_played_frequencies_follow_the_schedule(waveform):
+    run = dry_run(waveform).run
+    times, played, asked = frequencies(run.hamiltonian, run.schedule, 1.0, smoothed=True)
+    assert np.abs(played - asked).max() < 2 * pi * 1e3
+    assert np.interp(300e-6, times, played[:, 0]) == pytest.approx(2 * pi * 2.6e6, rel=1e-5)
 
 
 def test_populations_midway_are_counted_in_the_wells_as_they_lie_then(waveform):
@@ -161,6 +177,13 @@ def test_a_quiet_setup_is_not_mistaken_for_a_real_lab(waveform):
     assert report.anharmonic_infidelity > report.infidelity
     assert any("anharmonicity" in warning for warning in report.warnings)
     assert any("noise" in warning for warning in report.warnings)
+
+
+def test_the_noise_of_a_setup_enters_the_infidelity(waveform):
+    report = dry_run(waveform, Setup.load(files("trapctl_cli") / "examples" / "noisy.toml"))
+    assert report.noiseless_infidelity == dry_run(waveform).infidelity
+    assert report.infidelity > 1000 * report.noiseless_infidelity
+    assert not any("states no noise" in warning for warning in report.warnings)
 
 
 def test_another_lab_is_named_and_spoils_the_gate(waveform):

@@ -25,7 +25,7 @@ def generator(error: AffineMap) -> Floats:
     # The antisymmetric part of a small map's J S is of second order, so symmetrising drops it.
     slope = symplectic_form(error.modes).T @ np.c_[back.matrix - np.eye(size), 2 * back.shift]
     padded = np.vstack([slope, np.zeros(size + 1)])
-    return (padded + padded.T) / 2 + np.diag([*angles, *angles, 0.0])
+    return np.asarray((padded + padded.T) / 2 + np.diag([*angles, *angles, 0.0]))
 
 
 def rotation_angles(error: AffineMap) -> Floats:

@@ -66,7 +66,7 @@ def _product(factors: Sequence[Complexes]) -> Complexes:
 
 def _norms(tensor: Complexes) -> Floats:
     flat = tensor.reshape(len(tensor), -1)
-    return np.sqrt(np.vecdot(flat, flat).real)
+    return np.asarray(np.sqrt(np.vecdot(flat, flat).real))
 
 
 def _lower(tensor: Complexes, mode: int, budget: Budget) -> Complexes:

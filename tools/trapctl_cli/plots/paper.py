@@ -85,13 +85,9 @@ def hong_ou_mandel() -> Figure:
             chances = [
                 transition(AffineMap.rebasing(memory, omega) @ one, (1, 1), after) for one in maps
             ]
-            style = {
-                "color": f"C{colour}",
-                "linestyle": dashes,
-                "linewidth": 3 if colour == 1 else 1.3,
-            }
+            label, width = f"{ket(after)}, {name} basis", 3 if colour == 1 else 1.3
             for axes in panels.values():
-                axes.plot(times / US, chances, label=f"{ket(after)}, {name} basis", **style)
+                axes.plot(times / US, chances, f"C{colour}{dashes}", linewidth=width, label=label)
     for name, axes in panels.items():
         axes.set(xlabel="time (µs)", ylabel="population")
         axes.set_title(f"({name})", loc="left")

@@ -19,7 +19,7 @@ from trapctl_cli.plots.phase_space import draw_states
 from trapctl_cli.plots.timeline import Timeline
 from trapctl_sim import Report
 from trapctl_sim.fidelity.expansion import Spread
-from trapctl_sim.history import frequencies, maps_until, scale_factors
+from trapctl_sim.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.populations import joint_populations, mean_phonons, transition
 from trapctl_sim.run import Run
 
@@ -45,16 +45,17 @@ def waveform_figure(waveform: Waveform) -> Figure:
 
 
 def run_figure(run: Run, report: Report) -> Figure:
-    """The run over time, above the phase space of each ion that holds more than a Fock state."""
+    """The run over time, above the ions' phase spaces unless they only pass phonons around."""
     timeline, ions = Timeline.of(run.schedule), _busiest(run.schedule)
-    fock_only = all(isinstance(state, Fock) for state in run.states)
-    pictured = [] if fock_only else ions[:_MAX_PHASE_SPACES]
+    gates = {operation.gate for layer in run.schedule.layers for operation in layer.operations}
+    plain = "squeeze" not in gates and all(isinstance(state, Fock) for state in run.states)
+    pictured = [] if plain else ions[:_MAX_PHASE_SPACES]
     heights = [_PANEL_HEIGHT * (5 if run.drive else 3), 2.3 * len(pictured)]
     figure = new_figure(9, sum(heights))
     figure.suptitle(f"Simulated: {report}")
     above: FigureBase = figure
     if pictured:
-        above, below = figure.subfigures(2, 1, height_ratios=heights)
+        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
         draw_states(below, run, report, pictured)
 
     *first, scale, phonons = _panels(above, timeline, 5 if run.drive else 3)
@@ -124,10 +125,13 @@ def _draw_frequencies(
     panels: Sequence[Axes], timeline: Timeline, run: Run, ions: list[int]
 ) -> None:
     """The second panel, if there is one, takes the difference."""
-    times, played, asked = frequencies(run.hamiltonian, run.schedule, timeline.end)
+    times, played, asked = frequencies(run.hamiltonian, run.schedule, timeline.end, smoothed=False)
     _draw_both(panels[0], timeline.place(times), played / ANGULAR_MHZ, asked / ANGULAR_MHZ, ions)
     _label(panels[0], "ω/2π (MHz)")
     for axes in panels[1:]:
+        times, played, asked = frequencies(
+            run.hamiltonian, run.schedule, timeline.end, smoothed=True
+        )
         axes.plot(timeline.place(times), (played - asked)[:, ions] / ANGULAR_HZ, linewidth=0.9)
         axes.set_yscale("symlog", linthresh=1)
         axes.set_yticks([-1e4, -1e2, 0, 1e2, 1e4])
@@ -137,10 +141,19 @@ def _draw_frequencies(
 def _draw_scale(
     axes: Axes, timeline: Timeline, run: Run, ions: list[int], times: Floats, maps: list[AffineMap]
 ) -> None:
+    """A squeezed packet breathes faster than the samples can follow, and is drawn as a band."""
+    start, now = run.schedule.omega_start, np.sqrt(run.schedule.omega_squared(times))
     ideal = ideal_hamiltonian(run.schedule, run.program)
-    wanted = maps_until(ideal, run.schedule.omega_start, times) if run.drive else maps
+    wanted = maps_until(ideal, start, times) if run.drive else maps
     played, asked = (np.array([scale_factors(one) for one in each]) for each in (maps, wanted))
-    _draw_both(axes, timeline.place(times), played, asked, ions)
+    low, high = np.stack([breathing(one, start, w) for one, w in zip(maps, now, strict=True)], 1)
+    aliased = (high > 1.03 * low) & (np.gradient(times)[:, None] * now > 1)
+    played[aliased] = asked[aliased] = np.nan
+    places = timeline.place(times)
+    _draw_both(axes, places, played, asked, ions)
+    for colour, ion in enumerate(ions):
+        band = low[:, ion], high[:, ion], aliased[:, ion].tolist()
+        axes.fill_between(places, *band, color=f"C{colour}", alpha=0.4, linewidth=0)
     _label(axes, "scale factor b")
 
 

@@ -6,14 +6,16 @@ from typing import Self
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from trapctl.arrays import Floats
 from trapctl.units import US
 from trapctl.waveform.schedule import Schedule
 
-MAX_SPANS = 41
+_MAX_SPANS = 41
 """A longer run is drawn up to here."""
 _WIDTH_EXPONENT = 0.2
+_TICK_DISTANCE = 0.07
 _SHORTEST_HOLD = 3 * US
 
 
@@ -41,7 +43,7 @@ class Timeline:
             (end, place % 2 == 0)
             for place, (start, end) in enumerate(pairwise([*edges, schedule.duration]))
             if end > start
-        ][:MAX_SPANS]
+        ][:_MAX_SPANS]
         return cls(
             np.array([0.0, *(end for end, _ in spans)]),
             tuple(r for _, r in spans),
@@ -63,16 +65,18 @@ class Timeline:
         return np.union1d(even, self.edges)
 
     def dress(self, axes: Axes) -> None:
-        """Shade the ramps, and mark the edges with their times."""
+        """Shade the ramps, and mark the times of the edges and some within the wide spans."""
         marks = self.place(self.edges)
         for (start, end), ramping in zip(pairwise(marks), self.ramping, strict=True):
             if ramping:
                 axes.axvspan(start, end, color="0.93", linewidth=0, zorder=0)
-        shown = [0]
-        for index, mark in enumerate(marks):
-            if mark - marks[shown[-1]] > 0.07:
-                shown.append(index)
-        axes.set_xticks(marks[shown], [f"{round(t / US, 1):.10g}" for t in self.edges[shown]])
+        inside = [MaxNLocator(4).tick_values(*span)[1:-1] for span in pairwise(self.edges)]
+        wide = [ticks for ticks, width in zip(inside, np.diff(marks), strict=True) if width > 0.25]
+        shown = np.empty(0)
+        for time in np.concatenate([self.edges, *wide]):
+            if (np.abs(self.place(shown) - self.place(time)) > _TICK_DISTANCE).all():
+                shown = np.append(shown, time)
+        axes.set_xticks(self.place(shown), [f"{round(time / US, 1):.10g}" for time in shown])
         axes.set_xlim(0, 1)
 
     @property
