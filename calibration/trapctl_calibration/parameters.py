@@ -25,6 +25,7 @@ WIDTHS = {
     "drift": 100.0,
 }
 """Each prior's standard deviation in SI units. Shapes are relative, and drifts in Hz an hour."""
+_NONE = 1e-5
 _NEAR = 0.01
 """An electrode that does less to an ion than this share of the strongest has no shape to fit."""
 
@@ -52,6 +53,20 @@ class Parameters:
         return np.asarray(curvatures > _NEAR * curvatures.max(axis=1, keepdims=True))
 
     @cached_property
+    def steerable(self) -> Bools:
+        """(N, 8): the fields and curvatures of `stray_jets` that some channel can make.
+
+        Where mirror electrodes share channels, some cannot. No voltage could undo such an error,
+        so it stays out of the model, and the other unknowns take up what it does to a frequency.
+        """
+        per_volt, axes = self.nominal.local_trap().dc.mT, self.nominal.axes[:, None]
+        fields = (axes @ jets.tensor(per_volt, 1)[..., None])[..., 0]
+        hessians = axes @ jets.tensor(per_volt, 2) @ axes.mT
+        curvatures = hessians[..., [0, 2, 0, 0, 1], [0, 2, 1, 2, 2]]
+        largest = (np.abs(part).max(axis=1) for part in (fields, curvatures))
+        return np.hstack([part > _NONE * part.max(axis=1, keepdims=True) for part in largest])
+
+    @cached_property
     def scales(self) -> dict[str, Floats]:
         """The prior's widths, in the shape of each kind of unknown."""
         ions, channels = self.near.shape
@@ -59,10 +74,10 @@ class Parameters:
             "rf": np.ones(1),
             "gain": np.ones(channels),
             "offset": np.ones(channels),
-            "field": np.ones((ions, 3)),
-            "curvature": np.ones((ions, 5)),
-            "shift": np.ones((ions, 3)),
-            "shape": self._strengths[self.near],
+            "field": 1.0 * self.steerable[:, :3],
+            "curvature": 1.0 * self.steerable[:, 3:],
+            "shift": 1.0 * self.steerable[:, :3],
+            "shape": (self._strengths * self.steerable[:, None, :4])[self.near],
             "common drift": np.ones(1),
             "drift": np.ones(ions),
         }

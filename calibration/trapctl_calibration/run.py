@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trapctl import DeviceError, InputError, Program, Setup
+from trapctl import InputError, Program, Setup, TrapctlError
 from trapctl.arrays import Ints
 from trapctl.setup.calibration import gate_trim
 from trapctl.setup.table import Model, Reading, Table, Trim
@@ -145,7 +145,7 @@ def _surveying(
     finally:
         # Before the first fit, the voltages that are on are safer than the model's.
         if survey.belief.readings:
-            with suppress(DeviceError):
+            with suppress(TrapctlError):
                 bench.lab.park(bench.holding(survey.row_for(bench.program.omega)))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
+from trapctl.errors import located
 from trapctl.setup.table import Observable, Reading
 from trapctl_calibration import measure
 from trapctl_calibration.belief import Belief
@@ -34,15 +35,22 @@ class Survey:
 
     def row_for(self, omega: Floats) -> Ints:
         """The codes (C,) that are now believed to give the frequencies `omega` (N,)."""
-        return operating_point(self.belief.apparatus, self.bench.program.omega, omega)
+        with located("with the errors that were measured"):
+            return operating_point(self.belief.apparatus, self.bench.program.omega, omega)
 
     def locate(self, row: Ints, ions: Sequence[int], shots: int, wait: float | None) -> None:
         """Read the place and the frequency of each ion, at the codes `row` (C,)."""
-        bench, point, each = self.bench, self._add_point(row), shots // (6 * len(ions))
+        bench, point, each = self.bench, self.add_point(row), shots // (6 * len(ions))
         for ion in ions:
-            self._keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
-            self._keep(point, ion, "micromotion_x", measure.micromotion(bench, row, ion, "x", each))
-            self._keep(point, ion, "micromotion_y", measure.micromotion(bench, row, ion, "y", each))
+            along_x, along_y, along_z = self.belief.parameters.steerable[ion, :3]
+            if along_z:
+                self._keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
+            if along_x:
+                found = measure.micromotion(bench, row, ion, "x", each)
+                self._keep(point, ion, "micromotion_x", found)
+            if along_y:
+                found = measure.micromotion(bench, row, ion, "y", each)
+                self._keep(point, ion, "micromotion_y", found)
         for ion, (value, sigma) in zip(ions, self.expect([row] * len(ions), ions), strict=True):
             found = measure.frequency(bench, row, ion, Estimate(value, sigma), 2 * each, wait)
             self._keep(point, ion, "frequency", found)
@@ -51,7 +59,7 @@ class Survey:
         """Move the electrodes that are most worth it up and down, about each of `omegas`."""
         bench, limit = self.bench, self.bench.spent + shots
         rows, wiring = [self.row_for(omega) for omega in omegas], bench.nominal.wiring
-        points = [self._add_point(row) for row in rows]
+        points = [self.add_point(row) for row in rows]
         precision = measure.precision(bench.lab, _FEWEST_SHOTS)
         chosen = choose_slopes(self.belief, rows, precision, shots // (2 * _FEWEST_SHOTS), ions)
         settings = [(slope, sign) for slope in chosen for sign in (1, -1)]
@@ -79,7 +87,8 @@ class Survey:
         sigmas = np.hypot(_CAUTION * self.belief.sigmas(jacobian), _UNFORESEEN)
         return list(map(Estimate, values.tolist(), sigmas.tolist()))
 
-    def _add_point(self, row: Ints) -> int:
+    def add_point(self, row: Ints) -> int:
+        """Note that something is measured at or about these codes."""
         self.points.append(self.bench.nominal.wiring.volts(row))
         return len(self.points) - 1
 

@@ -31,13 +31,14 @@ def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = (
             ions, frequencies, belief.sigmas(jacobian), parameters.drifts(belief.mean), strict=True
         )
     )
-    measured = np.array([volts_of(r, points, nominal.wiring.names) for r in belief.readings])
+    names = nominal.wiring.names
+    measured = np.array([*points, *(volts_of(r, points, names) for r in belief.readings)])
     model = Model(
         setup_fingerprint=nominal.fingerprint,
         species=nominal.species.name,
         sites_m=nominal.sites.tolist(),
         directions=nominal.axes[:, 0].tolist(),
-        electrodes=nominal.wiring.names,
+        electrodes=names,
         points_v=[point.tolist() for point in points],
         measured_v=[measured.min(axis=0).tolist(), measured.max(axis=0).tolist()],
         deviation=parameters.deviation(belief.mean),
@@ -95,6 +96,11 @@ def _doubts(belief: Belief) -> tuple[str, ...]:
         doubts.append(
             f"the electrodes act unlike the setup's, by up to about {width:.0%}, so the table "
             "leans on the model less. Check the setup's geometry and the wiring."
+        )
+    for ion, axis in np.argwhere(~belief.parameters.steerable[:, :3])[:1]:
+        doubts.append(
+            f"no channel can push ion {ion} along its {'xyz'[axis]}, so a stray field that way is "
+            "neither measured nor undone."
         )
     if belief.misfit > 2:
         doubts.append(

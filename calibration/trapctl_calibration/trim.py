@@ -58,7 +58,7 @@ class _Probe:
 def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = None) -> Trim:
     """Measure a gate against the survey's model. An `earlier` trim's phases are kept."""
     bench, limit = survey.bench, survey.bench.spent + shots
-    trim = Trim(ions=gate.ions, gate_frequency_hz=gate.gate_omega / ANGULAR_HZ)
+    trim = Trim(ions=gate.ions, gate_frequency_hz=round(gate.gate_omega / ANGULAR_HZ))
     rough = _resonance(survey, gate, int(0.1 * shots), Estimate(0.0, _UNTRIMMED))
     trim = trim.model_copy(update={"offsets_hz": _trusted(rough)})
     probe = _compiled(survey, gate, trim)
@@ -93,6 +93,7 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
     bench, limit = survey.bench, survey.bench.spent + shots
     middle = survey.row_for(gate.split(0))
     step = survey.row_for(gate.split(1)) - middle
+    survey.add_point(middle)
     low, high = bench.nominal.wiring.code_range
     room = np.minimum(middle - low, high - middle)
     rows = [middle + sign * np.clip(step, -room, room) for sign in (1, 1, -1, -1)]

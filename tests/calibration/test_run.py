@@ -170,6 +170,15 @@ def test_a_trap_whose_geometry_is_not_the_models(hom, tmp_path):
 
 
 @pytest.mark.slow
+def test_mirror_electrodes_on_shared_channels(hom, tmp_path):
+    pairs = [(f"{side}L{i}", f"{side}R{i}") for side, n in (("", 8), ("O", 2)) for i in range(n)]
+    setup = Setup(channels=[{"electrodes": pair} for pair in pairs], practice={"seed": 1})
+    table = calibrate(hom, setup, PracticeLab(setup, hom))
+    assert any("no channel can push ion 0 along its x" in text for text in table.warnings)
+    assert dry_run(hom, with_table(setup, table, tmp_path)).infidelity_after_phases <= 1e-3
+
+
+@pytest.mark.slow
 def test_a_program_with_two_gates_on_three_ions():
     ions = [{"z_um": 43.8 * i, "frequency_mhz": f} for i, f in enumerate((2.8, 2.4, 2.1))]
     ions[0]["state"] = ions[1]["state"] = {"fock": 1}
