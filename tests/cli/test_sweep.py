@@ -1,10 +1,16 @@
 """`trapctl sweep` and its picture."""
 
+import os
+import signal
+
 import numpy as np
 import pytest
 
+from tests.cli.processes import posix, running
+from tests.drivers.remote.bench import eventually
 from trapctl_cli.plots.sweep import sweep_figure
 from trapctl_sim import Sweep
+from trapctl_sim.sweeps import hdf5
 from trapctl_sim.sweeps.axes import Axis
 from trapctl_sim.sweeps.results import Outcome
 
@@ -51,6 +57,24 @@ def test_json_plot_and_resuming(sweep, tmp_path):
 def test_mistakes(sweep, options, complaint):
     outcome = sweep(*options)
     assert (outcome.status, outcome.out, complaint in outcome.err) == (2, "", True)
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+def test_a_sweep_that_is_stopped_keeps_its_points_and_leaves_no_worker(sweep, tmp_path, how):
+    path = tmp_path / "sweep.h5"
+    with running("sweep", "hom.toml", "--ideal", "--vary", "step.1.ramp_us=1:9:5000") as process:
+        eventually(lambda: path.exists() and hdf5.read(path)[0].outcomes, patience=120)
+        if how == "kill":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        _, err = process.communicate(timeout=60)  # the workers hold these pipes too
+    if how == "ctrl-c":
+        assert (process.returncode, err.count("\n"), "resume" in err) == (130, 1, True)
+    kept, _ = hdf5.read(path)
+    assert (0 < len(kept.outcomes) < 5000, kept.errors) == (True, {})
 
 
 def made_up(*shape):

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -15,8 +15,11 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from trapctl import InputError, Program, Setup, TrapctlError, Waveform, compile_program
+from trapctl.setup.apparatus import Apparatus
+from trapctl.setup.calibration import calibrated
 from trapctl_drivers.device import Progress
-from trapctl_sim.dryrun import dry_run
+from trapctl_sim.dryrun import dry_run, report_on
+from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Solver
 from trapctl_sim.sweeps import hdf5
 from trapctl_sim.sweeps.axes import Axis
@@ -91,8 +94,7 @@ class _Job:
         index = self.points[0]
         if self.source is None:
             return partial(_try, _compile, grid.program_at(index), grid.setup_at(index), grid.ideal)
-        device = None if grid.ideal else grid.device_at(index)
-        return partial(_try, _play, self.source, device, grid.solver)
+        return partial(_try, _play, self.source, grid.device_at(index), grid.solver)
 
 
 def _outcomes(grid: Grid, done: set[Index], workers: Workers) -> Iterator[tuple[Index, Outcome]]:
@@ -135,6 +137,18 @@ def _compile(program: Program, setup: Setup, ideal: bool) -> Waveform | Program:
     return program if ideal else compile_program(program, setup)
 
 
-def _play(source: Waveform | Program, device: Setup | None, solver: Solver) -> Outcome:
-    report = dry_run(source, device, ideal=device is None, solver=solver)
+def _play(source: Waveform | Program, device: Setup, solver: Solver) -> Outcome:
+    if isinstance(source, Program):
+        report = dry_run(source, ideal=True, solver=solver)
+    else:
+        report = report_on(source, _drifted(device, source), device.noise, solver)
     return Outcome(json.dumps(report.to_dict(), allow_nan=False))
+
+
+def _drifted(device: Setup, waveform: Waveform) -> Apparatus:
+    """The lab that the waveform was compiled for, changed since. Its calibration still applies."""
+    bare = true_apparatus(device.model_copy(update={"calibration": None}), waveform.program)
+    same_lab = replace(bare, fingerprint=waveform.setup_fingerprint)
+    if device.calibration is None or device.practice:
+        return same_lab
+    return calibrated(same_lab, device.calibration)

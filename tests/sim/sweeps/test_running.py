@@ -137,6 +137,18 @@ def test_a_device_sweep_plays_one_waveform_on_each_wrong_lab(monkeypatch):
     assert known[0] != pytest.approx(unseen[1])
 
 
+def test_a_calibration_goes_on_applying_to_a_device_that_drifts():
+    ion = {"z_um": 0, "frequency_mhz": 2.8, "state": {"coherent": 1}}
+    program = Program.from_dict({"ion": [ion], "step": [{"gate": "wait", "duration_us": 100}]})
+    setup = Setup(calibration=SAMPLE.with_name("calibration_v1.json"))
+    result = sweep(program, {"device.rf.amplitude_v": [32, 32.001]}, setup, workers=1)
+    nominal, drifted = result.figure("infidelity")
+    assert nominal == pytest.approx(dry_run(program, setup).infidelity)
+    # ω² gains twice the relative drift times the RF part, (3.139 MHz)², and |α| = 1 loses φ².
+    phase = 2 * np.pi * 100e-6 * (0.001 / 32) * 3.139e6**2 / 2.8e6
+    assert drifted == pytest.approx(phase**2, rel=0.05)
+
+
 def test_a_program_that_cannot_be_compiled_fails_all_of_its_devices():
     vary = {"limits.max_v": [0.001], "device.rf.amplitude_v": [32, 33]}
     errors = sweep(HOM, vary, workers=1).errors

@@ -1,5 +1,7 @@
 """A sweep's picture: curves over one or two keys, or a map if both have many values."""
 
+from math import ceil
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -43,7 +45,7 @@ def _draw_curves(panel: Axes, axes: list[Axis], values: Floats, name: str) -> No
     across = axes[0]
     x = np.array(across.values, float) if across.is_numeric else np.arange(len(values), dtype=float)
     order = np.argsort(x)
-    labels = [_text(value) for value in axes[1].values] if axes[1:] else [None]
+    labels = _texts(axes[1]) if axes[1:] else [""]
     for number, (column, label) in enumerate(zip(values.T, labels, strict=True)):
         style = ".-" if across.is_numeric else "o"
         panel.plot(x[order], column[order], style, color=f"C{number}", label=label)
@@ -53,10 +55,13 @@ def _draw_curves(panel: Axes, axes: list[Axis], values: Floats, name: str) -> No
     if axes[1:] or np.isnan(values).any():
         panel.legend(title=axes[1].label if axes[1:] else None, fontsize="small")
     if not across.is_numeric:
-        panel.set_xticks(x, map(_text, across.values))
+        panel.set_xticks(x, _texts(across))
         panel.margins(x=0.2)
     elif x.min() > 0 and x.max() > 20 * x.min() and np.median(x) < x.max() / 4:
         panel.set_xscale("log")
+    else:
+        panel.ticklabel_format(axis="x", useOffset=False)
+        panel.locator_params(axis="x", nbins=5)
     panel.set(xlabel=across.label, ylabel=name, yscale="log" if _is_error(name) else "linear")
     panel.grid(alpha=0.3)
 
@@ -64,7 +69,9 @@ def _draw_curves(panel: Axes, axes: list[Axis], values: Floats, name: str) -> No
 def _mark_gaps(panel: Axes, x: Floats, failed: Bools, colour: str) -> None:
     top = np.ones(failed.sum())
     along_top = panel.get_xaxis_transform()
-    panel.plot(x[failed], top, "x", color=colour, transform=along_top, clip_on=False)
+    panel.plot(
+        x[failed], top, "x", color=colour, transform=along_top, clip_on=False, in_layout=False
+    )
 
 
 def _draw_map(panel: Axes, axes: list[Axis], values: Floats, name: str) -> None:
@@ -74,11 +81,16 @@ def _draw_map(panel: Axes, axes: list[Axis], values: Floats, name: str) -> None:
     panel.figure.colorbar(image, ax=panel, label=name)
     panel.plot(*np.nonzero(np.isnan(values)), "kx")
     for side, axis in zip((panel.xaxis, panel.yaxis), axes, strict=True):
-        ticks = range(0, len(axis.values), -(-len(axis.values) // _MOST_TICKS))
-        side.set_ticks(ticks, [_text(axis.values[tick]) for tick in ticks])
+        stride = ceil(len(axis.values) / _MOST_TICKS)
+        side.set_ticks(range(0, len(axis.values), stride), _texts(axis)[::stride])
         side.set_label_text(axis.label)
     panel.tick_params("x", labelrotation=45)
 
 
-def _text(value: object) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else str(value).replace("$", r"\$")
+def _texts(axis: Axis) -> list[str]:
+    """Labels for the values, with no more digits than it takes to tell them apart."""
+    for digits in range(4, 17) if axis.is_numeric else ():
+        texts = [f"{value:.{digits}g}" for value in axis.values]
+        if len(set(texts)) == len(texts):
+            return texts
+    return [str(value).replace("$", r"\$") for value in axis.values]
