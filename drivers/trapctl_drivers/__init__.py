@@ -1,7 +1,7 @@
 """Devices that play waveforms: over ZMQ, through VISA, or as exported files."""
 
 from trapctl_drivers.connection import connect
-from trapctl_drivers.device import Device, Identity, Status
+from trapctl_drivers.device import Device, Identity, Progress, Status
 from trapctl_drivers.remote.server import serving
 
-__all__ = ["Device", "Identity", "Status", "connect", "serving"]
+__all__ = ["Device", "Identity", "Progress", "Status", "connect", "serving"]

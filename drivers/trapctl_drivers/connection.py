@@ -15,16 +15,18 @@ def connect(
     *,
     key: str | Path | None = None,
     server_key: str | Path | None = None,
-    timeout: float = TIMEOUT,
+    timeout: float | None = None,
 ) -> Device:
     """Open a controller (`tcp://host:port`), a VISA resource, or the rack of a setup or its file.
 
     Uploads are checked against the limits of `setup` before a byte is sent. The rest concerns a
     controller: the files with our secret `key` and its public `server_key`, and the seconds of
-    silence after which it counts as lost. Connecting changes no output.
+    silence after which it counts as lost (5 by default). Connecting changes no output.
     """
     if isinstance(address, str) and "://" in address:
-        return RemoteDevice(address, setup, key, server_key, timeout)
+        return RemoteDevice(
+            address, setup, key, server_key, TIMEOUT if timeout is None else timeout
+        )
     if key or server_key:
         raise InputError("CURVE keys are for a ZMQ address, such as tcp://127.0.0.1:5555.")
     from trapctl_drivers.rack import open_rack, open_resource  # PyVISA is slow to import

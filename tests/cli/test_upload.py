@@ -3,13 +3,11 @@
 import json
 import signal
 import socket
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import pytest
 import zmq
 
+from tests.cli.processes import posix, running
 from tests.drivers.remote.bench import Recorder, noise_waveform
 from tests.drivers.visa.lab import assert_played, gate, setup_of
 from trapctl import DeviceError
@@ -18,7 +16,6 @@ from trapctl_drivers.remote import link
 from trapctl_sim.emulators.rack import EmulatedRack
 
 WAVEFORM = noise_waveform()
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 @pytest.fixture
@@ -31,23 +28,6 @@ def recorder(tmp_path):
 def address(recorder):
     with serving(recorder) as address:
         yield address
-
-
-@contextmanager
-def running(*arguments):
-    process = subprocess.Popen(
-        [sys.executable, "-m", "trapctl_cli", *arguments],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A test runner in the background would hand down an ignored Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    with process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 def test_upload_only_loads_unless_asked(cli, address, recorder):

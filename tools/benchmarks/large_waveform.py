@@ -15,7 +15,7 @@ def large_waveform(setup: Setup, electrodes: Sequence[str], rows: int) -> Wavefo
     ramp = np.random.default_rng(0).integers(-100, 100, (rows, len(wiring.lines)), CODE)
     ramp[-1] = ramp[0]
     codes = Codes(wiring.tick, wiring.outputs, (Segment.ramp(ramp),))
-    program = Program(ion=(Ion(z_um=0, frequency_mhz=2.8),))
+    program = Program(ions=(Ion(z_um=0, frequency_mhz=2.8),))
     omega = tuple(program.omega.tolist())
     schedule = Schedule((Layer(codes.duration, omega, omega, (), (), (0.0,)),))
     return Waveform(codes, program, schedule, setup.fingerprint)

@@ -11,8 +11,7 @@ import zmq
 from benchmarks.large_waveform import large_waveform
 from benchmarks.result import Row, best_time
 from trapctl import Setup, Waveform
-from trapctl_drivers import Device, Identity, Status, connect, serving
-from trapctl_drivers.device import Progress
+from trapctl_drivers import Device, Identity, Progress, Status, connect, serving
 
 CHANNELS = 28
 MEGABYTES = 100
@@ -99,7 +98,8 @@ def measure() -> list[Row]:
 
         peers = {"one message": partial(send, len(data)), "1 MiB messages": partial(send, 2**20)}
         # In turns, so that all meet the same load on the machine.
-        times = [[best_time(work, 1) for work in (upload, *peers.values())] for _ in range(ROUNDS)]
+        works: list[Callable[[], None]] = [upload, *peers.values()]
+        times = [[best_time(work, 1) for work in works] for _ in range(ROUNDS)]
     ours, *others = map(min, zip(*times, strict=True))
     return [
         Row(

@@ -9,9 +9,10 @@ from typing import TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from trapctl import DeviceError, InputError, Setup, Waveform
+from trapctl import DeviceError, InputError, Setup, UnreachableError, Waveform
 from trapctl.errors import located
 from trapctl.setup.limits import check_playable
+from trapctl.waveform.codes import Codes
 from trapctl_drivers.device import Device, Identity, Progress, Status
 from trapctl_drivers.remote.address import Address
 from trapctl_drivers.remote.keys import KeyPair, load_public_key
@@ -59,6 +60,7 @@ class RemoteDevice(Device):
     def upload(
         self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
     ) -> None:
+        _check_span(waveform.codes)
         if self._setup:
             check_playable(waveform.codes, self._setup.wiring_for(waveform.codes))
         stream = Outgoing.of(waveform)
@@ -128,3 +130,13 @@ class RemoteDevice(Device):
             return TypeAdapter(kind).validate_python(result)
         except ValidationError:
             raise DeviceError(f"{self._address}: the controller's reply makes no sense.") from None
+
+
+def _check_span(codes: Codes) -> None:
+    """The one limit that a waveform states itself, and that needs no setup."""
+    for output, (low, high) in zip(codes.outputs, codes.extremes.T, strict=True):
+        if low < output.min_code or high > output.max_code:
+            raise UnreachableError(
+                f"electrode {output.name} has codes from {low} to {high}, and its DAC only "
+                f"{output.min_code} to {output.max_code}."
+            )

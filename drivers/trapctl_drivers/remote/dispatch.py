@@ -41,7 +41,9 @@ class Dispatcher:
 
     def handle(self, frames: Sequence[memoryview], send: Send) -> None:
         """Call `send` exactly once: now, or later from the device's thread."""
-        # First, or a controller that wakes from a stall would fire a trigger long given up on.
+        # In this order, no stall of ours can pass for a sign of life from the client, and let
+        # through a trigger that it has long given up on.
+        arrived = time.monotonic()
         self.watch_lease()
         try:
             request, payload = protocol.decode_request(frames)
@@ -49,6 +51,7 @@ class Dispatcher:
                 send(_answer(request.id, partial(self._greet, request)))
                 return
             session = self._sessions.find(request.session)
+            session.heard = max(session.heard, arrived)
             if request.id in session.jobs:
                 send(_repeat(request.id, session.jobs[request.id]))
                 return
@@ -79,11 +82,6 @@ class Dispatcher:
         }
 
     def _start(self, request: Request, payload: memoryview, session: Session, job: Job) -> None:
-        def finish(work: _Work) -> None:
-            reply = _answer(request.id, work)
-            session.heard = time.monotonic()  # waiting for the device is not silence
-            job.reply.set_result(reply)
-
         try:
             if request.op in _NEEDS_CONTROL:
                 self._sessions.claim(session)
@@ -92,9 +90,10 @@ class Dispatcher:
             job.reply.set_result(protocol.failure(request.id, error).encode())
             return
         if work:
-            self._device_thread.submit(finish, work)
+            self._device_thread.submit(_finish, request.id, work, session, job)
         else:
-            finish(partial(self._session_work, request, payload, session))
+            at_once = partial(self._session_work, request, payload, session)
+            job.reply.set_result(_answer(request.id, at_once))
 
     def _session_work(self, request: Request, payload: memoryview, session: Session) -> Result:
         """Carry out a request that does not concern the device."""
@@ -143,6 +142,12 @@ def _upload(session: Session) -> Incoming:
             "state", "no upload is under way, or it was dropped after a silence. Upload again."
         )
     return session.upload
+
+
+def _finish(request_id: int, work: _Work, session: Session, job: Job) -> None:
+    reply = _answer(request_id, work)
+    session.heard = time.monotonic()  # waiting for the device is not silence
+    job.reply.set_result(reply)
 
 
 def _repeat(request_id: int, job: Job) -> bytes:

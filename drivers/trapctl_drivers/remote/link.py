@@ -129,11 +129,14 @@ class Link:
         header = self._header(request_id, op, fields)
         self._in_touch = False
         heard = resend = time.monotonic()
-        while (now := time.monotonic()) < heard + timeout:
+        # If we were the ones held up, the reply may be waiting.
+        while (now := time.monotonic()) < heard + timeout or self._socket.poll(0):
             if now >= resend:
                 self._send(header)
                 resend = now + RESEND_AFTER
             reply = self._receive(resend - now)
+            if reply is None and now >= heard + timeout:
+                break
             if reply is None:
                 continue
             # Even the reply to an earlier chunk shows that a slow link is moving.

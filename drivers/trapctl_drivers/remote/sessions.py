@@ -73,9 +73,7 @@ class Sessions:
                 "the controller does not know this session, so it has probably been restarted. "
                 "Connect and upload again.",
             )
-        session = self._open[token]
-        session.heard = time.monotonic()
-        return session
+        return self._open[token]
 
     def claim(self, session: Session) -> None:
         """Give `session` control, unless another has it."""

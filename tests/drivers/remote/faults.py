@@ -182,6 +182,7 @@ class _Relay:
             process.kill()
         elif kind.endswith("stalled"):
             os.kill(process.pid, signal.SIGSTOP)
+            time.sleep(self.fault.lease / 2)  # on a busy machine its threads run on for a moment
             self._later(1.3 * self.fault.timeout, lambda: os.kill(process.pid, signal.SIGCONT))
         elif kind == "ctrl-c":
             os.kill(process.pid, signal.SIGINT)

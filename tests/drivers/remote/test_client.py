@@ -126,6 +126,8 @@ def test_the_client_checks_limits_and_size_before_it_sends(address, monkeypatch)
         monkeypatch.setattr(link.Link, "call", lambda *_: pytest.fail("a request was sent"))
         with pytest.raises(UnreachableError, match="would get"):
             device.upload(noise_waveform(centre=5000))
+        with pytest.raises(UnreachableError, match="its DAC only -32768 to 32767"):
+            device.upload(noise_waveform(centre=40_000))
         monkeypatch.setattr(transfer, "MAX_UPLOAD_BYTES", 2**20)
         with pytest.raises(InputError, match="takes 2 MiB, and a controller accepts 1 MiB"):
             device.upload(noise_waveform(rows=2**17))
@@ -156,6 +158,23 @@ def test_an_idle_client_keeps_control_and_a_dead_one_is_waited_out(address, reco
         time.sleep(0.1)
         second.upload(noise_waveform(seed=1))
     assert recorder.events == ["upload", "arm", "abort", "upload"]
+
+
+def test_a_stall_in_the_middle_of_a_ping_does_not_renew_the_lease(device, recorder, monkeypatch):
+    def stall_once(sessions, token):
+        monkeypatch.setattr(type(sessions), "find", find)
+        time.sleep(1.2)
+        return find(sessions, token)
+
+    device.upload(WAVEFORM)
+    device.arm()
+    find = sessions.Sessions.find
+    monkeypatch.setattr(sessions, "LEASE", 1.0)
+    monkeypatch.setattr(sessions.Sessions, "find", stall_once)
+    device._link.call("ping")
+    with pytest.raises(DeviceError, match="not armed"):
+        device.trigger()
+    assert recorder.events == ["upload", "arm", "abort"]
 
 
 def test_a_device_that_is_dropped_hands_back_control(address, device):

@@ -71,8 +71,9 @@ def _device(lab: "Setup", simulate: bool) -> "Device":
 
 def _wait_for_stop(announcement: str) -> None:
     with suppress(KeyboardInterrupt):
-        # A service manager's "stop" must end at idle too.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A service manager's "stop" must end at idle too, and so must a background job's Ctrl-C.
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(stop, signal.default_int_handler)
         print(announcement, flush=True)  # a script that started us waits for this
         while True:
             time.sleep(60)

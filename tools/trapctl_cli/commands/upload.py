@@ -42,6 +42,10 @@ def command(
     ] = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="How long a controller may be silent. By default 5."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Load a waveform onto a device, and verify it."""
@@ -53,7 +57,7 @@ def command(
     print_warnings(waveform.warnings)
     if lab and lab.fingerprint != waveform.setup_fingerprint:
         print_warnings([f"{path} was compiled for other hardware than that of {setup}."])
-    device = connect(to, lab, key=key, server_key=server_key)
+    device = connect(to, lab, key=key, server_key=server_key, timeout=timeout)
     try:
         with device:
             identity = device.identify()
