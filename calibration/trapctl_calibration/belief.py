@@ -19,6 +19,7 @@ from trapctl_calibration.regression import Regression, solve_robustly, solve_wit
 from trapctl_calibration.results import hours_before_last
 
 _MAX_ITERATIONS = 25
+_FREE_ITERATIONS = 6
 _SETTLED = 0.2
 """The fit has settled when no prediction is off its linear forecast by this share of its error."""
 _ADAPTED = ("shape", "shift", "drift", "common drift")
@@ -65,13 +66,17 @@ class Belief:
         probes = Probes.of([(volts_of(r, points, names), r.ion, r.observable) for r in readings])
         measured, errors = np.array([(r.value, r.sigma) for r in readings], float).T
         values, jacobian = self.predictor.linearise(parameters, mean, probes, hours)
-        for _ in range(_MAX_ITERATIONS):  # Gauss-Newton steps
+        for iteration in range(_MAX_ITERATIONS):  # Gauss-Newton steps
             aim = (measured - values + jacobian @ mean) / errors
             design = jacobian / errors[:, None]
             parameters, factors, fit = _solve(parameters, design, aim)
-            mean, values, jacobian = self._step(parameters, mean / factors, fit.mean, probes, hours)
+            # What the readings leave loose can swing to and fro, so it is held ever more firmly.
+            mean, hold = mean / factors, 1 - 0.6 ** max(0, iteration - _FREE_ITERATIONS)
+            goal = fit.mean + hold * fit.covariance @ (mean - fit.mean)
+            forecast = aim - design @ (factors * goal)
+            mean, values, jacobian = self._step(parameters, mean, goal, probes, hours)
             misfit = fit.error_scale(stated=True) or 1.0
-            surprise = np.abs((measured - values) / errors - fit.residuals)[~fit.outliers].max()
+            surprise = np.abs((measured - values) / errors - forecast)[~fit.outliers].max()
             if settled := bool(surprise < _SETTLED * misfit):
                 break
         judged = tuple(
@@ -101,7 +106,8 @@ class Belief:
 
 def volts_of(reading: Reading, points: Sequence[Floats], names: Sequence[str]) -> Floats:
     """The voltages (C,) at which a reading was taken."""
-    return points[reading.point] + np.array([reading.offsets_v.get(name, 0.0) for name in names])
+    offsets = [reading.offsets_v.get(name, 0.0) for name in names]
+    return np.asarray(points[reading.point] + offsets)
 
 
 def _solve(

@@ -55,7 +55,7 @@ class Bench:
         self.time = counts.time
         if self.progress:
             self.progress(self.spent, self.budget)
-        return np.array(counts.hits) / experiment.shots
+        return np.array([hits / experiment.shots for hits in counts.hits])
 
 
 def _check(experiment: Experiment, counts: object) -> None:

@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 
 from trapctl.arrays import Floats
 from trapctl.setup.table import Entry, Mode, Reading
-from trapctl_calibration.regression import Regression, solve, solve_robustly
+from trapctl_calibration.regression import TRUST, Regression, solve, solve_robustly
 from trapctl_calibration.results import Fit, hours_before_last, stated_errors
 
 SIGNIFICANT = 1e-3
@@ -46,17 +46,21 @@ class _Line:
 
 def fit_directly(readings: Sequence[Reading]) -> Fit:
     """Fit frequencies that were all measured about one operating point."""
-    electrodes = list(dict.fromkeys(name for reading in readings for name in reading.offsets_v))
+    electrodes = _electrodes(readings)
     hours, judged = hours_before_last(readings), list(readings)
     modes, entries, warnings = [], [], []
     for ion in sorted({reading.ion for reading in readings}):
         rows = [row for row, reading in enumerate(readings) if reading.ion == ion]
         own = [readings[row] for row in rows]
-        line = _fit_line(own, electrodes, hours[rows])
+        line, places = (
+            _fit_line(own, hours[rows]),
+            {e: i for i, e in enumerate(_electrodes(own), 1)},
+        )
         frequency, regression = line.frequency, line.regression
         per_hz = line.typical / (frequency or line.typical)
-        for index, electrode in enumerate(electrodes, 1):
-            slope = _times(line.value(index), per_hz) if frequency else None
+        for electrode in electrodes:
+            index = places.get(electrode, 0)
+            slope = _times(line.value(index), per_hz) if frequency and index else None
             entries.append(
                 Entry(
                     ion=ion,
@@ -66,7 +70,7 @@ def fit_directly(readings: Sequence[Reading]) -> Fit:
                     determined=slope is not None,
                 )
             )
-        drift, sigma = _times(line.value(len(electrodes) + 1), per_hz), line.sigma(0)
+        drift, sigma = _times(line.value(len(places) + 1), per_hz), line.sigma(0)
         modes.append(Mode(ion=ion, frequency_hz=frequency, sigma_hz=sigma, drift_hz_per_h=drift))
         for row, residual, outlier in zip(
             rows, regression.residuals * line.errors, regression.outliers, strict=True
@@ -79,17 +83,20 @@ def fit_directly(readings: Sequence[Reading]) -> Fit:
 
 def scatter(readings: Sequence[Reading]) -> float | None:
     """The error of one frequency, as their scatter shows it. None if there are too few."""
-    electrodes = list(dict.fromkeys(name for reading in readings for name in reading.offsets_v))
     squares = freedom = 0.0
     for ion in {reading.ion for reading in readings}:
         own = [reading for reading in readings if reading.ion == ion]
-        regression = _fit_line(own, electrodes, hours_before_last(own)).regression
+        regression = _fit_line(own, hours_before_last(own)).regression
         squares, freedom = squares + regression.chi_squared, freedom + regression.freedom
     return float(np.sqrt(squares / freedom)) if freedom >= _SPARE else None
 
 
-def _fit_line(readings: Sequence[Reading], electrodes: Sequence[str], hours: Floats) -> _Line:
-    frequencies = np.array([reading.value for reading in readings])
+def _electrodes(readings: Sequence[Reading]) -> list[str]:
+    return list(dict.fromkeys(name for reading in readings for name in reading.offsets_v))
+
+
+def _fit_line(readings: Sequence[Reading], hours: Floats) -> _Line:
+    frequencies, electrodes = np.array([r.value for r in readings]), _electrodes(readings)
     volts = np.array([[r.offsets_v.get(name, 0.0) for name in electrodes] for r in readings])
     stated = stated_errors(readings)
     errors = np.ones(len(readings)) if stated is None else stated
@@ -102,39 +109,36 @@ def _fit_line(readings: Sequence[Reading], electrodes: Sequence[str], hours: Flo
         sizes = np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1.0)
         return design / sizes, sizes
 
-    def rank(columns: Floats) -> int:
-        return int(np.linalg.matrix_rank(weighted(columns)[0], rtol=1e-9))
-
     def separable(columns: Floats, terms: Floats) -> Floats:
         """Those of `terms` that the data can tell from `columns`."""
-        alone = rank(columns)
-        return terms[:, [rank(np.column_stack([columns, t])) > alone for t in terms.T]]
+        known, new = weighted(columns)[0], weighted(terms)[0]
+        unexplained = new - known @ np.linalg.lstsq(known, new, rcond=1e-9)[0]
+        return terms[:, np.linalg.norm(unexplained, axis=0) > 1e-7]
 
     columns = np.column_stack([np.ones(len(readings)), volts])
     drifts = separable(columns, hours[:, None]).size > 0
     columns = np.column_stack([columns, hours * drifts])
     best = solve_robustly(weighted(columns)[0], values, stated=stated is not None)
     for bends in (volts**2, np.column_stack([hours**2, hours**3]) * drifts):
-        if best.freedom <= _SPARE:
-            break
         bent = np.column_stack([columns, separable(columns, bends)])
         fit = solve_robustly(weighted(bent)[0], values, stated=stated is not None)
         # Both are judged without the rows that either rejects, unless bending explains those.
         left_out = fit.outliers | (best.outliers & (best.outliers.sum() < _SPARE))
         plain, curved = (solve(weighted(c)[0], values, left_out) for c in (columns, bent))
-        if _is_better(curved, plain):
+        if _is_better(curved, plain, TRUST * (stated is not None)):
             columns, best = bent, fit
     return _Line(best, weighted(columns)[1], errors, stated is not None, typical)
 
 
-def _is_better(curved: Regression, plain: Regression) -> bool:
+def _is_better(curved: Regression, plain: Regression, trust: int) -> bool:
     """The F test, for a fit that leaves nothing more undetermined."""
     spent, gain = plain.freedom - curved.freedom, plain.chi_squared - curved.chi_squared
     lost = plain.determined & ~curved.determined[: len(plain.mean)]
-    if spent < 0.5 or curved.freedom < _SPARE or lost.any():
+    freedom = curved.freedom + trust
+    if spent < 0.5 or freedom < _SPARE or lost.any():
         return False
-    ratio = gain / spent / max(curved.chi_squared / curved.freedom, 1e-12)
-    return bool(fdtrc(spent, curved.freedom, ratio) < SIGNIFICANT)
+    ratio = gain / spent / max((curved.chi_squared + trust) / freedom, 1e-12)
+    return bool(fdtrc(spent, freedom, ratio) < SIGNIFICANT)
 
 
 def _doubts(line: _Line, drift: float | None, hours: Floats) -> list[str]:

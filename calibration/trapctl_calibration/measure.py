@@ -89,7 +89,7 @@ def position(bench: Bench, row: Ints, ion: int, shots: int) -> Estimate:
         edges, fractions = np.append(edges, scan), np.append(fractions, found)
         counts = np.append(counts, np.full(points, each))
         estimate, width = _edge(edges, fractions, counts)
-        centre, reach = estimate.value, 1.5 * max(width, 2 * estimate.sigma)
+        centre, reach = estimate.value, min(1.5 * max(width, 2 * estimate.sigma), reach)
         if abs(centre) > _WIDEST_VIEW / 2:
             raise DeviceError(f"ion {ion} is not within {_WIDEST_VIEW / 2 / UM:g} µm of its site.")
     return estimate
@@ -103,20 +103,16 @@ def _edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, fl
         # The arcsine of a root gives binomial counts the same scatter at every level.
         return np.asarray(2 * np.sqrt(shots) * (_even(expected, shots) - _even(fractions, shots)))
 
-    start = np.clip(edges.min() + np.trapezoid(*_sorted(fractions, edges)), -1e-4, 1e-4) / UM
+    order = np.argsort(edges)
+    start = (edges.min() + np.trapezoid(fractions[order], edges[order])) / UM
     bounds = ([-np.inf, 0.3, 0.0], [np.inf, 20.0, 0.3])
     fit = least_squares(misfit, [start, 1.5, 0.02], bounds=bounds)
-    sigma = np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac)[0, 0])
-    return Estimate(float(fit.x[0] * UM), float(min(sigma, 2.0) * UM)), float(fit.x[1] * UM)
+    sigma = np.sqrt(np.sum(np.linalg.pinv(np.asarray(fit.jac))[0] ** 2))
+    return Estimate(float(fit.x[0] * UM), float(sigma * UM)), float(fit.x[1] * UM)
 
 
 def _even(fractions: Floats, shots: Floats) -> Floats:
     return np.asarray(np.arcsin(np.sqrt((fractions * shots + 3 / 8) / (shots + 3 / 4))))
-
-
-def _sorted(values: Floats, keys: Floats) -> tuple[Floats, Floats]:
-    order = np.argsort(keys)
-    return values[order], keys[order]
 
 
 def micromotion(bench: Bench, row: Ints, ion: int, axis: Literal["x", "y"], shots: int) -> Estimate:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import ndtr, stdtrit
 
 from trapctl.arrays import Floats
+from trapctl_calibration.regression import widening
 
 MIN_POINTS = 6
 _CLEAR = 5.0
@@ -46,11 +46,12 @@ def find_line(x: Floats, signal: Floats) -> Estimate | None:
     if abs(centre) > 0.5 - narrowest or y @ y - 2 * best.cost < _CLEAR**2 * variance:
         return None
     # Counts are noisiest on the line's flanks, which an error from the mean scatter would miss.
-    influence = np.linalg.pinv(best.jac)
-    slack = np.maximum(1 - np.sum(best.jac * influence.T, axis=1), 0.1)
+    jacobian = np.asarray(best.jac)
+    influence = np.linalg.pinv(jacobian)
+    slack = np.maximum(1 - np.sum(jacobian * influence.T, axis=1), 0.1)
     local = np.sum((influence[0] * best.fun / slack) ** 2)
     sigma = np.sqrt(max(local, variance * np.sum(influence[0] ** 2), 1e-18))
-    return Estimate(middle + span * centre, float(span * sigma * stdtrit(freedom, ndtr(2)) / 2))
+    return Estimate(middle + span * centre, float(span * sigma * widening(freedom)))
 
 
 def _best_on_grid(u: Floats, y: Floats, narrowest: float) -> Floats:

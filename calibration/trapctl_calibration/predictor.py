@@ -34,13 +34,16 @@ class Probes:
     ions: Ints
     observables: Ints
     """Places in `OBSERVABLES`."""
+    local: bool = False
+    """Frequencies are those of each ion's own mode, and not of the normal mode that a lab sees."""
 
     @classmethod
-    def of(cls, probes: Sequence[tuple[Floats, int, Observable]]) -> "Probes":
+    def of(
+        cls, probes: Sequence[tuple[Floats, int, Observable]], *, local: bool = False
+    ) -> "Probes":
         volts, ions, observables = zip(*probes, strict=True)
-        return cls(
-            np.array(volts), np.array(ions), np.array([*map(OBSERVABLES.index, observables)])
-        )
+        places = [OBSERVABLES.index(observable) for observable in observables]
+        return cls(np.array(volts), np.array(ions), np.array(places), local)
 
 
 class Predictor:
@@ -60,9 +63,9 @@ class Predictor:
         own = (settings, probes.ions, probes.observables)
         apparatus = deviated(nominal, parameters.deviation(vector))
         wells = self._wells(apparatus, rows)
-        predicted = self._observe(wells)[own]
+        predicted = self._observe(wells, probes.local)[own]
         stronger = replace(wells.trap, rf=wells.trap.rf * (1 + _RF_STEP))
-        by_rf = (self._observe(_settle(stronger))[own] - predicted) / _RF_STEP
+        by_rf = (self._observe(_settle(stronger), probes.local)[own] - predicted) / _RF_STEP
 
         weights, volts = self._weights(wells, *own), probes.volts
         moved = misplaced_jets(nominal, values["shift"])
@@ -121,18 +124,18 @@ class Predictor:
                 dc = trap.dc[own] @ row + trap.background[own]
                 self._series[row.tobytes()] = place, dc, trap.rf[own]
 
-    def _observe(self, wells: Wells) -> Floats:
+    def _observe(self, wells: Wells, local: bool) -> Floats:
         """Every observable (R, N, 4)."""
         squares, coupling, axes = wells.omega_squared, wells.coupling, self._nominal.axes
         for place in np.argwhere(~(squares > 0))[:1]:
             raise IonsLostError(int(place[-1]))
-        # A lab sees the normal mode, which the other ions' modes have pushed away from their own.
+        # The other ions' modes push a normal mode away from their own.
         gaps = squares[..., None] - squares[..., None, :]
         blur = 4 * squares[..., None] * _UNRESOLVED**2
         pushed = squares + np.sum(coupling**2 * gaps / (gaps**2 + coupling**2 + blur), axis=-1)
         position = np.sum((wells.positions - self._nominal.sites) * axes[:, 2], axis=-1)
         micromotion = (axes[:, :2] @ wells.micromotion[..., None])[..., 0]
-        return np.dstack([np.sqrt(pushed) / tau, position, micromotion])
+        return np.dstack([np.sqrt(squares if local else pushed) / tau, position, micromotion])
 
     def _weights(self, wells: Wells, settings: Ints, ions: Ints, observables: Ints) -> Floats:
         """(M, N, 35): how each probe changes with every ion's static jet about its site."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import qr
 from scipy.special import chdtrc, ndtr, stdtrit
 
 from trapctl.arrays import Bools, Floats
@@ -12,8 +12,8 @@ from trapctl.arrays import Bools, Floats
 FALSE_ALARM = 0.005
 """The chance that clean data are said to hold an outlier."""
 MAX_OUTLIERS = 200
-_TRUST = 10
-"""Stated errors count as this many readings when an outlier is held against the scatter."""
+TRUST = 10
+"""Stated errors count as this many readings when something is held against the scatter."""
 _DISBELIEVED = 0.02
 """Stated errors are widened if chance would scatter the readings as much only this seldom."""
 _EXACT = 1e-7
@@ -44,7 +44,12 @@ class Regression:
         scatter = float(np.sqrt(self.chi_squared / self.freedom))
         if stated:
             return scatter if chdtrc(self.freedom, self.chi_squared) < _DISBELIEVED else 1.0
-        return scatter * float(stdtrit(self.freedom, ndtr(2))) / 2
+        return scatter * widening(self.freedom)
+
+
+def widening(freedom: float) -> float:
+    """Student's factor on an error that was taken from the scatter, for 2σ to cover 95 %."""
+    return float(stdtrit(freedom, float(ndtr(2.0)))) / 2
 
 
 def solve(design: Floats, values: Floats, outliers: Bools) -> Regression:
@@ -60,10 +65,16 @@ def solve(design: Floats, values: Floats, outliers: Bools) -> Regression:
 
 def solve_with_prior(design: Floats, values: Floats, outliers: Bools) -> Regression:
     """Fit all rows but the `outliers`, with each unknown 0 ± 1 beforehand."""
-    kept, identity = design[~outliers], np.eye(design.shape[1])
-    factor = cho_factor(kept.T @ kept + identity)
-    mean, covariance = cho_solve(factor, values[~outliers] @ kept), cho_solve(factor, identity)
-    freedom = len(kept) - float(np.trace(identity - covariance))
+    kept, aims, size = design[~outliers], values[~outliers], design.shape[1]
+    if len(kept) > size:
+        orthogonal, kept = np.linalg.qr(kept)
+        aims = aims @ orthogonal
+    # Woodbury's identity by a QR factorisation, which keeps its digits: readings are precise,
+    # and they are fewer than the unknowns.
+    basis, _ = qr(np.vstack([kept.T, np.eye(len(kept))]), mode="economic")
+    learnt, inverse = basis[:size], basis[size:]
+    mean, covariance = learnt @ (aims @ inverse), np.eye(size) - learnt @ learnt.T
+    freedom = np.count_nonzero(~outliers) - float(np.sum(learnt**2))
     determined = np.ones(len(mean), bool)
     return Regression(mean, covariance, determined, values - design @ mean, outliers, freedom)
 
@@ -89,14 +100,16 @@ def _outliers(design: Floats, fit: Regression, stated: bool) -> Bools:
     residuals, covariance = fit.residuals.copy(), fit.covariance.copy()
     slack = 1 - np.sum(design @ covariance * design, axis=1)
     struck = np.zeros(len(residuals), bool)
-    outliers, trust = struck.copy(), _TRUST * stated
+    outliers, trust = struck.copy(), TRUST * stated
     for step in range(min(MAX_OUTLIERS, max(1, int(fit.freedom / 3)))):
         checked = ~struck & (slack > _EXACT)
         freedom = fit.freedom - step - 1 + trust
         if not checked.any() or freedom < 0.5:
             break
         scores = np.where(checked, residuals**2 / np.maximum(slack, _EXACT), 0)
-        worst = int(scores.argmax())
+        worst, limit = int(scores.argmax()), stdtrit(freedom, 1 - FALSE_ALARM / 2 / checked.sum())
+        if stated and scores[worst] < limit**2:
+            break
 
         change = covariance @ design[worst]
         pull = design @ change / slack[worst]
@@ -108,7 +121,6 @@ def _outliers(design: Floats, fit: Regression, stated: bool) -> Bools:
         struck[worst] = True
 
         variance = (np.sum(residuals[~struck] ** 2) + trust) / freedom
-        limit = stdtrit(freedom, 1 - FALSE_ALARM / 2 / checked.sum())
-        if scores[worst] > limit**2 * max(variance, 1.0 if stated else _EXACT):
+        if scores[worst] > limit**2 * max(variance, _EXACT):
             outliers = struck.copy()
     return outliers

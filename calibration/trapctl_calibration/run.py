@@ -108,8 +108,9 @@ def _survey_trap(survey: Survey, gates: Sequence[Gate]) -> None:
 
     locate(stiff_point(survey.belief.apparatus, memory), ions, 2, 0.1 * MS)
     locate(survey.row_for(memory), ions, 3, 0.3 * MS)
-    survey.slopes([memory], ions, int(18 * unit))
-    survey.refit()
+    for percent in (5, 13):  # the first slopes say where to look for the rest
+        survey.slopes([memory], ions, int(percent * unit))
+        survey.refit()
     if gates:
         for gate in gates:
             survey.locate(survey.row_for(gate.split(1)), gate.ions, int(3 * unit / len(gates)), MS)

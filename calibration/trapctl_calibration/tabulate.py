@@ -23,7 +23,9 @@ def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = (
     """The table at the first of the operating `points` (C,)."""
     parameters, idle = belief.parameters, points[0]
     nominal, ions = parameters.nominal, range(len(parameters.nominal.sites))
-    frequencies, jacobian = belief.linearise(Probes.of([(idle, i, "frequency") for i in ions]))
+    frequencies, jacobian = belief.linearise(
+        Probes.of([(idle, i, "frequency") for i in ions], local=True)
+    )
     timed = len({reading.time_s for reading in belief.readings} - {None}) > 1
     modes = tuple(
         Mode(ion=ion, frequency_hz=value, sigma_hz=sigma, drift_hz_per_h=drift if timed else None)
@@ -52,7 +54,9 @@ def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
     pairs = list(np.ndindex(belief.parameters.near.shape))
     steps = _STEP * np.eye(len(idle))
     (up, by_up), (down, by_down) = (
-        belief.linearise(Probes.of([(idle + sign * steps[c], i, "frequency") for i, c in pairs]))
+        belief.linearise(
+            Probes.of([(idle + sign * steps[c], i, "frequency") for i, c in pairs], local=True)
+        )
         for sign in (1, -1)
     )
     slopes, jacobian = (up - down) / (2 * _STEP), (by_up - by_down) / (2 * _STEP)

@@ -5,6 +5,7 @@ from scipy.stats import linregress
 from trapctl.setup.table import Reading
 from trapctl_calibration.direct import fit_directly
 from trapctl_calibration.peaks import find_line
+from trapctl_calibration.regression import solve_with_prior
 
 F0 = 2.6e6
 SLOPES = {"A": 4e5, "B": -1.5e5, "C": 2e3}
@@ -136,3 +137,13 @@ def test_line_centres_and_their_errors_are_honest():
 def test_noise_is_not_a_line():
     rng = np.random.default_rng(0)
     assert not any(find_line(np.arange(41.0), rng.normal(size=41)) for _ in range(10))
+
+
+@pytest.mark.parametrize("rows", [3, 12])
+def test_a_fit_with_a_prior_solves_the_normal_equations(rows):
+    rng = np.random.default_rng(0)
+    design, values = rng.normal(size=(rows, 6)), rng.normal(size=rows)
+    fit = solve_with_prior(design, values, np.zeros(rows, bool))
+    covariance = np.linalg.inv(design.T @ design + np.eye(6))
+    np.testing.assert_allclose(fit.covariance, covariance, atol=1e-12)
+    np.testing.assert_allclose(fit.mean, covariance @ design.T @ values, atol=1e-12)

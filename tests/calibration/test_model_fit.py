@@ -90,6 +90,23 @@ def test_the_model_and_the_data_alone_agree_and_both_remove_drift(hom, tmp_path)
         assert mode.drift_hz_per_h == pytest.approx(8000, rel=0.05)
 
 
+def test_electrodes_far_from_their_model_are_believed_and_reported(hom, tmp_path):
+    plan, rng = plan_measurements(hom), np.random.default_rng(0)
+    rows, factors = ["electrode,offset_v,ion,frequency_hz,error_hz"], {}
+    for reading in plan.readings:
+        (name, volts), idle = next(iter(reading.offsets_v.items()), ("", 0)), hom.omega / 2 / np.pi
+        factor = factors.setdefault((reading.ion, name), rng.normal(1, 0.3))
+        hz = idle[reading.ion] + factor * (reading.value - idle[reading.ion])
+        rows.append(f"{name},{volts},{reading.ion},{hz + rng.normal(0, 100)},100")
+    (path := tmp_path / "m.csv").write_text("\n".join(rows))
+    table, alone = fit_measurements(path, hom), fit_measurements(path)
+    (warning,) = table.warnings
+    assert "unlike the setup's" in warning
+    modelled = {(entry.ion, entry.electrode): entry.hz_per_v for entry in table.entries}
+    for entry in filter(lambda entry: entry.determined, alone.entries):
+        assert abs(entry.hz_per_v - modelled[entry.ion, entry.electrode]) < 3 * entry.sigma_hz_per_v
+
+
 def test_a_filled_in_sheet_is_never_overwritten(hom, tmp_path):
     (tmp_path / "plan.csv").write_text("precious")
     with pytest.raises(InputError, match="may hold measurements"):

@@ -157,6 +157,7 @@ def test_eight_ions():
     assert result.before[0, 1] > 0.1
     assert result.after[0, 1] <= 1e-3
     assert result.after[1, 1] <= 1e-2
+    assert np.mean(np.abs(result.pulls) < 2) >= 0.90
 
 
 @pytest.mark.slow

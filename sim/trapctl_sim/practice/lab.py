@@ -91,7 +91,7 @@ class PracticeLab(Lab):
                 return np.asarray(ndtr((along - points) / IMAGE_WIDTH))
             case Micromotion():
                 amplitude = wells.micromotion[ion] @ (x if experiment.axis == "x" else y)
-                return np.asarray(1 + np.cos(2 * self.wavenumber * amplitude - points)) / 2
+                return np.asarray((1 + np.cos(2 * self.wavenumber * amplitude - points)) / 2)
         return self._after_playing(experiment, playback)
 
     def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
@@ -103,7 +103,7 @@ class PracticeLab(Lab):
         if isinstance(experiment, Ramsey):
             turn = tau * experiment.reference * codes.duration + np.array(experiment.points)
             fringe = np.real(amplitude * np.exp(1j * turn))
-            return np.asarray(1 + coherence * stays_cold * fringe) / 2
+            return np.asarray((1 + coherence * stays_cold * fringe) / 2)
         arrived = 0.5 + coherence * (abs(amplitude) ** 2 - 0.5)
         cold = stays_cold * (1 - arrived + arrived * abs(kicks[experiment.readout]) ** 2)
         return np.full(len(experiment.points), 1 - cold)
