@@ -72,10 +72,9 @@ class _Problem:
     @classmethod
     def around(cls, wells: Wells, wiring: Wiring, exact: Floats, resolution: float) -> "_Problem":
         trap, ions = wells.trap, len(wells.offsets)
-        tuning = wells.response(wells.mode)[0] / (2 * np.sqrt(wells.omega_squared))[:, None]
+        tuning = wells.tuning / (2 * np.sqrt(wells.omega_squared))[:, None]
         tuning *= wiring.volts_per_code / resolution
-        fields = trap.species.charge_to_mass * trap.dc[:, jets.places(1)] * wiring.volts_per_code
-        moves = np.linalg.solve(wells.stiffness, fields) / _DISPLACEMENT
+        moves = wells.displacements * wiring.volts_per_code / _DISPLACEMENT
 
         free = np.flatnonzero(~wiring.static)
         order = np.lexsort((trap.sites[:, 0], trap.sites[:, 2]))

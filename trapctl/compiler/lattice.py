@@ -25,7 +25,7 @@ class Lattices:
         """Reduce `bases` (B, M, n), swapping every other pair of neighbouring vectors at a time."""
         count, _, size = bases.shape
         # Each row of the work array is a vector: its coordinates in r, then its combination.
-        r = np.linalg.qr(bases, mode="r")
+        r = np.asarray(np.linalg.qr(bases, mode="r"))
         work = np.concatenate([r.mT, np.tile(np.eye(size), (count, 1, 1))], axis=2)
         for _ in range(_MAX_PASSES // 4):
             _size_reduce(work)

@@ -49,7 +49,7 @@ class Nudger:
         squares, left = np.repeat(weights**2, self.effects.shape[1]), self.effects.reshape(-1)
         options = []
         for channels, kernel in self._sensitivity.kernels:
-            shapes = sum(nudge * kernel[places + shift] for shift, nudge in enumerate(pattern))
+            shapes = pattern @ kernel[places[:, None] + np.arange(len(pattern))]
             gains = self._sensitivity.gains[:, channels]
             options.append((channels, shapes, gains, np.abs(shapes) ** 2 * squares @ gains**2))
 
@@ -119,7 +119,7 @@ def weak_patterns(band: tuple[float, float], tick: float, samples: int) -> list[
 def largest_step(wiring: Wiring) -> Ints:
     """(C,): the slew limits, in codes from one sample to the next."""
     steps = np.minimum(wiring.slew * wiring.tick / np.abs(wiring.volts_per_code), 2**31)
-    return np.floor(steps * (1 - 1e-12)).astype(int)
+    return np.asarray(steps * (1 - 1e-12), int)
 
 
 @lru_cache(maxsize=256)

@@ -142,7 +142,7 @@ class Renderer:
             volts = self._volts(block.omega_squared(times)) + first + (last - first) * progress
             if self._remedies.predistortion:
                 volts = predistort(self.playback.electronics, volts)
-            return self.solver.system.playable(volts, *ends, thorough=thorough)
+            return self.solver.system.playable(volts, ends[0], ends[1], thorough)
         except UnreachableError as error:
             raise TooFastError(f"during a ramp, {error}") from None
 
@@ -154,8 +154,9 @@ class Renderer:
         tail = np.broadcast_to(after, (rest.ticks, len(after)))
         effects = sensitivity(self.playback, Burst(before, np.vstack([exact.codes, tail])))
         if self._encoder:
-            kicks, _, _, phases, _ = effects.dense(exact.ticks)
-            table = np.concatenate([kicks.real, kicks.imag, PHASE_WEIGHT * phases.real])
+            kicks, _, _, phases, squeezing = effects.dense(exact.ticks)
+            both = np.concatenate([kicks, squeezing])
+            table = np.concatenate([both.real, both.imag, PHASE_WEIGHT * phases.real])
             return Segment.ramp(self._encoder(exact.codes, before, after, table))
 
         def measure(codes: Ints) -> Complexes:

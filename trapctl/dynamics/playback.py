@@ -43,7 +43,7 @@ class Burst:
     """Samples (T, C) that follow the settled row `before`, up to where they have settled too."""
 
     before: Ints | Floats
-    codes: Ints | Floats
+    codes: Floats
 
     @cached_property
     def digest(self) -> bytes:
@@ -108,12 +108,12 @@ class Playback:
                 blocks.append(np.broadcast_to(row, (tail, len(row))))
                 if tail < self.electronics.settling_ticks:
                     continue
-                yield Burst(before, np.concatenate(blocks))
+                yield Burst(before, np.concatenate(blocks, dtype=float))
                 before, blocks, ticks = row, [], ticks - tail
             if ticks:
                 yield ticks
         if blocks:
-            yield Burst(before, np.concatenate(blocks))
+            yield Burst(before, np.concatenate(blocks, dtype=float))
 
     def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
         """Durations (G, S) and electrode voltages (G, S, C)."""

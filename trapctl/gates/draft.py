@@ -55,8 +55,8 @@ class Draft:
                 omega, phi = float(self.omega_closing[ion]), float(self.closing[ion])
                 moves += shape.pulse(ion, start, omega, phi)
         moves.sort(key=lambda move: move.start)
-        omega, none = tuple(self.omega.tolist()), (0.0,) * len(self.omega)
-        return Layer(self.duration, omega, self.omega_end, tuple(moves), self._operations(), none)
+        first, none = tuple(self.omega.tolist()), (0.0,) * len(self.omega)
+        return Layer(self.duration, first, self.omega_end, tuple(moves), self._operations(), none)
 
     @cached_property
     def omega_end(self) -> tuple[float, ...]:

@@ -95,8 +95,8 @@ def blamed_on(gates: Sequence[Gate]) -> AbstractContextManager[None]:
     return located(naming(gates))
 
 
-def _phases_that_matter(gates: Gates, frames: Floats) -> bytes:
+def _phases_that_matter(gates: Gates, frames: Floats) -> tuple[complex, ...]:
     """What a layer's moves depend on: the relative phase of a pair, and the axis of a squeeze."""
     angles = [frames[gate.ions[0]] - frames[gate.ions[1]] for gate in gates if len(gate.ions) == 2]
     angles += [2 * frames[g.ions[0]] for g in gates if isinstance(g.step, Squeeze | Table)]
-    return (np.round(np.exp(1j * np.array(angles)), 6) + 0).tobytes()
+    return tuple(np.round(np.exp(1j * np.array(angles)), 6).tolist())

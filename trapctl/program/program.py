@@ -39,7 +39,7 @@ class Ion(Spec):
     @property
     def position(self) -> Floats:
         """The point (3,) on the chip below the ion, in metres."""
-        return np.array([self.x_um or 0.0, 0.0, self.z_um]) * UM
+        return np.array([(self.x_um or 0.0) * UM, 0.0, self.z_um * UM])
 
     @property
     def axes(self) -> Floats:
@@ -116,4 +116,4 @@ class Program(Document):
     @property
     def omega(self) -> Floats:
         """The memory frequencies (N,) at the start, in rad/s."""
-        return np.array([ion.frequency_mhz for ion in self.ions]) * ANGULAR_MHZ
+        return np.array([ion.frequency_mhz * ANGULAR_MHZ for ion in self.ions])

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi, sqrt
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -78,7 +78,7 @@ class ScaleTable(ScaledProfile):
 
     @cached_property
     def _spline(self) -> BSpline:
-        at_rest = [(1, 0.0), (2, 0.0)]
+        at_rest: Any = [(1, 0.0), (2, 0.0)]
         return make_interp_spline(self.times, self.b, k=5, bc_type=(at_rest, at_rest))
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
@@ -101,7 +101,7 @@ class SqueezeRamp:
 
     def omega_squared(self, t: Floats) -> Floats:
         omega, rate = self.omega_start, self.r * _step_and_slopes(t, self.duration)[1]
-        return omega**2 + 4 * omega * rate * np.sin(2 * omega * t)
+        return np.asarray(omega**2 + 4 * omega * rate * np.sin(2 * omega * t))
 
 
 @dataclass(frozen=True)

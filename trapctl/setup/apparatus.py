@@ -88,6 +88,11 @@ class Apparatus:
         return LocalTrap(self.species, points, self.axes, self.rf_omega, rf, by_channel, background)
 
 
+def rf_amplitude(setup: Setup, species: Species) -> float:
+    """The setup's own, or else the one that gives this species the reference trap's q."""
+    return setup.rf.amplitude_v or REFERENCE_RF_VOLTS * species.mass / find_species("40Ca+").mass
+
+
 def assemble(setup: Setup, program: Program) -> Apparatus:
     """The lab that `setup` describes, holding the ions of `program`, with its calibration."""
     species, electrodes = program.isotope, setup.trap.electrodes(program.positions)
@@ -98,12 +103,11 @@ def assemble(setup: Setup, program: Program) -> Apparatus:
         raise InputError(
             f"ions {first} and {second} fall into the same RF null. Give each its own x_um and z_um."
         )
-    default_amplitude = REFERENCE_RF_VOLTS * species.mass / find_species("40Ca+").mass
     apparatus = Apparatus(
         species,
         electrodes,
         setup.wiring(electrodes.names),
-        setup.rf.amplitude_v or default_amplitude,
+        rf_amplitude(setup, species),
         setup.rf.frequency_mhz * ANGULAR_MHZ,
         sites,
         program.axes,

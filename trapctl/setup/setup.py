@@ -14,7 +14,7 @@ from trapctl.setup.noise import Noise
 from trapctl.setup.practice import Practice
 from trapctl.setup.rack import check_connections
 from trapctl.setup.traps import ReferenceTrap, Trap
-from trapctl.setup.wiring import Channel, Dac, Limits, Wiring, wire
+from trapctl.setup.wiring import Channel, Dac, Limits, Wiring, playing, wire
 from trapctl.waveform.codes import Codes
 
 
@@ -72,7 +72,10 @@ class Setup(Document):
     @property
     def fingerprint(self) -> str:
         """A digest of the hardware, without limits, noise, calibration, paths or addresses."""
-        hardware = self.model_dump(
+        dac = self.dac.model_copy(update={"rate_msps": None})
+        moving = playing(self.instruments, self.channels)
+        usual = self.model_copy(update={"dac": dac})
+        hardware = (usual if dac.rate(moving) == self.dac.rate(moving) else self).model_dump(
             mode="json",
             include={
                 **dict.fromkeys(("trap", "rf", "dac", "channels", "grounded"), True),

@@ -25,6 +25,23 @@ def dipole_coupling(positions: Floats, strength: float, harmonics: Floats) -> Fl
     return np.asarray(strength * shape * inverse_square * np.sqrt(inverse_square))
 
 
+def mutual_stiffness(positions: Floats, strength: float) -> Floats:
+    """(N, 3, N, 3): how the gradient at each ion changes when another moves."""
+    apart, inverse_square = _separations(positions)
+    outer = apart[..., None] * apart[..., None, :] * inverse_square[..., None, None]
+    blocks = strength * (np.eye(3) - 3 * outer) * inverse_square[..., None, None] ** 1.5
+    return np.asarray(blocks.swapaxes(1, 2))
+
+
+def curvature_slopes(positions: Floats, strength: float, weights: Floats) -> Floats:
+    """(N, N, 3): how each ion's Hessian, contracted with `weights` (N, 3, 3), changes as ions move."""
+    apart, inverse_square = _separations(positions)
+    turned, traces = apart @ weights, np.trace(weights, axis1=1, axis2=2)[:, None]
+    radial = 3 * traces - 15 * (turned * apart).sum(axis=-1) * inverse_square
+    slopes = strength * inverse_square[..., None] ** 2.5 * (radial[..., None] * apart + 6 * turned)
+    return np.asarray(np.eye(len(positions))[..., None] * slopes.sum(axis=1)[:, None] - slopes)
+
+
 def _separations(positions: Floats) -> tuple[Floats, Floats]:
     """r_j − r_k (..., N, N, 3), and its inverse square with a zero diagonal."""
     apart = positions[..., :, None, :] - positions[..., None, :, :]

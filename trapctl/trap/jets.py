@@ -54,18 +54,6 @@ def from_tensors(gradient: Floats, hessian: Floats) -> Floats:
     return jet
 
 
-@cache
-def sums(order: int) -> tuple[Ints, Ints, Ints]:
-    """Places (i, j, k) of all exponents with α_i + α_j = α_k, up to `order`, sorted by i."""
-    triples = [
-        (i, j, _PLACES[tuple((EXPONENTS[i] + EXPONENTS[j]).tolist())])
-        for i in range(size(order))
-        for j in range(size(order - int(EXPONENTS[i].sum())))
-    ]
-    first, second, total = np.array(triples).T
-    return first, second, total
-
-
 def monomials(offset: Floats) -> Floats:
     """δ^α/α! (..., 35) for offsets (..., 3), so that φ(r + δ) = jet · monomials(δ)."""
     powers = np.ones((*offset.shape, MAX_ORDER + 1))
@@ -77,16 +65,33 @@ def monomials(offset: Floats) -> Floats:
 
 def shifted(jet: Floats, offset: Floats) -> Floats:
     """The full jet at `offset` (..., 3) from where it was taken, by its Taylor series."""
-    first, second, total = sums(MAX_ORDER)
-    terms = jet[..., total] * monomials(offset)[..., second]
-    return np.asarray(terms @ np.eye(len(EXPONENTS))[first])
+    return _shift(jet, offset, adjoint=False)
 
 
 def unshifted(weights: Floats, offset: Floats) -> Floats:
     """The adjoint of `shifted`: weights · shifted(jet, δ) = unshifted(weights, δ) · jet."""
-    first, second, total = sums(MAX_ORDER)
-    terms = weights[..., first] * monomials(offset)[..., second]
-    return np.asarray(terms @ np.eye(len(EXPONENTS))[total])
+    return _shift(weights, offset, adjoint=True)
+
+
+def _shift(values: Floats, offset: Floats, adjoint: bool) -> Floats:
+    """One axis at a time, with the 35 entries first so that each is a contiguous array."""
+    shape = np.broadcast_shapes(values.shape[:-1], offset.shape[:-1])
+    result = np.moveaxis(np.broadcast_to(values, (*shape, len(EXPONENTS))), -1, 0).copy()
+    for axis, step in enumerate(np.moveaxis(offset, -1, 0)):
+        before, factor = result.copy(), np.ones_like(step)
+        for power in range(1, MAX_ORDER + 1):
+            factor = factor * step / power
+            low, high = slice(size(MAX_ORDER - power)), _raised(axis, power)
+            target, source = (high, low) if adjoint else (low, high)
+            result[target] += factor * before[source]
+    return np.moveaxis(result, 0, -1)
+
+
+@cache
+def _raised(axis: int, power: int) -> Ints:
+    """The places of the leading entries once they are differentiated `power` more times."""
+    exponents = EXPONENTS[: size(MAX_ORDER - power)] + power * np.eye(3, dtype=int)[axis]
+    return np.array([_PLACES[tuple(exponent)] for exponent in exponents.tolist()])
 
 
 def contraction(*vectors: Floats) -> Floats:

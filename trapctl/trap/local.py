@@ -33,4 +33,4 @@ class LocalTrap:
     def per_volt(self, weights: Floats) -> Floats:
         """How weights · jet, for `weights` (..., N, 35), changes with each channel: (..., N, C)."""
         rows = weights.reshape(-1, *self.rf.shape).swapaxes(0, 1) @ self.dc
-        return rows.swapaxes(0, 1).reshape(*weights.shape[:-1], -1)
+        return np.moveaxis(rows.reshape(len(rows), *weights.shape[:-2], -1), 0, -2)

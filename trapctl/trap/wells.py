@@ -9,7 +9,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
 from trapctl.trap import jets
-from trapctl.trap.coulomb import dipole_coupling, repulsion
+from trapctl.trap.coulomb import curvature_slopes, dipole_coupling, mutual_stiffness, repulsion
 from trapctl.trap.floquet import Mode, secular_mode
 from trapctl.trap.local import LocalTrap
 from trapctl.units import NM, UM
@@ -90,24 +90,55 @@ class Wells:
     def response(self, mode: Mode) -> tuple[Floats, Floats]:
         """How a mode's ω², and the force per mass on it, change with each channel: (..., N, C).
 
-        A voltage also moves the ion into another curvature, and that is counted.
+        A voltage also moves the ion into another curvature, and that is counted. What the ions'
+        motion does to each other, about 0.1 % of that, is not: see `tuning`.
         """
-        harmonics, carrier = mode.harmonics, mode.carrier
-        by_static = harmonics.mT @ harmonics
-        by_driven = carrier[..., :, None] * (
-            harmonics[..., 0, None, :] + harmonics[..., 2, None, :]
-        )
-        dc, rf = jets.tensor(self.dc, 3), jets.tensor(self.rf, 3)
-        by_position = _contract(by_static, dc) + _contract(by_driven, rf)
-        by_micromotion = _contract(by_static, rf) / 2 + _contract(by_driven, dc)
-        slope = by_position[..., None] + self.compliance.mT @ by_micromotion[..., None]
-        by_gradient = -np.linalg.solve(self.stiffness, slope)[..., 0]
-
-        direct = jets.weights_of(by_static.reshape(*carrier.shape[:-1], 9), 2)
-        weights = np.stack([direct + jets.contraction(by_gradient), -jets.contraction(carrier)])
-        rows = self.trap.per_volt(jets.unshifted(weights, self.offsets))
-        omega_squared, force = self.trap.species.charge_to_mass * rows
+        by_static, by_position = self._slopes(mode)
+        by_gradient = -np.linalg.solve(self.stiffness, by_position[..., None])[..., 0]
+        tuning = _on_hessian(by_static) + jets.contraction(by_gradient)
+        omega_squared, force = self._per_volt(np.stack([tuning, -jets.contraction(mode.carrier)]))
         return omega_squared, force
+
+    @cached_property
+    def displacements(self) -> Floats:
+        """(N, 3, C): how far a volt on each channel moves each ion. For one row of voltages."""
+        ions = np.arange(len(self.offsets))
+        stiffness = mutual_stiffness(self.positions, self.trap.species.coulomb_strength)
+        stiffness[ions, :, ions] = self.stiffness
+        gradients = self._per_volt(jets.contraction(np.eye(3)[:, None])).swapaxes(0, 1)
+        flat = np.linalg.solve(stiffness.reshape(3 * len(ions), -1), np.vstack([*gradients]))
+        return -flat.reshape(gradients.shape)
+
+    @cached_property
+    def tuning(self) -> Floats:
+        """dω²/dV (N, C) of the computing modes, with every ion free to move. For one row."""
+        by_static, by_position = self._slopes(self.mode)
+        slopes = curvature_slopes(self.positions, self.trap.species.coulomb_strength, by_static)
+        slopes[np.diag_indices(len(slopes))] += by_position
+        moved = np.tensordot(slopes, self.displacements, 2)
+        return np.asarray(self._per_volt(_on_hessian(by_static)) + moved)
+
+    def _slopes(self, mode: Mode) -> tuple[Floats, Floats]:
+        """The derivatives of a mode's ω² by A (..., N, 3, 3), and by the ion's place in the trap."""
+        lower, carrier, upper = np.moveaxis(mode.harmonics, -2, 0)
+        by_static = mode.harmonics.mT @ mode.harmonics
+        # Q ties each harmonic to the next. The second sidebands are about sideband/4 of the first.
+        sideband, first = self.driven / (2 * self.trap.rf_omega**2), mode.harmonics[..., ::2, :]
+        by_driven = carrier[..., :, None] * (lower + upper)[..., None, :]
+        by_driven = by_driven + first.mT @ first @ sideband / 4
+        dc, rf = jets.tensor(self.dc, 3), jets.tensor(self.rf, 3)
+        by_micromotion = (
+            _contract(by_static + _beat(by_static, sideband), rf) / 2
+            + _contract(by_driven, dc)
+            + (sideband @ _contract(by_driven, rf)[..., None])[..., 0] / 8
+        )
+        carried = (self.compliance.mT @ by_micromotion[..., None])[..., 0]
+        return by_static, _contract(by_static, dc) + _contract(by_driven, rf) + carried
+
+    def _per_volt(self, weights: Floats) -> Floats:
+        """How weights · (the jet per mass at each ion) changes with each channel."""
+        ratio = self.trap.species.charge_to_mass
+        return self.trap.per_volt(ratio * jets.unshifted(weights, self.offsets))
 
 
 def find_wells(trap: LocalTrap, volts: Floats) -> Wells:
@@ -148,11 +179,18 @@ def wells_at(trap: LocalTrap, potential: Floats, offsets: Floats) -> Wells:
 
     # Along that orbit the curvature gains rf_bend · cos² Ωt. Its part at 2Ω beats with a mode's
     # first and second sidebands, which is worth 0.2 Hz for each 10 nm off the null.
-    sideband = driven / (2 * trap.rf_omega**2)
-    mixed = rf_bend @ sideband @ sideband / 4
-    beat = sideband @ rf_bend @ sideband + mixed + mixed.mT
+    beat = _beat(rf_bend, driven / (2 * trap.rf_omega**2))
     static, driven = static + (rf_bend + beat) / 2, driven + dc_bend + doubled_bend / 2
     return Wells(trap, offsets, dc, rf, xi[..., 0], gradient, static, driven, yielding @ driven)
+
+
+def _beat(curvature: Floats, sideband: Floats) -> Floats:
+    mixed = curvature @ sideband @ sideband / 4
+    return sideband @ curvature @ sideband + mixed + mixed.mT
+
+
+def _on_hessian(matrix: Floats) -> Floats:
+    return jets.weights_of(matrix.reshape(*matrix.shape[:-2], 9), 2)
 
 
 def _contract(matrix: Floats, third_derivatives: Floats) -> Floats:

@@ -114,7 +114,8 @@ class Schedule:
     @property
     def tracked_phases(self) -> Floats:
         """(N,): the rotations exp(−iφn) that the lab is left to absorb, within ±π."""
-        return np.angle(np.exp(1j * np.sum([layer.tracked for layer in self.layers], axis=0)))
+        total = np.sum([layer.tracked for layer in self.layers], axis=0)
+        return np.asarray(np.angle(np.exp(1j * total)))
 
     @cached_property
     def frames(self) -> Floats:

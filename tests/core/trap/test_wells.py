@@ -84,6 +84,7 @@ def test_the_response_is_the_slope_of_the_frequency(lab):
     wells, steps = apparatus.settled(volts), 1e-4 * np.eye(len(volts))
     up, down = (apparatus.settled(volts + sign * steps).omega_squared for sign in (1, -1))
     slopes = (up - down).T / 2e-4
+    assert wells.tuning == pytest.approx(slopes, abs=1e-5 * np.abs(slopes).max())
     assert wells.response(wells.mode)[0] == pytest.approx(slopes, abs=3e-3 * np.abs(slopes).max())
 
 
