@@ -15,6 +15,7 @@ REACH = 0.6e-6
 """The potentials are fitted this far about each centre. The fit is off by (REACH/height)⁵."""
 DEGREE = 6
 POWERS = np.array([p for p in product(range(DEGREE + 1), repeat=3) if sum(p) <= DEGREE])
+FIELD_POWERS = POWERS[POWERS.sum(axis=1) < DEGREE]
 NUDGE = 1e-10
 """A swing this small is harmonic, and still far above rounding."""
 
@@ -30,13 +31,13 @@ def _collocation(count):
 NODES, WEIGHTS, TWICE = _collocation(20)
 
 
-def _monomials(points):
-    """(120, ...) for points (..., 3)."""
-    x, y, z = np.moveaxis(points, -1, 0)
-    table = np.ones((DEGREE + 1, 3, *x.shape))
-    for power in range(DEGREE):
-        table[power + 1] = table[power] * (x, y, z)
-    return table[POWERS[:, 0], 0] * table[POWERS[:, 1], 1] * table[POWERS[:, 2], 2]
+def _monomials(points, powers):
+    """(len(powers), ...) for points (..., 3)."""
+    table = np.ones((DEGREE + 1, 3, *points.shape[:-1]))
+    table[1] = np.moveaxis(points, -1, 0)
+    for power in range(1, DEGREE):
+        table[power + 1] = table[power] * table[1]
+    return table[powers[:, 0], 0] * table[powers[:, 1], 1] * table[powers[:, 2], 2]
 
 
 def _field_series(electrodes, centre):
@@ -44,9 +45,9 @@ def _field_series(electrodes, centre):
     grid = np.array(list(product(np.cos(np.pi * (np.arange(8) + 0.5) / 8), repeat=3)))
     points = centre + REACH * grid
     potentials = np.column_stack([electrodes.dc(points, 0)[..., 0], electrodes.rf(points, 0)])
-    series = np.linalg.lstsq(_monomials(grid).T, potentials - potentials.mean(axis=0))[0]
+    series = np.linalg.lstsq(_monomials(grid, POWERS).T, potentials - potentials.mean(axis=0))[0]
     slopes = [
-        (POWERS[:, None] + step == POWERS).all(axis=-1) * POWERS[:, axis]
+        (FIELD_POWERS[:, None] + step == POWERS).all(axis=-1) * POWERS[:, axis]
         for axis, step in enumerate(np.eye(3, dtype=int))
     ]
     return -np.moveaxis(slopes @ series, -1, 0) / REACH
@@ -85,7 +86,7 @@ class Ions:
 
     def _acceleration(self, series, path):
         """For paths (NODES, B, N, 3)."""
-        trap = series @ _monomials(path / REACH).transpose(1, 3, 0, 2)
+        trap = series @ _monomials(path / REACH, FIELD_POWERS).transpose(1, 3, 0, 2)
         apart = (self.centres[:, None] - self.centres) + (
             path[..., None, :] - path[..., None, :, :]
         )

@@ -1,0 +1,159 @@
+"""A compiled waveform, played both on the forward model and on Newton's equations.
+
+`python -m tests.core.newton.comparison` prints the table of docs/accuracy.md.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.resources import files
+
+import numpy as np
+
+from tests.core.newton.motion import Ions, Rest
+from trapctl import Program, Setup, Waveform
+from trapctl.compiler.pipeline import compile_for
+from trapctl.compiler.remedies import Remedies
+from trapctl.dynamics.maps import AffineMap
+from trapctl.dynamics.playback import Playback
+from trapctl.setup.apparatus import assemble
+from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
+from trapctl.waveform.codes import Segment
+from trapctl_sim import dry_run
+from trapctl_sim.fidelity import infidelity
+
+LAG = 1 / ANGULAR_MHZ
+"""The time constant of the reference filter."""
+STROBE = 5
+"""So many ticks make a whole number of RF periods."""
+NUDGE = 0.02
+
+_GAINS = np.random.default_rng(0).uniform(0.98, 1.02, 28)
+_ELECTRODES = [f"{column}{k}" for column in "LCR" for k in range(8)] + ["OL0", "OL1", "OR0", "OR1"]
+SETUPS = {
+    "reference": {},
+    "lopsided": {
+        "stray": {"field_v_per_m": [30.0, 35.0, 20.0]},
+        "channel": [{"electrodes": e, "gain": g} for e, g in zip(_ELECTRODES, _GAINS, strict=True)],
+    },
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    setup: Setup
+    waveform: Waveform
+
+    @cached_property
+    def playback(self):
+        return Playback(assemble(self.setup, self.waveform.program), self.waveform.codes.idle)
+
+    @cached_property
+    def ions(self):
+        lab = self.playback.apparatus
+        drive = lab.rf_amplitude, lab.rf_omega, self.setup.stray.field_v_per_m
+        return Ions(lab.electrodes, lab.sites, lab.species.mass, *drive)
+
+    def volts(self, rows):
+        gains = {channel.electrodes[0]: channel.gain for channel in self.setup.channels}
+        names = self.playback.apparatus.electrodes.names
+        return self.waveform.codes.volts(rows) * [gains.get(name, 1.0) for name in names]
+
+    def rest(self, row):
+        return Rest(self.ions, self.volts(row), self.waveform.program.axes[:, 0])
+
+    @cached_property
+    def rows(self):
+        """The codes of every tick."""
+        segments = self.waveform.codes.segments
+        return np.vstack([np.broadcast_to(s.codes, (s.ticks, s.codes.shape[1])) for s in segments])
+
+    @property
+    def hold(self):
+        """The row at which the ions exchange phonons."""
+        return self.rows[len(self.rows) // 2]
+
+    @property
+    def first_ramp(self):
+        """The rows from idle to the hold, until the filters have settled."""
+        arrived = np.flatnonzero((self.rows[: len(self.rows) // 2] != self.hold).any(axis=1))[-1]
+        return self.rows[: (arrived + 200) // STROBE * STROBE]
+
+    def frequency_error(self, row):
+        """The larger of the ions', in Hz."""
+        model = np.sqrt(self.playback.settled(row).omega_squared)
+        return np.abs(self.rest(row).omega - model).max() / ANGULAR_HZ
+
+    def hopping_error(self):
+        """As a share of κ, from the normal modes of the hold."""
+        model = self.playback.settled(self.hold).coupling[0, 1]
+        return abs(self.rest(self.hold).stiffness[0, 1] / model - 1)
+
+    def newton_map(self, rows, omega_start, omega_end):
+        idle, ions = self.waveform.codes.idle, np.eye(len(omega_start))
+        starts = self.rest(idle).states(
+            NUDGE * np.vstack([0 * ions[0], ions, 1j * ions]), omega_start
+        )
+        volts = self.volts(idle), self.volts(rows)
+        ends = self.ions.play(starts, *volts, self.waveform.codes.tick, LAG)
+        ends = self.rest(rows[-1]).amplitudes(ends, omega_end)
+        quadratures = np.hstack([ends.real, ends.imag])
+        return AffineMap((quadratures[1:] - quadratures[0]).T / NUDGE, np.sqrt(2) * quadratures[0])
+
+    def ramp_errors(self):
+        """Of the first ramp: the error in phase (rad), the kick |α|, and the error in α."""
+        omega = self.waveform.program.omega, np.sqrt(self.playback.settled(self.hold).omega_squared)
+        model = self.playback.play(self.waveform.codes.idle, [Segment.ramp(self.first_ramp)])
+        u, _, alpha = model.propagator(*omega).ladder()
+        true_u, _, true_alpha = self.newton_map(self.first_ramp, *omega).ladder()
+        errors = np.angle(np.diag(true_u) / np.diag(u)), true_alpha, true_alpha - alpha
+        return tuple(np.abs(error).max() for error in errors)
+
+    def infidelity(self):
+        """Of the whole waveform, by the map of small swings that Newton's equations give."""
+        schedule, tick = self.waveform.schedule, self.waveform.codes.tick
+        extra = -len(self.rows) % STROBE
+        rows = np.vstack([self.rows, *[self.rows[-1:]] * extra])
+        played = self.newton_map(rows, schedule.omega_start, schedule.omega_end)
+        target = AffineMap.rotation(schedule.omega_end * extra * tick) @ schedule.target()
+        states = [ion.state for ion in self.waveform.program.ions]
+        return infidelity(_symplectic(target.inverse() @ played), states).value
+
+
+def _symplectic(error):
+    """Without the little that has leaked into the other modes, which an overlap cannot take."""
+    defect = (error.inverse() @ error).matrix - np.eye(len(error.shift))
+    return AffineMap(error.matrix - error.matrix @ defect / 2, error.shift)
+
+
+@cache
+def compared(setup_name, example="hom", dither=True):
+    """Without `dither`, the rounding of a ramp leaves a kick to compare."""
+    setup = Setup.from_dict(SETUPS[setup_name])
+    program = Program.load(files("trapctl_cli") / "examples" / f"{example}.toml")
+    waveform = compile_for(program, assemble(setup, program), Remedies(dither=dither))
+    return Comparison(setup, waveform)
+
+
+def off_null():
+    """The reference waveform in a stray field that it does not know, 0.2 µm off the RF null."""
+    setup = Setup.from_dict({"stray": {"field_v_per_m": [0.0, 40.0, 0.0]}})
+    return Comparison(setup, compared("reference").waveform)
+
+
+def main():
+    print(f"off the null: frequency {off_null().frequency_error(off_null().hold):.1e} Hz")
+    for name in SETUPS:
+        both = compared(name)
+        frequency = max(map(both.frequency_error, (both.waveform.codes.idle, both.hold)))
+        print(f"{name}: frequency {frequency:.1e} Hz, hopping rate {both.hopping_error():.1e}")
+        for dither in (True, False):
+            phase, kick, error = compared(name, dither=dither).ramp_errors()
+            print(f"  ramp, {dither=}: phase {phase:.1e} rad, kick {kick:.1e} ± {error:.1e}")
+        for example in ("hom", "gkp_swap_kerr"):
+            both = compared(name, example)
+            model = dry_run(both.waveform, both.setup).infidelity
+            print(f"  {example}: model {model:.1e}, Newton {both.infidelity():.1e}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
