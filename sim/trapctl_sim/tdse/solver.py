@@ -20,7 +20,7 @@ from trapctl_sim.tdse.wavefunction import Input, InputState, Wavefunction
 TRUNCATION = 1e-7
 """The weight that may lie outside the basis and at its edge."""
 MAX_ENTRIES = 25_000_000
-"""Of `Basis.quadratic_size`. It keeps the memory near 2 GB."""
+"""Of `Basis.quadratic_size`. It keeps the memory within about 3 GB."""
 MAX_PHONONS = 10_000
 MAX_STEPS = 2048
 _STEP_SHARE = 2e-3

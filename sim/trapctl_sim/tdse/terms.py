@@ -11,6 +11,8 @@ from trapctl.setup.apparatus import Apparatus
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.trap.wells import find_wells
 
+_BATCH_IONS = 1024
+
 
 @dataclass(frozen=True, eq=False)
 class WeakTerms:
@@ -36,23 +38,33 @@ class WeakTerms:
 
 def played_terms(hamiltonian: Hamiltonian, apparatus: Apparatus, stride: int = 2) -> WeakTerms:
     """The terms that the played voltages make, found in every `stride`-th group of a ramp."""
-    trap = apparatus.centred(_volts(hamiltonian.stretches[0])[0])
+    rows: dict[bytes, int] = {}
 
     @cache
-    def within(stretch: Stretch) -> WeakTerms:
+    def knots(stretch: Stretch) -> tuple[Floats, list[int]]:
+        """Times into the stretch, and the numbers of their rows of voltages."""
+        if stretch.volts is None:
+            raise ValueError("an ideal run has no voltages, and so no anharmonicity")
         lengths = stretch.durations.sum(axis=1)
-        groups = np.arange(min(stride, len(lengths)) // 2, len(lengths), stride)
-        found = find_anharmonicity(find_wells(trap, _volts(stretch)[groups]))
         if stretch.is_steady:
-            return WeakTerms(np.append(0.0, lengths), found.cubic[[0, 0]], found.quartic[[0, 0]])
-        return WeakTerms((lengths.cumsum() - lengths / 2)[groups], found.cubic, found.quartic)
+            times, groups = np.append(0.0, lengths), np.zeros(2, int)
+        else:
+            groups = np.arange(min(stride, len(lengths)) // 2, len(lengths), stride)
+            times = (lengths.cumsum() - lengths / 2)[groups]
+        return times, [rows.setdefault(row.tobytes(), len(rows)) for row in stretch.volts[groups]]
 
-    parts = [within(stretch) for stretch in hamiltonian.stretches]
-    times = [opens + part.times for opens, part in zip(hamiltonian.edges[:-1], parts, strict=True)]
+    into, numbers = zip(*map(knots, hamiltonian.stretches), strict=True)
+    times = np.concatenate([t + opens for t, opens in zip(into, hamiltonian.edges, strict=False)])
+    volts, order = np.array([np.frombuffer(row) for row in rows]), np.concatenate(numbers)
+    trap, batch = apparatus.centred(volts[0]), max(1, _BATCH_IONS // len(apparatus.sites))
+    found = [
+        find_anharmonicity(find_wells(trap, volts[first : first + batch]))
+        for first in range(0, len(volts), batch)
+    ]
     return WeakTerms(
-        np.maximum.accumulate(np.concatenate(times)),
-        np.concatenate([part.cubic for part in parts]),
-        np.concatenate([part.quartic for part in parts]),
+        np.maximum.accumulate(times),
+        np.concatenate([part.cubic for part in found])[order],
+        np.concatenate([part.quartic for part in found])[order],
     )
 
 
@@ -61,9 +73,3 @@ def exchange_angle(stretch: Stretch) -> float:
     squares, coupling = stretch.omega_squared[0, 0], np.abs(stretch.coupling[0])
     resonant = np.abs(squares[:, None] - squares) < 10 * coupling
     return float((coupling * resonant / np.sqrt(squares)).max() * stretch.duration)
-
-
-def _volts(stretch: Stretch) -> Floats:
-    if stretch.volts is None:
-        raise ValueError("an ideal run has no voltages, and so no anharmonicity")
-    return stretch.volts
