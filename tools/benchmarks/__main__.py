@@ -1,0 +1,35 @@
+"""`python -m benchmarks [NAME ...]`, from `tools/`, runs the benchmarks and prints their table."""
+
+import sys
+from importlib import import_module
+
+from threadpoolctl import threadpool_limits
+
+# Each is a module with a function `measure`.
+NAMES = (
+    "remedies",
+    "voltages",
+    "scaling",
+    "against_qutip",
+    "visa_upload",
+    "zmq_upload",
+    "hardware",
+    "calibration",
+)
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES)}.")
+    print("| Work | trapctl | Peer | Ratio | Target |\n|---|---|---|---|---|")
+    for name in names or NAMES:
+        module = import_module(f"benchmarks.{name}")
+        # Both sides get one core, so that a ratio does not depend on the machine's count.
+        with threadpool_limits(1):
+            for row in module.measure():
+                cells = row.work, row.ours, row.peer, row.ratio, row.target
+                print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
