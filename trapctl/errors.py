@@ -1,4 +1,4 @@
-"""The errors that trapctl raises on purpose. Each message names a cause and, if it can, a remedy."""
+"""The errors that trapctl raises on purpose. Each message names a cause and a remedy."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

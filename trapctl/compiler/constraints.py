@@ -1,4 +1,4 @@
-"""What the voltages must do at each ion, as linear constraints: three fields and five curvatures."""
+"""What the voltages must do at each ion, as constraints: three fields and five curvatures."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -101,7 +101,7 @@ def _rf_confinement(driven: Floats, rf_omega: float) -> Floats:
 
 
 def _potentials(trap: LocalTrap, omega_squared: Floats, axial_squared: float) -> Floats:
-    """The static potentials (T, N, 35) that hold the ions at their sites, with modes on their axes."""
+    """The static potentials (T, N, 35) that hold the ions at their sites, modes on axis."""
     gradient, curvature = (
         np.zeros((*omega_squared.shape, 3)),
         np.zeros((*omega_squared.shape, 3, 3)),

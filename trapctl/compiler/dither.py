@@ -59,9 +59,9 @@ def dither(
     for _ in range(_ROUNDS):
         for strength, pattern in weak_patterns(band, wiring.tick, len(codes)):
             # A weak pattern cannot mend the y and z modes, and need only not make them worse. Later
-            # rounds leave them be: the less they change, the better the linear model holds.
+            # rounds mind them less: the fewer the changes, the better the linear model holds.
             if _left(nudger) > quiet / 2:
-                nudger.greedily(pattern, _weights(0.0 if tried else strength / 2))
+                nudger.greedily(pattern, _weights(strength / (20 if tried else 2)), quiet / 5)
         # A slow clock has too few samples for weak patterns, and a coarse DAC needs weaker ones.
         if (
             _left(nudger) > 4 * quiet

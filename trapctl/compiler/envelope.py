@@ -55,7 +55,8 @@ class Envelope:
         needed = volts[sample, channel]
         limits = np.sort(self.wiring.volts(self.wiring.code_range)[:, channel])
         limit = limits[int(needed > self.high[channel])]
-        return f"electrode {self.wiring.names[channel]} would need {needed:.3g} V (limit {limit:.3g} V)"
+        name = self.wiring.names[channel]
+        return f"electrode {name} would need {needed:.3g} V (limit {limit:.3g} V)"
 
     def too_fast(self, volts: Floats) -> str | None:
         """The worst breach of a slew limit by consecutive samples (T, C), in words."""

@@ -17,41 +17,35 @@ from trapctl.trap.wells import Wells, find_wells
 from trapctl.units import ANGULAR_HZ, NM
 
 _WINDOW = 30
-"""The most channels in one lattice. A larger trap is rounded two ions at a time, along the chain."""
-_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.1 * ANGULAR_HZ
+"""The most channels in one lattice. A larger trap is rounded two ions at a time."""
+_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.2 * ANGULAR_HZ
 """The miss that counts as much as one code: for one ion, and at most for many."""
-_DISPLACEMENT = 2 * NM
+_DISPLACEMENT = 1 * NM
 """So does this. A displaced ion makes its frequency nonlinear in the codes."""
-_ROUNDS = 4
-_CANDIDATES = 768
+_ROUNDS = 3
+_CANDIDATES = 400
 """For one ion; fewer for more."""
 
 
 def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
     """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself."""
-    wells, exact = find_wells(trap, volts), wiring.codes(volts)
-    omega, best = np.sqrt(wells.omega_squared), np.round(exact)
-    if wiring.static.all():
-        return best.astype(int)
+    omega, exact = np.sqrt(find_wells(trap, volts).omega_squared), wiring.codes(volts)
+    best, centre = np.round(exact), exact
     resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
-    problem = _Problem.around(wells, wiring, exact, resolution)
     random, (low, high) = np.random.default_rng(0), wiring.code_range
-
-    def misses(codes: Floats) -> Floats:
-        return np.sqrt(find_wells(trap, wiring.volts(codes)).omega_squared) - omega
-
-    miss = misses(best)
-    for _ in range(_ROUNDS):
+    for _ in range(0 if wiring.static.all() else _ROUNDS):
+        wells = find_wells(trap, wiring.volts(best))
+        miss = np.sqrt(wells.omega_squared) - omega
         if np.abs(miss).max() < 2 * resolution:
             break
         # The lattice is linear and the trap is not quite, so try several points and ask the trap.
-        jitter = random.normal(0, 0.7, (max(1, _CANDIDATES // len(omega) ** 2), len(exact)))
-        candidates = problem.improved(best, miss / resolution, exact + jitter)
-        candidates = candidates[((low <= candidates) & (candidates <= high)).all(axis=1)]
-        if len(candidates):
-            tried = np.vstack([miss, misses(candidates)])
-            winner = np.square(tried).sum(axis=1).argmin()
-            best, miss = np.vstack([best, candidates])[winner], tried[winner]
+        jitter = random.normal(0, 0.5, (_CANDIDATES // len(omega) ** 2, len(exact)))
+        problem = _Problem.around(wells, wiring, best, resolution)
+        candidates = problem.improved(best, miss / resolution, np.vstack([centre, centre + jitter]))
+        inside = ((low <= candidates) & (candidates <= high)).all(axis=1)
+        candidates = np.vstack([best, candidates[inside]])
+        misses = np.sqrt(find_wells(trap, wiring.volts(candidates)).omega_squared) - omega
+        best = centre = candidates[np.square(misses).sum(axis=1).argmin()]
     return best.astype(int)
 
 
@@ -70,7 +64,7 @@ class _Problem:
     lattices: Lattices
 
     @classmethod
-    def around(cls, wells: Wells, wiring: Wiring, exact: Floats, resolution: float) -> "_Problem":
+    def around(cls, wells: Wells, wiring: Wiring, codes: Floats, resolution: float) -> "_Problem":
         trap, ions = wells.trap, len(wells.offsets)
         tuning = wells.tuning / (2 * np.sqrt(wells.omega_squared))[:, None]
         tuning *= wiring.volts_per_code / resolution
@@ -84,7 +78,7 @@ class _Problem:
         channels = free[np.argsort(-reach[groups].max(axis=1), axis=1, kind="stable")[:, :_WINDOW]]
         counted = (np.argsort(order) < size * np.arange(1, len(groups) + 1)[:, None]).astype(float)
 
-        room = np.abs(wiring.code_range - exact).min(axis=0)
+        room = np.abs(wiring.code_range - codes).min(axis=0)
         stiffness = np.maximum(1, 12 / (room + 0.5))
         costs = np.array(
             [

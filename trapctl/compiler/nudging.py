@@ -42,8 +42,8 @@ class Nudger:
         self._step = largest_step(wiring)
         self._random = np.random.default_rng(0)
 
-    def greedily(self, pattern: Ints, weights: Floats) -> None:
-        """Add ± `pattern` wherever that helps, best place first."""
+    def greedily(self, pattern: Ints, weights: Floats, least: float) -> None:
+        """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
         count = len(self.rows) - 1 - len(pattern)
         places = np.unique(np.linspace(0, count - 1, min(count, _PLACES)).astype(int))
         squares, left = np.repeat(weights**2, self.effects.shape[1]), self.effects.reshape(-1)
@@ -66,7 +66,7 @@ class Nudger:
             for _, channel, place, effect in sorted(offers, key=lambda offer: -offer[0]):
                 overlap, size = squares @ (effect * left.conj()).real, squares @ np.abs(effect) ** 2
                 sign = -1 if overlap > 0 else 1
-                if 2 * abs(overlap) > 1.05 * size > 0 and self._add(sign * pattern, place, channel):
+                if 2 * abs(overlap) - size > least**2 and self._add(sign * pattern, place, channel):
                     left += sign * effect
             if self._cost(self.effects, weights) > 0.99 * cost:
                 return
@@ -109,7 +109,7 @@ class Nudger:
 
 
 def weak_patterns(band: tuple[float, float], tick: float, samples: int) -> list[tuple[float, Ints]]:
-    """One sample, and then patterns that all but cancel within `band`, each with its rms gain there."""
+    """One sample, then patterns that all but cancel within `band`, with their rms gains."""
     low, high = floor(band[0] / _BAND_GRID), ceil(band[1] / _BAND_GRID)
     return _patterns(
         low * _BAND_GRID * tick, high * _BAND_GRID * tick, min(_PATTERN_LENGTH, samples)

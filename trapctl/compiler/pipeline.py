@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from trapctl.arrays import Floats
 from trapctl.compiler.kerr import kerr_bias
-from trapctl.compiler.remedies import Remedies
+from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
 from trapctl.compiler.render import Renderer, TooFastError
 from trapctl.compiler.review import review_calibration, review_layer
 from trapctl.compiler.voltages import VoltageSolver
@@ -46,7 +46,7 @@ def compile_program(program: Program, setup: Setup | None = None) -> Waveform:
 
 
 def compile_for(
-    program: Program, apparatus: Apparatus, remedies: Remedies = Remedies()
+    program: Program, apparatus: Apparatus, remedies: Remedies = ALL_REMEDIES
 ) -> Waveform:
     """The same for a lab that is already put together."""
     # Threads would sum in another order on another machine, and now and then round another way.

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-5
 
 
 def predistort(electronics: Electronics, volts: Floats) -> Floats:
-    """Samples (T, C) for `volts`, which are flat at both ends and taken in the middle of each tick."""
+    """Samples (T, C) for `volts`, which are flat at both ends and taken at mid-tick."""
     result = volts.copy()
     for path, channels in electronics.paths.items():
         result[:, channels] = _inverted(path, electronics, volts[:, channels])

@@ -1,4 +1,4 @@
-"""The quadratic programs behind voltages that touch a limit. None means that there is no solution."""
+"""The quadratic programs behind voltages that touch a limit. None means no solution."""
 
 from dataclasses import dataclass
 from typing import Self

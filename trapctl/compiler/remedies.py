@@ -14,3 +14,6 @@ class Remedies:
     """Gates are tuned on ions that follow their ω(t) exactly."""
     dac_tuning: bool = True
     """They are tuned again on the codes, as filtered."""
+
+
+ALL_REMEDIES = Remedies()

@@ -11,7 +11,7 @@ from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.compiler.dither import PHASE_WEIGHT, dither
 from trapctl.compiler.holds import round_hold
 from trapctl.compiler.predistortion import margins, predistort
-from trapctl.compiler.remedies import Remedies
+from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
 from trapctl.compiler.voltages import VoltageSolver
 from trapctl.dynamics.kicks import sensitivity
 from trapctl.dynamics.playback import Burst, Piece, Playback
@@ -52,7 +52,7 @@ class Renderer:
         self,
         apparatus: Apparatus,
         omega: Floats,
-        remedies: Remedies = Remedies(),
+        remedies: Remedies = ALL_REMEDIES,
         solver: VoltageSolver | None = None,
         bias: Bias | None = None,
     ) -> None:
@@ -93,7 +93,7 @@ class Renderer:
         ]
 
     def check(self, layer: Layer) -> None:
-        """Raise `TooFastError` if a ramp cannot be played, without the work of rounding any hold."""
+        """Raise `TooFastError` if a ramp cannot be played. No hold is rounded for this."""
         for span in self._spans(layer):
             if span.moves:
                 self._samples(span, None)
@@ -110,7 +110,7 @@ class Renderer:
         return volts if self._bias is None else volts + self._bias(omega_squared)
 
     def _spans(self, layer: Layer) -> Iterator[Layer]:
-        """The layer cut on the tick grid into holds and blocks, each as a small layer of its own."""
+        """The layer cut on the tick grid into holds and blocks, each a small layer itself."""
         tick, (before, after) = self.wiring.tick, self._margins
         now, omega = 0, layer.omega
         pause = before + after + (self._rest + self._fewest + 2 * self._quantum) * tick
@@ -135,16 +135,25 @@ class Renderer:
         exact_ends = self._volts(np.square([block.omega, block.omega_end]))
         ends, thorough = (exact_ends, False) if ends is None else (ends, True)
         times = (np.arange(self._ticks(block)) + 0.5) * self.wiring.tick
-        start, end = block.moves[0].start, max(move.end for move in block.moves)
-        progress = smooth_step((times - start) / (end - start))[:, None]
-        first, last = ends - exact_ends
         try:
-            volts = self._volts(block.omega_squared(times)) + first + (last - first) * progress
+            volts = self._volts(block.omega_squared(times))
+            volts += self._rounding(block, times, ends - exact_ends)
             if self._remedies.predistortion:
                 volts = predistort(self.playback.electronics, volts)
             return self.solver.system.playable(volts, ends[0], ends[1], thorough)
         except UnreachableError as error:
             raise TooFastError(f"during a ramp, {error}") from None
+
+    def _rounding(self, block: Layer, times: Floats, offsets: Floats) -> Floats:
+        """How (T, C) the rounding `offsets` (2, C) of the holds on either side carry into a block.
+
+        They are right only at their own frequencies, so they fade within one ramp.
+        """
+        if block.omega == block.omega_end:
+            return offsets[:1]
+        start, end = block.moves[0].start, max(move.end for move in block.moves)
+        fade = min(self._ramp, end - start)
+        return smooth_step((np.column_stack([start - times, times - end]) + fade) / fade) @ offsets
 
     def _rounded_block(self, block: Layer) -> Segment:
         exact, before, after = self._exact(block), self.row(block.omega), self.row(block.omega_end)

@@ -48,7 +48,7 @@ def review_calibration(codes: Codes, apparatus: Apparatus) -> Iterator[str]:
     if beyond.max() > 0:
         hold, channel = np.unravel_index(beyond.argmax(), beyond.shape)
         yield (
-            f"Electrode {wiring.names[channel]} is held at {holds[hold, channel]:.3f} V, outside the "
-            f"{lowest[channel]:.3f} to {highest[channel]:.3f} V over which it was calibrated. "
+            f"Electrode {wiring.names[channel]} is held at {holds[hold, channel]:.3f} V, outside "
+            f"the {lowest[channel]:.3f} to {highest[channel]:.3f} V over which it was calibrated. "
             "Calibrate with this program."
         )

@@ -90,7 +90,7 @@ def _stray_motion(playback: Playback, bursts: list[tuple[Burst, int]]) -> Iterat
         if gained.max() > _NOTABLE_PHONONS:
             yield (
                 f"The ramps leave about {gained.max():.2g} phonons in the {axis} mode of ion "
-                f"{gained.argmax()}. Slower ramps, finer codes or a stronger filter would leave fewer."
+                f"{gained.argmax()}. Finer codes or a stronger filter would leave fewer."
             )
 
 
@@ -103,9 +103,9 @@ def _clock_harmonics(held: Floats, tick: float) -> Iterator[str]:
     if gaps[place] < _NEAR:
         tone = ("the x mode", "the y mode", "the z mode", "twice the x mode")[place[2]]
         yield (
-            f"Harmonic {harmonics[place]:.0f} of the DAC clock lies {gaps[place] / ANGULAR_KHZ:.1f} "
-            f"kHz from {tone} of ion {place[1]}. Clock feedthrough would drive it, and is not "
-            "simulated: move the frequency or the clock."
+            f"Harmonic {harmonics[place]:.0f} of the DAC clock lies "
+            f"{gaps[place] / ANGULAR_KHZ:.1f} kHz from {tone} of ion {place[1]}. Clock feedthrough "
+            "would drive it, and is not simulated: move the frequency or the clock."
         )
 
 
@@ -115,6 +115,6 @@ def _headroom(codes: Codes, wiring: Wiring) -> Iterator[str]:
     if room[side, channel] < _LITTLE_HEADROOM / 2:
         used, limit = wiring.volts(np.array([codes.extremes, wiring.code_range]))[:, side, channel]
         yield (
-            f"Electrode {wiring.names[channel]} reaches {used:.3f} V, near its limit of {limit:.3f} V. "
-            "That leaves little headroom for a calibration."
+            f"Electrode {wiring.names[channel]} reaches {used:.3f} V, near its limit of "
+            f"{limit:.3f} V. That leaves little headroom for a calibration."
         )

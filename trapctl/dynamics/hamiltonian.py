@@ -92,7 +92,7 @@ class Hamiltonian:
         return float(self.edges[-1])
 
     def between(self, start: float, end: float) -> "Hamiltonian":
-        """The part from `start` to `end`. Maps of consecutive parts compose to that of the whole."""
+        """The part from `start` to `end`. The maps of consecutive parts compose."""
         return replace(
             self,
             stretches=tuple(self._stretches_between(start, end)),

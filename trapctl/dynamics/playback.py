@@ -140,7 +140,7 @@ class Playback:
         return Stretch(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def _groups(self, durations: Floats, volts: Floats) -> Stretch:
-        """The full model at each group's mean voltages, and its linear response within the group."""
+        """The full model at each group's mean voltages, and its linear response within it."""
         mean = volts.mean(axis=1)
         wells = find_wells(self.trap, mean)
         _check_confined(wells.omega_squared)

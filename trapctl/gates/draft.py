@@ -80,7 +80,7 @@ class Draft:
 
     @cached_property
     def predicted(self) -> AffineMap:
-        """The map that it has by the paper's analysis, in which ions hop only during their holds."""
+        """Its map by the paper's analysis, in which ions hop only during their holds."""
         return self._analytic(self.layer.moves)
 
     def leftover_phases(self, achieved: AffineMap) -> Floats:

@@ -32,6 +32,8 @@ _SIDEWAYS_SHARE = 0.05
 _NUDGE_FROM = 2e-4
 _NO_LEVER = 1e-3
 _GAINS = 0.2, 3.0
+_TELLING_STEP = 1e-4
+"""A smaller step of θ says little about the gain, since the other knobs turn too."""
 
 Pair = tuple[float, float]
 
@@ -98,7 +100,7 @@ class Exchange(Part):
         (have, have_z), (want, want_z) = _bloch_vector(achieved), _bloch_vector(target)
         across = (want - have) / (self.axis * np.exp(1j * self._beat * self.lead))
         polar = (across.real * cos(2 * self.theta) - (want_z - have_z) * sin(2 * self.theta)) / 2
-        # A detuning needs another row of codes, and that is only as fine as the DAC. A nudge is not.
+        # A detuning needs another row of codes, which is only as fine as the DAC. A nudge is not.
         nudges = bool(self.nudge_shape and (self.nudge or abs(across.imag) > _NUDGE_FROM))
         sideways = 2 * sin(self.theta) ** 2 if retune else sin(self.theta) * nudges
         levers = np.array([sin(2 * self.theta), _SIDEWAYS_SHARE * sideways])
@@ -106,7 +108,7 @@ class Exchange(Part):
         shift = _SIDEWAYS_SHARE * tilt
         half_detuning = shift * retune * abs(self.kappa) / 2
         gain = self.gain
-        if abs(self.last_step) > abs(polar) / 3:
+        if abs(self.last_step) > max(abs(polar) / 3, _TELLING_STEP):
             gain = float(np.clip(gain * (1 - polar / self.last_step), *_GAINS))
         better = replace(
             self,

@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def decompose(unitary: Complexes) -> tuple[list[tuple[int, Complexes]], Complexes]:
-    """Gates (k, 2×2 matrix on modes k and k + 1) in order of time, and the diagonal that follows."""
+    """Gates (k, 2×2 matrix on modes k and k + 1) in order of time, and the final diagonal."""
     rest = polar(unitary.astype(complex))[0]
     size = len(rest)
     early: list[tuple[int, Complexes]] = []

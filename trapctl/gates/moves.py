@@ -44,9 +44,10 @@ class Shape:
 def _peak(shape: Shape, omega: float, phi: float) -> float:
     """The frequency at which a pulse turns. Both of its ramps have the same Θ."""
     if abs(phi) > _DEEPEST_PULSE * omega * shape.duration:
+        shortest = 1.01 * abs(phi) / (_DEEPEST_PULSE * omega)
         raise UnreachableError(
-            f"a phase gate with ramps of {shape.duration / US:g} µs would more than halve or add "
-            f"half to the frequency. Use at least {1.01 * abs(phi) / _DEEPEST_PULSE / omega / US:.3g} µs."
+            f"a phase gate with ramps of {shape.duration / US:g} µs would change the frequency by "
+            f"more than half. The shortest that works is {shortest / US:.3g} µs."
         )
     peak = omega + phi / shape.duration
     for _ in range(50):

@@ -66,7 +66,7 @@ class Spectrum:
         return 1 if up < 0.99 * down else -1
 
     def quiet_duration(self, candidates: Floats) -> float:
-        """The first of `candidates` at which the beats between ions have come back to their start."""
+        """The first of `candidates` at which the beats between ions are back at their start."""
         beating = np.triu(self.gaps > RESONANT)
         weights = np.square(self.hopping[beating] / self.gaps[beating])
         strongest = np.argsort(-weights)[: 4 * len(self.omega)]

@@ -101,7 +101,7 @@ def assemble(setup: Setup, program: Program) -> Apparatus:
     distances = np.linalg.norm(sites[:, None] - sites, axis=-1)
     for first, second in np.argwhere(np.triu(distances < MIN_DISTANCE, 1))[:1]:
         raise InputError(
-            f"ions {first} and {second} fall into the same RF null. Give each its own x_um and z_um."
+            f"ions {first} and {second} fall into the same RF null. Set x_um and z_um for each."
         )
     apparatus = Apparatus(
         species,

@@ -34,7 +34,7 @@ def mutual_stiffness(positions: Floats, strength: float) -> Floats:
 
 
 def curvature_slopes(positions: Floats, strength: float, weights: Floats) -> Floats:
-    """(N, N, 3): how each ion's Hessian, contracted with `weights` (N, 3, 3), changes as ions move."""
+    """(N, N, 3): how weights (N, 3, 3) · each ion's Hessian changes as each ion moves."""
     apart, inverse_square = _separations(positions)
     turned, traces = apart @ weights, np.trace(weights, axis1=1, axis2=2)[:, None]
     radial = 3 * traces - 15 * (turned * apart).sum(axis=-1) * inverse_square

@@ -23,7 +23,7 @@ class Mode:
     omega_squared: Floats
     """(...,): negative where the trap repels, and NaN where the RF drive makes it unstable."""
     harmonics: Floats
-    """(..., 3, 3): rows c_−1, c_0 and c_1, scaled so that the mode's amplitude has the ion's mass."""
+    """(..., 3, 3): rows c_−1, c_0 and c_1, scaled so that the mode has the ion's mass."""
 
     @property
     def carrier(self) -> Floats:

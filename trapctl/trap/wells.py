@@ -119,7 +119,7 @@ class Wells:
         return np.asarray(self._per_volt(_on_hessian(by_static)) + moved)
 
     def _slopes(self, mode: Mode) -> tuple[Floats, Floats]:
-        """The derivatives of a mode's ω² by A (..., N, 3, 3), and by the ion's place in the trap."""
+        """The derivatives of a mode's ω² by A (..., N, 3, 3), and by the ion's own position."""
         lower, carrier, upper = np.moveaxis(mode.harmonics, -2, 0)
         by_static = mode.harmonics.mT @ mode.harmonics
         # Q ties each harmonic to the next. The second sidebands are about sideband/4 of the first.

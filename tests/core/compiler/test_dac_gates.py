@@ -104,7 +104,7 @@ def test_a_squeeze_keeps_its_depth_through_the_filter():
 
 
 def test_a_dac_too_slow_to_squeeze_is_refused():
-    with pytest.raises(UnreachableError, match="step 1: squeezing .* at least 12 MS/s"):
+    with pytest.raises(UnreachableError, match=r"step 1: squeezing .* at least 12 MS/s"):
         compile_program(
             chain([2.4], {"gate": "squeeze", "ions": 0, "r": 0.6}),
             Setup.from_dict({"dac": {"rate_msps": 5}}),
@@ -156,5 +156,5 @@ def test_default_ramps_give_way_to_the_slew_limit():
 
 
 def test_an_unreachable_gate_frequency_names_its_step():
-    with pytest.raises(UnreachableError, match="step 2: ion . cannot reach 5.000 MHz"):
+    with pytest.raises(UnreachableError, match=r"step 2: ion . cannot reach 5.000 MHz"):
         compile_program(pair(splitter(), splitter(gate_frequency_mhz=5)))
