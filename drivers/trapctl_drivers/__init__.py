@@ -2,6 +2,7 @@
 
 from trapctl_drivers.connection import connect
 from trapctl_drivers.device import Device, Identity, Progress, Status
+from trapctl_drivers.export import export_waveform
 from trapctl_drivers.remote.server import serving
 
-__all__ = ["Device", "Identity", "Progress", "Status", "connect", "serving"]
+__all__ = ["Device", "Identity", "Progress", "Status", "connect", "export_waveform", "serving"]

@@ -1,7 +1,9 @@
-"""A waveform as one stream of bytes: its codes, then its layout, then its record."""
+"""A waveform as one stream of bytes: its layout, then its codes, then its record."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import hashlib
+import struct
+from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -48,7 +50,7 @@ class Outgoing:
         )
         blocks = [segment.codes.data.cast("B") for segment in distinct]
         text = layout.model_dump_json().encode()
-        stream = cls((*blocks, memoryview(text), memoryview(waveform.record)))
+        stream = cls((memoryview(text), *blocks, memoryview(waveform.record)))
         check_size(**stream.sizes)
         return stream
 
@@ -59,7 +61,7 @@ class Outgoing:
     @property
     def sizes(self) -> dict[str, int]:
         """As `begin` announces them."""
-        *blocks, layout, record = map(len, self.parts)
+        layout, *blocks, record = map(len, self.parts)
         return {"codes_bytes": sum(blocks), "layout_bytes": layout, "record_bytes": record}
 
     def chunks(self, start: int) -> Iterator[tuple[int, bytes | memoryview]]:
@@ -84,7 +86,11 @@ class Incoming:
     def __init__(self, begin: Begin) -> None:
         size = check_size(begin.codes_bytes, begin.layout_bytes, begin.record_bytes)
         self._begin = begin
-        self._bytes = np.empty(size, np.uint8)
+        padding = -begin.layout_bytes % CODE.itemsize  # so that the codes are aligned
+        self._bytes = np.empty(padding + size, np.uint8)[padding:]
+        self._digests: list[bytes] = []
+        self._hashing = _hash_segments(self._bytes.data, begin.layout_bytes, self._digests)
+        next(self._hashing, None)
         self.received = 0
 
     def add(self, offset: int, payload: memoryview) -> None:
@@ -95,22 +101,19 @@ class Incoming:
         if offset == self.received:
             self._bytes[offset:end] = np.frombuffer(payload, np.uint8)
             self.received = end
+            with suppress(StopIteration):
+                self._hashing.send(end)
 
     def waveform(self) -> Waveform:
         """What was sent, if it is complete and matches its checksum."""
         if self.received < len(self._bytes):
             raise _corrupt(f"only {self.received} of its {len(self._bytes)} bytes have arrived.")
         begin = self._begin
-        block, layout, record = np.split(
-            self._bytes, np.cumsum([begin.codes_bytes, begin.layout_bytes])
-        )
+        edges = np.cumsum([begin.layout_bytes, begin.codes_bytes])
+        layout, block, record = np.split(self._bytes, edges)
         try:
-            codes = _codes(_Layout.model_validate_json(layout.tobytes()), block.data)
-            # Hashing and the scans for the limit checks release the GIL, so they can share the
-            # time. `codes` keeps their results.
-            with ThreadPoolExecutor(1) as pool:
-                pool.submit(lambda: (codes.extremes, codes.largest_steps))
-                return Waveform.from_record(codes, record.tobytes(), begin.checksum)
+            codes = _codes(_Layout.model_validate_json(layout.tobytes()), block.data, self._digests)
+            return Waveform.from_record(codes, record.tobytes(), begin.checksum)
         except ValidationError as error:
             raise _corrupt(f"its layout cannot be read: {complaint(error)}") from None
         except InputError as error:
@@ -137,7 +140,29 @@ def _row(out: Output) -> tuple[str, float, float, int, int]:
     return out.name, *scale, int(out.min_code), int(out.max_code)
 
 
-def _codes(layout: _Layout, block: memoryview) -> Codes:
+def _hash_segments(
+    stream: memoryview, layout_bytes: int, digests: list[bytes]
+) -> Generator[None, int, None]:
+    """Work out each `Segment.digest` while the rest is on its way. Send it the bytes received."""
+    received = 0
+    while received < layout_bytes:
+        received = yield
+    try:
+        layout = _Layout.model_validate_json(bytes(stream[:layout_bytes]))
+    except ValidationError:
+        return  # `commit` reports it
+    end = layout_bytes
+    for rows, ticks in layout.segments:
+        digest = hashlib.sha256(struct.pack("<2q", ticks, rows))
+        hashed, end = end, end + rows * len(layout.outputs) * CODE.itemsize
+        while received < end:
+            digest.update(stream[hashed:received])
+            hashed, received = received, (yield)
+        digest.update(stream[hashed:end])
+        digests.append(digest.digest())
+
+
+def _codes(layout: _Layout, block: memoryview, digests: list[bytes]) -> Codes:
     rows = [count for count, _ in layout.segments]
     channels = len(layout.outputs)
     if not block or sum(rows) * channels * CODE.itemsize != len(block):
@@ -146,6 +171,8 @@ def _codes(layout: _Layout, block: memoryview) -> Codes:
         raise InputError("its order names a segment that it lacks.")
     arrays = np.split(np.frombuffer(block, CODE).reshape(-1, channels), np.cumsum(rows)[:-1])
     distinct = [Segment(a, ticks) for a, (_, ticks) in zip(arrays, layout.segments, strict=True)]
+    for segment, digest in zip(distinct, digests, strict=True):
+        vars(segment)["digest"] = digest
     outputs = tuple(Output(*row) for row in layout.outputs)
     return Codes(layout.tick_s, outputs, tuple(distinct[place] for place in layout.order))
 

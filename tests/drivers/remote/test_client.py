@@ -18,6 +18,7 @@ from trapctl import DeviceError, InputError, Setup, UnreachableError
 from trapctl.waveform.codes import Segment
 from trapctl_drivers import connect, serving
 from trapctl_drivers.remote import link, sessions, transfer
+from trapctl_drivers.remote.protocol import Begin
 
 WAVEFORM = noise_waveform()
 NARROW = Setup.from_dict({"limits": {"min_v": -1, "max_v": 1}})
@@ -78,6 +79,26 @@ def test_chunks_cover_the_stream_from_any_start(rows, size, start):
         chunks = list(stream.chunks(start))
     assert b"".join(payload for _, payload in chunks) == b"".join(stream.parts)[start:]
     assert [offset for offset, _ in chunks] == list(range(start, stream.size, size))
+
+
+@given(st.integers(1, 4000), st.integers(0, 3000))
+def test_the_checksum_holds_for_any_chunk_size_and_sees_any_wrong_code(size, wrong):
+    stream = transfer.Outgoing.of(WAVEFORM)
+    begin = Begin(
+        protocol=1, id=0, session="", op="begin", checksum=WAVEFORM.checksum, **stream.sizes
+    )
+
+    def receive(data):
+        incoming = transfer.Incoming(begin)
+        for offset in range(0, len(data), size):
+            incoming.add(offset, memoryview(data)[offset : offset + size])
+        return incoming.waveform()
+
+    data = bytearray(b"".join(stream.parts))
+    assert content(receive(data)) == content(WAVEFORM)
+    data[begin.layout_bytes + wrong] ^= 1
+    with pytest.raises(DeviceError, match="does not match its checksum"):
+        receive(data)
 
 
 def test_each_trigger_needs_its_own_arming(device, recorder):

@@ -41,7 +41,7 @@ class Bare:
     def begin(self, checksum, codes, layout, record):
         sizes = {"codes_bytes": len(codes), "layout_bytes": len(layout)}
         self.ask("begin", checksum=checksum, record_bytes=len(record), **sizes)
-        return codes + layout + record
+        return layout + codes + record
 
     def upload(self, *parts):
         stream = self.begin(*parts)
