@@ -21,7 +21,7 @@ def interpolate(inputs: Ints, rate: int, before: int = 0) -> Ints:
     sums = np.repeat(np.append([before] * ORDER, inputs).astype(np.int64), rate)
     for _ in range(ORDER):
         sums = np.convolve(sums, np.ones(rate, np.int64))[: len(sums)]
-    return sums[ORDER * rate :] >> (rate**ORDER - 1).bit_length()
+    return np.asarray(sums[ORDER * rate :] >> (rate**ORDER - 1).bit_length())
 
 
 @dataclass(frozen=True)

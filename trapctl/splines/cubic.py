@@ -51,7 +51,8 @@ class CubicSplines:
 
     def constant(self, codes: Ints) -> Ints:
         """The words (..., 4) that hold `codes` (...) for ever."""
-        return np.multiply.outer(codes.astype(np.int64) << (SPLINE_BITS - self.bits), [1, 0, 0, 0])
+        one_code = np.array([1 << (SPLINE_BITS - self.bits), 0, 0, 0], np.int64)
+        return np.asarray(codes[..., None] * one_code)
 
     def words(self, codes: Ints) -> Ints:
         """The words (V, 4) of pieces (V, T). Playing them shows whether they are exact."""

@@ -13,6 +13,11 @@ from trapctl.setup.wiring import Wiring
 from trapctl.splines.balance import balance
 from trapctl.splines.cic import Interpolator
 from trapctl.splines.cubic import CubicSplines
+from trapctl.units import US
+
+_LARGEST_MISFIT = 0.1
+"""As an rms fraction of a ramp's swing. Tuning makes up for a smaller one."""
+_ROUNDING = 2.0
 
 
 def cubic_splines(instrument: Instrument) -> CubicSplines:
@@ -77,7 +82,13 @@ class Encoder:
                     f"the spline on electrode {self.wiring.names[column]} would overshoot its "
                     "voltage limit. Lengthen ramp_us, or leave the electrode more room."
                 )
-            misfit = np.square(options - wanted[piece]).sum(axis=1)
+            misfit = np.square(options - wanted[piece]).mean(axis=1)
+            if np.sqrt(misfit.min()) > _ROUNDING + _LARGEST_MISFIT * np.ptp(wanted):
+                raise UnreachableError(
+                    f"electrode {self.wiring.names[column]} must change faster than a spline of "
+                    f"{spline.min_ticks * self.wiring.tick / US:.3g} µs can follow. "
+                    "Slow the step down, or use hardware that plays single samples."
+                )
             yield piece, options[np.unique(misfit, return_index=True)[1]]
 
 

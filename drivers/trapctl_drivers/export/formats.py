@@ -99,6 +99,7 @@ def _write_arrays(path: Path, waveform: Waveform, format: str, arrays: Arrays) -
         "checksum": waveform.checksum,
         "tick_s": waveform.codes.tick,
         "total_ticks": waveform.codes.ticks,
+        **arrays,
     }
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, **about | arrays)
+        np.savez_compressed(file, **about)

@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Write a waveform as voltages, or as a table for ARTIQ with an experiment that replays it."""
     from trapctl import InputError, Waveform
-    from trapctl_drivers.export import export_waveform
+    from trapctl_drivers import export_waveform
 
     loaded = Waveform.load(waveform)
     if output.exists() and any(output.samefile(path) for path in (waveform, setup) if path):
