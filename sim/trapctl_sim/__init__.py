@@ -1,5 +1,6 @@
 """The simulated device: what a waveform does to the ions."""
 
+from trapctl_sim.budget import Budget, error_budget
 from trapctl_sim.device import SimulatedDevice
 from trapctl_sim.dryrun import dry_run
 from trapctl_sim.practice.lab import PracticeLab
@@ -9,11 +10,13 @@ from trapctl_sim.sweeps.results import Sweep
 from trapctl_sim.sweeps.running import sweep
 
 __all__ = [
+    "Budget",
     "PracticeLab",
     "Report",
     "SimulatedDevice",
     "Sweep",
     "dry_run",
+    "error_budget",
     "from_qutip",
     "sweep",
     "to_qutip",

@@ -54,7 +54,7 @@ def average_noise(run: Run, noise: Noise) -> NoisyRun:
     """Displacements exactly where that is affordable, and what the rest adds by seeded sampling."""
     timeline, size = Timeline(run), 2 * len(run.states)
     sources = Exposure(timeline).sources(noise)
-    covariance = sum((source.covariance for source in sources), np.zeros((size, size)))
+    covariance = np.zeros((size, size)) + sum(source.covariance for source in sources)
     fluctuations = [one for source in sources for one in source.fluctuations]
     quanta = (
         np.vecdot(run.actual.matrix @ covariance, run.actual.matrix).reshape(2, -1).mean(axis=0)

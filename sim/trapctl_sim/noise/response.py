@@ -8,13 +8,14 @@ from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.dynamics.hamiltonian import Stretch
-from trapctl.dynamics.playback import Burst
+from trapctl.dynamics.playback import Burst, Playback
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.wells import find_wells
+from trapctl.trap.wells import Wells, find_wells
 from trapctl_sim.noise.timeline import Cell, Timeline
 from trapctl_sim.run import Drive
 
 _RF_STEP = 1e-5
+_BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,43 +54,52 @@ def responses(timeline: Timeline, drive: Drive) -> list[Response]:
 def _response(trap: LocalTrap, volts: Floats, cells: list[int]) -> Response:
     wells = find_wells(trap, volts)
     stronger = find_wells(replace(trap, rf=trap.rf * (1 + _RF_STEP)), volts)
-    omega = np.sqrt(wells.omega_squared)
+    by_rf = (np.sqrt(stronger.omega_squared) - np.sqrt(wells.omega_squared)) / _RF_STEP
+    return Response(np.array(cells), volts, *_per_volt(wells), by_rf)
+
+
+def _per_volt(wells: Wells) -> tuple[Floats, Floats]:
+    """`tuning` and `push` (..., N, C)."""
+    omega = np.sqrt(wells.omega_squared)[..., None]
     omega_squared, force = wells.response(wells.mode)
-    push = force * np.sqrt(trap.species.mass / (2 * hbar * omega[:, None]))
-    by_rf = (np.sqrt(stronger.omega_squared) - omega) / _RF_STEP
-    return Response(np.array(cells), volts, omega_squared / (2 * omega[:, None]), push, by_rf)
+    return omega_squared / (2 * omega), force * np.sqrt(
+        wells.trap.species.mass / (2 * hbar * omega)
+    )
 
 
-def lateness(timeline: Timeline, drive: Drive, found: list[Response]) -> Iterator[Lateness]:
+def lateness(timeline: Timeline, drive: Drive) -> Iterator[Lateness]:
     """A channel that is late by τ errs by −τ dV/dt. Each cell in which voltages change has one."""
-    response_in = {timeline.cells[index]: one for one in found for index in one.cells}
     places: dict[Cell, list[int]] = {}
     for index, cell in enumerate(timeline.cells):
         places.setdefault(cell, []).append(index)
     parts = drive.playback.parts(drive.codes.idle, drive.codes.segments)
     for stretch, part in dict(zip(timeline.run.hamiltonian.stretches, parts, strict=True)).items():
         if isinstance(part, Burst):
-            for cell, change, ripple in _changes(stretch, part, timeline.cells_of[stretch], drive):
-                tuning, push = response_in[cell].tuning, response_in[cell].push
-                yield Lateness(np.array(places[cell]), -tuning * change, -1j * push * ripple)
+            cells = timeline.cells_of[stretch]
+            effects = _late_burst(stretch, part, len(cells), drive.playback)
+            for cell, angles, kicks in zip(cells, *effects, strict=True):
+                yield Lateness(np.array(places[cell]), angles, kicks)
 
 
-def _changes(
-    stretch: Stretch, burst: Burst, cells: list[Cell], drive: Drive
-) -> Iterator[tuple[Cell, Floats, Complexes]]:
-    """For each cell ∫dV (C,), and ∫e^(iθ) dV (N, C) with each ion's phase θ from its middle."""
-    durations, volts = drive.playback.sliced(burst)
-    before = drive.playback.apparatus.wiring.volts(burst.before)
-    steps = np.diff(volts.reshape(durations.size, -1), axis=0, prepend=before[None])
-    starts = durations.cumsum() - durations.ravel()
-    turns = (np.sqrt(stretch.omega_squared) * durations[..., None]).reshape(durations.size, -1)
+def _late_burst(
+    stretch: Stretch, burst: Burst, cells: int, playback: Playback
+) -> tuple[Floats, Complexes]:
+    """−∫ tuning dV and −i ∫ push e^(iθ) dV as (cells, N, C), with θ from each cell's middle."""
+    durations, volts = playback.sliced(burst)
+    before = playback.apparatus.wiring.volts(burst.before)
+    steps = np.diff(np.vstack([before, *volts]), axis=0).reshape(volts.shape)
+    starts = durations.cumsum().reshape(durations.shape) - durations
+    turns = np.vstack(list(np.sqrt(stretch.omega_squared) * durations[..., None]))
     phases = turns.cumsum(axis=0) - turns
-    owners = np.minimum(starts // cells[0].duration, len(cells) - 1)
-    for number, cell in enumerate(cells):
-        middle = [np.interp((number + 0.5) * cell.duration, starts, own) for own in phases.T]
-        inside = owners == number
-        yield (
-            cell,
-            steps[inside].sum(axis=0),
-            np.exp(1j * (phases[inside] - middle)).T @ steps[inside],
-        )
+
+    length = stretch.duration / cells
+    owners = np.minimum(starts[:, 0] // length, cells - 1).astype(int)
+    middles = [np.interp((owners + 0.5) * length, starts.ravel(), own) for own in phases.T]
+    waves = np.exp(1j * (phases.reshape(*durations.shape, -1) - np.transpose(middles)[:, None]))
+    angles = np.zeros((cells, phases.shape[1], len(before)))
+    kicks = angles.astype(complex)
+    for part in (slice(first, first + _BATCH) for first in range(0, len(volts), _BATCH)):
+        tuning, push = _per_volt(find_wells(playback.trap, volts[part].mean(axis=1)))
+        np.add.at(angles, owners[part], -tuning * steps[part].sum(axis=1, keepdims=True))
+        np.add.at(kicks, owners[part], -1j * push * (waves[part].mT @ steps[part]))
+    return angles, kicks

@@ -170,7 +170,7 @@ class Exposure:
 
     def _broadband(self, key: str, groups: dict[Spectrum, list[int]], noise: Noise) -> Source:
         """Voltage noise heats at each mode's frequency, and detunes at low frequencies."""
-        timeline, rates = self.timeline, {}
+        timeline, rates = self.timeline, dict[int, Floats]()
         for response in self._responses:
             frequency = timeline.omega[response.cells[0]] / ANGULAR_HZ
             pushes = [
@@ -197,7 +197,7 @@ class Exposure:
         lines = self._drive.playback.apparatus.wiring.lines
         starters = [(line.instrument or line.output).name for line in lines]
         names, owners = np.unique(starters, return_inverse=True)
-        effects = list(lateness(self.timeline, self._drive, self._responses))
+        effects = list(lateness(self.timeline, self._drive))
 
         def disturb(numbers: Floats, _: np.random.Generator) -> Disturbance:
             delays = skew * numbers[:, owners]

@@ -10,7 +10,10 @@ from trapctl.dynamics.ideal import ideal_coupling, ideal_hamiltonian
 from trapctl.dynamics.maps import AffineMap
 from trapctl.setup.noise import Noise
 from trapctl.waveform.schedule import Layer, Operation, Schedule
+from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.noise import average_noise
+from trapctl_sim.noise.sources import Exposure
+from trapctl_sim.noise.timeline import Timeline
 from trapctl_sim.run import Run
 from trapctl_sim.states import fock_amplitudes
 
@@ -97,6 +100,7 @@ def test_drift_makes_it_decay_as_a_gaussian():
     assert found.infidelity == pytest.approx((1 - contrast) / 2, abs=3 * found.sigma)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_and_a_seed_repeats_its_result():
     runs = [
         average_noise(waiting(PLUS), Noise(dephasing_per_s=0.1, samples=96, seed=seed))
@@ -142,6 +146,14 @@ def test_unequal_heating_during_a_beamsplitter_matches_qutip(states):
     assert found.added_quanta == pytest.approx(quanta, rel=1e-3)
 
 
+def test_weak_dephasing_during_a_beamsplitter_matches_qutip():
+    run = splitting({"fock": 2}, PLUS)
+    expected, _ = lindblad(run, (0, 0), (1.0, 0.2), 5)
+    found = leading_order(Exposure(Timeline(run)), Noise(dephasing_per_s=(1.0, 0.2)))
+    assert found["dephasing_per_s"].value == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.slow
 def test_dephasing_and_heating_during_a_beamsplitter_match_qutip():
     run = splitting({"fock": 1}, {"fock": 1})
     expected, _ = lindblad(run, (30, 10), (400, 100), 7)

@@ -1,0 +1,83 @@
+"""The errors that are the same in every run, told apart by playing variations of the lab."""
+
+from dataclasses import replace
+from math import expm1
+
+import numpy as np
+
+from trapctl import Setup, Waveform
+from trapctl.arrays import Bools
+from trapctl.compiler.pipeline import compile_for
+from trapctl.dynamics.maps import AffineMap
+from trapctl.setup.apparatus import Apparatus, assemble
+from trapctl.setup.wiring import Line
+from trapctl.waveform.schedule import Layer
+from trapctl_sim.dryrun import played
+from trapctl_sim.fidelity import infidelity
+from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous
+from trapctl_sim.run import Run
+from trapctl_sim.states import fock_amplitudes
+from trapctl_sim.tdse.estimate import anharmonic_error
+
+_FINE_CODES = 2**27
+"""The largest code of a DAC whose rounding does not matter."""
+
+
+def coherent_errors(
+    waveform: Waveform, setup: Setup, run: Run, truth: Apparatus
+) -> dict[str, float]:
+    """The infidelity of `run` without noise, split by cause, and the anharmonic estimate."""
+    model = assemble(setup, waveform.program)
+    fine = replace(model, wiring=replace(model.wiring, lines=tuple(map(_fine, model.wiring.lines))))
+    unrounded = played(compile_for(waveform.program, fine), fine, setup.noise)
+    believed = run if setup.practice is None else played(waveform, model, setup.noise)
+
+    # Each cause is given what removing it gains, so the parts add up to the whole.
+    levels = [infidelity(one.error, one.states).value for one in (run, believed, unrounded)]
+    whole, known, smooth, stray = np.minimum.accumulate([*levels, crosstalk(unrounded)]).tolist()
+    amplitudes = [fock_amplitudes(state) for state in run.states]
+    errors = {
+        "quantisation": known - smooth,
+        "crosstalk": stray,
+        "control": smooth - stray,
+        "anharmonicity": anharmonic_error(
+            run.hamiltonian, truth, run.schedule.omega_start, amplitudes
+        ),
+    }
+    return errors if setup.practice is None else errors | {"model": whole - known}
+
+
+def crosstalk(run: Run) -> float:
+    """The infidelity from phonons that pass between ions which share no gate at the time."""
+    schedule, ions = run.schedule, len(run.states)
+    so_far, total = AffineMap.identity(ions), np.zeros((2 * ions + 1,) * 2)
+    ends = [*schedule.edges[1:-1], np.inf]
+    for index, layer in enumerate(schedule.layers):
+        part = run.hamiltonian.between(schedule.edges[index], ends[index])
+        actual = part.propagator(np.array(layer.omega), np.array(layer.omega_end))
+        target = schedule.layer_target(index)
+        stray = generator(actual @ target.inverse())[:-1, :-1] * np.tile(_apart(layer), (2, 2))
+        so_far = target @ so_far
+        carry = homogeneous(so_far)[:-1]
+        total += carry.T @ stray @ carry
+    return -expm1(-max(0.0, Spread.of(run.states).variance(total)))
+
+
+def _apart(layer: Layer) -> Bools:
+    apart = ~np.eye(len(layer.omega), dtype=bool)
+    for operation in layer.operations:
+        apart[np.ix_(operation.ions, operation.ions)] = False
+    return apart
+
+
+def _fine(line: Line) -> Line:
+    """The same span, clock and filter, on a DAC with far more bits and no splines."""
+    out = line.output
+    factor = _FINE_CODES // max(-out.min_code, out.max_code)
+    output = replace(
+        out,
+        volts_per_code=out.volts_per_code / factor,
+        min_code=out.min_code * factor,
+        max_code=out.max_code * factor,
+    )
+    return replace(line, output=output, instrument=None, port=None)

@@ -1,0 +1,82 @@
+"""`trapctl budget`: where the error comes from, and how stable the hardware has to be."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trapctl_cli.options import (
+    JsonOption,
+    PlotOption,
+    SetupOption,
+    SourceArgument,
+    load_setup,
+    load_source,
+)
+from trapctl_cli.output import print_facts, print_json, print_table, print_warnings
+
+if TYPE_CHECKING:
+    from trapctl_sim.budget import Budget
+
+
+def command(
+    path: SourceArgument,
+    setup: SetupOption = None,
+    target: Annotated[float, typer.Option(help="The infidelity to reach.")] = 1e-3,
+    plot: PlotOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Rank a program's errors, and give the stability that a target infidelity needs."""
+    from trapctl.errors import located
+    from trapctl_sim import error_budget
+
+    source, lab = load_source(path), load_setup(setup)
+    if plot:
+        from trapctl_cli.plots.budget import budget_figure
+        from trapctl_cli.plots.figures import check_suffix, save
+
+        check_suffix(plot)
+    with located(path):
+        budget = error_budget(source, lab, target)
+    if plot:
+        save(budget_figure(budget), plot)
+    if as_json:
+        print_json(budget.to_dict())
+    else:
+        _print(budget)
+    print_warnings(budget.warnings)
+
+
+def _print(budget: "Budget") -> None:
+    print_facts(
+        {"infidelity": f"{budget.infidelity:.2e} (simulated)", "target": f"{budget.target:g}"}
+    )
+    total = sum(cause.infidelity for cause in budget.causes) or 1.0
+    print_table(
+        ("cause", "infidelity", "±", "share"),
+        (
+            (
+                one.name,
+                f"{one.infidelity:.2e}",
+                f"{one.sigma:.0e}" if one.sigma else "",
+                f"{one.infidelity / total:.1%}",
+            )
+            for one in budget.causes
+        ),
+    )
+    print_table(
+        ("needed", "alone", "all together", "unit", "key under [noise]"),
+        (
+            (
+                need.name,
+                _level(need.alone, "any"),
+                _level(need.shared, "none" if need.alone else "any"),
+                need.unit,
+                need.key,
+            )
+            for need in budget.needs
+        ),
+    )
+
+
+def _level(value: float | None, otherwise: str) -> str:
+    return otherwise if value is None else f"{float(f'{value:.2g}'):g}"
