@@ -54,6 +54,8 @@ def test_a_compiled_file_is_what_inspect_and_dry_run_see(cli, compiled):
     assert shown["checksum"] == written["checksum"]
     assert len(shown["outputs"]) == shown["channels"] == 11 * 2 + 6
     assert sum(segment["ticks"] for segment in shown["timeline"]) == shown["ticks"]
+    assert [ramp["to_mhz"] for ramp in shown["ramps"][:2]] == pytest.approx([2.6, 2.6])
+    assert max(ramp["abs_zeta"] for ramp in shown["ramps"]) < 1e-7
     assert is_a_picture("codes.png")
     assert "beamsplitter" in cli("inspect", "hom.h5").out
 

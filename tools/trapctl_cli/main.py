@@ -42,10 +42,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(lambda: None)
     for name in COMMANDS:
-        try:
-            module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
-        except ModuleNotFoundError:
-            continue
+        module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:

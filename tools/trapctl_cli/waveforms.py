@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from trapctl import Waveform
-from trapctl.units import MHZ, US
+from trapctl.ramps import adiabaticity, transformation
+from trapctl.ramps.profiles import Profile
+from trapctl.units import ANGULAR_MHZ, MHZ, US
 from trapctl_cli.output import print_facts, print_table
 
 _MAX_ROWS = 30
@@ -34,10 +36,11 @@ def summary(waveform: Waveform) -> dict[str, Any]:
 
 
 def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
-    """A row for each gate, segment and channel."""
+    """A row for each gate, distinct ramp, segment and channel."""
     codes, schedule = waveform.codes, waveform.schedule
     starts = np.cumsum([0, *(segment.ticks for segment in codes.segments[:-1])]) * codes.tick
     (low, high), idle = np.sort(codes.volts(codes.extremes), axis=0), codes.volts(codes.idle)
+    profiles = dict.fromkeys(move.profile for layer in schedule.layers for move in layer.moves)
     return {
         "gates": [
             {
@@ -50,6 +53,7 @@ def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
             for start, layer in zip(schedule.edges.tolist(), schedule.layers, strict=False)
             for operation in layer.operations
         ],
+        "ramps": [_ramp(profile) for profile in profiles],
         "timeline": [
             {
                 "kind": "hold" if segment.is_hold else "ramp",
@@ -74,6 +78,25 @@ def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
     }
 
 
+def _ramp(profile: Profile) -> dict[str, Any]:
+    result = transformation(profile)
+    return {
+        "profile": profile.kind,
+        "from_mhz": profile.omega_start / ANGULAR_MHZ,
+        "to_mhz": profile.omega_end / ANGULAR_MHZ,
+        "duration_us": profile.duration / US,
+        "theta_rad": result.theta,
+        "abs_zeta": float(abs(result.zeta)),
+        "adiabaticity": adiabaticity(profile),
+    }
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    return f"{value:.1e}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
+
+
 def print_summary(facts: dict[str, Any]) -> None:
     lines = {
         "program": "{ions} × {species}, {steps} step(s), method {method}",
@@ -93,10 +116,6 @@ def print_summary(facts: dict[str, Any]) -> None:
 
 def print_details(tables: dict[str, list[dict[str, Any]]]) -> None:
     for rows in filter(None, tables.values()):
-        cells = [
-            [f"{value:.3f}" if isinstance(value, float) else value for value in row.values()]
-            for row in rows[:_MAX_ROWS]
-        ]
-        print_table(list(rows[0]), cells)
+        print_table(list(rows[0]), [list(map(_cell, row.values())) for row in rows[:_MAX_ROWS]])
         if len(rows) > _MAX_ROWS:
             print(f"and {len(rows) - _MAX_ROWS} more, which --json lists")

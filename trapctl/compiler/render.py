@@ -28,6 +28,8 @@ SAMPLES_PER_RAMP = 40
 """A default ramp has at least this many."""
 _FILTER_DELAYS_PER_RAMP = 8
 _SAMPLES_PER_DRIVE_PERIOD = 2.5
+_SIDE_WEIGHT = 1e-3
+"""What a kick to the y or z mode counts for, when splines are chosen, against one to x."""
 
 Bias = Callable[[Floats], Floats]
 
@@ -163,8 +165,8 @@ class Renderer:
         tail = np.broadcast_to(after, (rest.ticks, len(after)))
         effects = sensitivity(self.playback, Burst(before, np.vstack([exact.codes, tail])))
         if self._encoder:
-            kicks, _, _, phases, squeezing = effects.dense(exact.ticks)
-            both = np.concatenate([kicks, squeezing])
+            kicks, y, z, phases, squeezing = effects.dense(exact.ticks)
+            both = np.concatenate([kicks, squeezing, _SIDE_WEIGHT * y, _SIDE_WEIGHT * z])
             table = np.concatenate([both.real, both.imag, PHASE_WEIGHT * phases.real])
             return Segment.ramp(self._encoder(exact.codes, before, after, table))
 

@@ -70,9 +70,9 @@ def phase(profile: Profile) -> float:
 
 
 def adiabaticity(profile: Profile) -> float:
-    """The largest |ω̇|/ω². A ramp far below 1 would excite nothing, whatever its shape."""
+    """The paper's figure, the largest |ω̇|/8ω². |n⟩ follows adiabatically if n times it is ≪ 1."""
     times = _probe_times(profile)
-    return float(np.abs(np.gradient(profile.omega_squared(times) ** -0.5, times)).max())
+    return float(np.abs(np.gradient(profile.omega_squared(times) ** -0.5, times)).max() / 8)
 
 
 def fastest_omega(profile: Profile) -> float:

@@ -2,8 +2,8 @@ import pytest
 
 from tests.core.chains import pair, splitter
 from trapctl import InputError, Ion, Program
+from trapctl.program import Beamsplitter
 from trapctl.program.species import find_species
-from trapctl.program.steps import Beamsplitter
 
 ION = "[[ion]]\nz_um = 0\nfrequency_mhz = 2.8\n"
 TWO = ION + "[[ion]]\nz_um = 43.8\nfrequency_mhz = 2.4\n"
