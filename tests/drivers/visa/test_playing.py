@@ -242,10 +242,12 @@ def test_an_outside_trigger_starts_an_armed_rack_and_not_an_aborted_one(model):
             emulated.pulse()
             assert_played(emulated, waveform)
             rack.arm()
-        with connect(emulated.setup) as another_process:
-            another_process.abort()
-        emulated.pulse()
-        assert emulated.recordings.empty()
+        for disarm in (lambda other: other.abort(), lambda other: other.upload(waveform)):
+            rack.arm()
+            with connect(emulated.setup) as another_process:
+                disarm(another_process)
+            emulated.pulse()
+            assert emulated.recordings.empty()
         assert_rests_at(emulated, waveform.codes.idle)
 
 
