@@ -1,4 +1,4 @@
-"""The two-ion gates of a program, as far as a calibration cares."""
+"""The gates and the frequencies of a program, as far as a calibration cares."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -44,17 +44,28 @@ class Gate:
         return program.model_copy(update=bare | {"ions": tuple(ions), "steps": (step,)})
 
 
-def gates_of(program: Program) -> list[Gate]:
+@dataclass(frozen=True)
+class Visits:
+    """Where a program keeps its ions for long, apart from where they start."""
+
+    gates: tuple[Gate, ...]
     """Each pair of ions once for each frequency at which it meets."""
+    memories: tuple[tuple[float, ...], ...]
+    """The memory frequencies (N,) after each lasting change."""
+
+
+def visits_of(program: Program) -> Visits:
     gates: dict[object, Gate] = {}
-    for layer in ideal_schedule(program).layers:
+    layers = ideal_schedule(program).layers
+    for layer in layers:
         for operation in layer.operations:
             if len(operation.ions) == 2 and (omega := _meeting(layer, *operation.ions)):
                 first, second = operation.ions
                 ramp = getattr(program.steps[operation.step - 1], "ramp_us", None)
                 key = frozenset(operation.ions), round(omega / ANGULAR_KHZ)
                 gates.setdefault(key, Gate((first, second), omega, layer.omega, ramp))
-    return list(gates.values())
+    memories = dict.fromkeys([layers[0].omega, *(layer.omega_end for layer in layers)])
+    return Visits(tuple(gates.values()), tuple(memories)[1:])
 
 
 def _meeting(layer: Layer, first: int, second: int) -> float | None:

@@ -19,7 +19,7 @@ from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.design import stiff_point
 from trapctl_calibration.files.journal import Journal
-from trapctl_calibration.gates import Gate, gates_of
+from trapctl_calibration.gates import Gate, Visits, visits_of
 from trapctl_calibration.parameters import WIDTHS
 from trapctl_calibration.results import Fit
 from trapctl_calibration.start import start_from
@@ -31,7 +31,7 @@ from trapctl_drivers.lab import Lab
 Progress = Callable[[int, int], None]
 """Called with the shots taken so far and the shots in all."""
 
-# Shots for each ion, or for each of a gate's two ions if that makes more.
+# Shots for each ion, or twice as many for each gate and new memory frequency if that makes more.
 FULL_SHOTS, FEWEST_FULL_SHOTS = 100_000, 25_000
 TRIM_SHOTS, QUICK_SHOTS, FEWEST_TRIM_SHOTS = 50_000, 15_000, 5_000
 _DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {"rf": 1e-3, "field": 10.0, "curvature": 0.1 / MM**2}
@@ -51,11 +51,12 @@ def calibrate(
 
     With a `journal` file, the same call resumes a run that was interrupted.
     """
-    start, gates = start_from(setup, program), gates_of(program)
-    budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, gates)
+    start, visits = start_from(setup, program), visits_of(program)
+    gates, places = visits.gates, len(visits.gates) + len(visits.memories)
+    budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, places)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     with _surveying(bench, start.belief, setup, journal) as survey:
-        _survey_trap(survey, gates)
+        _survey_trap(survey, visits)
         trims = [trim_gate(survey, g, bench.left // (len(gates) - i)) for i, g in enumerate(gates)]
     return _dated(_fit(survey, trims), bench, start.warnings)
 
@@ -74,11 +75,12 @@ def retrim(
 
     The electrodes are not measured again. A `quick` trim also keeps the phases that it has.
     """
-    start, gates = start_from(setup, program), gates_of(program)
+    start, gates = start_from(setup, program), visits_of(program).gates
     if start.table is None or start.table.model is None:
         cause = start.warnings[0] if start.warnings else "the setup names no table that exists."
         raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
-    budget = _budget(shots, QUICK_SHOTS if quick else TRIM_SHOTS, FEWEST_TRIM_SHOTS, program, gates)
+    usual = QUICK_SHOTS if quick else TRIM_SHOTS
+    budget = _budget(shots, usual, FEWEST_TRIM_SHOTS, program, len(gates))
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     belief = Belief.prior(replace(start.belief.parameters, widths=_DRIFTED))
     trims = list(start.table.model.trims)
@@ -96,33 +98,40 @@ def retrim(
     return _dated(_on_top_of(start.table, start.table.model, _fit(survey, trims)), bench)
 
 
-def _survey_trap(survey: Survey, gates: Sequence[Gate]) -> None:
-    program, budget = survey.bench.program, survey.bench.budget
+def _survey_trap(survey: Survey, visits: Visits) -> None:
+    program, gates = survey.bench.program, visits.gates
     ions, memory = range(len(program.ions)), program.omega
+    # Each place that is visited: the frequencies to measure about, and the ions that matter there.
+    places = [([gate.split(1), gate.split(-1)], list(gate.ions)) for gate in gates] + [
+        ([np.array(omega)], np.flatnonzero(omega != memory).tolist()) for omega in visits.memories
+    ]
     # Without gates to trim, the shots that they would get go to the electrodes.
-    unit = budget / 100 if gates else budget / 32
+    unit = survey.bench.budget / (100 if gates else 62 if places else 32)
 
-    def locate(row: Ints, who: Sequence[int], percent: float, wait: float | None) -> None:
-        survey.locate(row, who, int(percent * unit), wait)
+    def locate(row: Ints, percent: float, wait: float | None) -> None:
+        survey.locate(row, ions, int(percent * unit), wait)
         survey.refit()
 
-    locate(stiff_point(survey.belief.apparatus, memory), ions, 2, 0.1 * MS)
-    locate(survey.row_for(memory), ions, 3, 0.3 * MS)
+    locate(stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
+    locate(survey.row_for(memory), 3, 0.3 * MS)
     for percent in (5, 13):  # the first slopes say where to look for the rest
         survey.slopes([memory], ions, int(percent * unit))
         survey.refit()
-    if gates:
-        for gate in gates:
-            survey.locate(survey.row_for(gate.split(1)), gate.ions, int(3 * unit / len(gates)), MS)
+    if places:
+        for omegas, who in places:
+            survey.locate(survey.row_for(omegas[0]), who, int(3 * unit / len(places)), MS)
         survey.refit()
-        for gate in gates:
-            survey.slopes([gate.split(1), gate.split(-1)], gate.ions, int(26 * unit / len(gates)))
+        for omegas, who in places:
+            survey.slopes(omegas, who, int(26 * unit / len(places)))
         survey.refit()
-    locate(survey.row_for(memory), ions, 6, None)
+    rests = [*map(np.array, visits.memories), memory]
+    for omega in rests:
+        survey.locate(survey.row_for(omega), ions, int(6 * unit / len(rests)), None)
+    survey.refit()
 
 
-def _budget(shots: int | None, usual: int, fewest: int, program: Program, gates: list[Gate]) -> int:
-    size = max(len(program.ions), 2 * len(gates))
+def _budget(shots: int | None, usual: int, fewest: int, program: Program, places: int) -> int:
+    size = max(len(program.ions), 2 * places)
     if shots is not None and shots < fewest * size:
         raise InputError(f"{shots} shots are too few for this program. Allow {fewest * size}.")
     return shots or usual * size

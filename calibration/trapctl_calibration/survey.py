@@ -40,7 +40,11 @@ class Survey:
 
     def locate(self, row: Ints, ions: Sequence[int], shots: int, wait: float | None) -> None:
         """Read the place and the frequency of each ion, at the codes `row` (C,)."""
-        bench, point, each = self.bench, self.add_point(row), shots // (6 * len(ions))
+        bench, point, each = (
+            self.bench,
+            self.add_point(row),
+            max(shots // (6 * len(ions)), _FEWEST_SHOTS // 4),
+        )
         for ion in ions:
             along_x, along_y, along_z = self.belief.parameters.steerable[ion, :3]
             if along_z:

@@ -180,6 +180,17 @@ def test_mirror_electrodes_on_shared_channels(hom, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_lasting_change_of_frequency_is_measured_too():
+    ion = {"z_um": 0, "frequency_mhz": 2.8, "state": {"coherent": 2}}
+    steps = [
+        {"gate": "frequency", "ions": 0, "frequency_mhz": 2.3},
+        {"gate": "wait", "duration_us": 500},
+    ]
+    result = trial([Program.from_dict({"ion": [ion], "step": steps})], Practice(seed=1))
+    assert result.after[0, 0] <= 1e-3
+
+
+@pytest.mark.slow
 def test_a_program_with_two_gates_on_three_ions():
     ions = [{"z_um": 43.8 * i, "frequency_mhz": f} for i, f in enumerate((2.8, 2.4, 2.1))]
     ions[0]["state"] = ions[1]["state"] = {"fock": 1}
