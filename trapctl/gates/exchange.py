@@ -108,7 +108,7 @@ class Exchange(Part):
         shift = _SIDEWAYS_SHARE * tilt
         half_detuning = shift * retune * abs(self.kappa) / 2
         gain = self.gain
-        if abs(self.last_step) > max(abs(polar) / 3, _TELLING_STEP):
+        if abs(self.last_step) > max(abs(polar) * _GAINS[0], _TELLING_STEP):
             gain = float(np.clip(gain * (1 - polar / self.last_step), *_GAINS))
         better = replace(
             self,
@@ -120,6 +120,9 @@ class Exchange(Part):
             nudge=self.nudge + shift * (not retune),
         )
         return better, float(np.hypot(polar, levers @ [turn, tilt] / 2))
+
+    def afresh(self) -> Self:
+        return replace(self, last_step=0.0)
 
     @property
     def _beat(self) -> float:

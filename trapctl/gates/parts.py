@@ -69,6 +69,10 @@ class Part:
         """
         return self, 0.0
 
+    def afresh(self) -> Self:
+        """The same with no memory of its last correction, which says nothing of another model."""
+        return self
+
 
 @dataclass(frozen=True)
 class Sweep(Part):

@@ -34,6 +34,7 @@ def tune(
 ) -> Outcome:
     """The best draft found. It stops at a miss below `tolerance`, or when it gains no more."""
     outcomes: list[Outcome] = []
+    draft = replace(draft, parts=tuple(part.afresh() for part in draft.parts))
     for _ in range(_MAX_ROUNDS):
         achieved = play(draft, model, trims)
         better, miss = draft.corrected(achieved, retune)

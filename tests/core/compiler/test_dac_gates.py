@@ -46,6 +46,13 @@ def test_so_does_one_among_all_eight_ions_of_two_periods():
     assert dry_run(chain(SAWTOOTH * 2, swap, state=state)).infidelity <= 1e-3
 
 
+@pytest.mark.parametrize("first", [0, 4])
+def test_a_beamsplitter_in_a_long_chain_is_tuned_to_the_end(first):
+    waveform = compile_program(chain(SAWTOOTH * 2, splitter(ions=(first, first + 1))))
+    assert not waveform.warnings
+    assert dry_run(waveform).infidelity <= 1e-5
+
+
 @settings(max_examples=8)
 @given(
     theta=st.floats(0.02, 0.98),
