@@ -132,7 +132,7 @@ class Parameters:
         per_volt = self.nominal.local_trap().dc.mT
         fields = np.linalg.norm(jets.tensor(per_volt, 1), axis=-1)
         curvatures = np.linalg.norm(jets.tensor(per_volt, 2), axis=(-2, -1))
-        return np.stack([fields, fields, fields, curvatures], axis=-1) / sqrt(3)
+        return np.asarray(np.stack([fields, fields, fields, curvatures], axis=-1) / sqrt(3))
 
     @cached_property
     def _centres(self) -> dict[str, Floats]:
