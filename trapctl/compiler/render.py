@@ -1,7 +1,7 @@
 """From a layer's ω(t) to samples: holds of one row each, and a block wherever anything changes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, lru_cache
 from math import ceil, floor
 
@@ -14,7 +14,7 @@ from trapctl.compiler.predistortion import margins, predistort
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
 from trapctl.compiler.voltages import VoltageSolver
 from trapctl.dynamics.kicks import sensitivity
-from trapctl.dynamics.playback import Burst, Piece, Playback
+from trapctl.dynamics.playback import Burst, Piece, Playback, Unrounded
 from trapctl.errors import UnreachableError
 from trapctl.gates.pace import Pace
 from trapctl.ramps.profiles import SqueezeRamp, smooth_step
@@ -36,12 +36,6 @@ Bias = Callable[[Floats], Floats]
 
 class TooFastError(UnreachableError):
     """The holds can be played, but not the way from one to the next."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Unrounded:
-    codes: Floats
-    ticks: int
 
 
 class Renderer:
@@ -126,9 +120,9 @@ class Renderer:
             now, omega = last, tuple(reached.values())
         yield Layer(layer.duration - now * tick, omega, omega, (), (), ())
 
-    def _exact_block(self, block: Layer) -> _Unrounded:
+    def _exact_block(self, block: Layer) -> Unrounded:
         ends = self.wiring.volts(np.array([self.row(block.omega), self.row(block.omega_end)]))
-        return _Unrounded(self.wiring.codes(self._samples(block, ends)), self._ticks(block))
+        return Unrounded(self.wiring.codes(self._samples(block, ends)), self._ticks(block))
 
     def _samples(self, block: Layer, ends: Floats | None) -> Floats:
         """The voltages (T, C) to put out between two holds (2, C), by default unrounded ones."""
@@ -162,8 +156,7 @@ class Renderer:
         if not (self._remedies.dither or self._encoder):
             return Segment.ramp(np.round(exact.codes).astype(int))
         rest = Segment.hold(after, self.playback.electronics.settling_ticks)
-        tail = np.broadcast_to(after, (rest.ticks, len(after)))
-        effects = sensitivity(self.playback, Burst(before, np.vstack([exact.codes, tail])))
+        effects = sensitivity(self.playback, Burst(before, (exact, rest)))
         if self._encoder:
             kicks, y, z, phases, squeezing = effects.dense(exact.ticks)
             both = np.concatenate([kicks, squeezing, _SIDE_WEIGHT * y, _SIDE_WEIGHT * z])

@@ -36,7 +36,9 @@ def cautions(playback: Playback, codes: Codes) -> list[str]:
         if isinstance(burst, Burst):
             first, count = bursts.get(burst.digest, (burst, 0))
             bursts[burst.digest] = first, count + 1
-    rows = np.unique([codes.idle, *(burst.codes[-1] for burst, _ in bursts.values())], axis=0)
+    rows: Floats = np.unique(
+        np.vstack([codes.idle, *(b.after for b, _ in bursts.values())]), axis=0
+    )
     held = _frequencies(playback, wiring.volts(rows))
     swept = [_frequencies(playback, _probes(playback, burst)) for burst, _ in bursts.values()]
     return [

@@ -54,7 +54,7 @@ def sensitivity(playback: Playback, burst: Burst) -> Sensitivity:
 
     durations, volts = playback.sliced(burst)
     squares = omega**2 + (volts - wiring.volts(burst.before)) @ tuning.T
-    slices = 2 * playback.electronics.substeps * len(burst.codes)
+    slices = 2 * playback.electronics.substeps * burst.ticks
     u, velocity = mode_functions(durations, squares, omega)[:, : slices + 1].conj()
     integrals = (u[1:] + u[:-1]) * playback.electronics.step / 4
     scale = 1j / np.sqrt(2 * hbar * omega / playback.trap.species.mass)

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import ceil
-from typing import Protocol
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from trapctl.errors import UnreachableError
 from trapctl.setup.apparatus import Apparatus
 from trapctl.trap.wells import IonsLostError, Wells, find_wells
 from trapctl.units import US
-from trapctl.waveform.codes import Codes
+from trapctl.waveform.codes import Codes, Segment
 
 MAX_BURST_VALUES = 2**27
 """Slices times channels, in one unbroken span of change."""
@@ -28,27 +27,45 @@ _BATCH_VALUES = 2**21
 _REMEMBERED_VALUES = 2**24
 
 
-class Piece(Protocol):
-    """A `Segment`, or the like with codes that are not yet rounded."""
+@dataclass(frozen=True, eq=False)
+class Unrounded:
+    """Like a `Segment`, on a DAC with no steps."""
 
-    @property
-    def codes(self) -> Ints | Floats: ...
+    codes: Floats
+    ticks: int
 
-    @property
-    def ticks(self) -> int: ...
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.ticks.to_bytes(8) + self.codes.tobytes()).digest()
+
+
+Piece = Segment | Unrounded
 
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """Samples (T, C) that follow the settled row `before`, up to where they have settled too."""
+    """Pieces that follow the settled row `before`, up to where they have settled too."""
 
     before: Ints | Floats
-    codes: Floats
+    pieces: tuple[Piece, ...]
 
-    @cached_property
+    @property
+    def codes(self) -> Floats:
+        """(T, C)."""
+        blocks = [np.broadcast_to(p.codes, (p.ticks, len(self.before))) for p in self.pieces]
+        return np.concatenate(blocks, dtype=float)
+
+    @property
+    def ticks(self) -> int:
+        return sum(piece.ticks for piece in self.pieces)
+
+    @property
+    def after(self) -> Floats:
+        return np.asarray(self.pieces[-1].codes[-1], float)
+
+    @property
     def digest(self) -> bytes:
-        rows = np.concatenate([self.before[None], self.codes], dtype=float)
-        return hashlib.sha256(rows.data).digest()
+        return b"".join([_bytes(self.before), *(piece.digest for piece in self.pieces)])
 
 
 class Playback:
@@ -75,7 +92,7 @@ class Playback:
         stretches, last = [], before
         for part in self.parts(before, pieces):
             if isinstance(part, Burst):
-                key, last = part.digest, part.codes[-1]
+                key, last = part.digest, part.after
             else:
                 key = _bytes(last) + part.to_bytes(8)
             stretch = self._stretches.pop(key, None) or (
@@ -96,28 +113,28 @@ class Playback:
 
     def parts(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Iterator[Burst | int]:
         """The bursts of change, each with its filters' tails, and the steady ticks in between."""
-        blocks: list[Ints | Floats] = []
+        changing: list[Piece] = []
         for piece in pieces:
             row, ticks = piece.codes[-1], piece.ticks
             if len(piece.codes) > 1:
-                blocks.append(piece.codes)
+                changing.append(piece)
                 continue
-            if blocks or (row != before).any():
+            if changing or (row != before).any():
                 tail = min(ticks, self.electronics.settling_ticks)
                 self.check_size(tail)
-                blocks.append(np.broadcast_to(row, (tail, len(row))))
+                changing.append(replace(piece, ticks=tail))
                 if tail < self.electronics.settling_ticks:
                     continue
-                yield Burst(before, np.concatenate(blocks, dtype=float))
-                before, blocks, ticks = row, [], ticks - tail
+                yield Burst(before, tuple(changing))
+                before, changing, ticks = row, [], ticks - tail
             if ticks:
                 yield ticks
-        if blocks:
-            yield Burst(before, np.concatenate(blocks, dtype=float))
+        if changing:
+            yield Burst(before, tuple(changing))
 
     def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
         """Durations (G, S) and electrode voltages (G, S, C)."""
-        self.check_size(len(burst.codes))
+        self.check_size(burst.ticks)
         wiring, step = self.apparatus.wiring, self.electronics.step
         volts = self.electronics.filtered(wiring.volts(burst.before), wiring.volts(burst.codes))
         return grouped(np.full(len(volts), step / 2), volts, group_size(step, self._fastest))

@@ -7,7 +7,8 @@ Every operator is Weyl ordered, since that order survives any harmonic motion.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import permutations, product
+from functools import cache
+from itertools import islice, permutations, product
 from math import ceil, comb
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.sparse import block_diag, coo_array, csr_array, diags_array
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.dynamics.flows import OMEGA_UNIT
-from trapctl.dynamics.hamiltonian import Hamiltonian
+from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
 from trapctl.setup.apparatus import Apparatus
 from trapctl.trap.anharmonic import kerr_coefficient
 from trapctl_sim.tdse.terms import WeakTerms, exchange_angle, played_terms
@@ -26,6 +27,10 @@ _SMALLEST_PART = 0.01
 _RAMP_STRIDE = 64
 _SAMPLES_PER_RADIAN = 2.5
 _MAX_SAMPLES = 64
+_BATCH_VALUES = 2**16
+
+Sample = tuple[float, float, Floats, Floats]
+"""A time, its weight, ω² (N,) then, and the flow (2N, 2N) so far."""
 
 
 def anharmonic_error(
@@ -40,19 +45,20 @@ def kerr_variance(
     hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, amplitudes: Sequence[Complexes]
 ) -> float:
     """The variance of G, in rad²."""
-    angles, places, parts = _parts(hamiltonian, terms, omega)
-    shape = (len(angles), len(_WORDS) * len(omega))
-    powers = {
-        (p, q): _polynomials([parts.conj()] * p + [parts] * q, places, shape)
-        for p, q in product(range(3), repeat=2)
-        if p or q
-    }
     # G = single · O + O · pair · O / 2, over the monomials O of all modes.
-    single = (angles @ powers.pop((2, 2))).real
-    pair = coo_array((shape[1],) * 2)
-    for (p, q), power in powers.items():
-        weights = diags_array(comb(2, p) * comb(2, q) * angles)
-        pair = (pair + (power.T @ weights @ powers[2 - p, 2 - q]).real).tocoo()
+    width, samples = len(_WORDS) * len(omega), _samples(hamiltonian)
+    single, pair = np.zeros(width), coo_array((width, width))
+    while batch := list(islice(samples, ceil(_BATCH_VALUES / len(omega) ** 2))):
+        angles, places, parts = _parts(batch, terms, omega, hamiltonian.mass)
+        powers = {
+            (p, q): _polynomials([parts.conj()] * p + [parts] * q, places, (len(angles), width))
+            for p, q in product(range(3), repeat=2)
+            if p or q
+        }
+        single += (angles @ powers.pop((2, 2))).real
+        for (p, q), power in powers.items():
+            weights = diags_array(comb(2, p) * comb(2, q) * angles)
+            pair = (pair + (power.T @ weights @ powers[2 - p, 2 - q]).real).tocoo()
     pair.data[pair.row // len(_WORDS) == pair.col // len(_WORDS)] = 0
 
     means, covariances = zip(*map(_moments, amplitudes), strict=True)
@@ -63,31 +69,26 @@ def kerr_variance(
 
 
 def _parts(
-    hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats
+    samples: Sequence[Sample], terms: WeakTerms, omega: Floats, mass: float
 ) -> tuple[Floats, Ints, Complexes]:
     """K dt of each sample of an ion, and the (sample, k) and (x, p) coefficients of its z_k."""
-    ions, angles, places, parts = len(omega), [], [], []
+    times, weights, omega_squared, flows = map(np.array, zip(*samples, strict=True))
+    ions, now = len(omega), np.sqrt(omega_squared)[..., None]
     scale = np.append(omega**-0.5, omega**0.5 / OMEGA_UNIT)
-    for number, (time, weight, omega_squared, flow) in enumerate(_samples(hamiltonian)):
-        now = np.sqrt(omega_squared)[:, None]
-        ladder = (flow[:ions] + 1j * flow[ions:] * OMEGA_UNIT / now) * np.sqrt(now / 2) * scale
-        ladder = ladder.reshape(ions, 2, ions).transpose(0, 2, 1)
-        kept = np.abs(ladder).max(axis=-1) > _SMALLEST_PART
-        kerr = kerr_coefficient(*terms.at(np.array(time)), omega_squared, hamiltonian.mass)
-        angles.append(kerr * weight)
-        places.append(np.argwhere(kept) + np.array([number * ions, 0]))
-        parts.append(ladder[kept])
-    return np.concatenate(angles), np.concatenate(places), np.concatenate(parts)
+    ladder = (flows[:, :ions] + 1j * flows[:, ions:] * OMEGA_UNIT / now) * np.sqrt(now / 2) * scale
+    ladder = ladder.reshape(-1, 2, ions).mT
+    kept = np.abs(ladder).max(axis=-1) > _SMALLEST_PART
+    angles = kerr_coefficient(*terms.at(times), omega_squared, mass) * weights[:, None]
+    return angles.ravel(), np.argwhere(kept), ladder[kept]
 
 
-def _samples(hamiltonian: Hamiltonian) -> Iterator[tuple[float, float, Floats, Floats]]:
-    """(time, weight, ω², flow so far), often enough to follow the phonons from ion to ion."""
-    flow = np.eye(2 * len(hamiltonian.rest_start))
+def _samples(hamiltonian: Hamiltonian) -> Iterator[Sample]:
+    """Often enough to follow the phonons from ion to ion."""
+    flow, halves = np.eye(2 * len(hamiltonian.rest_start)), cache(_half_step)
     for stretch, opens in zip(hamiltonian.stretches, hamiltonian.edges[:-1], strict=True):
         omega_squared, duration = stretch.omega_squared[0, 0], stretch.duration
         if stretch.is_steady:
-            count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(stretch)) or 1, _MAX_SAMPLES)
-            half = stretch.between(0, duration / count / 2).flow.matrix
+            count, half = halves(stretch)
             inside = half @ flow
             for share in (np.arange(count) + 0.5) / count:
                 yield opens + share * duration, duration / count, omega_squared, inside
@@ -95,6 +96,12 @@ def _samples(hamiltonian: Hamiltonian) -> Iterator[tuple[float, float, Floats, F
         else:
             yield opens + duration / 2, duration, omega_squared, flow
         flow = stretch.flow.matrix @ flow
+
+
+def _half_step(hold: Stretch) -> tuple[int, Floats]:
+    """The number of samples in a hold, and the flow over half the time between two."""
+    count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(hold)) or 1, _MAX_SAMPLES)
+    return count, hold.between(0, hold.duration / count / 2).flow.matrix
 
 
 def _polynomials(factors: Sequence[Complexes], places: Ints, shape: tuple[int, int]) -> csr_array:
