@@ -11,6 +11,7 @@ from trapctl.errors import located
 from trapctl.setup.table import Reading, Table
 from trapctl.setup.traps import ReferenceTrap
 from trapctl.setup.wiring import Wiring
+from trapctl.threads import one_thread
 from trapctl.trap.reference import PITCH
 from trapctl.trap.wells import IonsLostError
 from trapctl.units import ANGULAR_HZ, MHZ, UM
@@ -28,6 +29,7 @@ _FINEST_ERROR = 1.0
 _FAR_OFF = 0.15
 
 
+@one_thread()
 def fit_measurements(
     paths: str | Path | Sequence[str | Path],
     program: Program | None = None,

@@ -14,6 +14,7 @@ from trapctl.arrays import Ints
 from trapctl.setup.calibration import gate_trim
 from trapctl.setup.table import Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
+from trapctl.threads import one_thread
 from trapctl.units import MM, MS
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
@@ -38,6 +39,7 @@ _DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {"rf": 1e-3, "field": 10.0, "curvature":
 """What may have changed since a table was made."""
 
 
+@one_thread()
 def calibrate(
     program: Program,
     setup: Setup,
@@ -61,6 +63,7 @@ def calibrate(
     return _dated(_fit(survey, trims), bench, start.warnings)
 
 
+@one_thread()
 def retrim(
     program: Program,
     setup: Setup,

@@ -17,6 +17,7 @@ from trapctl.program.states import State
 from trapctl.setup.apparatus import Apparatus
 from trapctl.setup.limits import check_playable
 from trapctl.setup.noise import Noise
+from trapctl.threads import one_thread
 from trapctl.trap.wells import IonsLostError
 from trapctl_sim.judge import judge
 from trapctl_sim.practice.truth import true_apparatus
@@ -27,6 +28,7 @@ from trapctl_sim.usage import usage
 States: TypeAlias = Sequence[State | Mapping[str, Any] | Complexes | Floats] | Complexes | Floats
 
 
+@one_thread()
 def dry_run(
     source: Waveform | Program,
     setup: Setup | None = None,
@@ -70,6 +72,7 @@ def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:
     return Run(hamiltonian, waveform.schedule, waveform.program, drive, tuple(warnings))
 
 
+@one_thread()
 def report_on(
     waveform: Waveform,
     apparatus: Apparatus,

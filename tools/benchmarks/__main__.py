@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-from threadpoolctl import threadpool_limits
+from trapctl.threads import one_thread
 
 # Each is a module with a function `measure`.
 NAMES = (
@@ -25,7 +25,7 @@ def main(names: list[str]) -> None:
     for name in names or NAMES:
         module = import_module(f"benchmarks.{name}")
         # Both sides get one core, so that a ratio does not depend on the machine's count.
-        with threadpool_limits(1):
+        with one_thread():
             for row in module.measure():
                 cells = row.work, row.ours, row.peer, row.ratio, row.target
                 print(f"| {' | '.join(cells)} |", flush=True)

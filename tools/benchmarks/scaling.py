@@ -7,8 +7,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from benchmarks.result import Row
 from trapctl import Program, compile_program, sawtooth
 from trapctl_sim import dry_run
@@ -42,12 +40,11 @@ def _row(work: str, ions: int, steps: list[dict[str, Any]], target: str) -> Row:
 
 
 def _run(keys: dict[str, Any]) -> str:
-    with threadpool_limits(1):
-        start = time.perf_counter()
-        waveform = compile_program(Program.from_dict(keys))
-        compiled = time.perf_counter()
-        report = dry_run(waveform)
-        end = time.perf_counter()
+    start = time.perf_counter()
+    waveform = compile_program(Program.from_dict(keys))
+    compiled = time.perf_counter()
+    report = dry_run(waveform)
+    end = time.perf_counter()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _RSS_UNIT
     return (
         f"{compiled - start:.1f} s to compile, {end - compiled:.1f} s to run, {peak / 1e9:.2f} GB, "

@@ -17,7 +17,26 @@ SetupOption = Annotated[
     Path | None, typer.Option("--setup", help="The lab (TOML). By default the reference trap.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-PlotOption = Annotated[Path | None, typer.Option("--plot", help="Draw into this PNG, PDF or SVG.")]
+
+
+def _drawable(path: Path | None) -> Path | None:
+    """Refuse now a picture that could not be saved after a long computation."""
+    if path is None:
+        return None
+    from trapctl import InputError
+    from trapctl.files.atomic import check_writable
+
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(
+            f"{path}: cannot tell which kind of picture to write. "
+            "End the name in .png, .pdf or .svg."
+        )
+    check_writable(path)
+    return path
+
+
+PLOT = typer.Option("--plot", callback=_drawable, help="Draw into this PNG, PDF or SVG.")
+PlotOption = Annotated[Path | None, PLOT]
 
 
 def load_setup(path: Path | None) -> "Setup":

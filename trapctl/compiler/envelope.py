@@ -41,11 +41,6 @@ class Envelope:
         low, high = (np.where(channels, fixed, limit) for limit in (self.low, self.high))
         return replace(self, low=low, high=high)
 
-    def narrowed(self, share: float) -> Self:
-        """The middle `share` of each range."""
-        room = (self.high - self.low) * (1 - share) / 2
-        return replace(self, low=self.low + room, high=self.high - room)
-
     def too_high(self, volts: Floats) -> str | None:
         """The worst breach of a voltage limit by `volts` (T, C), in words."""
         excess = np.maximum(volts - self.high, self.low - volts)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from trapctl.arrays import Floats
 from trapctl.compiler.kerr import kerr_bias
@@ -31,6 +30,7 @@ from trapctl.ramps.invariant import shortest_duration
 from trapctl.setup.apparatus import Apparatus, assemble
 from trapctl.setup.limits import check_playable
 from trapctl.setup.setup import Setup
+from trapctl.threads import one_thread
 from trapctl.units import US
 from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Layer, Schedule
@@ -45,15 +45,14 @@ def compile_program(program: Program, setup: Setup | None = None) -> Waveform:
     return compile_for(program, assemble(setup or Setup(), program))
 
 
+@one_thread()
 def compile_for(
     program: Program, apparatus: Apparatus, remedies: Remedies = ALL_REMEDIES
 ) -> Waveform:
     """The same for a lab that is already put together."""
-    # Threads would sum in another order on another machine, and now and then round another way.
-    with threadpool_limits(1, "blas"):
-        compiler = _Compiler(program, apparatus, remedies)
-        schedule = Schedule(tuple(layers(program, compiler.make_layer)))
-        segments = [s for layer in schedule.layers for s in compiler.renderer.segments(layer)]
+    compiler = _Compiler(program, apparatus, remedies)
+    schedule = Schedule(tuple(layers(program, compiler.make_layer)))
+    segments = [s for layer in schedule.layers for s in compiler.renderer.segments(layer)]
     wiring = apparatus.wiring
     codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
     check_playable(codes, wiring)

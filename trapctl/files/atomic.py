@@ -9,14 +9,18 @@ from pathlib import Path
 from trapctl.errors import InputError
 
 
-@contextmanager
-def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, and move it onto `path` if the block succeeds."""
-    path = Path(path)
+def check_writable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: cannot write the file: there is no folder {path.parent}.")
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, and move it onto `path` if the block succeeds."""
+    path = Path(path)
+    check_writable(path)
     scratch = path.with_name(f".{path.stem}.{secrets.token_hex(4)}{path.suffix}")
     try:
         yield scratch

@@ -49,8 +49,3 @@ def find_species(name: str) -> Species:
             f"unknown isotope {name!r}: {symbol} has mass numbers {lightest} to {heaviest}."
         )
     return Species(f"{number}{symbol}+", element[number].mass * atomic_mass - electron_mass)
-
-
-def hopping_rate(species: Species, distance: float, omega: float) -> float:
-    """Rate κ (rad/s) at which a phonon hops between two resonant modes `distance` metres apart."""
-    return species.coulomb_strength / (omega * distance**3)

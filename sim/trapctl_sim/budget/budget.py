@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from trapctl import InputError, Program, Setup, Waveform, compile_program
 from trapctl.setup.noise import Noise
+from trapctl.threads import one_thread
 from trapctl_sim.budget.coherent import coherent_errors
 from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.dryrun import played
@@ -98,6 +99,7 @@ class Budget:
         return {"infidelity": self.infidelity, **asdict(self)}
 
 
+@one_thread()
 def error_budget(
     source: Waveform | Program, setup: Setup | None = None, target: float = 1e-3
 ) -> Budget:

@@ -12,8 +12,6 @@ from math import prod
 from pathlib import Path
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from trapctl import InputError, Program, Setup, TrapctlError, Waveform, compile_program
 from trapctl.setup.apparatus import Apparatus
 from trapctl.setup.calibration import calibrated
@@ -123,10 +121,9 @@ def _outcomes(grid: Grid, done: set[Index], workers: Workers) -> Iterator[tuple[
 
 
 def _try(work: Callable[..., _Result], *arguments: object) -> _Result | Outcome:
-    """Run in a worker. The cores are shared out among points, so each gets one thread."""
+    """Run in a worker."""
     try:
-        with threadpool_limits(1):
-            return work(*arguments)
+        return work(*arguments)
     except TrapctlError as error:
         return Outcome(error=str(error))
     except Exception as error:  # one odd corner must not cost hours of other points

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from tests.core.chains import chain, pair
 from trapctl import Setup
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.program.species import find_species, hopping_rate
+from trapctl.program.species import find_species
 from trapctl.setup.apparatus import assemble
 from trapctl.trap import jets
 from trapctl.trap.coulomb import dipole_coupling
@@ -66,7 +66,7 @@ def test_the_mathieu_equation_turns_unstable_at_q_of_0_908():
 def test_micromotion_raises_the_hopping_rate_by_half_of_q_squared(lab):
     apparatus, volts = lab
     omega = 2.6 * ANGULAR_MHZ
-    bare = hopping_rate(find_species("40Ca+"), 43.8 * UM, omega)
+    bare = find_species("40Ca+").coulomb_strength / (omega * (43.8 * UM) ** 3)
     assert bare / ANGULAR_HZ == pytest.approx(403.10, abs=0.005)
     raised = apparatus.settled(volts).coupling[0, 1] / omega / bare
     assert raised == pytest.approx(1 + 0.1474**2 / 2, abs=3e-4)

@@ -13,7 +13,7 @@ from typing import Self
 import tomli_w
 
 from trapctl import InputError, Program, Setup
-from trapctl.files.atomic import write_text
+from trapctl.files.atomic import check_writable, write_text
 from trapctl.setup.practice import Practice
 from trapctl_calibration import Table
 from trapctl_cli.options import load_setup
@@ -34,13 +34,8 @@ class Outputs:
         for path in filter(None, (self.table, self.setup, self.plot)):
             if path.resolve() in taken:
                 raise InputError(f"{path}: this command already uses that file. Give another name.")
-            if path.is_dir() or not path.parent.is_dir():
-                raise InputError(f"{path}: give the name of a file in a folder that exists.")
+            check_writable(path)
             taken.add(path.resolve())
-        if self.plot:
-            from trapctl_cli.plots.figures import check_suffix
-
-            check_suffix(self.plot)
         return self
 
     def write(self, table: Table, setup: Setup) -> None:

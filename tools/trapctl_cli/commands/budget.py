@@ -30,14 +30,12 @@ def command(
     from trapctl_sim import error_budget
 
     source, lab = load_source(path), load_setup(setup)
-    if plot:
-        from trapctl_cli.plots.budget import budget_figure
-        from trapctl_cli.plots.figures import check_suffix, save
-
-        check_suffix(plot)
     with located(path):
         budget = error_budget(source, lab, target)
     if plot:
+        from trapctl_cli.plots.budget import budget_figure
+        from trapctl_cli.plots.figures import save
+
         save(budget_figure(budget), plot)
     if as_json:
         print_json(budget.to_dict())

@@ -4,29 +4,24 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import PLOT, JsonOption
 from trapctl_cli.output import print_json, print_warnings
 
 
 def command(
-    plot: Annotated[Path, typer.Option(help="Draw into this PNG, PDF or SVG.")] = Path(
-        "trapctl-demo.png"
-    ),
+    plot: Annotated[Path, PLOT] = Path("trapctl-demo.png"),
     as_json: JsonOption = False,
 ) -> None:
     """Compile a Hong-Ou-Mandel gate, send it over ZMQ to the simulated device, and plot it."""
     from importlib.resources import as_file, files
 
     from trapctl import DeviceError, Program, compile_program
-    from trapctl_cli.plots.figures import check_suffix, save
+    from trapctl_cli.plots.figures import save
     from trapctl_cli.plots.run import run_figure
     from trapctl_cli.reports import print_report
     from trapctl_drivers import connect, serving
     from trapctl_sim import SimulatedDevice
 
-    check_suffix(plot)
     with as_file(files("trapctl_cli") / "examples" / "hom.toml") as path:
         program = Program.load(path)
     _say("Compiling a 50:50 beamsplitter for two ions with one phonon each")

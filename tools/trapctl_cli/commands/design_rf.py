@@ -25,12 +25,9 @@ def command(
     from trapctl.errors import located
     from trapctl.trap.sources.outlines import area
     from trapctl.units import UM
+    from trapctl_cli.plots import figures, trap
     from trapctl_cli.trap_report import null_report, position_text
 
-    if plot is not None:
-        from trapctl_cli.plots import figures, trap
-
-        figures.check_suffix(plot)
     wanted = RfSpec.load(spec)
     if output is not None and output.exists() and output.samefile(spec):
         raise InputError(f"{output}: this is the spec itself. Give the setup another name.")

@@ -39,14 +39,12 @@ def command(
     from trapctl_sim import dry_run
 
     source, lab = load_source(path), load_setup(setup)
-    if plot:
-        from trapctl_cli.plots.figures import check_suffix, save
-        from trapctl_cli.plots.run import run_figure
-
-        check_suffix(plot)
     with located(path):
         report = dry_run(source, lab, ideal=ideal, solver=solver.value)
     if plot and report.run:
+        from trapctl_cli.plots.figures import save
+        from trapctl_cli.plots.run import run_figure
+
         save(run_figure(report.run, report), plot)
     elif plot:
         print_warnings([f"{plot} was not drawn, since the ions are lost."])

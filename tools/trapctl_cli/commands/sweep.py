@@ -54,12 +54,10 @@ def command(
 ) -> None:
     """Vary keys of a program or a setup over a grid, and dry-run each point."""
     from trapctl import Program, UnreachableError
-    from trapctl_cli.plots.figures import check_suffix, save
+    from trapctl_cli.plots.figures import save
     from trapctl_cli.plots.sweep import sweep_figure
     from trapctl_sim import sweep
 
-    if plot:
-        check_suffix(plot)
     counts: list[int] = []
     try:
         with progress_bar("Sweeping") as bar:

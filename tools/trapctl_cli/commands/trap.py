@@ -45,11 +45,8 @@ def command(
     from trapctl.survey.survey import survey_trap
     from trapctl.trap.sources.names import called_rf
     from trapctl_cli import trap_report
+    from trapctl_cli.plots import figures, trap
 
-    if plot is not None:
-        from trapctl_cli.plots import figures, trap
-
-        figures.check_suffix(plot)
     names = None if rf is None else [name.strip() for name in rf.split(",") if name.strip()]
     keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
     drive = {"amplitude_v": rf_volts, "frequency_mhz": rf_mhz}
