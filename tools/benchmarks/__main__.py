@@ -7,9 +7,9 @@ from trapctl.threads import one_thread
 
 # Each is a module with a function `measure`.
 NAMES = (
+    "scaling",  # first, since a child process inherits its parent's peak memory
     "remedies",
     "voltages",
-    "scaling",
     "against_qutip",
     "visa_upload",
     "zmq_upload",

@@ -12,9 +12,9 @@ from trapctl_sim.paper import GKP_SWAP, HOM
 
 _STEPS = {
     "plain rounding": {},
+    "+ pre-distortion": {"predistortion": True},
     "+ holds rounded on the lattice": {"lattice": True},
     "+ kicks cancelled": {"dither": True},
-    "+ pre-distortion": {"predistortion": True},
     "+ tuning on ideal ions": {"ideal_tuning": True},
     "+ tuning on the filtered codes": {"dac_tuning": True},
 }

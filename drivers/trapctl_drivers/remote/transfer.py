@@ -3,7 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Generator, Iterator
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -91,6 +91,7 @@ class Incoming:
         self._digests: list[bytes] = []
         self._hashing = _hash_segments(self._bytes.data, begin.layout_bytes, self._digests)
         next(self._hashing, None)
+        self._hasher = ThreadPoolExecutor(1, "trapctl hash")
         self.received = 0
 
     def add(self, offset: int, payload: memoryview) -> None:
@@ -101,13 +102,14 @@ class Incoming:
         if offset == self.received:
             self._bytes[offset:end] = np.frombuffer(payload, np.uint8)
             self.received = end
-            with suppress(StopIteration):
-                self._hashing.send(end)
+            # A StopIteration ends in its future, where it does no harm.
+            self._hasher.submit(self._hashing.send, end)
 
     def waveform(self) -> Waveform:
         """What was sent, if it is complete and matches its checksum."""
         if self.received < len(self._bytes):
             raise _corrupt(f"only {self.received} of its {len(self._bytes)} bytes have arrived.")
+        self._hasher.shutdown()
         begin = self._begin
         edges = np.cumsum([begin.layout_bytes, begin.codes_bytes])
         layout, block, record = np.split(self._bytes, edges)
