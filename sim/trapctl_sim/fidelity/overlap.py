@@ -71,7 +71,7 @@ def _exact(error: AffineMap, states: Sequence[State], limit: float) -> Infidelit
             break
         guess = max(0.0, 1 - overlap.modulus**2)
         if 2 * overlap.uncertainty <= _TRUSTED * guess + 100 * _FLOOR:
-            return Infidelity(guess, exact=True, work=overlap.work)
+            return Infidelity(float(guess), exact=True, work=overlap.work)
     return None
 
 
