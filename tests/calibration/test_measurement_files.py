@@ -165,3 +165,19 @@ def test_foreign_and_truncated_hdf5_files_are_refused(tmp_path):
     (tmp_path / "r.h5").write_bytes((tmp_path / "r.h5").read_bytes()[:200])
     with pytest.raises(InputError, match="damaged or cut short"):
         read(tmp_path / "r.h5")
+
+
+def test_a_workbook_is_read_on_every_page_with_the_same_columns(tmp_path):
+    book = Workbook()
+    pages = {name: [BASE[0], *(row for row in BASE if row[0] == name)] for name in ("C3", "L3")}
+    pages |= {"blank": BASE[:1], "summary": [BASE[0][1:], BASE[1][1:]]}
+    for name, rows in pages.items():
+        page = book.create_sheet(name)
+        for row in rows:
+            page.append(row)
+    book.save(tmp_path / "m.xlsx")
+    readings, (warning,) = read(tmp_path / "m.xlsx")
+    assert slopes(readings) == pytest.approx(SLOPES, rel=1e-6)
+    assert "sheet 'summary', row 2 on has other columns" in warning
+    with pytest.raises(InputError, match=r"sheet 'L3'.*would apply to this page too"):
+        read(tmp_path / "m.xlsx", ion=0)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 from trapctl.errors import InputError, located
@@ -69,22 +69,30 @@ class Sheet:
 
 def read_sheet(path: Path, expected: Sequence[Quantity]) -> Sheet:
     """Read the table whose header names the most of `expected`, wherever it starts."""
+    return next(read_sheets(path, expected))
+
+
+def read_sheets(path: Path, expected: Sequence[Quantity]) -> Iterator[Sheet]:
+    """That table first, and then those on a workbook's other pages that name nearly as much."""
     with located(path):
         data = read_bytes(path, MAX_SHEET_BYTES)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("this is an old or a locked Excel file. Save it as .xlsx or as CSV.")
         grids = _workbook(data) if data.startswith(b"PK\3\4") else _dialects(read_text(path))
-        best: tuple[int, str, list[_Row], Iterator[_Row]] = (0, "", [], iter(()))
+        found = []
         for delimiter, rows in grids:
             top = list(islice(rows, MAX_TITLE_ROWS))
-            for start, (_, cells) in enumerate(top):
-                if (score := _score(cells, expected)) > best[0]:
-                    best = score, delimiter, top[start:], rows
-        score, delimiter, top, rows = best
-        if not score:
+            scores = [_score(cells, expected) for _, cells in top]
+            if score := max(scores, default=0):
+                found.append((score, delimiter, chain(top[scores.index(score) :], rows)))
+        if not found:
             examples = ", ".join(repr(quantity.example) for quantity in expected[:4])
             raise InputError(f"no row names the columns. Add a header such as {examples}.")
-        return _sheet([*top, *rows], delimiter)
+        (best, delimiter, table), *others = sorted(found, key=lambda grid: -grid[0])
+        yield _sheet(list(table), delimiter)
+        if not delimiter:
+            pages = (list(table) for score, _, table in others if 2 * score > best)
+            yield from (_sheet(page, "") for page in pages if len(page) > 1)
 
 
 def _score(cells: Sequence[Cell], expected: Sequence[Quantity]) -> int:

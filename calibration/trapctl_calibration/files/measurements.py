@@ -9,7 +9,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
-from trapctl.files.sheets import Sheet, read_sheet
+from trapctl.files.sheets import Sheet, read_sheets
 from trapctl.setup.table import Reading
 from trapctl_calibration.files import headings
 from trapctl_calibration.files.layouts import Labels, Point, read_points
@@ -24,7 +24,7 @@ def read_measurements(paths: Sequence[Path], labels: Labels) -> tuple[list[Readi
     warnings: list[str] = []
     for path in paths:
         with located(path):
-            found, passed_over = _readings(_open(path), labels)
+            found, passed_over = _together(_open(path), labels)
             if not found:
                 cause = passed_over[0] if passed_over else "it holds no frequency."
                 raise InputError(f"there is nothing to fit: {cause}")
@@ -33,12 +33,30 @@ def read_measurements(paths: Sequence[Path], labels: Labels) -> tuple[list[Readi
     return _one_spelling(readings), warnings
 
 
-def _open(path: Path) -> Sheet:
+def _open(path: Path) -> list[Sheet]:
     if path.suffix.lower() in _HDF5_SUFFIXES and path.is_file():
         from trapctl_calibration.files.ndscan import read_ndscan  # h5py is slow to import
 
-        return read_ndscan(path)
-    return read_sheet(path, headings.ALL)
+        return [read_ndscan(path)]
+    return list(read_sheets(path, headings.ALL))
+
+
+def _together(pages: Sequence[Sheet], labels: Labels) -> tuple[list[Reading], list[str]]:
+    """The readings on every page that has the columns of the first."""
+    first, *others = pages
+    readings, warnings = _readings(first, labels)
+    for page in others:
+        if page.header != first.header:
+            warnings.append(f"the table from {page.places[0]} on has other columns, and is unused.")
+        elif labels != Labels():
+            raise InputError(
+                f"{page.places[0]}: --ion and --electrode would apply to this page too. "
+                "Give every page those columns instead."
+            )
+        else:
+            more, doubts = _readings(page, labels)
+            readings, warnings = readings + more, warnings + doubts
+    return readings, warnings
 
 
 def _readings(sheet: Sheet, labels: Labels) -> tuple[list[Reading], list[str]]:
