@@ -42,6 +42,10 @@ def slopes(readings):
 
 FORMS = {
     "base": text(*BASE),
+    "the lab's own words": text(
+        ("Electrode", "DC shim (V)", "Ion Nr.", "Secular (MHz)", "Std. dev. (Hz)", "timestamp"),
+        *((*row, 5, 1.7e9 + 60 * (7 * number % 12)) for number, row in enumerate(BASE[1:])),
+    ),
     "german": "Messung\n\n"
     + text(
         ("Ion", "Frequency (kHz)", "ELECTRODE", "Offset [mV]", "Error (Hz)"),
@@ -84,6 +88,18 @@ def test_a_workbook_gives_the_same_table(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "m.xlsx")
     assert slopes(read(tmp_path / "m.xlsx")[0]) == pytest.approx(SLOPES, rel=1e-6)
+
+
+def test_columns_of_numbers_that_are_not_understood_are_named(tmp_path):
+    rows = [(*BASE[0], "Zeit", "notes"), *((*row, "10:15", "fine") for row in BASE[1:])]
+    _, warnings = read(tmp_path / "m.csv", text(*rows))
+    assert warnings == ["m.csv: these columns are not understood, and are unused: 'Zeit'."]
+
+
+def test_a_raw_scan_is_never_taken_for_results(tmp_path):
+    scans = FORMS["raw scans"].replace("drive ", "").replace("counts", "Helligkeit")
+    with pytest.raises(InputError, match=r"as in a raw scan.*no column 'signal'.*'Helligkeit'"):
+        read(tmp_path / "m.csv", scans)
 
 
 def test_a_date_and_a_time_of_day_make_one_time(tmp_path):

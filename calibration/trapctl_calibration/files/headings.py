@@ -3,11 +3,14 @@
 from trapctl.files.headings import Quantity
 
 _FREQUENCY = ("frequency", "freq", "f")
-_ERROR = ("error", "err", "sigma", "σ", "uncertainty", "unc", "std", "stderr", "sd", "±")
+_ERROR = (
+    *("error", "err", "sigma", "σ", "1σ", "uncertainty", "unc", "±", "error bar", "fit error"),
+    *("std", "sd", "stderr", "std dev", "stdev", "standard error", "standard deviation"),
+)
 
 ELECTRODE = Quantity(("electrode", "electrode name", "electrode id", "channel"))
 OFFSET = Quantity(("offset", "voltage offset", "offset voltage", "dv", "δv", "delta v"), "V")
-ION = Quantity(("ion", "ion index", "ion number", "ion no", "ion id"))
+ION = Quantity(("ion", "ion index", "ion number", "ion no", "ion nr", "ion id"))
 FREQUENCY = Quantity(
     (*_FREQUENCY, *(f"{kind} {name}" for kind in ("mode", "measured") for name in _FREQUENCY)), "Hz"
 )
@@ -22,10 +25,17 @@ ERROR = Quantity(
     ),
     "Hz",
 )
-TIME = Quantity(("time", "t", "timestamp", "date time", "elapsed", "elapsed time"), "s")
+TIME = Quantity(
+    ("time", "t", "timestamp", "date time", "time of day", "unix time", "elapsed", "elapsed time"),
+    "s",
+)
 DATE = Quantity(("date",), "s")
 SIGNAL = Quantity(
-    ("signal", "counts", "excitation", "excited", "probability", "p", "population", "fluorescence")
+    (
+        *("signal", "counts", "pmt counts", "photon counts", "fluorescence", "bright", "dark"),
+        *("excitation", "excited", "probability", "excitation probability", "population"),
+        *("p", "p excited", "p bright", "p dark"),
+    )
 )
 SHOTS = Quantity(("shots", "repetitions"))
 SCAN = Quantity(("scan", "scan id", "scan number"))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,22 +39,52 @@ class Point:
     place: str
 
 
-def read_points(sheet: Sheet, labels: Labels) -> list[Point]:
-    """Every frequency cell, whether rows or columns tell the ions and the electrodes apart."""
+def read_points(sheet: Sheet, labels: Labels) -> tuple[list[Point], list[str]]:
+    """Every frequency cell, whether rows or columns tell the ions and the electrodes apart.
+
+    With them come the headings of the columns that hold numbers and mean nothing here.
+    """
     single = sheet.find(FREQUENCY) or sheet.find(DRIVE)
     spread = {} if single else _other_columns(sheet, "Hz")
     by_ion = {int(m[1]): c for name, c in spread.items() if (m := _ION_HEADING.fullmatch(name))}
-    if single or by_ion:
-        offsets = _offsets(sheet, labels)
-        if single:
-            return list(_points(single, _ions(sheet, labels), offsets))
+    if not by_ion and sheet.find(ELECTRODE):
+        single = single or _lone(spread, FREQUENCY)
+    if single:
+        offsets, used = _offsets(sheet, labels)
+        points = list(_points(single, _ions(sheet, labels), offsets))
+        return points, _unused(sheet, [single, *used])
+    if by_ion:
+        offsets, used = _offsets(sheet, labels)
         each = (_points(column, [ion] * len(offsets), offsets) for ion, column in by_ion.items())
+        used += by_ion.values()
     elif spread and not sheet.find(ELECTRODE):
         ions, volts = _ions(sheet, labels), sheet.require(OFFSET).numbers()
         each = (_points(c, ions, [{name: v} for v in volts]) for name, c in spread.items())
+        used = list(spread.values())
     else:
         raise _neither(sheet, FREQUENCY)
-    return sorted((point for points in each for point in points), key=lambda point: point.row)
+    points = sorted((point for some in each for point in some), key=lambda point: point.row)
+    return points, _unused(sheet, used)
+
+
+def _lone(columns: dict[str, Column], quantity: Quantity) -> Column | None:
+    """The only column in a quantity's unit holds that quantity, whatever it is called."""
+    return replace(*columns.values(), quantity=quantity) if len(columns) == 1 else None
+
+
+def _unused(sheet: Sheet, used: list[Column]) -> list[str]:
+    taken = {"", *(column.heading for column in used)}
+    return [
+        heading
+        for heading, cells in zip(sheet.header, zip(*sheet.rows, strict=True), strict=True)
+        if heading not in taken
+        and not _is_known(heading)
+        and 2 * sum(bool(re.search(r"\d", str(cell))) for cell in cells) > len(cells)
+    ]
+
+
+def _is_known(heading: str) -> bool:
+    return any(quantity.unit_in(heading) is not None for quantity in ALL)
 
 
 def _points(
@@ -97,24 +127,25 @@ def _ions(sheet: Sheet, labels: Labels) -> list[int | None]:
     return ions
 
 
-def _offsets(sheet: Sheet, labels: Labels) -> list[dict[str, float]]:
-    """The voltage offsets of each row, by electrode."""
+def _offsets(sheet: Sheet, labels: Labels) -> tuple[list[dict[str, float]], list[Column]]:
+    """The voltage offsets of each row, by electrode, and the columns that gave them."""
     electrodes, others = sheet.find(ELECTRODE), _other_columns(sheet, "V")
     generic = [column for name, column in others.items() if name.lower() in _GENERIC]
     offsets = sheet.find(OFFSET) or next(iter(generic), None)
     if electrodes is None and offsets is None and others:
         volts = {name: np.nan_to_num(column.numbers()) for name, column in others.items()}
-        return [
-            {name: float(v[row]) for name, v in volts.items()} for row in range(len(sheet.rows))
-        ]
+        rows = range(len(sheet.rows))
+        offsets_by_row = [{name: float(v[row]) for name, v in volts.items()} for row in rows]
+        return offsets_by_row, list(others.values())
+    offsets = offsets or _lone(others, OFFSET)
     if offsets is None:
         raise _neither(sheet, OFFSET)
     values = offsets.numbers()
     if electrodes is not None:
-        return _named(electrodes, values)
+        return _named(electrodes, values), [offsets]
     if labels.electrode is None:
         raise InputError("there is no column 'electrode'. Add one, or name it with --electrode.")
-    return [{labels.electrode: float(value)} for value in values]
+    return [{labels.electrode: float(value)} for value in values], [offsets]
 
 
 def _named(electrodes: Column, values: Floats) -> list[dict[str, float]]:
@@ -133,7 +164,7 @@ def _other_columns(sheet: Sheet, unit: str) -> dict[str, Column]:
         name, written = split_heading(heading)
         if not written and (parts := re.fullmatch(r"(.+?)[ _/]+([^ _/]+)", heading)):
             name, written = parts[1], parts[2]
-        if scale_of(written, unit) and all(known.unit_in(heading) is None for known in ALL):
+        if scale_of(written, unit) and not _is_known(heading):
             name = _AFFIXES.sub("", name)
             if name in columns:
                 raise InputError(f"there are two columns for {name!r}. Rename or remove one.")

@@ -1,6 +1,7 @@
 """From files of measurements to readings."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from trapctl_calibration.files.layouts import Labels, Point, read_points
 from trapctl_calibration.peaks import MIN_POINTS, find_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_UNIX_TIME = re.compile(r"[12]\d{9}([.,]\d*)?")
 
 
 def read_measurements(paths: Sequence[Path], labels: Labels) -> tuple[list[Reading], list[str]]:
@@ -60,13 +62,15 @@ def _together(pages: Sequence[Sheet], labels: Labels) -> tuple[list[Reading], li
 
 
 def _readings(sheet: Sheet, labels: Labels) -> tuple[list[Reading], list[str]]:
-    points = read_points(sheet, labels)
+    points, unused = read_points(sheet, labels)
     filled = [point for point in points if not np.isnan(point.frequency)]
     empty = [point.place for point in points if np.isnan(point.frequency)]
     warnings = [
         f"{len(empty)} of {len(points)} frequencies are not filled in, from {first} on."
         for first in empty[:1]
     ]
+    if unused:
+        warnings.append(f"these columns are not understood, and are unused: {_listed(unused)}.")
     times, scans = _times(sheet), _scans(sheet, filled)
     if not scans:
         errors = _errors(sheet)
@@ -97,16 +101,36 @@ def _reading(point: Point, frequency: float, sigma: float, time: float) -> Readi
 
 def _scans(sheet: Sheet, points: Sequence[Point]) -> list[list[Point]]:
     """The points of each raw scan, or nothing if the sheet holds results."""
-    if not points or sheet.find(headings.SIGNAL) is None:
+    if not points:
         return []
     numbers = sheet.find(headings.SCAN)
     names = numbers.texts() if numbers else [""] * len(sheet.rows)
     scans = defaultdict(list)
     for point in points:
         scans[names[point.row], point.ion, *point.offsets.items()].append(point)
+    if sheet.find(headings.SIGNAL) is None:
+        # Taken for results, the drive's frequencies would give a table that looks right.
+        if 2 * sum(map(_is_stepped, scans.values())) > len(scans):
+            raise InputError(
+                "the frequencies run in even steps, as in a raw scan, but there is no column "
+                f"'signal'. Give the response that name. The columns are {_listed(sheet.header)}."
+            )
+        return []
     # A sheet of results may keep its counts too, but it has few rows for each setting.
     sizes = [len({point.frequency for point in scan}) for scan in scans.values()]
     return list(scans.values()) if np.median(sizes) >= MIN_POINTS else []
+
+
+def _is_stepped(scan: Sequence[Point]) -> bool:
+    repeats = Counter(point.frequency for point in scan)
+    if len(repeats) < MIN_POINTS or len(set(repeats.values())) > 1:
+        return False
+    steps = np.diff(sorted(repeats))
+    return bool(np.ptp(steps) < 0.1 * steps.mean())
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names))
 
 
 def _signal(sheet: Sheet) -> Floats:
@@ -135,6 +159,8 @@ def _times(sheet: Sheet) -> Floats:
         cells = (f"{d} {t}" if d and t else "" for d, t in zip(days, time.texts(), strict=True))
         return replace(time, cells=tuple(cells)).times()
     column = time or date
+    if column and not column.unit and all(map(_UNIX_TIME.fullmatch, filter(None, column.texts()))):
+        column = replace(column, unit="s")
     return column.times() if column else np.full(len(sheet.rows), np.nan)
 
 
