@@ -1,6 +1,5 @@
 """The `trapctl` command as a process of its own, for the tests that signal it."""
 
-import signal
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -19,7 +18,6 @@ def running(*arguments):
         text=True,
         start_new_session=True,
         # A test runner in the background would hand down an ignored Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     with process:
         try:
