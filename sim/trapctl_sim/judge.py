@@ -29,6 +29,8 @@ from trapctl_sim.usage import usage
 _LISTED_OUTCOMES = 20
 _ROUGH = 0.1
 """Above this infidelity an estimate gives only the order of magnitude."""
+_NOTABLE = 1e-6
+"""An anharmonic error below this is near the accuracy of the model, and not worth a warning."""
 _NO_NOISE = (
     "The setup states no noise. Real voltage noise and RF drift will exceed the error of a tuned "
     "gate: `trapctl budget` says how stable the hardware has to be."
@@ -117,7 +119,7 @@ def _with_anharmonic_estimate(report: Report, run: Run, drive: Drive) -> Report:
         run.hamiltonian, drive.playback.apparatus, run.schedule.omega_start, _amplitudes(run)
     )
     report = replace(report, anharmonic_infidelity=float(left_out))
-    if left_out <= report.infidelity:
+    if left_out <= max(report.infidelity, _NOTABLE):
         return report
     remedy = (
         "" if run.program.cancel_kerr else ", and `cancel_kerr = true` in the program lowers it"
