@@ -102,6 +102,12 @@ def test_a_raw_scan_is_never_taken_for_results(tmp_path):
         read(tmp_path / "m.csv", scans)
 
 
+def test_voltages_in_the_place_of_offsets_get_a_warning(tmp_path):
+    rows = [(name, 3 + volts, ion, f) for name, volts, ion, f in BASE[1:]]
+    _, (warning,) = read(tmp_path / "m.csv", text(BASE[0], *rows))
+    assert "C3 lie between 2.95 and 3.05 V" in warning
+
+
 def test_a_date_and_a_time_of_day_make_one_time(tmp_path):
     rows = [("date", "time", *BASE[0]), ("2025-01-01", "23:00", *BASE[1])]
     (first, second), _ = read(tmp_path / "m.csv", text(*rows, ("2025-01-03", "1:00", *BASE[2])))

@@ -32,7 +32,8 @@ def read_measurements(paths: Sequence[Path], labels: Labels) -> tuple[list[Readi
                 raise InputError(f"there is nothing to fit: {cause}")
         readings += [r.model_copy(update={"source": f"{path.name}, {r.source}"}) for r in found]
         warnings += [f"{path.name}: {warning}" for warning in passed_over]
-    return _one_spelling(readings), warnings
+    readings = _one_spelling(readings)
+    return readings, warnings + _far_from_zero(readings)
 
 
 def _open(path: Path) -> list[Sheet]:
@@ -162,6 +163,22 @@ def _times(sheet: Sheet) -> Floats:
     if column and not column.unit and all(map(_UNIX_TIME.fullmatch, filter(None, column.texts()))):
         column = replace(column, unit="s")
     return column.times() if column else np.full(len(sheet.rows), np.nan)
+
+
+def _far_from_zero(readings: Sequence[Reading]) -> list[str]:
+    """A warning if the offsets look like the voltages themselves."""
+    if not all(any(reading.offsets_v.values()) for reading in readings):
+        return []
+    offsets = defaultdict(list)
+    for reading in readings:
+        for name, volts in reading.offsets_v.items():
+            offsets[name].append(volts)
+    return [
+        f"the offsets of {name} lie between {min(v):g} and {max(v):g} V, but the table is for zero "
+        "offset. If these are the voltages themselves, subtract the operating point."
+        for name, v in offsets.items()
+        if 0 < np.ptp(v) <= np.abs(v).min() and min(v) * max(v) > 0
+    ][:1]
 
 
 def _one_spelling(readings: Sequence[Reading]) -> list[Reading]:
