@@ -76,3 +76,11 @@ def test_a_lost_ion_is_a_device_failure():
     bench, row = bench_in((0, 0, 2000))
     with pytest.raises(DeviceError, match="ion 0 is lost"):
         measure.position(bench, row, 0, 100)
+
+
+def test_hidden_errors_refuse_no_codes_that_the_setup_allows():
+    limits = {"min_v": -7.0001, "max_v": 5.0001}
+    stated = assemble(Setup(limits=limits), ONE).wiring
+    true = true_apparatus(Setup(limits=limits, practice={"seed": 1}), ONE).wiring
+    assert (true.code_range == stated.code_range).all()
+    assert true.slew / true.volts_per_code == pytest.approx(stated.slew / stated.volts_per_code)

@@ -11,6 +11,7 @@ from trapctl.setup.deviation import deviated
 from trapctl.setup.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
 from trapctl.setup.practice import Practice
 from trapctl.setup.table import Deviation
+from trapctl.setup.wiring import Line
 from trapctl.units import MM, UM
 
 HOUR = 3600.0
@@ -60,9 +61,9 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
     # Gains and offsets go into the wiring, where a lab has them, and not where a table puts them.
     true_lines = tuple(
         replace(
-            line,
-            gain=line.gain * (1 + gain * practice.gain_percent / 100),
-            offset=line.offset + offset * practice.offset_mv / 1000,
+            _miscalibrated(
+                line, 1 + gain * practice.gain_percent / 100, offset * practice.offset_mv / 1000
+            ),
             filter=_faster(line.filter, float(np.exp(cutoff * practice.filter_percent / 100))),
         )
         for line, gain, offset, cutoff in zip(lines, gains, offsets, cutoffs, strict=True)
@@ -80,6 +81,22 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
         replace(deviated(nominal, deviation), wiring=replace(nominal.wiring, lines=true_lines)),
         rf_rate * practice.rf_drift_ppm_per_h / 1e6 / HOUR,
         field_rates * practice.field_drift_v_per_m_per_h / HOUR,
+    )
+
+
+def _miscalibrated(line: Line, factor: float, shift: float) -> Line:
+    """The limits follow the errors: a lab enforces them on the codes, and knows no better."""
+    low, high = (
+        limit + (factor - 1) * (limit - line.offset) + shift
+        for limit in (line.min_volts, line.max_volts)
+    )
+    return replace(
+        line,
+        gain=line.gain * factor,
+        offset=line.offset + shift,
+        min_volts=low,
+        max_volts=high,
+        slew=line.slew * abs(factor),
     )
 
 
