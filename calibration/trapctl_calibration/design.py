@@ -10,6 +10,7 @@ from trapctl import UnreachableError
 from trapctl.arrays import Floats, Ints
 from trapctl.compiler.holds import round_hold
 from trapctl.compiler.voltages import VoltageSolver
+from trapctl.errors import located
 from trapctl.setup.apparatus import Apparatus
 from trapctl.setup.confinement import Confinement
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ, UM
@@ -23,6 +24,8 @@ MAX_MOVE = 0.7 * UM
 _STIFFER = (2.0, 1.6, 1.3)
 _CLEAR_OF_AXIAL = 1.3
 _TRIAL_VOLTS = 1e-3
+_SLIGHT = 0.05
+"""As a share of the errors that the prior expects."""
 _WORTHWHILE = 2.0
 """A slope is measured while it is this many times less certain than its measurement would be."""
 
@@ -41,6 +44,14 @@ def operating_point(apparatus: Apparatus, idle: Floats, omega: Floats) -> Ints:
     """The codes (C,) that the compiler would hold for the frequencies `omega` (N,)."""
     solver = VoltageSolver(apparatus, idle)
     return round_hold(solver.trap, apparatus.wiring, solver.solve(np.square(omega)[None])[0])
+
+
+def check_correctable(belief: Belief, idle: Floats) -> None:
+    """Refuse a trap that holds its ions only as long as it is perfectly symmetric."""
+    operating_point(belief.apparatus, idle, idle)
+    errors = _SLIGHT * np.random.default_rng(0).normal(size=belief.parameters.size)
+    with located("with even slight errors to correct"):
+        operating_point(replace(belief, mean=errors).apparatus, idle, idle)
 
 
 def stiff_point(apparatus: Apparatus, idle: Floats) -> Ints:

@@ -18,7 +18,7 @@ from trapctl.threads import one_thread
 from trapctl.units import MM, MS
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
-from trapctl_calibration.design import stiff_point
+from trapctl_calibration.design import check_correctable, stiff_point
 from trapctl_calibration.files.journal import Journal
 from trapctl_calibration.gates import Gate, Visits, visits_of
 from trapctl_calibration.parameters import WIDTHS
@@ -56,6 +56,7 @@ def calibrate(
     start, visits = start_from(setup, program), visits_of(program)
     gates, places = visits.gates, len(visits.gates) + len(visits.memories)
     budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, places)
+    check_correctable(start.belief, program.omega)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     with _surveying(bench, start.belief, setup, journal) as survey:
         _survey_trap(survey, visits)

@@ -76,6 +76,12 @@ def test_options_stand_in_for_the_setups_keys(cli):
     assert "does not suit" in cli("trap", EXAMPLES / "five_wire.toml", "--layer", 1).err
 
 
+def test_a_file_of_potentials_is_pointed_to_a_setup(cli):
+    refused = cli("trap", "DC1.vtk")
+    assert refused.status == 2
+    assert 'kind = "potentials"' in refused.err
+
+
 def test_a_program_adds_its_ions_and_their_normal_modes(cli):
     report = cli("trap", "--program", EXAMPLES / "hom.toml", "--json").json
     assert [ion["secular_mhz"][0] for ion in report["ions"]] == pytest.approx([2.8, 2.4])
@@ -86,7 +92,9 @@ def test_a_program_adds_its_ions_and_their_normal_modes(cli):
 def test_too_few_electrodes_are_refused_with_the_constraint_to_relax(cli, tmp_path):
     (tmp_path / "ion.toml").write_text(ONE_ION.replace("2.8", "3.2"))
     five_wire = (EXAMPLES / "five_wire.toml").read_text(encoding="utf-8")
-    tied = five_wire + '[[channel]]\nelectrodes = ["C1", "C2", "C3"]\n'
+    tied = (
+        five_wire.partition("[confinement]")[0] + '[[channel]]\nelectrodes = ["C1", "C2", "C3"]\n'
+    )
     (tmp_path / "few.toml").write_text(tied, encoding="utf-8")
     refused = cli("trap", "few.toml", "--program", "ion.toml")
     assert refused.status == 2

@@ -11,6 +11,13 @@ from trapctl_cli.output import print_json, print_warnings, progress_bar
 if TYPE_CHECKING:
     from trapctl import Setup
 
+_KINDS = {
+    **dict.fromkeys((".fld", ".vtk", ".npz"), '"potentials"'),
+    **dict.fromkeys((".txt", ".csv", ".dat"), '"potentials" or "multipoles"'),
+    ".xlsx": '"multipoles"',
+}
+"""The kinds of trap that read a file with this suffix."""
+
 
 def command(
     source: Annotated[
@@ -86,6 +93,11 @@ def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
 
     if source is not None and _is_layout(source):
         tables: dict[str, Any] = {"trap": {"kind": "gds", "file": str(source)}}
+    elif source is not None and (kinds := _KINDS.get(source.suffix.lower())):
+        raise InputError(
+            f"{source}: this is neither a setup nor a layout. Write a setup that names it under "
+            f"[trap], with kind = {kinds}: see docs/traps.md."
+        )
     else:
         tables = load_setup(source).to_dict()
     for table, keys in options.items():
