@@ -17,7 +17,6 @@ def running(*arguments):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        # A test runner in the background would hand down an ignored Ctrl-C.
     )
     with process:
         try:
