@@ -69,9 +69,7 @@ class Choreographer:
         if waited >= needed:
             duration = waited
         elif any(gate.ions for gate in gates):
-            duration = self._on_a_beat(
-                needed, Spectrum(np.array(unending.omega_end), self.coupling)
-            )
+            duration = self._on_a_beat(needed, gates, np.array(unending.omega_end))
         else:
             # A wait lasts what it says, even if that leaves no time for phase gates.
             duration, pulses = waited, none
@@ -143,13 +141,18 @@ class Choreographer:
         ramp = max(self.pace.ramp, spectrum.pulse_ramp(ion, _PAPER_REACH if self.paper else reach))
         return Shape(ramp, DEFAULT_SIGMA if self.paper else None)
 
-    def _on_a_beat(self, needed: float, spectrum: Spectrum) -> float:
+    def _on_a_beat(self, needed: float, gates: Sequence[Gate], omega: Floats) -> float:
         """Idle neighbours trade κ/Δω of their amplitudes at their beat. End when it is back."""
         if self.paper:
             return needed
         grid = self.pace.grid or _FINEST_GRID
-        ticks = np.arange(np.clip(needed / 50, *_PADDING) / grid + 1)
-        return spectrum.quiet_duration((np.ceil(needed / grid) + ticks) * grid)
+        phases = np.zeros_like(omega)
+        for gate in gates:
+            if isinstance(gate.step, Phase) and gate.late:
+                phases[gate.ions[0]] = np.pi * gate.step.phi_pi
+        padding = _PADDING[1] if phases.any() else np.clip(needed / 50, *_PADDING)
+        candidates = (np.ceil(needed / grid) + np.arange(padding / grid + 1)) * grid
+        return Spectrum(omega, self.coupling).quiet_duration(candidates, phases)
 
 
 def _while_busy(gates: Sequence[Gate], idle: Spectrum) -> tuple[Spectrum, dict[Gate, float]]:

@@ -25,6 +25,7 @@ from trapctl.program.steps import (
 from trapctl.units import UM, US
 
 MAX_GATES = 200_000
+_LATE_LAYERS = 8
 _EMPTY_PROGRAM = Wait(duration_us=10.0)
 
 
@@ -36,6 +37,11 @@ class Gate:
     step: Beamsplitter | Swap | Phase | Squeeze | Retune | Table | Wait
     unitary: tuple[tuple[complex, ...], ...] | None = None
     """What a two-ion gate does to (a, b) under "tuned"."""
+    late: bool = False
+    """Marks a phase gate near the program's end, whose layer may last as long as suits it best.
+
+    That shifts the frames of all later gates, which can then reuse no earlier work.
+    """
 
     @property
     def ions(self) -> tuple[int, ...]:
@@ -78,6 +84,8 @@ def lay_out(program: Program) -> list[tuple[Gate, ...]]:
                 free |= dict.fromkeys(gate.ions, depth + 1)
                 if (count := count + 1) > MAX_GATES:
                     raise InputError(f"routed, the program has more than {MAX_GATES} gates.")
+    for layer in layers[-_LATE_LAYERS:]:
+        layer[:] = (replace(gate, late=isinstance(gate.step, Phase)) for gate in layer)
     return [tuple(layer) for layer in layers]
 
 

@@ -65,12 +65,15 @@ class Spectrum:
         down, up = distances**-2.0 @ rates
         return 1 if up < 0.99 * down else -1
 
-    def quiet_duration(self, candidates: Floats) -> float:
-        """The first of `candidates` at which the beats between ions are back at their start."""
-        beating = np.triu(self.gaps > RESONANT)
-        weights = np.square(self.hopping[beating] / self.gaps[beating])
+    def quiet_duration(self, candidates: Floats, phases: Floats) -> float:
+        """The first of `candidates` at which the beats between ions are back at their start.
+
+        Meanwhile phase gates turn the ions by `phases` (N,) more.
+        """
+        first, second = np.nonzero(np.triu(self.gaps > RESONANT))
+        weights = np.square(self.hopping[first, second] / self.gaps[first, second])
         strongest = np.argsort(-weights)[: 4 * len(self.omega)]
-        left = (1 - np.cos(np.outer(candidates, self.gaps[beating][strongest]))) @ weights[
-            strongest
-        ]
+        turns = np.outer(candidates, self.omega) + phases
+        beats = turns[:, first[strongest]] - turns[:, second[strongest]]
+        left = (1 - np.cos(beats)) @ weights[strongest]
         return float(candidates[np.argmax(left <= left.min() + 1e-6 * weights.sum())])

@@ -105,6 +105,12 @@ def test_the_gkp_swap_survives_other_hardware(name):
     assert dry_run(GKP_SWAP.program("tuned"), Setup.from_dict(keys)).infidelity <= bound
 
 
+@pytest.mark.parametrize(("ion", "phi_pi"), [(0, 0.5), (1, -0.8), (0, 1)])
+def test_a_phase_gate_hides_the_beat_with_its_neighbour(ion, phi_pi):
+    phase = {"gate": "phase", "ions": ion, "phi_pi": phi_pi}
+    assert dry_run(pair(splitter(), phase, state={"gkp": 1})).infidelity <= 1e-6
+
+
 def test_a_squeeze_keeps_its_depth_through_the_filter():
     u, v, _ = played_ladder(compile_program(chain([2.4], {"gate": "squeeze", "ions": 0, "r": 0.6})))
     assert (u[0, 0], v[0, 0]) == pytest.approx((np.cosh(0.6), -np.sinh(0.6)), abs=2e-4)
