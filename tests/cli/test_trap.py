@@ -131,6 +131,13 @@ def test_simulated_potentials_report_their_fit(cli, simulated):
     assert report["fits"]["RF"]["residual"] == pytest.approx(1e-6, rel=0.5)
 
 
+def test_simulated_potentials_on_the_wrong_axes_get_a_warning(cli, simulated, tmp_path):
+    assert "runs along" not in cli("trap", simulated).err
+    with (tmp_path / simulated).open("a", encoding="utf-8") as setup:
+        setup.write('\naxis = "x"\n')
+    assert "runs along x, not z" in cli("trap", simulated).err
+
+
 def test_simulated_potentials_give_the_true_traps_voltages_and_run_a_gate(cli, simulated, tmp_path):
     (tmp_path / "ion.toml").write_text(ONE_ION)
     fitted = cli("trap", simulated, "--program", "ion.toml", "--json").json

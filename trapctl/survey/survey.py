@@ -84,6 +84,7 @@ def survey_trap(
         if len(nulls) > MOST_NULLS:
             warnings.append(f"only the nearest {MOST_NULLS} of {len(nulls)} RF nulls are listed.")
         del nulls[MOST_NULLS:]
+        warnings += _misplaced(electrodes, nulls[0])
     else:
         apparatus = assemble(setup, program)
         electrodes, ions = apparatus.electrodes, held_ions(apparatus, program.omega, progress)
@@ -132,6 +133,25 @@ def _nulls_near_origin(electrodes: Electrodes) -> list[Null]:
             "Check which electrodes carry the RF."
         )
     return nulls
+
+
+def _misplaced(electrodes: Electrodes, null: Null) -> list[str]:
+    """A warning if the trap's origin or axes seem not to be trapctl's."""
+    if isinstance(electrodes, Polygons):
+        vertices = np.concatenate(electrodes.rf_shapes)
+        if (vertices.min(axis=0) > 0).any() or (vertices.max(axis=0) < 0).any():
+            return [
+                "the origin lies beside the RF electrodes, so the first null may be one at their "
+                "edge. In a layout's setup, set origin_um to the point under the ions."
+            ]
+    elif isinstance(electrodes, SampledElectrodes) and null.is_line:
+        along = int(np.abs(null.axes[0]).argmax())
+        if along != 2:
+            return [
+                f"the RF null runs along {'xy'[along]}, not z, so the height may be wrong too. "
+                "Under [trap], set axis and up to the files' axes along the chain and off the chip."
+            ]
+    return []
 
 
 def _rf_well(

@@ -42,6 +42,7 @@ def test_long_rails_far_from_the_origin_have_the_height_and_depth_of_houses_form
     assert well.null.position / UM == pytest.approx([3000, np.sqrt(85 * 155), 0], abs=1e-3)
     assert well.saddle.position[1] / UM == pytest.approx(escape / UM, rel=1e-3)
     assert well.depth == pytest.approx(depth, rel=1e-4)
+    assert any("set origin_um" in warning for warning in survey.warnings)
 
 
 def test_golden_gate_rails_of_the_length_that_gives_its_height_also_give_its_q():
