@@ -10,7 +10,7 @@ from numpy.lib.npyio import NpzFile
 
 from trapctl.errors import InputError
 from trapctl.files.text import read_bytes
-from trapctl.trap.sources.samples import Samples
+from trapctl.trap.sources.samples import UNNAMED, Samples, potential_among
 
 
 def read_npz(path: Path) -> Samples:
@@ -32,11 +32,19 @@ def read_npz(path: Path) -> Samples:
     lengths = tuple(axis.size for axis in axes)
     if next(iter(arrays.values())).shape == lengths:
         axes = list(np.meshgrid(*axes, indexing="ij"))
+    elif len(set(lengths)) > 1:
+        name, array = next(iter(arrays.items()))
+        raise InputError(
+            f"the array {name} has the shape {array.shape}, but the axes make {lengths}. "
+            'Index it as [x, y, z], as from meshgrid with indexing="ij".'
+        )
     for name, array in {keys[1]: axes[1], keys[2]: axes[2], **arrays}.items():
         if array.shape != axes[0].shape:
             raise InputError(
                 f"the array {name} has the shape {array.shape}, but {keys[0]} has {axes[0].shape}."
             )
+    if len(arrays) == 1 and (lone := potential_among(arrays)):
+        arrays = {UNNAMED: arrays[lone]}
     return Samples(
         np.column_stack([axis.ravel() for axis in axes]).astype(float),
         {name: array.ravel().astype(float) for name, array in arrays.items()},

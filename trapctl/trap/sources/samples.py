@@ -1,6 +1,6 @@
 """What a field solver exports, before anything is known about the trap."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ _LENGTHS = {"m": 1.0, "meter": 1.0, "cm": 10 * MM, "mm": MM, "nm": NM, "in": 25.
 _LENGTHS |= dict.fromkeys(("um", "µm", "μm"), UM) | {"mil": 25.4 * UM}
 UNNAMED = ""
 """The name of the only column of a file that does not say whose it is."""
+_POTENTIAL = ("potential", "electric_potential", "phi", "v", "u", "voltage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,11 @@ class Samples:
     """Each electrode's potential (M,) in volts, or its field (M, 3) in volts per length unit."""
     unit: float | None = None
     """The length unit in metres, if the file gives it."""
+
+
+def potential_among(names: Iterable[str]) -> str | None:
+    """The array that is named for what it holds, and not for an electrode."""
+    return next((name for name in names if name.lower() in _POTENTIAL), None)
 
 
 def length_unit(name: str) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.files.text import read_bytes
-from trapctl.trap.sources.samples import UNNAMED, Samples
+from trapctl.trap.sources.samples import UNNAMED, Samples, potential_among
 
 _GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
 _TYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "char": "i1", "unsigned_char": "u1"}
@@ -42,7 +42,9 @@ def read_vtk(path: Path) -> Samples:
     }
     if not columns:
         raise InputError("the file holds no potential or field at its points. Export POINT_DATA.")
-    for name in ("potential", "field", *(columns if len(columns) == 1 else ())):
+    scalars = [name for name, values in columns.items() if values.ndim == 1]
+    lone = potential_among(scalars) if len(scalars) == 1 else None
+    for name in ("potential", lone, "field", *(columns if len(columns) == 1 else ())):
         if name in columns:
             return Samples(points, {UNNAMED: columns[name]})
     return Samples(points, columns)

@@ -129,6 +129,12 @@ def npz_with_axes(folder):
     return {"files": "all.npz", "unit_um": 1}
 
 
+def npz_files(folder):
+    for name, values in VALUES.items():
+        np.savez(folder / f"{name}.npz", **dict(zip("XYZ", POINTS.T, strict=True)), phi=values)
+    return {"files": "*.npz", "unit_um": 1}
+
+
 def mesh_nodes(folder):
     return npz(folder, np.random.default_rng(3).uniform([-12, -12, 31], [12, 12, 55], (2500, 3)))
 
@@ -171,6 +177,7 @@ def misses(electrodes, order):
         binary_vtk,
         npz,
         npz_with_axes,
+        npz_files,
         mesh_nodes,
         coarse_grid,
         fine_across_and_coarse_along,
