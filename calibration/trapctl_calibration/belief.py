@@ -100,7 +100,7 @@ class Belief:
                 continue
         raise InputError(
             "no trap like the setup's gives these readings. Check that the program, the setup and "
-            "the electrodes' names are those of the measurement."
+            "the electrodes' names are those of the measurement. Or fit the data alone."
         )
 
 

@@ -15,6 +15,7 @@ from trapctl.threads import one_thread
 from trapctl.trap.reference import PITCH
 from trapctl.trap.wells import IonsLostError
 from trapctl.units import ANGULAR_HZ, MHZ, UM
+from trapctl_calibration.belief import volts_of
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.direct import fit_directly, scatter
 from trapctl_calibration.files.layouts import Labels
@@ -63,9 +64,10 @@ def fit_measurements(
     _check_plausible(start, point, readings)
     try:
         belief = start.belief.given(readings, [point])
-    except IonsLostError as error:
+    except IonsLostError:
         raise InputError(
-            f"{source}: in the model, {error} Check the unit of the offsets."
+            f"{_first_lost(start, point, readings) or source}: in the model, an ion is lost at "
+            "these offsets. Check their unit, or fit the data alone, with no setup and no program."
         ) from None
     return tabulate(belief, [point]).table(source, [*warnings, *start.warnings, *assumed])
 
@@ -132,3 +134,13 @@ def _check_plausible(start: Start, point: Floats, readings: Sequence[Reading]) -
                 f"{expected[ion] / MHZ:.3f} MHz. Check the program's frequencies and the ions' "
                 "numbers, or give the voltages of the measurement with --voltages."
             )
+
+
+def _first_lost(start: Start, point: Floats, readings: Sequence[Reading]) -> str | None:
+    apparatus = start.belief.apparatus
+    for reading in readings:
+        try:
+            apparatus.settled(volts_of(reading, [point], apparatus.wiring.names))
+        except IonsLostError:
+            return reading.source
+    return None

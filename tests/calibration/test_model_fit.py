@@ -128,7 +128,7 @@ def test_without_a_program_the_reference_trap_holds_an_ion_at_each_site(tmp_path
         ("OL7,0.01,0,2.8", "m.csv, line 2: the setup drives no electrode 'OL7'. Did you mean"),
         ("C2,0.01,2,2.8", "line 2: there is no ion 2"),
         ("C2,0.01,0,1.4", "measured near 1.400 MHz, where the model expects 2.800 MHz"),
-        ("C2,10,0,2.8", "is lost.*Check the unit of the offsets"),
+        ("C2,10,0,2.8", "line 2: in the model, an ion is lost.*Check their unit"),
     ],
 )
 def test_a_sheet_that_does_not_suit_the_setup_is_refused(hom, tmp_path, row, message):
@@ -146,3 +146,10 @@ def test_error_bars_of_planned_sheets_are_honest(hom, tmp_path):
         fitted, _, sigmas = errors_of(fit_measurements(path, hom), lab(seed), hom)
         pulls.append(fitted / sigmas)
     assert 0.90 <= np.mean(np.abs(pulls) < 2) <= 0.99
+
+
+def test_an_offset_that_loses_an_ion_in_the_model_is_named(hom, tmp_path):
+    rows = "electrode,offset_v,ion,frequency_mhz", "C2,0,0,2.8", "C1,1,0,2.81", "C2,0,1,2.4"
+    (tmp_path / "m.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match=r"m.csv, line 3: in the model, an ion is lost"):
+        fit_measurements(tmp_path / "m.csv", hom)
