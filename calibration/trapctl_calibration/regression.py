@@ -32,6 +32,10 @@ class Regression:
     outliers: Bools
     freedom: float
     """The degrees of freedom that are left."""
+    basis: Floats
+    """(K, R): orthonormal columns that span the K rows that were fitted."""
+    following: Floats
+    """(R, R): how the fitted values follow the measured ones, in that basis."""
 
     @property
     def chi_squared(self) -> float:
@@ -60,7 +64,8 @@ def solve(design: Floats, values: Floats, outliers: Bools) -> Regression:
     mean = right.T @ (values[~outliers] @ left / singular)
     determined = np.sum(right**2, axis=0) > 1 - _EXACT
     covariance, freedom = right.T / singular**2 @ right, len(left) - len(singular)
-    return Regression(mean, covariance, determined, values - design @ mean, outliers, freedom)
+    residuals, fully = values - design @ mean, np.eye(len(singular))
+    return Regression(mean, covariance, determined, residuals, outliers, freedom, left, fully)
 
 
 def solve_with_prior(design: Floats, values: Floats, outliers: Bools) -> Regression:
@@ -69,14 +74,18 @@ def solve_with_prior(design: Floats, values: Floats, outliers: Bools) -> Regress
     if len(kept) > size:
         orthogonal, kept = np.linalg.qr(kept)
         aims = aims @ orthogonal
+    else:
+        orthogonal = np.eye(len(kept))
     # Woodbury's identity by a QR factorisation, which keeps its digits: readings are precise,
     # and they are fewer than the unknowns.
     basis, _ = qr(np.vstack([kept.T, np.eye(len(kept))]), mode="economic")
     learnt, inverse = basis[:size], basis[size:]
     mean, covariance = learnt @ (aims @ inverse), np.eye(size) - learnt @ learnt.T
     freedom = np.count_nonzero(~outliers) - float(np.sum(learnt**2))
-    determined = np.ones(len(mean), bool)
-    return Regression(mean, covariance, determined, values - design @ mean, outliers, freedom)
+    known, residuals = np.ones(size, bool), values - design @ mean
+    # design @ covariance @ design.T is the same, but loses the digits that outliers are told by.
+    following = np.eye(len(kept)) - inverse @ inverse.T
+    return Regression(mean, covariance, known, residuals, outliers, freedom, orthogonal, following)
 
 
 def solve_robustly(
@@ -88,17 +97,17 @@ def solve_robustly(
 ) -> Regression:
     """Fit without the outliers. `stated` says that the rows' errors are known, not just alike."""
     everything = solver(design, values, np.zeros(len(values), bool))
-    outliers = _outliers(design, everything, stated)
+    outliers = _outliers(everything, stated)
     return solver(design, values, outliers) if outliers.any() else everything
 
 
-def _outliers(design: Floats, fit: Regression, stated: bool) -> Bools:
+def _outliers(fit: Regression, stated: bool) -> Bools:
     """Rosner's generalised ESD test: strike out the worst row, again and again.
 
     All rows up to the last one that stood out are outliers, so that they cannot hide each other.
     """
-    residuals, covariance = fit.residuals.copy(), fit.covariance.copy()
-    slack = 1 - np.sum(design @ covariance * design, axis=1)
+    residuals, basis, following = fit.residuals.copy(), fit.basis, fit.following.copy()
+    slack = 1 - np.sum(basis @ following * basis, axis=1)
     struck = np.zeros(len(residuals), bool)
     outliers, trust = struck.copy(), TRUST * stated
     for step in range(min(MAX_OUTLIERS, max(1, int(fit.freedom / 3)))):
@@ -111,10 +120,10 @@ def _outliers(design: Floats, fit: Regression, stated: bool) -> Bools:
         if stated and scores[worst] < limit**2:
             break
 
-        change = covariance @ design[worst]
-        pull = design @ change / slack[worst]
+        change = following @ basis[worst]
+        pull = basis @ change / slack[worst]
         residuals += pull * residuals[worst]
-        covariance += np.outer(change, change) / slack[worst]
+        following += np.outer(change, change) / slack[worst]
         slack -= pull**2 * slack[worst]
         # A row that only this one could check is just as likely to be the wrong one.
         struck |= checked & (slack <= _EXACT)

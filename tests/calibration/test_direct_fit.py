@@ -5,7 +5,7 @@ from scipy.stats import linregress
 from trapctl.setup.table import Reading
 from trapctl_calibration.direct import fit_directly
 from trapctl_calibration.peaks import find_line
-from trapctl_calibration.regression import solve_with_prior
+from trapctl_calibration.regression import solve_robustly, solve_with_prior
 
 F0 = 2.6e6
 SLOPES = {"A": 4e5, "B": -1.5e5, "C": 2e3}
@@ -147,3 +147,16 @@ def test_a_fit_with_a_prior_solves_the_normal_equations(rows):
     covariance = np.linalg.inv(design.T @ design + np.eye(6))
     np.testing.assert_allclose(fit.covariance, covariance, atol=1e-12)
     np.testing.assert_allclose(fit.mean, covariance @ design.T @ values, atol=1e-12)
+
+
+@pytest.mark.parametrize("unknowns", [20, 40])
+def test_readings_far_finer_than_the_prior_keep_the_digits_of_their_leverage(unknowns):
+    rng = np.random.default_rng(0)
+    repeated = np.tile(1e6 * rng.normal(size=(8, unknowns)), (4, 1))
+    # Only the prior checks this row, so its leverage falls short of one by a thousandth or less.
+    design = np.vstack([repeated, repeated[0] + 10 * rng.normal(size=unknowns)])
+    values = design @ rng.normal(size=unknowns) + rng.normal(size=len(design))
+    fit = solve_robustly(design, values, stated=True, solver=solve_with_prior)
+    left, singular, _ = np.linalg.svd(design, full_matrices=False)
+    hat = left * singular**2 / (1 + singular**2) @ left.T
+    np.testing.assert_allclose(fit.basis @ fit.following @ fit.basis.T, hat, atol=1e-8)
