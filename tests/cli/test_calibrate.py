@@ -91,6 +91,9 @@ def test_a_real_lab_that_fails_leaves_its_counts_in_the_journal(cli):
     assert "Repeat the command" in outcome.err
     assert len(Path("table.journal").read_text().splitlines()) == 2
     assert not Path("table.json").exists()
+    other = cli("calibrate", "run", "hom.toml")
+    assert "the journal of a run with another" in other.err
+    assert "to go on" not in other.err
 
 
 @pytest.mark.parametrize(

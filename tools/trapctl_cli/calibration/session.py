@@ -79,8 +79,8 @@ def measure(
     try:
         with progress_bar("shots") as progress:
             table = job(program, setup, lab, shots=shots, journal=journal, progress=progress)
-    except BaseException:
-        if journal.exists():
+    except BaseException as error:
+        if journal.exists() and not str(error).startswith(str(journal)):  # it says what to do
             print(
                 f"The counts so far are in {journal}. Repeat the command to go on.", file=sys.stderr
             )
