@@ -70,6 +70,11 @@ class Belief:
             aim = (measured - values + jacobian @ mean) / errors
             design = jacobian / errors[:, None]
             parameters, factors, fit = _solve(parameters, design, aim)
+            if fit.outliers.all():
+                raise InputError(
+                    "the readings differ by far more than their errors, and are too few to tell "
+                    "which is wrong. Measure again, or correct the errors."
+                )
             # What the readings leave loose can swing to and fro, so it is held ever more firmly.
             mean, hold = mean / factors, 1 - 0.6 ** max(0, iteration - _FREE_ITERATIONS)
             goal = fit.mean + hold * fit.covariance @ (mean - fit.mean)

@@ -153,3 +153,10 @@ def test_an_offset_that_loses_an_ion_in_the_model_is_named(hom, tmp_path):
     (tmp_path / "m.csv").write_text("\n".join(rows))
     with pytest.raises(InputError, match=r"m.csv, line 3: in the model, an ion is lost"):
         fit_measurements(tmp_path / "m.csv", hom)
+
+
+def test_two_readings_that_contradict_each_other_are_refused(hom, tmp_path):
+    rows = "electrode,offset_v,ion,frequency_mhz,error_hz", "C2,0.01,0,2.79,1", "C2,0.01,0,2.8,1"
+    (tmp_path / "m.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="too few to tell which is wrong"):
+        fit_measurements(tmp_path / "m.csv", hom)
