@@ -171,12 +171,20 @@ def test_an_ndscan_of_fitted_frequencies(tmp_path, prefix):
     assert slopes(readings) == pytest.approx({(0, "C3"): 4e5})
 
 
-def test_a_shuffled_ndscan_of_raw_counts_over_voltage_and_frequency(tmp_path):
+def test_the_electrode_that_is_given_names_an_ndscans_only_voltage(tmp_path):
+    found = [hz("C3", volts, 0) for volts in OFFSETS]
+    axes, channels = {"dc_offset": ("V", 1.0, OFFSETS)}, {"f": ("Hz", 1.0, found)}
+    write_ndscan(tmp_path / "r.h5", "ndscan.", axes, channels)
+    assert list(slopes(read(tmp_path / "r.h5", ion=0, electrode="C3")[0])) == [(0, "C3")]
+
+
+@pytest.mark.parametrize("names", [["glow"], ["p", "counts"], ["readout_p", "laser_power"]])
+def test_a_shuffled_ndscan_of_raw_counts_over_voltage_and_frequency(tmp_path, names):
     grid = [(v, f) for v in OFFSETS for f in np.linspace(2.76e6, 2.84e6, 41)]
     volts, drive = np.random.default_rng(0).permutation(grid).T
     bright = np.exp(-(((drive - [hz("C3", v, 0) for v in volts]) / 4e3) ** 2))
     axes = {"C3": ("V", 1.0, volts), "rf_tone": ("kHz", 1e3, drive)}
-    write_ndscan(tmp_path / "r.h5", "ndscan.", axes, {"bright": ("", 1.0, bright)})
+    write_ndscan(tmp_path / "r.h5", "ndscan.", axes, dict.fromkeys(names, ("", 1.0, bright)))
     assert slopes(read(tmp_path / "r.h5", ion=0)[0]) == pytest.approx({(0, "C3"): 4e5})
 
 

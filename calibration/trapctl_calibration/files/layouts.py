@@ -132,7 +132,8 @@ def _offsets(sheet: Sheet, labels: Labels) -> tuple[list[dict[str, float]], list
     electrodes, others = sheet.find(ELECTRODE), _other_columns(sheet, "V")
     generic = [column for name, column in others.items() if name.lower() in _GENERIC]
     offsets = sheet.find(OFFSET) or next(iter(generic), None)
-    if electrodes is None and offsets is None and others:
+    named = electrodes is not None or (labels.electrode is not None and len(others) == 1)
+    if not named and offsets is None and others:
         volts = {name: np.nan_to_num(column.numbers()) for name, column in others.items()}
         rows = range(len(sheet.rows))
         offsets_by_row = [{name: float(v[row]) for name, v in volts.items()} for row in rows]

@@ -32,6 +32,12 @@ class _Series(NamedTuple):
     def is_known(self) -> bool:
         return any(quantity.unit_in(self.heading) is not None for quantity in ALL)
 
+    @property
+    def is_response(self) -> bool:
+        """Whether its name is that of a signal, or ends in one, as `readout_p` does."""
+        names = self.name, self.name.rpartition("_")[2]
+        return any(SIGNAL.unit_in(name) is not None for name in names)
+
 
 def read_ndscan(path: Path) -> Sheet:
     """The points of the scan in an HDF5 file. One that was cut off keeps its whole points."""
@@ -100,7 +106,9 @@ def _headings(series: list[_Series]) -> tuple[str, ...]:
         names |= {s.name: "error" for s in series if s.error_of == frequency.name}
         plain = [s for s in series if not (s.is_axis or s.is_known or s.error_of)]
         signals = [s for s in plain if not s.name.endswith(("_err", "_error"))]
-        has_signal = any(SIGNAL.unit_in(s.heading) is not None for s in series)
-        if frequency.is_axis and len(signals) == 1 and not has_signal:
-            names[signals[0].name] = SIGNAL.names[0]
+        responses = [s for s in series if not s.is_axis and s.is_response]
+        if frequency.is_axis and (responses or len(signals) == 1):
+            # A readout often has several channels, and each shows the same line.
+            first, *others = responses or signals
+            names |= {first.name: SIGNAL.names[0]} | {s.name: f"other {s.name}" for s in others}
     return tuple(s._replace(name=names.get(s.name, s.name)).heading for s in series)
