@@ -148,7 +148,7 @@ class Choreographer:
         grid = self.pace.grid or _FINEST_GRID
         phases = np.zeros_like(omega)
         for gate in gates:
-            if isinstance(gate.step, Phase) and gate.late:
+            if isinstance(gate.step, Phase) and gate.off_beat:
                 phases[gate.ions[0]] = np.pi * gate.step.phi_pi
         padding = _PADDING[1] if phases.any() else np.clip(needed / 50, *_PADDING)
         candidates = (np.ceil(needed / grid) + np.arange(padding / grid + 1)) * grid

@@ -6,11 +6,12 @@ ramps sets. At the pole, which is the swap, the wait has no lever, and a detunin
 """
 
 from dataclasses import dataclass, replace
-from math import atan2, cos, pi, sin
+from math import atan, atan2, cos, pi, sin, sqrt
 from typing import Self
 
 import numpy as np
 
+from trapctl.arrays import Floats
 from trapctl.dynamics.maps import AffineMap
 from trapctl.errors import UnreachableError
 from trapctl.gates.moves import Shape, lone_map, within_period
@@ -23,7 +24,7 @@ from trapctl.setup.trim import GateTrim
 from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ
 from trapctl.waveform.schedule import Move
 
-_LONGEST_HOLD = 10.0
+_LONGEST_HOLD = 1.0
 _CLOSE = 60 * ANGULAR_KHZ
 _PARKING = 60 * ANGULAR_KHZ
 """Ions that idle closer than `_CLOSE` first move apart by this much each, to stop their hopping."""
@@ -121,6 +122,14 @@ class Exchange(Part):
         )
         return better, float(np.hypot(polar, levers @ [turn, tilt] / 2))
 
+    def mode_mixing(self, side: int) -> Floats:
+        """(2, 2): the ions' own modes, in those that hold their states before (0) or after (1)."""
+        if not self.gate.normal_modes[side] or self.parking:
+            return np.eye(2)
+        idle_kappa = self.kappa * self.met[0] / sqrt(self.omega[0] * self.omega[1])
+        angle = atan(idle_kappa / self._beat) / 2
+        return np.array([[cos(angle), -sin(angle)], [sin(angle), cos(angle)]])
+
     def afresh(self) -> Self:
         return replace(self, last_step=0.0)
 
@@ -153,9 +162,9 @@ def bare_exchange(gate: Gate, spectrum: Spectrum, gate_omega: float, pace: Pace)
 
 def tunable(bare: Exchange, frames: Pair, trim: GateTrim | None) -> Part:
     """A first guess at the exact gate, for ions whose frames have turned by `frames`."""
-    (kept, crossed), _ = bare.gate.unitary or ()
-    if abs(crossed) < 1e-9:
+    if not bare.gate.mixes:
         return Part(bare.gate, bare.start)
+    (kept, crossed), _ = bare.gate.unitary or ()
     part = replace(bare, shape=Shape(bare.shape.duration), theta=atan2(abs(crossed), abs(kept)))
     first, second = bare.omega
     if abs(first - second) < _CLOSE:

@@ -25,7 +25,6 @@ from trapctl.program.steps import (
 from trapctl.units import UM, US
 
 MAX_GATES = 200_000
-_LATE_LAYERS = 8
 _EMPTY_PROGRAM = Wait(duration_us=10.0)
 
 
@@ -37,15 +36,19 @@ class Gate:
     step: Beamsplitter | Swap | Phase | Squeeze | Retune | Table | Wait
     unitary: tuple[tuple[complex, ...], ...] | None = None
     """What a two-ion gate does to (a, b) under "tuned"."""
-    late: bool = False
-    """Marks a phase gate near the program's end, whose layer may last as long as suits it best.
-
-    That shifts the frames of all later gates, which can then reuse no earlier work.
-    """
+    normal_modes: tuple[bool, bool] = (False, False)
+    """Whether a two-ion gate finds, and leaves, the states in the normal modes: see `beats`."""
+    off_beat: bool = False
+    """Whether a phase gate may choose the length of its layer."""
 
     @property
     def ions(self) -> tuple[int, ...]:
         return () if isinstance(self.step, Wait) else self.step.ions
+
+    @property
+    def mixes(self) -> bool:
+        """Whether any phonons pass between two ions."""
+        return self.unitary is not None and abs(self.unitary[0][1]) > 1e-9
 
     @property
     def ramp(self) -> float | None:
@@ -84,8 +87,6 @@ def lay_out(program: Program) -> list[tuple[Gate, ...]]:
                 free |= dict.fromkeys(gate.ions, depth + 1)
                 if (count := count + 1) > MAX_GATES:
                     raise InputError(f"routed, the program has more than {MAX_GATES} gates.")
-    for layer in layers[-_LATE_LAYERS:]:
-        layer[:] = (replace(gate, late=isinstance(gate.step, Phase)) for gate in layer)
     return [tuple(layer) for layer in layers]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.dynamics.ideal import following, ideal_coupling
 from trapctl.errors import located
+from trapctl.gates.beats import minding_beats
 from trapctl.gates.choreography import Choreographer
 from trapctl.gates.draft import Draft
 from trapctl.gates.pace import Pace
@@ -49,7 +50,7 @@ def untuned_schedule(choreographer: Choreographer) -> Schedule:
 def layers(program: Program, make_layer: MakeLayer) -> Iterator[Layer]:
     omega, frames = program.omega, np.zeros(len(program.ions))
     known: dict[object, Layer] = {}
-    for gates in lay_out(program):
+    for gates in minding_beats(lay_out(program)):
         key = gates, omega.tobytes(), _phases_that_matter(gates, frames)
         if key not in known:
             with blamed_on(gates):

@@ -56,7 +56,17 @@ def play(draft: Draft, model: Model, trims: Sequence[GateTrim] = ()) -> AffineMa
             hamiltonian = replace(hamiltonian, stretches=stretches)
             before[trim.ions[0]], after[list(trim.ions)] = trim.phase_before, trim.phases_after
     achieved = hamiltonian.propagator(draft.omega, np.array(draft.omega_end))
-    return AffineMap.rotation(after) @ achieved @ AffineMap.rotation(before)
+    achieved = AffineMap.rotation(after) @ achieved @ AffineMap.rotation(before)
+    return achieved if draft.paper else _mixing(draft, 1).inverse() @ achieved @ _mixing(draft, 0)
+
+
+def _mixing(draft: Draft, side: int) -> AffineMap:
+    """From the modes that hold the states before (0) or after (1) the layer to the ions' own."""
+    mixing = np.eye(len(draft.omega), dtype=complex)
+    for part in draft.parts:
+        if isinstance(part, Exchange):
+            mixing[np.ix_(part.gate.ions, part.gate.ions)] = part.mode_mixing(side)
+    return AffineMap.from_ladder(mixing)
 
 
 def _trimmed(stretch: Stretch, trim: GateTrim) -> Stretch:

@@ -111,6 +111,21 @@ def test_a_phase_gate_hides_the_beat_with_its_neighbour(ion, phi_pi):
     assert dry_run(pair(splitter(), phase, state={"gkp": 1})).infidelity <= 1e-6
 
 
+@pytest.mark.parametrize(
+    "between", [{"gate": "phase", "ions": 0, "phi_pi": 0.3}, {"gate": "wait", "duration_us": 31.3}]
+)
+def test_the_beat_does_not_add_up_along_a_sequence(between):
+    program = pair(*[splitter(), between] * 30, splitter())
+    assert dry_run(program, ideal=True).infidelity <= 1e-7
+
+
+def test_phase_gates_between_beamsplitters_recur_and_stay_good():
+    steps = [splitter(), {"gate": "phase", "ions": 0, "phi_pi": 0.3}]
+    few, many = (compile_program(pair(*steps * count)) for count in (3, 100))
+    assert len(many.codes.library[0]) == len(few.codes.library[0])
+    assert dry_run(many).infidelity <= 1e-5
+
+
 def test_a_squeeze_keeps_its_depth_through_the_filter():
     u, v, _ = played_ladder(compile_program(chain([2.4], {"gate": "squeeze", "ions": 0, "r": 0.6})))
     assert (u[0, 0], v[0, 0]) == pytest.approx((np.cosh(0.6), -np.sinh(0.6)), abs=2e-4)
