@@ -133,7 +133,9 @@ class Wells:
             + (sideband @ _contract(by_driven, rf)[..., None])[..., 0] / 8
         )
         carried = (self.compliance.mT @ by_micromotion[..., None])[..., 0]
-        return by_static, _contract(by_static, dc) + _contract(by_driven, rf) + carried
+        # Off the null, the curvature that the micromotion adds changes with the position too.
+        swept = np.einsum("...ijkl,...l->...ijk", jets.tensor(self.rf, 4), self.micromotion)
+        return by_static, _contract(by_static, dc + swept / 2) + _contract(by_driven, rf) + carried
 
     def _per_volt(self, weights: Floats) -> Floats:
         """How weights · (the jet per mass at each ion) changes with each channel."""
@@ -156,7 +158,7 @@ def find_wells(trap: LocalTrap, volts: Floats) -> Wells:
     confined = (size[..., 0] < _AT_REST) & (np.linalg.eigvalsh(wells.stiffness)[..., 0] > 0)
     if not confined.all():
         strayed = np.where(confined, -1.0, np.abs(offsets).max(axis=-1))
-        raise IonsLostError(int(strayed.argmax()) % len(trap.sites))
+        raise IonsLostError(int(strayed.argmax()) % strayed.shape[-1])
     return wells
 
 

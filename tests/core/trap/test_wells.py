@@ -88,6 +88,15 @@ def test_the_response_is_the_slope_of_the_frequency(lab):
     assert wells.response(wells.mode)[0] == pytest.approx(slopes, abs=3e-3 * np.abs(slopes).max())
 
 
+def test_off_the_rf_null_the_tuning_is_still_the_slope_of_the_frequency(lab):
+    apparatus, volts = lab
+    pushed = replace(apparatus, stray_field=np.array([30.0, 30, 0]))
+    steps = 1e-4 * np.eye(len(volts))
+    up, down = (pushed.settled(volts + sign * steps).omega_squared for sign in (1, -1))
+    slopes = (up - down).T / 2e-4
+    assert pushed.settled(volts).tuning == pytest.approx(slopes, abs=1e-3 * np.abs(slopes).max())
+
+
 def test_a_stray_field_moves_an_ion_by_its_force_over_the_stiffness(lab):
     apparatus, volts = lab
     pushed = replace(apparatus, stray_field=np.array([2.0, 0, 0])).settled(volts)
