@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails
 
 # Ions count from 0, as they do in a program. Every other list counts from 1.
 _FIRST_INDEX = {"ion": 0}
+_HINTS = {"y_um": "Remove it: the height comes from the trap."}
 
 
 def describe(error: ValidationError, data: Mapping[str, Any], model: type[BaseModel]) -> str:
@@ -43,9 +44,7 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
     key = problem["loc"][-1] if problem["loc"] else ""
     match problem["type"]:
         case "extra_forbidden":
-            guesses = get_close_matches(str(key).lower(), set(_keys(model)) - {key}, n=1)
-            hint = f"Did you mean {guesses[0]!r}?" if guesses else "Remove it."
-            return f"unknown key {key!r}. {hint}"
+            return f"unknown key {key!r}. {_hint(str(key), len(problem['loc']) > 1, model)}"
         case "missing":
             return f"the key {key!r} is missing" if isinstance(key, str) else "too few entries"
         case "union_tag_not_found":
@@ -61,11 +60,27 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
     return message if isinstance(shown, Mapping | list) else f"{message}, not {shown!r}"
 
 
+def _hint(key: str, nested: bool, model: type[BaseModel]) -> str:
+    """What to do about an unknown key."""
+    if nested and key in _own_keys(model):
+        return "It belongs at the top of the file, above the first [table]."
+    kinds_of_file: Sequence[type[BaseModel]] = model.__mro__[1].__subclasses__()
+    for other in kinds_of_file:
+        if not nested and key in _own_keys(other):
+            return f"It belongs in a {other.__name__}, and this file is read as a {model.__name__}."
+    guesses = get_close_matches(key.lower(), set(_keys(model)) - {key}, n=1)
+    return _HINTS.get(key) or (f"Did you mean {guesses[0]!r}?" if guesses else "Remove it.")
+
+
+def _own_keys(model: type[BaseModel]) -> list[str]:
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
 def _keys(annotation: Any) -> Iterator[str]:
     """Every key that a model, or a model inside it, accepts."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        for name, field in annotation.model_fields.items():
-            yield field.alias or name
+        yield from _own_keys(annotation)
+        for field in annotation.model_fields.values():
             yield from _keys(field.annotation)
     for argument in get_args(annotation):
         yield from _keys(argument)

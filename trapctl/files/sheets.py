@@ -20,6 +20,7 @@ MAX_SHEET_BYTES = 256 * 2**20
 MAX_TITLE_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = ("#", "%", "//")
+_FAILED_FORMULA = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _Row = tuple[str, list[Cell]]
@@ -131,6 +132,8 @@ def _holds_units(cells: Sequence[Cell]) -> bool:
 def _is_remark(cells: Sequence[Cell]) -> bool:
     """A comment, a ruled line, or a row of totals."""
     first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+ ")
+    if len(cells) > 1 and _FAILED_FORMULA.fullmatch(first):
+        return False
     return ruled or first.startswith(_COMMENT) or first.casefold().rstrip(":") in _SUMMARIES
 
 

@@ -68,6 +68,16 @@ class Document(Spec):
         except ValidationError as error:
             raise InputError(describe(error, data, cls)) from None
 
+    @classmethod
+    def checked(cls, given: object) -> Self:
+        """`given`, if it is one of these and not, say, the name of its file."""
+        if not isinstance(given, cls):
+            raise InputError(
+                f"expected a {cls.__name__}, not {type(given).__name__}. "
+                f"Make one with {cls.__name__}.load or {cls.__name__}.from_dict."
+            )
+        return given
+
     def to_dict(self) -> dict[str, Any]:
         """The keys as a file would hold them."""
         return self.model_dump(mode="json", exclude_none=True)

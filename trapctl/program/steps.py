@@ -116,6 +116,8 @@ class Table(_OnIons):
 
         path = beside_document(data["file"], info)
         columns = read_columns(path, {"time": "s"}, optional={"frequency": "Hz", "b": ""})
+        if len(columns) != 2:
+            raise ValueError(f"{path} needs either a column 'frequency (MHz)' or a column 'b'")
         keys = {"time": ("time_us", US), "frequency": ("frequency_mhz", MHZ), "b": ("b", 1.0)}
         read = {keys[name][0]: list(column / keys[name][1]) for name, column in columns.items()}
         return {key: value for key, value in data.items() if key != "file"} | read

@@ -38,6 +38,9 @@ def test_python_builds_the_same_program_as_a_file(tmp_path):
         (TWO + PHASE.replace("phase", "faze"), "step 1: unknown gate 'faze'"),
         (TWO + PHASE + PHASE + "with_previous = true\n", "step 2: ion 0 is busy"),
         (ION + '[[step]]\ngate = "interferometer"\nions = [0]\nunitary = [[2]]\n', "not unitary"),
+        (ION + 'method = "paper"\n', "ion 0: unknown key 'method'. It belongs at the top"),
+        ("[dac]\nbits = 14\n", "It belongs in a Setup, and this file is read as a Program"),
+        (ION + "y_um = 40\n", "the height comes from the trap"),
         ("version = 2\n" + ION, "version"),
         ("[[ion]\n", "not valid TOML"),
     ],
@@ -46,6 +49,20 @@ def test_a_mistake_is_named_with_its_file_and_place(tmp_path, text, message):
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(InputError, match=f"bad.toml.*{message}"):
         Program.load(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize(
+    ("sheet", "message"),
+    [
+        ("time (us),frequency (MHz)\n0,2.8\n#REF!,2.5\n6,2.6\n", "line 3.*#REF!"),
+        ("time (us),omega (rad/s)\n0,1e7\n6,2e7\n", "ramp.csv needs either a column"),
+    ],
+)
+def test_a_sheet_that_is_no_ramp_is_refused(tmp_path, sheet, message):
+    (tmp_path / "ramp.csv").write_text(sheet)
+    table = {"gate": "table", "ions": 0, "file": str(tmp_path / "ramp.csv")}
+    with pytest.raises(InputError, match=message):
+        pair(table)
 
 
 def test_a_table_comes_from_a_sheet_beside_the_program(tmp_path):
