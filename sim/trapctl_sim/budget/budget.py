@@ -42,6 +42,7 @@ _NAMES = {key: about.name for key, about in _KEYS.items()} | {
     "rf.spectrum": "RF measured noise",
     "control": "ramps and tuning",
     "model": "error of the trap model",
+    "mismatch": "another lab than it was compiled for",
 }
 _REMEDIES = {
     "anharmonicity": "`cancel_kerr = true` in the program lowers it, as do fewer phonons.",
@@ -49,6 +50,7 @@ _REMEDIES = {
     "crosstalk": "`trapctl plan` shows which ions are resonant.",
     _NAMES["control"]: 'Longer ramps and `method = "tuned"` lower it.',
     _NAMES["model"]: "`trapctl calibrate` lowers it.",
+    _NAMES["mismatch"]: "Compile the program again with this setup.",
 }
 _NO_EFFECT = 1e-13
 """A key whose unit value costs less than this is not felt, but for rounding."""
@@ -108,7 +110,7 @@ def error_budget(
         raise InputError(
             f"the target is an infidelity between 0 and 1, such as 1e-3, not {target}."
         )
-    setup = setup or Setup()
+    setup = Setup.checked(setup or Setup())
     waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
     truth = true_apparatus(setup, waveform.program)
     run = played(waveform, truth, setup.noise)

@@ -31,19 +31,25 @@ def coherent_errors(
     fine = replace(model, wiring=replace(model.wiring, lines=tuple(map(_fine, model.wiring.lines))))
     unrounded = played(compile_for(waveform.program, fine), fine, setup.noise)
     believed = run if setup.practice is None else played(waveform, model, setup.noise)
+    fitting = believed
+    if waveform.setup_fingerprint != model.fingerprint:
+        fitting = played(compile_for(waveform.program, model), model, setup.noise)
 
     # Each cause is given what removing it gains, so the parts add up to the whole.
-    levels = [infidelity(one.error, one.states).value for one in (run, believed, unrounded)]
-    whole, known, smooth, stray = np.minimum.accumulate([*levels, crosstalk(unrounded)]).tolist()
+    levels = [infidelity(r.error, r.states).value for r in (run, believed, fitting, unrounded)]
+    levels.append(crosstalk(unrounded))
+    whole, known, own, smooth, stray = np.minimum.accumulate(levels).tolist()
     amplitudes = [fock_amplitudes(state) for state in run.states]
     errors = {
-        "quantisation": known - smooth,
+        "quantisation": own - smooth,
         "crosstalk": stray,
         "control": smooth - stray,
         "anharmonicity": anharmonic_error(
             run.hamiltonian, truth, run.schedule.omega_start, amplitudes
         ),
     }
+    if fitting is not believed:
+        errors["mismatch"] = known - own
     return errors if setup.practice is None else errors | {"model": whole - known}
 
 

@@ -26,6 +26,15 @@ def test_one_hertz_on_both_ions_costs_the_gkp_swap_what_an_independent_integrati
     assert "cancel_kerr" in budget.warnings[-1]
 
 
+def test_a_waveform_for_another_lab_is_not_blamed_on_its_rounding():
+    waveform = compile_program(HOM.program("tuned"))
+    drifted = Setup.from_dict({"rf": {"amplitude_v": 32.1}, "noise": {"samples": 32}})
+    found = by_name(error_budget(waveform, drifted))
+    whole = dry_run(waveform, drifted).infidelity
+    assert found["another lab than it was compiled for"] == pytest.approx(whole, rel=1e-4)
+    assert found["quantisation"] < 1e-6
+
+
 @pytest.mark.slow
 def test_hardware_that_just_meets_its_needs_reaches_the_target_in_a_dry_run():
     waveform = compile_program(HOM.program("tuned"))
