@@ -1,12 +1,12 @@
 """The way to a lab: every experiment is checked, counted and journalled here."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from trapctl import DeviceError, Program, Waveform
 from trapctl.arrays import Floats, Ints
+from trapctl.progress import Progress
 from trapctl.setup.apparatus import Apparatus
 from trapctl.setup.limits import check_playable
 from trapctl.waveform.codes import Codes, Segment
@@ -24,7 +24,7 @@ class Bench:
     nominal: Apparatus
     budget: int
     journal: Journal | None = None
-    progress: Callable[[int, int], None] | None = None
+    progress: Progress | None = None
     spent: int = 0
     time: float = 0.0
     """When the last experiment ended."""

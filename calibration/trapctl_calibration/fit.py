@@ -63,13 +63,13 @@ def fit_measurements(
     point = _operating_point(start, program, files, voltages)
     _check_plausible(start, point, readings)
     try:
-        belief = start.belief.given(readings, [point])
+        fit = tabulate(start.belief.given(readings, [point]), [point])
     except IonsLostError:
         raise InputError(
             f"{_first_lost(start, point, readings) or source}: in the model, an ion is lost at "
             "these offsets. Check their unit, or fit the data alone, with no setup and no program."
         ) from None
-    return tabulate(belief, [point]).table(source, [*warnings, *start.warnings, *assumed])
+    return fit.table(source, [*warnings, *start.warnings, *assumed])
 
 
 def _one_ion_a_site(readings: Sequence[Reading], setup: Setup) -> Program:

@@ -1,7 +1,7 @@
 """A whole calibration against a lab, from coarse to fine, and the short one that follows drift."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from math import hypot
@@ -11,6 +11,7 @@ import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError
 from trapctl.arrays import Ints
+from trapctl.progress import Progress
 from trapctl.setup.calibration import gate_trim
 from trapctl.setup.table import Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
@@ -28,9 +29,6 @@ from trapctl_calibration.survey import Survey
 from trapctl_calibration.tabulate import tabulate
 from trapctl_calibration.trim import trim_gate
 from trapctl_drivers.lab import Lab
-
-Progress = Callable[[int, int], None]
-"""Called with the shots taken so far and the shots in all."""
 
 # Shots for each ion, or twice as many for each gate and new memory frequency if that makes more.
 FULL_SHOTS, FEWEST_FULL_SHOTS = 100_000, 25_000

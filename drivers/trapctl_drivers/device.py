@@ -1,14 +1,12 @@
 """The one interface behind everything that plays a waveform."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from trapctl import Waveform
-
-Progress = Callable[[int, int], None]
-"""Called with the bytes sent so far and the bytes in all."""
+from trapctl.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def dry_run(
         schedule = ideal_schedule(written)
         hamiltonian = ideal_hamiltonian(schedule, written)
         return judge(Run(hamiltonian, schedule, program, entangled=entangled), solver)
-    setup = setup or Setup()
+    setup = Setup.checked(setup or Setup())
     waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
     apparatus = true_apparatus(setup, written)
     return report_on(replace(waveform, program=program), apparatus, setup.noise, solver, entangled)

@@ -1,5 +1,6 @@
 """demo, compile, inspect, dry-run and paper, as a user runs them."""
 
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
@@ -130,6 +131,10 @@ def test_outputs_that_cannot_be_written_are_refused(cli, compiled):
 
 
 @pytest.mark.slow
+def test_the_version_is_that_of_the_installed_release(cli):
+    assert cli("--version").out == f"trapctl {version('trapctl')}\n"
+
+
 def test_paper_redraws_five_figures_and_beats_every_published_value(cli):
     result = cli("paper", "--json").json
     assert len(result["figures"]) == 5

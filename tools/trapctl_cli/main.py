@@ -3,6 +3,7 @@
 import io
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -33,14 +34,28 @@ COMMANDS = (
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"trapctl {version('trapctl')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_print_version, help="Show the release and exit.")
+
+
+def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
+    """Compile, dry-run, upload and calibrate motional gates for trapped ions."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
-        help="Compile, dry-run, upload and calibrate motional gates for trapped ions.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_before_any_command)
     for name in COMMANDS:
         module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
         if hasattr(module, "app"):

@@ -41,6 +41,16 @@ class Envelope:
         low, high = (np.where(channels, fixed, limit) for limit in (self.low, self.high))
         return replace(self, low=low, high=high)
 
+    def frozen(self) -> str | None:
+        """Why no channel can ramp at all, in words."""
+        if self.step[self.free].any() or not self.free.any():
+            return None
+        least = (np.abs(self.wiring.volts_per_code) / self.wiring.tick)[self.free].min()
+        return (
+            f"no ramp keeps to the slew limit, since one code a tick is already {least * US:.3g} "
+            "V/µs. Raise [limits] slew_v_per_us, or use a slower clock or more bits."
+        )
+
     def too_high(self, volts: Floats) -> str | None:
         """The worst breach of a voltage limit by `volts` (T, C), in words."""
         excess = np.maximum(volts - self.high, self.low - volts)

@@ -1,5 +1,6 @@
 """From a program to a waveform."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -25,12 +26,14 @@ from trapctl.gates.scheduling import (
 )
 from trapctl.gates.tuning import Outcome, play, tune
 from trapctl.program.program import Program
-from trapctl.program.steps import Table
+from trapctl.program.steps import Squeeze, Table
+from trapctl.progress import Progress
 from trapctl.ramps.invariant import shortest_duration
 from trapctl.setup.apparatus import Apparatus, assemble
 from trapctl.setup.limits import check_playable
 from trapctl.setup.setup import Setup
 from trapctl.threads import one_thread
+from trapctl.trap.wells import IonsLostError
 from trapctl.units import US
 from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Layer, Schedule
@@ -38,20 +41,37 @@ from trapctl.waveform.waveform import Waveform
 
 _ROUNDING_MISS = 30
 """Rounded codes are tuned again only if they miss by this many times the tolerance."""
+_PATIENT_SAMPLES = 2**14
+"""No longer ramp than this is tried in search of one that works, so that a refusal comes soon."""
 
 
-def compile_program(program: Program, setup: Setup | None = None) -> Waveform:
-    """The waveform that plays `program` in a lab, by default on the reference trap."""
-    return compile_for(program, assemble(setup or Setup(), program))
+def compile_program(
+    program: Program, setup: Setup | None = None, *, progress: Progress | None = None
+) -> Waveform:
+    """The waveform that plays `program` in a lab, by default on the reference trap.
+
+    `progress` is called with the number of steps that are done, and the number in all.
+    """
+    apparatus = assemble(Setup.checked(setup or Setup()), Program.checked(program))
+    try:
+        return compile_for(program, apparatus, progress=progress)
+    except IonsLostError as error:
+        raise UnreachableError(
+            f"{error} One of its modes is too soft for the DAC's steps. Check its frequency_mhz, "
+            "and the setup's axial_mhz and bits."
+        ) from None
 
 
 @one_thread()
 def compile_for(
-    program: Program, apparatus: Apparatus, remedies: Remedies = ALL_REMEDIES
+    program: Program,
+    apparatus: Apparatus,
+    remedies: Remedies = ALL_REMEDIES,
+    progress: Progress | None = None,
 ) -> Waveform:
     """The same for a lab that is already put together."""
     compiler = _Compiler(program, apparatus, remedies)
-    schedule = Schedule(tuple(layers(program, compiler.make_layer)))
+    schedule = Schedule(tuple(layers(program, compiler.make_layer, progress)))
     segments = [s for layer in schedule.layers for s in compiler.renderer.segments(layer)]
     wiring = apparatus.wiring
     codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
@@ -74,30 +94,38 @@ class _Compiler:
             self.warnings += bias.warnings
 
     def make_layer(self, gates: Gates, omega: Floats, frames: Floats) -> Layer:
-        """Default ramps give way to the hardware's limits. Those that the user set are refused."""
         try:
             outcome = self._tuned(self._choreographer, gates, omega, frames)
         except TooFastError as error:
-            asked = [gate.ramp for gate in gates if gate.ramp]
-            works = partial(self._is_playable, gates, omega, frames)
-            ramp = shortest_duration(works, min([*asked, self._choreographer.pace.ramp]))
-            if ramp is None:
-                tables = any(isinstance(gate.step, Table) for gate in gates)
-                remedy = " Make the table gentler." if tables else ""
-                raise UnreachableError(f"{error}{remedy}") from None
-            if not works(ramp, as_asked=True):
-                raise UnreachableError(f"{error} A ramp of {ramp / US:g} µs would work.") from None
-            outcome = self._tuned(self._slowed(ramp), gates, omega, frames)
+            outcome = self._slower(gates, omega, frames, error)
         pace = self.renderer.pace
         self.warnings += (
             f"{naming(gates).capitalize()}: {text}" for text in review_layer(outcome, pace)
         )
         return outcome.draft.layer if outcome.draft.paper else finished(outcome, self._program)
 
+    def _slower(self, gates: Gates, omega: Floats, frames: Floats, error: TooFastError) -> Outcome:
+        """Default ramps give way to the hardware's limits. Those that the user set are refused."""
+        pace = self._choreographer.pace
+        asked = [gate.ramp for gate in gates if gate.ramp]
+        longest = max(_PATIENT_SAMPLES * self.renderer.wiring.tick, 4 * max([*asked, pace.ramp]))
+        works = partial(self._is_playable, gates, omega, frames)
+        ramp = shortest_duration(works, min([*asked, pace.ramp]), longest)
+        # Tuning may ask for more than the first draft did, as when a filter weakens a squeeze.
+        while ramp is not None and ramp <= longest:
+            with suppress(UnreachableError):
+                return self._tuned(self._slowed(ramp), gates, omega, frames)
+            slower = tuple(gate.slowed(ramp) for gate in gates)
+            if slower != gates and self._is_tunable(slower, omega, frames, ramp):
+                raise UnreachableError(f"{error} A ramp of {ramp / US:g} µs would work.") from None
+            ramp *= 2
+        raise UnreachableError(_hopeless(gates, error, longest)) from None
+
     def _tuned(
         self, choreographer: Choreographer, gates: Gates, omega: Floats, frames: Floats
     ) -> Outcome:
         draft, goal = choreographer.draft(gates, omega, frames), tolerance(self._program)
+        self.renderer.check_size(draft.layer)
         if self._remedies.ideal_tuning and not draft.paper:
             draft = tune_ideally(draft, choreographer).draft
         if draft.paper or not self._remedies.dac_tuning:
@@ -117,12 +145,16 @@ class _Compiler:
         pace = self._choreographer.pace
         return replace(self._choreographer, pace=replace(pace, ramp=max(ramp, pace.ramp)))
 
-    def _is_playable(
-        self, gates: Gates, omega: Floats, frames: Floats, ramp: float, as_asked: bool = False
-    ) -> bool:
+    def _is_tunable(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> bool:
+        with suppress(UnreachableError):
+            self._tuned(self._slowed(ramp), gates, omega, frames)
+            return True
+        return False
+
+    def _is_playable(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> bool:
         """Whether ramps of this length would do, whichever way the phase gates come to dip."""
         ramp /= 1.01  # Tuning changes the ramps a little.
-        slower = gates if as_asked else [gate.slowed(ramp) for gate in gates]
+        slower = [gate.slowed(ramp) for gate in gates]
         try:
             draft = self._slowed(ramp).draft(slower, omega, frames)
             for phi in (-1.1 * np.pi, 1.1 * np.pi):
@@ -130,3 +162,15 @@ class _Compiler:
         except UnreachableError:
             return False
         return True
+
+
+def _hopeless(gates: Gates, error: TooFastError, longest: float) -> str:
+    if any(isinstance(gate.step, Table) for gate in gates):
+        return f"{error} Make the table gentler."
+    tried = f"Ramps of up to {longest / US:.0f} µs do no better"
+    if any(isinstance(gate.step, Squeeze) for gate in gates):
+        return (
+            "squeezing drives the electrodes at twice the ion's frequency, and the filters and "
+            f"limits let too little of that through. {tried}: set a longer ramp_us or a smaller r."
+        )
+    return f"{error} {tried}."

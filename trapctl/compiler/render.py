@@ -88,6 +88,12 @@ class Renderer:
             for span in self._spans(layer)
         ]
 
+    def check_size(self, layer: Layer) -> None:
+        """Refuse a layer whose ramps would not fit in memory."""
+        for span in self._spans(layer):
+            if span.moves:
+                self.playback.check_size(self._ticks(span))
+
     def check(self, layer: Layer) -> None:
         """Raise `TooFastError` if a ramp cannot be played. No hold is rounded for this."""
         for span in self._spans(layer):
@@ -128,6 +134,8 @@ class Renderer:
         """The voltages (T, C) to put out between two holds (2, C), by default unrounded ones."""
         self.playback.check_size(self._ticks(block))
         self._check_bandwidth(block)
+        if frozen := self.solver.system.envelope.frozen():
+            raise UnreachableError(frozen)
         exact_ends = self._volts(np.square([block.omega, block.omega_end]))
         ends, thorough = (exact_ends, False) if ends is None else (ends, True)
         times = (np.arange(self._ticks(block)) + 0.5) * self.wiring.tick

@@ -18,6 +18,8 @@ from trapctl.units import ANGULAR_MHZ, NM
 _IN_TUNE = 4e-9
 """The largest miss in ω², as a share of the RF's confinement: 0.01 Hz in the reference trap."""
 _IN_PLACE = 5 * NM
+_USABLE = 0.985
+"""Beyond this share of the RF's confinement, the y mode is too soft to survive any rounding."""
 _MAX_ITERATIONS = 30
 _RELAXED_BY = {"xy": "xy_mhz2", "xz": "xz_mhz2", "yz": "yz_mhz2", "zz": "a range for axial_mhz"}
 
@@ -115,7 +117,8 @@ class VoltageSolver:
         alone = (np.where(self._ions == ion, row, anchor) for ion in suspects[:8])
         culprit = next((request for request in alone if not self._works(request)), row)
         ion = int(np.abs(culprit - anchor).argmax())
-        asked, edge = np.sqrt(np.abs([row, self._edge(anchor, culprit)]))[:, ion] / ANGULAR_MHZ
+        nearest = np.minimum(self._edge(anchor, culprit), _USABLE * self.constraints.ceiling)
+        asked, edge = np.sqrt(np.abs([row, nearest]))[:, ion] / ANGULAR_MHZ
         side, rounded = ("lowest", np.ceil) if asked < edge else ("highest", np.floor)
         return (
             f"ion {ion} cannot reach {asked:.3f} MHz: {cause}. The {side} reachable frequency is "

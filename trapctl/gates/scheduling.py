@@ -17,6 +17,7 @@ from trapctl.gates.routing import Gate, lay_out
 from trapctl.gates.tuning import Outcome, tune
 from trapctl.program.program import Program
 from trapctl.program.steps import Squeeze, Table
+from trapctl.progress import Progress
 from trapctl.waveform.schedule import Layer, Schedule
 
 Gates = tuple[Gate, ...]
@@ -47,12 +48,16 @@ def untuned_schedule(choreographer: Choreographer) -> Schedule:
     )
 
 
-def layers(program: Program, make_layer: MakeLayer) -> Iterator[Layer]:
+def layers(
+    program: Program, make_layer: MakeLayer, progress: Progress | None = None
+) -> Iterator[Layer]:
     omega, frames = program.omega, np.zeros(len(program.ions))
     known: dict[object, Layer] = {}
     for gates in minding_beats(lay_out(program)):
         key = gates, omega.tobytes(), _phases_that_matter(gates, frames)
         if key not in known:
+            if progress:
+                progress(gates[0].number - 1, len(program.steps))
             with blamed_on(gates):
                 known[key] = make_layer(gates, omega, frames)
         numbers = [gate.number for gate in gates if gate.ions]

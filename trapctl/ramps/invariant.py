@@ -8,7 +8,7 @@ Fock bases of its first and last frequency. One that meets the boundary conditio
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, isqrt, pi
+from math import ceil, inf, isqrt, pi
 
 import numpy as np
 
@@ -100,9 +100,12 @@ def confining(shaped: Callable[[float], Profile], duration: float) -> Profile:
     raise UnreachableError(f"a ramp of {duration / US:g} µs would need a negative ω².{remedy}")
 
 
-def shortest_duration(works: Callable[[float], bool], failing: float) -> float | None:
+def shortest_duration(
+    works: Callable[[float], bool], failing: float, longest: float = inf
+) -> float | None:
     """The least duration above `failing` that `works`, rounded up to three digits."""
-    working = next((time for time in failing * 2.0 ** np.arange(1, 15) if works(time)), None)
+    tries = (time for time in failing * 2.0 ** np.arange(1, 15) if time <= longest)
+    working = next(filter(works, tries), None)
     if working is None:
         return None
     failing = working / 2

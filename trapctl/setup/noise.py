@@ -107,7 +107,7 @@ class Noise(Spec):
     """The rate at which the Ramsey contrast of |0⟩ + |1⟩ decays."""
     heating_quanta_per_s: PerIon = (0.0,)
     thermal_quanta: PerIon = (0.0,)
-    """The mean phonon number that cooling leaves beneath each input state."""
+    """The mean phonon number that cooling leaves, as a random displacement of each input."""
     skew_ns: NonNegative = 0.0
     """How far each instrument starts from the others, or each channel if the setup names none."""
     jitter_ns: NonNegative = 0.0

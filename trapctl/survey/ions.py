@@ -1,6 +1,5 @@
 """What the DC electrodes can do for ions in a trap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from trapctl.compiler.voltages import VoltageSolver
 from trapctl.errors import UnreachableError
 from trapctl.program.program import Program
 from trapctl.program.species import Species
+from trapctl.progress import Progress
 from trapctl.setup.apparatus import Apparatus, assemble
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
@@ -19,7 +19,6 @@ from trapctl.trap.pseudopotential import Null
 from trapctl.trap.wells import Wells, find_wells, wells_at
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, UM
 
-Progress = Callable[[int, int], None]
 _NUDGE = 2e-4  # volts
 _BATCH_PAIRS = 2**18
 

@@ -9,9 +9,10 @@ from trapctl.arrays import Floats
 from trapctl.errors import TrapctlError, UnreachableError
 from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
+from trapctl.progress import Progress
 from trapctl.setup.apparatus import assemble, rf_amplitude
 from trapctl.setup.setup import Setup
-from trapctl.survey.ions import HeldIons, Progress, held_ions, trial_ion
+from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.floquet import secular_mode
 from trapctl.trap.polygons import Polygons

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from zmq.utils.monitor import recv_monitor_message
 
 from trapctl import DeviceError
-from trapctl_drivers.device import Progress
+from trapctl.progress import Progress
 from trapctl_drivers.remote.address import Address
 from trapctl_drivers.remote.keys import KeyPair
 from trapctl_drivers.remote.protocol import LEASE, Reply, Result, encode_request

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.core.chains import SAWTOOTH, chain, mixing, pair, played_ladder, splitter
-from trapctl import Setup, UnreachableError, compile_program
+from trapctl import InputError, Setup, UnreachableError, compile_program
 from trapctl.setup.apparatus import assemble
 from trapctl.units import US
 from trapctl_sim import dry_run
@@ -131,6 +131,14 @@ def test_a_squeeze_keeps_its_depth_through_the_filter():
     assert (u[0, 0], v[0, 0]) == pytest.approx((np.cosh(0.6), -np.sinh(0.6)), abs=2e-4)
 
 
+def test_a_default_squeeze_slows_down_behind_a_steep_filter():
+    setup = Setup.from_dict(
+        {"dac": {"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 1}}}
+    )
+    waveform = compile_program(chain([2.8], {"gate": "squeeze", "ions": 0, "r": 0.5}), setup)
+    assert played_ladder(waveform, setup)[1][0, 0] == pytest.approx(-np.sinh(0.5), abs=2e-4)
+
+
 def test_a_dac_too_slow_to_squeeze_is_refused():
     with pytest.raises(UnreachableError, match=r"step 1: squeezing .* at least 12 MS/s"):
         compile_program(
@@ -181,6 +189,31 @@ def test_default_ramps_give_way_to_the_slew_limit():
     waveform = compile_program(pair(splitter()), setup)
     assert slew_used(waveform) <= 0.15
     assert dry_run(waveform, setup).infidelity < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("slew", "message"), [(0.01, "one code a tick is already 0.0153"), (0.02, "do no better")]
+)
+def test_a_slew_limit_that_no_ramp_can_meet_is_refused(slew, message):
+    with pytest.raises(UnreachableError, match=message):
+        compile_program(pair(splitter()), Setup.from_dict({"limits": {"slew_v_per_us": slew}}))
+
+
+def test_the_highest_frequency_that_a_refusal_names_can_be_held():
+    with pytest.raises(UnreachableError) as refusal:
+        compile_program(chain([4.5, 2.4]))
+    highest = float(
+        re.search(r"highest reachable frequency is ([\d.]+) MHz", str(refusal.value))[1]
+    )
+    assert dry_run(chain([highest, 2.4])).infidelity < 1e-5
+
+
+def test_progress_counts_the_steps_and_a_path_is_no_program():
+    calls = []
+    compile_program(pair(splitter(), splitter(0.1)), progress=lambda *call: calls.append(call))
+    assert calls == [(0, 2), (1, 2)]
+    with pytest.raises(InputError, match=r"Program\.load"):
+        compile_program("hom.toml")
 
 
 def test_an_unreachable_gate_frequency_names_its_step():

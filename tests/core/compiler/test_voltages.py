@@ -89,7 +89,7 @@ def test_a_frequency_out_of_reach_is_refused_with_the_electrode_and_the_lowest_i
 @pytest.mark.parametrize(
     ("frequency", "keys", "cause"),
     [
-        (4.5, {}, "no longer confine the y mode. The highest reachable frequency is 4.36"),
+        (4.5, {}, "no longer confine the y mode. The highest reachable frequency is 4.33"),
         (2.0, {"rf": {"amplitude_v": 220}}, "unstable: q = 1.01"),
         (2.0, {"rf": {"amplitude_v": 3}}, "the RF is too weak"),
     ],

@@ -12,7 +12,7 @@ from trapctl_cli.options import (
     load_setup,
     load_source,
 )
-from trapctl_cli.output import print_facts, print_json, print_table, print_warnings
+from trapctl_cli.output import print_facts, print_json, print_table, print_warnings, progress_bar
 
 if TYPE_CHECKING:
     from trapctl_sim.budget import Budget
@@ -30,7 +30,7 @@ def command(
     from trapctl_sim import error_budget
 
     source, lab = load_source(path), load_setup(setup)
-    with located(path):
+    with located(path), progress_bar("Budgeting"):
         budget = error_budget(source, lab, target)
     if plot:
         from trapctl_cli.plots.budget import budget_figure

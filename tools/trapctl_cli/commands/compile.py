@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import JsonOption, ProgramArgument, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_warnings
+from trapctl_cli.output import print_json, print_warnings, progress_bar
 
 
 def command(
@@ -27,8 +27,8 @@ def command(
     output = output or path.with_suffix(".h5")
     if output.exists() and any(output.samefile(read) for read in (path, setup) if read):
         raise InputError(f"{output}: the waveform would replace this input. Give -o another name.")
-    with located(path):
-        waveform = compile_program(program, lab)
+    with located(path), progress_bar("Compiling") as progress:
+        waveform = compile_program(program, lab, progress=progress)
     waveform.save(output)
     print_warnings(waveform.warnings)
     if as_json:

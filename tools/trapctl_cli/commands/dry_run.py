@@ -13,7 +13,7 @@ from trapctl_cli.options import (
     load_setup,
     load_source,
 )
-from trapctl_cli.output import print_json, print_warnings
+from trapctl_cli.output import print_json, print_warnings, progress_bar
 
 
 class Solver(StrEnum):
@@ -34,12 +34,16 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Play a program or a waveform on simulated ions, and report the infidelity."""
+    from trapctl import Program, compile_program
     from trapctl.errors import located
     from trapctl_cli.reports import print_report
     from trapctl_sim import dry_run
 
     source, lab = load_source(path), load_setup(setup)
-    with located(path):
+    if isinstance(source, Program) and not ideal:
+        with located(path), progress_bar("Compiling") as progress:
+            source = compile_program(source, lab, progress=progress)
+    with located(path), progress_bar("Simulating"):
         report = dry_run(source, lab, ideal=ideal, solver=solver.value)
     if plot and report.run:
         from trapctl_cli.plots.figures import save

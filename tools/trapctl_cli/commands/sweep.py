@@ -53,11 +53,13 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Vary keys of a program or a setup over a grid, and dry-run each point."""
-    from trapctl import Program, UnreachableError
+    from trapctl import InputError, Program, UnreachableError
     from trapctl_cli.plots.figures import save
     from trapctl_cli.plots.sweep import sweep_figure
     from trapctl_sim import sweep
 
+    if plot and plot.resolve() == output.resolve():
+        raise InputError(f"{plot}: the plot would replace the results. Give it another name.")
     counts: list[int] = []
     try:
         with progress_bar("Sweeping") as bar:
