@@ -107,7 +107,7 @@ class BeyondTheModel(PracticeLab):
 
 def test_a_trim_finds_what_the_model_cannot_explain(calibrated, hom):
     lab = BeyondTheModel(calibrated.setup, hom)
-    (trim,) = retrim(hom, calibrated.setup, lab).model.trims
+    (trim,) = retrim(hom, calibrated.setup, lab, shots=1_000_000).model.trims
     assert trim.hopping_ratio == pytest.approx(1.02, abs=0.006)
     assert (trim.phase_before, *trim.phases_after) == pytest.approx((0.3, -0.2, 0.5), abs=0.06)
 
