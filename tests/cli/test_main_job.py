@@ -130,11 +130,11 @@ def test_outputs_that_cannot_be_written_are_refused(cli, compiled):
     assert Path("hom.toml").read_text(encoding="utf-8") == HOM
 
 
-@pytest.mark.slow
 def test_the_version_is_that_of_the_installed_release(cli):
     assert cli("--version").out == f"trapctl {version('trapctl')}\n"
 
 
+@pytest.mark.slow
 def test_paper_redraws_five_figures_and_beats_every_published_value(cli):
     result = cli("paper", "--json").json
     assert len(result["figures"]) == 5
