@@ -25,7 +25,6 @@ def command(
     from trapctl.errors import located
     from trapctl.trap.sources.outlines import area
     from trapctl.units import UM
-    from trapctl_cli.plots import figures, trap
     from trapctl_cli.trap_report import null_report, position_text
 
     wanted = RfSpec.load(spec)
@@ -35,6 +34,8 @@ def command(
         design = design_chip(wanted)
     files = [] if output is None else [str(output), str(design.save(output))]
     if plot is not None:
+        from trapctl_cli.plots import figures, trap
+
         figures.save(trap.draw_design(design), plot)
 
     wells = {

@@ -52,7 +52,9 @@ def command(
     from trapctl.survey.survey import survey_trap
     from trapctl.trap.sources.names import called_rf
     from trapctl_cli import trap_report
-    from trapctl_cli.plots import figures, trap
+
+    if plot is not None:  # Matplotlib is slow to import
+        from trapctl_cli.plots import figures, trap
 
     names = None if rf is None else [name.strip() for name in rf.split(",") if name.strip()]
     keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
