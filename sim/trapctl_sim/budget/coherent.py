@@ -36,8 +36,9 @@ def coherent_errors(
         fitting = played(compile_for(waveform.program, model), model, setup.noise)
 
     # Each cause is given what removing it gains, so the parts add up to the whole.
-    levels = [infidelity(r.error, r.states).value for r in (run, believed, fitting, unrounded)]
-    levels.append(crosstalk(unrounded))
+    runs = run, believed, fitting, unrounded
+    found = {one: infidelity(one.error, one.states).value for one in set(runs)}
+    levels = [*(found[one] for one in runs), crosstalk(unrounded)]
     whole, known, own, smooth, stray = np.minimum.accumulate(levels).tolist()
     amplitudes = [fock_amplitudes(state) for state in run.states]
     errors = {
