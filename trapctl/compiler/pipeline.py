@@ -1,6 +1,5 @@
 """From a program to a waveform."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -113,10 +112,10 @@ class _Compiler:
         ramp = shortest_duration(works, min([*asked, pace.ramp]), longest)
         # Tuning may ask for more than the first draft did, as when a filter weakens a squeeze.
         while ramp is not None and ramp <= longest:
-            with suppress(UnreachableError):
-                return self._tuned(self._slowed(ramp), gates, omega, frames)
+            if outcome := self._attempt(gates, omega, frames, ramp):
+                return outcome
             slower = tuple(gate.slowed(ramp) for gate in gates)
-            if slower != gates and self._is_tunable(slower, omega, frames, ramp):
+            if slower != gates and self._attempt(slower, omega, frames, ramp):
                 raise UnreachableError(f"{error} A ramp of {ramp / US:g} µs would work.") from None
             ramp *= 2
         raise UnreachableError(_hopeless(gates, error, longest)) from None
@@ -145,11 +144,12 @@ class _Compiler:
         pace = self._choreographer.pace
         return replace(self._choreographer, pace=replace(pace, ramp=max(ramp, pace.ramp)))
 
-    def _is_tunable(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> bool:
-        with suppress(UnreachableError):
-            self._tuned(self._slowed(ramp), gates, omega, frames)
-            return True
-        return False
+    def _attempt(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> Outcome | None:
+        """The layer tuned with default ramps of this length, if it can be."""
+        try:
+            return self._tuned(self._slowed(ramp), gates, omega, frames)
+        except UnreachableError:
+            return None
 
     def _is_playable(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> bool:
         """Whether ramps of this length would do, whichever way the phase gates come to dip."""
