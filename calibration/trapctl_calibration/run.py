@@ -50,6 +50,7 @@ def calibrate(
     """Measure the trap under a program's ions, and trim its gates, in at most `shots` shots.
 
     With a `journal` file, the same call resumes a run that was interrupted.
+    `progress` is called with the shots taken so far and the shots in all.
     """
     start, visits = start_from(setup, program), visits_of(program)
     gates, places = visits.gates, len(visits.gates) + len(visits.memories)
