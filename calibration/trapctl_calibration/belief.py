@@ -9,8 +9,8 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.deviation import deviated
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.deviation import deviated
 from trapctl.setup.table import Reading
 from trapctl.trap.wells import IonsLostError
 from trapctl_calibration.parameters import WIDTHS, Parameters

@@ -6,10 +6,10 @@ import numpy as np
 
 from trapctl import DeviceError, Program, Waveform
 from trapctl.arrays import Floats, Ints
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.limits import check_playable
+from trapctl.model.apparatus import Apparatus
 from trapctl.progress import Progress
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.limits import check_playable
-from trapctl.waveform.codes import Codes, Segment
 from trapctl.waveform.schedule import Layer, Schedule
 from trapctl_calibration.files.journal import Journal
 from trapctl_drivers.lab import Counts, Experiment, Lab

@@ -11,7 +11,7 @@ from trapctl.arrays import Floats, Ints
 from trapctl.compiler.holds import round_hold
 from trapctl.compiler.voltages import VoltageSolver
 from trapctl.errors import located
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.setup.confinement import Confinement
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ, UM
 from trapctl_calibration.belief import Belief

@@ -8,9 +8,9 @@ import numpy as np
 from trapctl import InputError, Ion, Program, Setup
 from trapctl.arrays import Floats
 from trapctl.errors import located
+from trapctl.hardware.wiring import Wiring
 from trapctl.setup.table import Reading, Table
 from trapctl.setup.traps import ReferenceTrap
-from trapctl.setup.wiring import Wiring
 from trapctl.threads import one_thread
 from trapctl.trap.reference import PITCH
 from trapctl.trap.wells import IonsLostError

@@ -8,7 +8,7 @@ import numpy as np
 
 from trapctl.arrays import Bools, Floats
 from trapctl.errors import UnreachableError
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import Deviation
 from trapctl.trap import jets
 from trapctl.units import MM, UM

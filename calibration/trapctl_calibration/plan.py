@@ -8,8 +8,8 @@ import numpy as np
 from trapctl import InputError, Program, Setup, UnreachableError
 from trapctl.arrays import Floats, Ints
 from trapctl.files.spreadsheet import write_csv
+from trapctl.hardware.wiring import Wiring
 from trapctl.setup.table import Reading
-from trapctl.setup.wiring import Wiring
 from trapctl.units import MHZ
 from trapctl_calibration.belief import volts_of
 from trapctl_calibration.design import Slope, choose_slopes, operating_point

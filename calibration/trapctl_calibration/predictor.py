@@ -8,8 +8,8 @@ from typing import get_args
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.deviation import deviated, misplaced_jets, stray_jets
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.deviation import deviated, misplaced_jets, stray_jets
 from trapctl.setup.table import Observable
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap

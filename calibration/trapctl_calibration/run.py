@@ -11,8 +11,8 @@ import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError
 from trapctl.arrays import Ints
+from trapctl.model.calibration import gate_trim
 from trapctl.progress import Progress
-from trapctl.setup.calibration import gate_trim
 from trapctl.setup.table import Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
 from trapctl.threads import one_thread

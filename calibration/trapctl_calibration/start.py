@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from trapctl import InputError, Program, Setup
-from trapctl.setup.apparatus import Apparatus, assemble
-from trapctl.setup.calibration import model_for
+from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.model.calibration import model_for
 from trapctl.setup.table import Table
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.parameters import Parameters

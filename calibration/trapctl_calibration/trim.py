@@ -10,11 +10,11 @@ from trapctl import Waveform
 from trapctl.arrays import Floats
 from trapctl.compiler.pipeline import compile_for
 from trapctl.dynamics.playback import Playback
-from trapctl.setup.calibration import gate_trim
+from trapctl.hardware.codes import Segment
+from trapctl.hardware.splines import encoder_for
+from trapctl.model.calibration import gate_trim
 from trapctl.setup.table import Trim
-from trapctl.splines import encoder_for
 from trapctl.units import ANGULAR_HZ
-from trapctl.waveform.codes import Segment
 from trapctl_calibration import measure
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.gates import Gate

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from trapctl import Setup, Waveform
 from trapctl.errors import InputError, UnreachableError, located
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.rack import started_by_software
-from trapctl.setup.wiring import Wiring, playing
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.rack import started_by_software
+from trapctl.hardware.wiring import Wiring, playing
 from trapctl_drivers.visa.catalogue import ask_model, driver_for, link_to
 from trapctl_drivers.visa.driver import Role
 from trapctl_drivers.visa.link import Link

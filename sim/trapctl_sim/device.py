@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from trapctl import DeviceError, Program, Setup, Waveform
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.limits import check_playable
+from trapctl.model.apparatus import Apparatus
 from trapctl.progress import Progress
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.limits import check_playable
-from trapctl.waveform.codes import Codes
 from trapctl_drivers.device import Device, Identity, Status
 from trapctl_sim.dryrun import report_on
 from trapctl_sim.practice.truth import true_apparatus

@@ -13,9 +13,9 @@ from trapctl.dynamics.ideal import ideal_hamiltonian
 from trapctl.dynamics.playback import Playback
 from trapctl.files.spec import Spec
 from trapctl.gates.scheduling import ideal_schedule
+from trapctl.hardware.limits import check_playable
+from trapctl.model.apparatus import Apparatus
 from trapctl.program.states import State
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.limits import check_playable
 from trapctl.setup.noise import Noise
 from trapctl.threads import one_thread
 from trapctl.trap.wells import IonsLostError

@@ -7,10 +7,10 @@ from trapctl.arrays import Complexes
 from trapctl.dynamics.hamiltonian import Hamiltonian
 from trapctl.dynamics.maps import AffineMap
 from trapctl.dynamics.playback import Playback
+from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
 from trapctl.program.states import State
 from trapctl.setup.noise import Noise
-from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Schedule
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from trapctl.setup.wiring import Wiring
-from trapctl.waveform.codes import Codes
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.wiring import Wiring
 from trapctl_sim.report import Usage
 
 

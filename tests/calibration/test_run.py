@@ -12,8 +12,8 @@ from benchmarks.calibration import (
     two_ion_gates,
 )
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
-from trapctl.setup.apparatus import assemble
-from trapctl.setup.limits import check_playable
+from trapctl.hardware.limits import check_playable
+from trapctl.model.apparatus import assemble
 from trapctl.setup.practice import Practice
 from trapctl_calibration import calibrate, retrim
 from trapctl_drivers.lab import Counts, Exchange, Lab, Ramsey

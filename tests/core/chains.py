@@ -7,7 +7,7 @@ from trapctl.dynamics.ideal import ideal_hamiltonian
 from trapctl.dynamics.maps import AffineMap
 from trapctl.dynamics.playback import Playback
 from trapctl.gates.scheduling import ideal_schedule
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 
 SAWTOOTH = (2.8, 2.4, 2.0, 1.6)
 

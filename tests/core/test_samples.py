@@ -7,7 +7,7 @@ import h5py
 import pytest
 
 from trapctl import InputError, Program, Setup, Waveform
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl_sim import dry_run
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from trapctl import DeviceError, Setup, UnreachableError, compile_program
-from trapctl.setup.apparatus import assemble
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
+from trapctl.model.apparatus import assemble
 from trapctl_sim import SimulatedDevice, dry_run
 from trapctl_sim.paper import HOM
 

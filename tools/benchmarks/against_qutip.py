@@ -12,7 +12,7 @@ from trapctl import Program, Setup, compile_program
 from trapctl.compiler.voltages import VoltageSolver
 from trapctl.dynamics.ideal import ideal_hamiltonian
 from trapctl.gates.scheduling import ideal_schedule
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_MHZ
 from trapctl_sim import dry_run

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from trapctl import Ion, Program, Setup, Waveform
-from trapctl.waveform.codes import CODE, Codes, Segment
+from trapctl.hardware.codes import CODE, Codes, Segment
 from trapctl.waveform.schedule import Layer, Schedule
 
 

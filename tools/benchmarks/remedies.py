@@ -6,7 +6,7 @@ from benchmarks.result import Row
 from trapctl import Setup
 from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl_sim import dry_run
 from trapctl_sim.paper import GKP_SWAP, HOM
 

@@ -9,8 +9,8 @@ from benchmarks.result import Row, best_time
 from trapctl import Setup, sawtooth
 from trapctl.arrays import Floats
 from trapctl.compiler.voltages import VoltageSolver
+from trapctl.model.apparatus import assemble
 from trapctl.ramps.profiles import smooth_step
-from trapctl.setup.apparatus import assemble
 from trapctl.units import ANGULAR_MHZ
 
 _SAMPLES = 1000

@@ -13,7 +13,7 @@ import numpy as np
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.compiler.nudging import Nudger, largest_step, weak_patterns
 from trapctl.dynamics.kicks import Sensitivity
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.wiring import Wiring
 
 PHASE_WEIGHT = 2.0
 """How much worse a radian of phase, or a unit of r, is than a unit of α, for GKP states."""

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from trapctl.arrays import Bools, Floats
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.wiring import Wiring
 from trapctl.units import US
 
 _ROUNDING_ROOM = 6

@@ -10,7 +10,7 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.compiler.lattice import Lattices
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.wiring import Wiring
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap
 from trapctl.trap.wells import Wells, find_wells

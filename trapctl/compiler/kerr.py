@@ -15,7 +15,7 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from trapctl.arrays import Bools, Floats
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.trap import jets
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.trap.local import LocalTrap

@@ -8,7 +8,7 @@ import numpy as np
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.compiler.lattice import Lattices
 from trapctl.dynamics.kicks import Sensitivity
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.wiring import Wiring
 from trapctl.units import ANGULAR_KHZ
 
 _PATTERN_LENGTH = 24

@@ -24,17 +24,17 @@ from trapctl.gates.scheduling import (
     untuned_schedule,
 )
 from trapctl.gates.tuning import Outcome, play, tune
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.limits import check_playable
+from trapctl.model.apparatus import Apparatus, assemble
 from trapctl.program.program import Program
 from trapctl.program.steps import Squeeze, Table
 from trapctl.progress import Progress
 from trapctl.ramps.invariant import shortest_duration
-from trapctl.setup.apparatus import Apparatus, assemble
-from trapctl.setup.limits import check_playable
 from trapctl.setup.setup import Setup
 from trapctl.threads import one_thread
 from trapctl.trap.wells import IonsLostError
 from trapctl.units import US
-from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Layer, Schedule
 from trapctl.waveform.waveform import Waveform
 

@@ -17,11 +17,11 @@ from trapctl.dynamics.kicks import sensitivity
 from trapctl.dynamics.playback import Burst, Piece, Playback, Unrounded
 from trapctl.errors import UnreachableError
 from trapctl.gates.pace import Pace
+from trapctl.hardware.codes import Segment
+from trapctl.hardware.splines import encoder_for
+from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.profiles import SqueezeRamp, smooth_step
-from trapctl.setup.apparatus import Apparatus
-from trapctl.splines import encoder_for
 from trapctl.units import ANGULAR_MHZ, MHZ
-from trapctl.waveform.codes import Segment
 from trapctl.waveform.schedule import Layer
 
 SAMPLES_PER_RAMP = 40

@@ -7,9 +7,9 @@ import numpy as np
 from trapctl.compiler.render import SAMPLES_PER_RAMP
 from trapctl.gates.pace import Pace
 from trapctl.gates.tuning import Outcome
-from trapctl.setup.apparatus import Apparatus
+from trapctl.hardware.codes import Codes
+from trapctl.model.apparatus import Apparatus
 from trapctl.units import US
-from trapctl.waveform.codes import Codes
 
 _NOTABLE_MISS = 2e-3
 _NOTABLE_COST = 1e-5

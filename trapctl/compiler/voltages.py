@@ -11,7 +11,7 @@ from trapctl.compiler.constraints import Constraints
 from trapctl.compiler.envelope import Envelope
 from trapctl.compiler.linear import LinearSystem
 from trapctl.errors import UnreachableError
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.trap.wells import IonsLostError, Wells, find_wells
 from trapctl.units import ANGULAR_MHZ, NM
 

@@ -8,10 +8,10 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.dynamics.kicks import sensitivity
 from trapctl.dynamics.playback import Burst, Playback
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.wiring import Wiring
 from trapctl.trap.wells import find_wells
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
-from trapctl.waveform.codes import Codes
 
 _NEAR = 50 * ANGULAR_KHZ
 _NOTABLE_PHONONS = 0.01

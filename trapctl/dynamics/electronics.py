@@ -9,8 +9,8 @@ from scipy import fft
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.dynamics.slices import halves
-from trapctl.setup.filters import Filter
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.filters import Filter
+from trapctl.hardware.wiring import Wiring
 
 
 @dataclass(frozen=True)

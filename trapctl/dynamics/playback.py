@@ -16,10 +16,10 @@ from trapctl.dynamics.electronics import Electronics
 from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
 from trapctl.dynamics.slices import STEP_ANGLE, group_size, grouped
 from trapctl.errors import UnreachableError
-from trapctl.setup.apparatus import Apparatus
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.model.apparatus import Apparatus
 from trapctl.trap.wells import IonsLostError, Wells, find_wells
 from trapctl.units import US
-from trapctl.waveform.codes import Codes, Segment
 
 MAX_BURST_VALUES = 2**27
 """Slices times channels, in one unbroken span of change."""

@@ -8,14 +8,14 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, Vector
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.rack import check_connections
+from trapctl.hardware.wiring import Channel, Dac, Limits, Wiring, playing, wire
 from trapctl.setup.confinement import Confinement
-from trapctl.setup.instruments import Instrument
 from trapctl.setup.noise import Noise
 from trapctl.setup.practice import Practice
-from trapctl.setup.rack import check_connections
 from trapctl.setup.traps import ReferenceTrap, Trap
-from trapctl.setup.wiring import Channel, Dac, Limits, Wiring, playing, wire
-from trapctl.waveform.codes import Codes
 
 
 class Rf(Spec):

@@ -7,10 +7,10 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.compiler.voltages import VoltageSolver
 from trapctl.errors import UnreachableError
+from trapctl.model.apparatus import Apparatus, assemble
 from trapctl.program.program import Program
 from trapctl.program.species import Species
 from trapctl.progress import Progress
-from trapctl.setup.apparatus import Apparatus, assemble
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
 from trapctl.trap import jets

@@ -7,10 +7,10 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import TrapctlError, UnreachableError
+from trapctl.model.apparatus import assemble, rf_amplitude
 from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
 from trapctl.progress import Progress
-from trapctl.setup.apparatus import assemble, rf_amplitude
 from trapctl.setup.setup import Setup
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.trap.electrodes import Electrodes

@@ -10,7 +10,7 @@ import numpy as np
 
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import atomic_path
-from trapctl.waveform.codes import CODE, Codes, Output, Segment
+from trapctl.hardware.codes import CODE, Codes, Output, Segment
 
 FORMAT = "trapctl waveform"
 VERSION = 1

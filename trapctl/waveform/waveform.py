@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 from trapctl.errors import InputError
 from trapctl.files.spec import Spec
+from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
 from trapctl.waveform import hdf5
-from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Schedule
 
 

@@ -11,7 +11,7 @@ from trapctl.errors import InputError, located
 from trapctl.files.headings import Quantity
 from trapctl.files.sheets import read_sheet
 from trapctl.files.spreadsheet import write_csv
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.wiring import Wiring
 from trapctl_calibration.files.headings import ELECTRODE
 
 _VOLTAGE = Quantity(("voltage", "u"), "V")

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from trapctl.arrays import Ints
 from trapctl.errors import InputError, UnreachableError
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.wiring import Wiring
-from trapctl.splines.encoder import cubic_splines
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.splines.encoder import cubic_splines
+from trapctl.hardware.wiring import Wiring
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 PIECE = np.dtype([("tick", "<i8"), ("card", "<i4"), ("channel", "<i4"), ("words", "<i8", 4)])

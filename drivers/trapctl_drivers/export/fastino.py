@@ -3,8 +3,8 @@
 import numpy as np
 
 from trapctl.arrays import Ints
-from trapctl.splines.cic import ORDER, Interpolator
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.splines.cic import ORDER, Interpolator
 from trapctl_drivers.export.cards import Arrays, Card, idle_table
 
 _ZERO_VOLTS = 0x8000

@@ -9,7 +9,7 @@ import numpy as np
 
 from trapctl import InputError, Setup, Waveform
 from trapctl.files.atomic import atomic_path, write_text
-from trapctl.setup.limits import check_playable
+from trapctl.hardware.limits import check_playable
 from trapctl_drivers.export import fastino, pdq, samples, shuttler
 from trapctl_drivers.export.cards import Arrays, cards_of
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from trapctl.errors import UnreachableError
-from trapctl.waveform.codes import Codes
+from trapctl.hardware.codes import Codes
 from trapctl_drivers.export.cards import Arrays, Card, idle_table, spline_pieces, spline_table
 
 MEMORY_WORDS = (8192, 6144, 6144)

@@ -9,8 +9,8 @@ from trapctl.arrays import Ints
 from trapctl.errors import InputError
 from trapctl.files.atomic import atomic_path
 from trapctl.files.spreadsheet import write_csv
+from trapctl.hardware.codes import Codes
 from trapctl.units import US
-from trapctl.waveform.codes import Codes
 from trapctl_drivers.export.cards import Arrays
 
 MAX_VALUES = 10**8

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from trapctl.splines.cubic import SPLINE_BITS
-from trapctl.waveform.codes import Codes
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.splines.cubic import SPLINE_BITS
 from trapctl_drivers.export.cards import Arrays, Card, idle_table, spline_pieces, spline_table
 
 _STAGING_TICKS = 9

@@ -11,9 +11,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from trapctl import DeviceError, InputError, Setup, UnreachableError, Waveform
 from trapctl.errors import located
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.limits import check_playable
 from trapctl.progress import Progress
-from trapctl.setup.limits import check_playable
-from trapctl.waveform.codes import Codes
 from trapctl_drivers.device import Device, Identity, Status
 from trapctl_drivers.remote.address import Address
 from trapctl_drivers.remote.keys import KeyPair, load_public_key

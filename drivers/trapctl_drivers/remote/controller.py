@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from trapctl import DeviceError, Setup, Waveform
+from trapctl.hardware.limits import check_playable
 from trapctl.progress import Progress
-from trapctl.setup.limits import check_playable
 from trapctl_drivers.device import Device
 from trapctl_drivers.remote.playlog import Event, PlayLog
 from trapctl_drivers.remote.protocol import RefusalError

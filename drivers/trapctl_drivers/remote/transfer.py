@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from trapctl import InputError, Waveform
-from trapctl.waveform.codes import CODE, Codes, Output, Segment
+from trapctl.hardware.codes import CODE, Codes, Output, Segment
 from trapctl_drivers.remote.protocol import (
     MAX_LAYOUT_BYTES,
     MAX_UPLOAD_BYTES,

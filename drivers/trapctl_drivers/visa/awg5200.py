@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from trapctl.arrays import Ints
 from trapctl.errors import UnreachableError
-from trapctl.waveform.codes import Segment
-from trapctl.waveform.sequencing import Block, Memory
+from trapctl.hardware.codes import Segment
+from trapctl.hardware.sequencing import Block, Memory
 from trapctl_drivers.visa.driver import Driver, Part, Track, samples
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Tally

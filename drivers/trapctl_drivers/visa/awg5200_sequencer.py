@@ -13,7 +13,7 @@ from math import ceil
 import numpy as np
 
 from trapctl.errors import DeviceError, UnreachableError
-from trapctl.waveform.sequencing import Block, Memory
+from trapctl.hardware.sequencing import Block, Memory
 from trapctl_drivers.visa.awg5200 import OURS, Awg5200, held, waveform_name
 from trapctl_drivers.visa.driver import Part, Track
 from trapctl_drivers.visa.glide import stairs

@@ -1,8 +1,8 @@
 """Which driver serves which instrument, and the check that an address holds the right one."""
 
 from trapctl.errors import DeviceError, InputError
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.models import MODELS
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.models import MODELS
 from trapctl_drivers.visa.awg5200 import PlainAwg5200
 from trapctl_drivers.visa.awg5200_sequencer import SequencedAwg5200
 from trapctl_drivers.visa.driver import Driver, Role

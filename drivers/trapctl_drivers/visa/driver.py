@@ -11,11 +11,11 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.wiring import Limits, Line
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.sequencing import Block, Memory, Step, sequence
+from trapctl.hardware.wiring import Limits, Line
 from trapctl.units import MHZ
-from trapctl.waveform.codes import Codes
-from trapctl.waveform.sequencing import Block, Memory, Step, sequence
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Link, Tally
 

@@ -8,7 +8,7 @@ from math import ceil
 import numpy as np
 
 from trapctl.errors import located
-from trapctl.setup.wiring import Limits
+from trapctl.hardware.wiring import Limits
 from trapctl_drivers.visa.link import Link
 
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from trapctl import Setup, Waveform
 from trapctl.errors import DeviceError, InputError, UnreachableError, located
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.limits import check_playable
+from trapctl.hardware.wiring import Wiring, playing
 from trapctl.progress import Progress
-from trapctl.setup.limits import check_playable
-from trapctl.setup.wiring import Wiring, playing
 from trapctl.units import MHZ
-from trapctl.waveform.codes import Codes
 from trapctl_drivers.device import Device, Identity, Status
 from trapctl_drivers.visa.driver import Driver, Track
 from trapctl_drivers.visa.upload import Job, Upload, each, place_of

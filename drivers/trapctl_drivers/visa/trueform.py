@@ -7,8 +7,8 @@ from math import isclose
 import numpy as np
 
 from trapctl.errors import DeviceError
-from trapctl.waveform.codes import Segment
-from trapctl.waveform.sequencing import Block, Memory
+from trapctl.hardware.codes import Segment
+from trapctl.hardware.sequencing import Block, Memory
 from trapctl_drivers.visa.driver import Driver, Part, Track, samples
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Tally

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from trapctl.errors import DeviceError, UnreachableError, located
+from trapctl.hardware.wiring import Limits
 from trapctl.progress import Progress
-from trapctl.setup.wiring import Limits
 from trapctl_drivers.visa.driver import Driver, Part
 from trapctl_drivers.visa.glide import Move, glide
 from trapctl_drivers.visa.link import Link

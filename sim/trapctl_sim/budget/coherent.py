@@ -9,8 +9,8 @@ from trapctl import Setup, Waveform
 from trapctl.arrays import Bools
 from trapctl.compiler.pipeline import compile_for
 from trapctl.dynamics.maps import AffineMap
-from trapctl.setup.apparatus import Apparatus, assemble
-from trapctl.setup.wiring import Line
+from trapctl.hardware.wiring import Line
+from trapctl.model.apparatus import Apparatus, assemble
 from trapctl.waveform.schedule import Layer
 from trapctl_sim.dryrun import played
 from trapctl_sim.fidelity import infidelity

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.waveform.sequencing import Memory
+from trapctl.hardware.sequencing import Memory
 from trapctl_sim.emulators.scpi import ScpiError
 from trapctl_sim.emulators.values import choice, integer
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.setup.models import MODELS
+from trapctl.hardware.models import MODELS
 from trapctl_sim.emulators.scpi import Command, ScpiError
 from trapctl_sim.emulators.tree import Call, Reply, Stored, handles, route
 from trapctl_sim.emulators.values import Number, Value

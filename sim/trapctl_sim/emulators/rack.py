@@ -9,8 +9,8 @@ from typing import Self
 
 from trapctl import Setup, Waveform
 from trapctl.errors import DeviceError, InputError, located
-from trapctl.setup.instruments import Instrument
-from trapctl.waveform.codes import Codes
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.instruments import Instrument
 from trapctl_sim.emulators.instrument import Playback
 from trapctl_sim.emulators.recording import Recording
 from trapctl_sim.emulators.server import EmulatorServer, emulator_of

@@ -8,8 +8,8 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import DeviceError
-from trapctl.setup.wiring import Line, Wiring
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.wiring import Line, Wiring
 from trapctl_sim.emulators.instrument import Playback
 
 SHORTEST_HOLD = 32

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, suppress
 from typing import Self
 
 from trapctl.errors import DeviceError, InputError
-from trapctl.setup.models import MODELS
+from trapctl.hardware.models import MODELS
 from trapctl_sim.emulators.awg5200 import Awg5200
 from trapctl_sim.emulators.instrument import Emulator
 from trapctl_sim.emulators.qdac import Qdac

@@ -12,8 +12,8 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import InputError
+from trapctl.hardware.wiring import Wiring
 from trapctl.setup.noise import Noise, VoltageNoise
-from trapctl.setup.wiring import Wiring
 from trapctl.units import ANGULAR_HZ, NS
 from trapctl_sim.noise.response import Response, lateness, responses
 from trapctl_sim.noise.spectra import Spectrum, Tones

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from trapctl.arrays import Floats
-from trapctl.setup.filters import Filter, NoFilter
+from trapctl.hardware.filters import Filter, NoFilter
 from trapctl.setup.noise import MeasuredSpectrum
 from trapctl_sim.noise.timeline import Timeline
 

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 from trapctl import DeviceError, Program, Setup
 from trapctl.arrays import Floats
 from trapctl.dynamics.playback import Playback
+from trapctl.hardware.codes import Codes
 from trapctl.setup.practice import Practice
 from trapctl.trap.wells import IonsLostError
 from trapctl.units import MS, UM
-from trapctl.waveform.codes import Codes
 from trapctl_drivers.lab import (
     Counts,
     Exchange,

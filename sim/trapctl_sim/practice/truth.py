@@ -6,12 +6,12 @@ import numpy as np
 
 from trapctl import Program, Setup
 from trapctl.arrays import Floats
-from trapctl.setup.apparatus import Apparatus, assemble
-from trapctl.setup.deviation import deviated
-from trapctl.setup.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
+from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
+from trapctl.hardware.wiring import Line
+from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.model.deviation import deviated
 from trapctl.setup.practice import Practice
 from trapctl.setup.table import Deviation
-from trapctl.setup.wiring import Line
 from trapctl.units import MM, UM
 
 HOUR = 3600.0

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from trapctl import InputError, Program, Setup, TrapctlError, Waveform, compile_program
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.calibration import calibrated
 from trapctl.progress import Progress
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.calibration import calibrated
 from trapctl_sim.dryrun import dry_run, report_on
 from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Solver

@@ -17,7 +17,7 @@ from scipy.sparse import block_diag, coo_array, csr_array, diags_array
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.dynamics.flows import OMEGA_UNIT
 from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.trap.anharmonic import kerr_coefficient
 from trapctl_sim.tdse.terms import WeakTerms, exchange_angle, played_terms
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.trap.wells import find_wells
 

@@ -4,7 +4,7 @@ import pytest
 from trapctl import Program, Setup
 from trapctl.compiler.kerr import kerr_bias
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
 from trapctl.waveform.schedule import Layer

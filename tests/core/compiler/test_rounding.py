@@ -8,7 +8,7 @@ from trapctl import Setup
 from trapctl.compiler.holds import round_hold
 from trapctl.compiler.lattice import Lattices
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_HZ
 
 

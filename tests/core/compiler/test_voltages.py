@@ -8,7 +8,7 @@ from tests.core.chains import SAWTOOTH, chain, pair
 from trapctl import Setup, UnreachableError
 from trapctl.compiler.qp import least_shifts
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, NM
 
 SWEEP = np.square(np.linspace([2.8, 2.4], [2.2, 2.6], 40) * ANGULAR_MHZ)

@@ -7,9 +7,9 @@ from tests.core.chains import chain
 from trapctl import Setup, compile_program
 from trapctl.dynamics.cautions import cautions
 from trapctl.dynamics.playback import Playback
-from trapctl.setup.apparatus import assemble
+from trapctl.hardware.codes import Segment
+from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_MHZ
-from trapctl.waveform.codes import Segment
 
 
 def warned(program, **setup_keys):

@@ -15,9 +15,9 @@ from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
 from trapctl.dynamics.maps import AffineMap
 from trapctl.dynamics.playback import Playback
-from trapctl.setup.apparatus import assemble
+from trapctl.hardware.codes import Segment
+from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl.waveform.codes import Segment
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity import infidelity
 

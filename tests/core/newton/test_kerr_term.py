@@ -7,7 +7,7 @@ from tests.core.newton.motion import Ions, swing_frequency
 from trapctl import Program, Setup
 from trapctl.compiler.kerr import kerr_bias
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ
 from trapctl.waveform.schedule import Layer

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from trapctl import Program, Setup, UnreachableError
 from trapctl.compiler.voltages import VoltageSolver
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl.survey.survey import survey_trap
 from trapctl.units import ANGULAR_MHZ, UM
 

@@ -6,8 +6,8 @@ from scipy.constants import hbar
 
 from trapctl import Program, Setup
 from trapctl.compiler.voltages import VoltageSolver
+from trapctl.model.apparatus import assemble
 from trapctl.program.species import find_species
-from trapctl.setup.apparatus import assemble
 from trapctl.trap import jets
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.trap.local import LocalTrap

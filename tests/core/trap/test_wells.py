@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from tests.core.chains import chain, pair
 from trapctl import Setup
 from trapctl.compiler.voltages import VoltageSolver
+from trapctl.model.apparatus import assemble
 from trapctl.program.species import find_species
-from trapctl.setup.apparatus import assemble
 from trapctl.trap import jets
 from trapctl.trap.coulomb import dipole_coupling
 from trapctl.trap.floquet import secular_mode

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from trapctl.waveform.codes import Codes, Output, Segment
+from trapctl.hardware.codes import Codes, Output, Segment
 
 OUTPUTS = tuple(Output(name, 1.0, 0.0, -999, 999) for name in "AB")
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from tests.drivers.remote.bench import waveform_of
 from trapctl import Setup
-from trapctl.splines import encoder_for
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.splines import encoder_for
 
 
 def rack(model, ports, **keys):

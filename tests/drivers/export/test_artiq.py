@@ -12,7 +12,7 @@ from tests.drivers.export.racks import (
     with_segments,
 )
 from trapctl import InputError, Setup, UnreachableError
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
 from trapctl_drivers.export import export_waveform
 
 PORTS = [("b", 5), ("a", 16), ("a", 1), ("b", 2), ("a", 3)]

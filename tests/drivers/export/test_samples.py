@@ -7,7 +7,7 @@ import pytest
 from tests.drivers.export.racks import every_tick, rack, there_and_back, with_segments
 from tests.drivers.remote.bench import waveform_of
 from trapctl import InputError, Setup, UnreachableError
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
 from trapctl_drivers.export import export_waveform
 
 SAMPLES = Path(__file__).parents[2] / "samples"

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from trapctl import DeviceError, Ion, Program, Setup, Waveform
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
 from trapctl.waveform.schedule import Layer, Schedule
 from trapctl_drivers import Device, Identity, Status
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tests.drivers.remote.bench import Recorder, content, noise_waveform, waveform_of
 from trapctl import DeviceError, InputError, Setup, UnreachableError
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
 from trapctl_drivers import connect, serving
 from trapctl_drivers.remote import link, sessions, transfer
 from trapctl_drivers.remote.protocol import Begin

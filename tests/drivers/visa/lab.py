@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.drivers.remote.bench import waveform_of
 from trapctl import Setup, Waveform
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
 from trapctl_drivers import connect
 from trapctl_sim.emulators.rack import EmulatedRack
 

@@ -12,7 +12,7 @@ import pytest
 from tests.drivers.visa import lab
 from tests.drivers.visa.lab import MODELS, assert_played, assert_rests_at, gate, play, running
 from trapctl import DeviceError, InputError, Setup, UnreachableError
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
 from trapctl_drivers import connect
 from trapctl_drivers.visa.link import Link
 from trapctl_sim.emulators.rack import EmulatedRack

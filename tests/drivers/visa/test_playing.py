@@ -8,7 +8,7 @@ import pytest
 from tests.drivers.visa import lab
 from tests.drivers.visa.lab import MODELS, assert_played, assert_rests_at, gate, play, running
 from trapctl import DeviceError, InputError, Setup, UnreachableError
-from trapctl.waveform.codes import Segment
+from trapctl.hardware.codes import Segment
 from trapctl_drivers import connect, serving
 from trapctl_sim.emulators.rack import EmulatedRack
 from trapctl_sim.emulators.server import EmulatorServer, emulator_of

@@ -8,8 +8,8 @@ import pytest
 from scipy.constants import e, hbar
 
 from trapctl import InputError, Program, Setup, compile_program
-from trapctl.setup.apparatus import assemble
-from trapctl.setup.instruments import Instrument
+from trapctl.hardware.instruments import Instrument
+from trapctl.model.apparatus import assemble
 from trapctl.setup.noise import Noise
 from trapctl.trap import jets
 from trapctl_sim import dry_run

@@ -8,7 +8,7 @@ import pytest
 from trapctl import Program, Setup, compile_program
 from trapctl.dynamics.maps import AffineMap
 from trapctl.dynamics.playback import Playback
-from trapctl.setup.apparatus import assemble
+from trapctl.model.apparatus import assemble
 from trapctl_sim import dry_run
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed

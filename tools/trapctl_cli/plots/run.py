@@ -10,9 +10,9 @@ from trapctl import Waveform
 from trapctl.arrays import Floats
 from trapctl.dynamics.ideal import ideal_hamiltonian
 from trapctl.dynamics.maps import AffineMap
+from trapctl.hardware.codes import Codes
 from trapctl.program.states import Fock
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl.waveform.codes import Codes
 from trapctl.waveform.schedule import Schedule
 from trapctl_cli.plots.figures import new_figure
 from trapctl_cli.plots.phase_space import draw_states

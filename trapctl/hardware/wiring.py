@@ -12,10 +12,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, listed
-from trapctl.setup.filters import Filter, RcFilter
-from trapctl.setup.instruments import Instrument, natural_rate
+from trapctl.hardware.codes import Output
+from trapctl.hardware.filters import Filter, RcFilter
+from trapctl.hardware.instruments import Instrument, natural_rate
 from trapctl.units import MHZ, NS, US
-from trapctl.waveform.codes import Output
 
 
 class Dac(Spec):

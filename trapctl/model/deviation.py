@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.setup.apparatus import Apparatus
+from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import Deviation
 from trapctl.trap import jets
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
+from trapctl.hardware.wiring import Wiring
 from trapctl.program.program import MIN_DISTANCE, Program
 from trapctl.program.species import Species, find_species
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
 from trapctl.setup.trim import GateTrim
-from trapctl.setup.wiring import Wiring
 from trapctl.trap import jets
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.local import LocalTrap
@@ -117,6 +117,6 @@ def assemble(setup: Setup, program: Program) -> Apparatus:
     )
     if setup.calibration is None:
         return apparatus
-    from trapctl.setup.calibration import calibrated  # it builds on this module
+    from trapctl.model.calibration import calibrated  # it builds on this module
 
     return calibrated(apparatus, setup.calibration)

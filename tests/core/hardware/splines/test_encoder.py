@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from tests.drivers.export.racks import rack, smooth, wiring_of
 from trapctl import InputError, Setup, UnreachableError
-from trapctl.splines import encoder_for
-from trapctl.splines.cubic import CubicSplines
+from trapctl.hardware.splines import encoder_for
+from trapctl.hardware.splines.cubic import CubicSplines
 
 SIXTEEN = [("card", output) for output in range(1, 17)]
 

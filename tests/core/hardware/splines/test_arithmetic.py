@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trapctl.splines.cic import Interpolator, interpolate
-from trapctl.splines.cubic import CubicSplines, accumulate
+from trapctl.hardware.splines.cic import Interpolator, interpolate
+from trapctl.hardware.splines.cubic import CubicSplines, accumulate
 
 SHUTTLER = CubicSplines(bits=14, min_ticks=145)
 

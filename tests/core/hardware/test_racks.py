@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Setup, UnreachableError
-from trapctl.setup.limits import check_playable
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.limits import check_playable
 
 
 def rack(model="AWG5208", channels=({}, {}), box=(), **tables):

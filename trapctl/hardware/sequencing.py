@@ -11,7 +11,7 @@ import numpy as np
 
 from trapctl.arrays import Ints
 from trapctl.errors import UnreachableError
-from trapctl.waveform.codes import Codes, Segment
+from trapctl.hardware.codes import Codes, Segment
 
 
 @dataclass(frozen=True)

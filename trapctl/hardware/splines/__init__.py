@@ -1,5 +1,5 @@
 """Hardware that cannot play any codes it is given: its arithmetic, and ramps that suit it."""
 
-from trapctl.splines.encoder import Encoder, encoder_for
+from trapctl.hardware.splines.encoder import Encoder, encoder_for
 
 __all__ = ["Encoder", "encoder_for"]

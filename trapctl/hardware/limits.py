@@ -4,11 +4,11 @@ import numpy as np
 
 from trapctl.arrays import Ints
 from trapctl.errors import InputError, UnreachableError, located
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.wiring import Wiring
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.sequencing import sequence
+from trapctl.hardware.wiring import Wiring
 from trapctl.units import MHZ, US
-from trapctl.waveform.codes import Codes
-from trapctl.waveform.sequencing import sequence
 
 
 def check_playable(codes: Codes, wiring: Wiring) -> None:

@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.wiring import Channel, Dac, playing
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.wiring import Channel, Dac, playing
 
 
 def check_connections(

@@ -8,11 +8,11 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import UnreachableError
-from trapctl.setup.instruments import Instrument
-from trapctl.setup.wiring import Wiring
-from trapctl.splines.balance import balance
-from trapctl.splines.cic import Interpolator
-from trapctl.splines.cubic import CubicSplines
+from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.splines.balance import balance
+from trapctl.hardware.splines.cic import Interpolator
+from trapctl.hardware.splines.cubic import CubicSplines
+from trapctl.hardware.wiring import Wiring
 from trapctl.units import US
 
 _LARGEST_MISFIT = 0.1

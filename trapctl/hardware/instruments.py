@@ -8,11 +8,11 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from trapctl.files.spec import Count, Positive, Real, Spec
-from trapctl.setup.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter, RcFilter
-from trapctl.setup.models import MODELS, Model
+from trapctl.hardware.codes import Output
+from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter, RcFilter
+from trapctl.hardware.models import MODELS, Model
+from trapctl.hardware.sequencing import Memory
 from trapctl.units import MHZ
-from trapctl.waveform.codes import Output
-from trapctl.waveform.sequencing import Memory
 
 USUAL_RATE = 50 * MHZ
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from trapctl.errors import InputError, located
-from trapctl.setup.apparatus import Apparatus
-from trapctl.setup.deviation import deviated
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.deviation import deviated
 from trapctl.setup.table import Model, Table, Trim
 from trapctl.setup.trim import GateTrim
 from trapctl.units import ANGULAR_HZ, NM

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from trapctl import UnreachableError
-from trapctl.waveform.codes import Codes, Output, Segment
-from trapctl.waveform.sequencing import Block, Memory, sequence
+from trapctl.hardware.codes import Codes, Output, Segment
+from trapctl.hardware.sequencing import Block, Memory, sequence
 
 OUTPUTS = (Output("A", 1.0, 0.0, -99, 99),)
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from trapctl.hardware.sequencing import Memory
 from trapctl.units import KHZ, MHZ, NS
-from trapctl.waveform.sequencing import Memory
 
 Family = Literal["trueform", "awg5200", "qdac", "artiq"]
 

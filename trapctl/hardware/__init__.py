@@ -1,0 +1,1 @@
+"""What stands between a code and an electrode: wiring, filters, instruments and their limits."""

@@ -1,0 +1,1 @@
+"""The lab put together, and the motion that codes cause in it."""
