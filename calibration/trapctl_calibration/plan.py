@@ -32,12 +32,15 @@ class Plan:
     """(C,): the operating point."""
     warnings: tuple[str, ...]
 
-    def save(self, path: str | Path) -> None:
-        """Write the sheet as CSV, and the operating point beside it."""
+    def save(self, path: str | Path, *, replace: bool = False) -> None:
+        """Write the sheet as CSV at `path`, and the operating point beside it.
+
+        A file at `path` is an error, unless it is to be `replace`d.
+        """
         path = Path(path)
         if path.suffix.lower() != ".csv":
             raise InputError(f"{path}: a plan is written as CSV. End the name in .csv.")
-        if path.exists():
+        if path.exists() and not replace:
             raise InputError(
                 f"{path}: the file exists, and may hold measurements. Use another name."
             )

@@ -104,7 +104,7 @@ def test_a_real_lab_that_fails_leaves_its_counts_in_the_journal(cli):
         ("run hom.toml --lab json:Missing", "must define Missing(setup, program)"),
         ("run hom.toml -o no/table.json", "there is no folder no"),
         ("run hom.toml --plot table.bmp", "which kind of picture"),
-        ("fit measured.csv -o measured.csv", "already uses that file"),
+        ("fit measured.csv -o measured.csv", "would replace an input"),
         ("fit measured.csv --save-setup s.toml", "--save-setup needs"),
         ("fit missing.csv", "cannot read the file"),
         ("show hom.toml", "not a calibration table"),

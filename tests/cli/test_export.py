@@ -42,7 +42,7 @@ def test_hom_is_exported_exactly_as_the_dry_run_plays_it(cli, model, bound):
         (["-o", "v.csv", "--format", "wav"], "no format 'wav'"),
         (["-o", "v.npz", "--format", "shuttler"], "rack_shuttler.toml"),
         (["-o", "nowhere/v.csv"], "no folder"),
-        (["-o", "w.h5", "--format", "csv"], "overwrite its own input"),
+        (["-o", "w.h5", "--format", "csv"], "would replace an input"),
     ],
 )
 def test_a_bad_request_gets_a_message_and_writes_nothing(cli, tmp_path, arguments, message):

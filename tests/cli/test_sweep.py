@@ -50,7 +50,7 @@ def test_json_plot_and_resuming(sweep, tmp_path):
         (["--vary", "step.1.ramp=4"], "Did you mean 'ramp_us'"),
         (["--vary", "step.1.ramp_us=0.01,0.02"], "every point failed"),
         (["--plot", "s.bmp"], "End the name in"),
-        (["-o", "s.png", "--plot", "s.png"], "would replace the results"),
+        (["-o", "s.png", "--plot", "s.png"], "two outputs have this name"),
         (["--show", "fidelity"], "no report has a number 'fidelity'"),
         (["--scheduler", "tcp://127.0.0.1:0"], "either a number of workers"),
     ],

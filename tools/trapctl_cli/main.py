@@ -2,6 +2,9 @@
 
 import io
 import sys
+from collections.abc import Callable
+from copy import copy
+from functools import wraps
 from importlib import import_module
 from typing import Annotated
 
@@ -49,6 +52,20 @@ def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
     """Compile, dry-run, upload and calibrate motional gates for trapped ions."""
 
 
+def _as_job(command: Callable[..., None] | None) -> Callable[..., None]:
+    """`command`, noting the files that it reads so that none of its outputs replaces one."""
+    assert command is not None
+
+    @wraps(command)
+    def job(**arguments: object) -> None:
+        from trapctl.files.inputs import noting_inputs  # late, to keep --help quick
+
+        with noting_inputs():
+            command(**arguments)
+
+    return job
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
@@ -59,9 +76,13 @@ def build_app() -> typer.Typer:
     for name in COMMANDS:
         module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
         if hasattr(module, "app"):
-            app.add_typer(module.app, name=name)
+            group = copy(module.app)
+            group.registered_commands = list(map(copy, group.registered_commands))
+            for subcommand in group.registered_commands:
+                subcommand.callback = _as_job(subcommand.callback)
+            app.add_typer(group, name=name)
         else:
-            app.command(name)(module.command)
+            app.command(name)(_as_job(module.command))
     return app
 
 

@@ -17,6 +17,9 @@ SetupOption = Annotated[
     Path | None, typer.Option("--setup", help="The lab (TOML). By default the reference trap.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ForceOption = Annotated[
+    bool, typer.Option("--force", help="Let an output replace a file of another kind.")
+]
 
 
 def _drawable(path: Path | None) -> Path | None:
@@ -24,14 +27,12 @@ def _drawable(path: Path | None) -> Path | None:
     if path is None:
         return None
     from trapctl import InputError
-    from trapctl.files.atomic import check_writable
 
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(
             f"{path}: cannot tell which kind of picture to write. "
             "End the name in .png, .pdf or .svg."
         )
-    check_writable(path)
     return path
 
 
@@ -47,9 +48,30 @@ def load_setup(path: Path | None) -> "Setup":
 
 def load_source(path: Path) -> "Program | Waveform":
     """The suffix counts as well as the content, so that a damaged waveform is named as one."""
-    import h5py
+    from trapctl import Program
+    from trapctl.files.kinds import Kind, kind_of
 
-    from trapctl import Program, Waveform
+    is_waveform = path.suffix.lower() in (".h5", ".hdf5") or kind_of(path) is Kind.WAVEFORM
+    return load_waveform(path) if is_waveform else Program.load(path)
 
-    is_waveform = path.suffix.lower() in (".h5", ".hdf5") or (path.is_file() and h5py.is_hdf5(path))
-    return Waveform.load(path) if is_waveform else Program.load(path)
+
+def load_waveform(path: Path) -> "Waveform":
+    """A file of another kind is named as what it is."""
+    from trapctl import InputError, Waveform
+    from trapctl.files.inputs import note_input
+    from trapctl.files.kinds import Kind, kind_of
+
+    note_input(path)
+    if (kind := kind_of(path)) not in (Kind.WAVEFORM, Kind.HDF5, Kind.BINARY):
+        raise InputError(
+            f"{path}: this is not a waveform file, but {kind}. Make one with `trapctl compile`."
+        )
+    return Waveform.load(path)
+
+
+def check_plot(plot: Path | None, force: bool) -> None:
+    """`check_outputs` for a command whose only output is a picture."""
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
+
+    check_outputs((plot, Kind.PICTURE), force=force)

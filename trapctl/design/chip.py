@@ -43,15 +43,20 @@ class Design:
     def save(self, path: str | Path) -> Path:
         """Write a setup, and beside it the GDSII file that it names. Return the latter's path."""
         path = Path(path)
-        if path.suffix.lower() != ".toml":
-            raise InputError(f"{path}: end the setup's name in .toml. The .gds goes beside it.")
-        drawing = path.with_suffix(".gds")
+        drawing = layout_beside(path)
         trap = {"kind": "gds", "file": drawing.name, "axis": "y", "rf": [RF]}
         with atomic_path(path) as scratch:
             text = _SETUP_HEADER + tomli_w.dumps({"trap": trap})
             scratch.write_text(text, encoding="utf-8", newline="\n")
             write_gds(drawing, self.layout)
         return drawing
+
+
+def layout_beside(setup: Path) -> Path:
+    """Where `Design.save` writes the GDSII file of the setup at `setup`."""
+    if setup.suffix.lower() != ".toml":
+        raise InputError(f"{setup}: end the setup's name in .toml. The .gds goes beside it.")
+    return setup.with_suffix(".gds")
 
 
 def design_chip(spec: RfSpec) -> Design:

@@ -12,12 +12,11 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.headings import Quantity, checked_scale
-from trapctl.files.spreadsheet import FORMULA_MARKS
+from trapctl.files.spreadsheet import BLANKS, MONTHS, is_marked
 
 Cell = str | float
 """Text, or a number that a workbook stored as one."""
 
-_BLANKS = frozenset({"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "nan", "null", "none"})
 _VALUE = re.compile(r"([+-]?[\d.,]+(?:[ '’]\d{3}[\d.,]*)*)(e[+-]?\d+)? ?([^\W\d]\D*)?", re.I)
 _FORMS = {
     mark: re.compile(
@@ -26,10 +25,9 @@ _FORMS = {
     for mark, group in (".,", ",.")
 }
 _DATE = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})[ ,T]*(.*)")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAMED_DATES = [
     re.compile(rf"{first}[ ,.-]+{second}[ ,.-]+(?P<year>\d{{4}})", re.I)
-    for first, second in permutations((r"(?P<day>\d\d?)", f"(?P<month>{'|'.join(_MONTHS)})[a-z]*"))
+    for first, second in permutations((r"(?P<day>\d\d?)", f"(?P<month>{'|'.join(MONTHS)})[a-z]*"))
 ]
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _DAY = 86400.0
@@ -37,7 +35,7 @@ _DAY = 86400.0
 
 def is_blank(cell: Cell) -> bool:
     """Whether a cell is empty, or holds one of the usual marks for a missing value."""
-    return isinstance(cell, str) and cell.casefold() in _BLANKS
+    return isinstance(cell, str) and cell.casefold() in BLANKS
 
 
 def decimal_marks(cells: Iterable[Cell]) -> frozenset[str]:
@@ -61,11 +59,9 @@ class Column:
     """The decimal marks that the rest of the sheet uses."""
 
     def texts(self) -> list[str]:
-        """The cells as text, without the apostrophe that keeps one from being a formula."""
+        """The cells as text, without the apostrophe that marks one as text."""
         texts = (cell if isinstance(cell, str) else f"{cell:.15g}" for cell in self.cells)
-        return [
-            text[1:] if text[:1] == "'" and text[1:2] in FORMULA_MARKS else text for text in texts
-        ]
+        return [text[1:] if is_marked(text) else text for text in texts]
 
     def numbers(self) -> Floats:
         """The values in SI units, with NaN for blank cells."""
@@ -160,7 +156,7 @@ def _with_numeric_month(text: str) -> str:
     """Rewrite 31 Mar 2025 and March 31, 2025 as 2025-3-31."""
     for form in _NAMED_DATES:
         if found := form.match(text):
-            month = _MONTHS.index(found["month"].lower()) + 1
+            month = MONTHS.index(found["month"].lower()) + 1
             return f"{found['year']}-{month}-{found['day']}{text[found.end() :]}"
     return text
 

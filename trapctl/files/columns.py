@@ -1,6 +1,7 @@
 """Columns of numbers from a sheet."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,20 @@ from trapctl.files.headings import Quantity
 from trapctl.files.sheets import read_sheet
 
 _SHORT_NAMES = {"time": ("t",), "frequency": ("freq", "f")}
+_SI_IF_BARE = ("density",)
+"""Times and frequencies are written in many units, but an analyser saves a density in SI."""
 
 
 def read_columns(
     path: Path, required: Mapping[str, str], optional: Mapping[str, str] | None = None
 ) -> dict[str, Floats]:
-    """The columns with these names, in the SI unit given for each. A unit of "" accepts any."""
+    """The columns of a sheet, by name.
+
+    Args:
+        path: The sheet.
+        required: The name of each column, with the SI unit to give it in. "" accepts any unit.
+        optional: The same for columns that may be absent.
+    """
     quantities = {
         name: Quantity((name, *_SHORT_NAMES.get(name, ())), unit)
         for name, unit in {**required, **(optional or {})}.items()
@@ -32,6 +41,8 @@ def read_columns(
 
 
 def _filled(column: Column) -> Floats:
+    if not column.unit and column.quantity.names[0] in _SI_IF_BARE:
+        column = replace(column, unit=column.quantity.unit)
     values = column.numbers()
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise InputError(

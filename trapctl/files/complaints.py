@@ -19,7 +19,7 @@ def describe(error: ValidationError, data: Mapping[str, Any], model: type[BaseMo
     problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
     about_key = problem["type"] in ("extra_forbidden", "missing")
     place = _place(problem["loc"][:-1] if about_key else problem["loc"], data)
-    cause = _cause(problem, model).rstrip(".")
+    cause = (_brackets(problem, place) or _cause(problem, model)).rstrip(".")
     ending = "" if cause.endswith("?") else "."
     return f"{place}: {cause}{ending}" if place else f"{cause}{ending}"
 
@@ -37,6 +37,18 @@ def _place(location: Sequence[int | str], data: Any) -> str:
             continue
         data = data[key]
     return ", ".join(words)
+
+
+def _brackets(problem: ErrorDetails, place: str) -> str:
+    """The remedy for a table in the wrong number of brackets, or "" for any other problem."""
+    given = problem["input"]
+    name = ".".join(word.split()[0] for word in place.split(", ") if word)
+    if problem["type"] == "tuple_type" and isinstance(given, Mapping):
+        return f"this is a list of tables. Write [[{name}]] above each, in double brackets"
+    is_tables = isinstance(given, list) and given and isinstance(given[0], Mapping)
+    if problem["type"] in ("model_type", "model_attributes_type") and is_tables:
+        return f"there is only one such table. Write [{name}], in single brackets"
+    return ""
 
 
 def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,15 +13,15 @@ from pathlib import Path
 from trapctl.errors import InputError, located
 from trapctl.files.cells import Cell, Column, decimal_marks
 from trapctl.files.headings import Quantity, scale_of
-from trapctl.files.text import read_bytes, read_text
+from trapctl.files.kinds import Kind, kind_of
+from trapctl.files.spreadsheet import COMMENT_MARKS, SUMMARIES, is_marked, tidy
+from trapctl.files.text import read_bytes, read_text, wrong_kind
 
 MAX_SHEET_BYTES = 256 * 2**20
 MAX_TITLE_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "//")
+_WANTED = "a sheet, saved as CSV or .xlsx"
 _FAILED_FORMULA = re.compile(r"#([A-Z/0]+[!?]|N/A)")
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _Row = tuple[str, list[Cell]]
 """A place in the file, and the cells there."""
 
@@ -76,17 +75,15 @@ def read_sheet(path: Path, expected: Sequence[Quantity]) -> Sheet:
 def read_sheets(path: Path, expected: Sequence[Quantity]) -> Iterator[Sheet]:
     """That table first, and then those on a workbook's other pages that name nearly as much."""
     with located(path):
-        data = read_bytes(path, MAX_SHEET_BYTES)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("this is an old or a locked Excel file. Save it as .xlsx or as CSV.")
-        grids = _workbook(data) if data.startswith(b"PK\3\4") else _dialects(read_text(path))
         found = []
-        for delimiter, rows in grids:
+        for delimiter, rows in _grids(path):
             top = list(islice(rows, MAX_TITLE_ROWS))
             scores = [_score(cells, expected) for _, cells in top]
             if score := max(scores, default=0):
                 found.append((score, delimiter, chain(top[scores.index(score) :], rows)))
         if not found:
+            if kind_of(path) not in (Kind.WORKBOOK, Kind.SHEET, Kind.TEXT, Kind.EMPTY):
+                raise wrong_kind(path, _WANTED)
             examples = ", ".join(repr(quantity.example) for quantity in expected[:4])
             raise InputError(f"no row names the columns. Add a header such as {examples}.")
         (best, delimiter, table), *others = sorted(found, key=lambda grid: -grid[0])
@@ -94,6 +91,16 @@ def read_sheets(path: Path, expected: Sequence[Quantity]) -> Iterator[Sheet]:
         if not delimiter:
             pages = (list(table) for score, _, table in others if 2 * score > best)
             yield from (_sheet(page, "") for page in pages if len(page) > 1)
+
+
+def _grids(path: Path) -> Iterator[tuple[str, Iterator[_Row]]]:
+    """Each way to read the file as rows, with its delimiter. A workbook's pages have none."""
+    data = read_bytes(path, MAX_SHEET_BYTES)
+    if not data.startswith(b"PK\3\4"):
+        return _dialects(read_text(path, wanted=_WANTED, verbatim=True))
+    if kind_of(path) not in (Kind.WORKBOOK, Kind.BINARY):
+        raise wrong_kind(path, _WANTED)
+    return _workbook(data)
 
 
 def _score(cells: Sequence[Cell], expected: Sequence[Quantity]) -> int:
@@ -134,19 +141,14 @@ def _is_remark(cells: Sequence[Cell]) -> bool:
     first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+ ")
     if len(cells) > 1 and _FAILED_FORMULA.fullmatch(first):
         return False
-    return ruled or first.startswith(_COMMENT) or first.casefold().rstrip(":") in _SUMMARIES
+    return ruled or first.startswith(COMMENT_MARKS) or first.casefold().rstrip(":") in SUMMARIES
 
 
 def _trimmed(cells: Sequence[Cell]) -> list[Cell]:
-    kept = [_tidy(c) if isinstance(c, str) else c for c in cells]
+    kept = [tidy(c) if isinstance(c, str) and not is_marked(c) else c for c in cells]
     while kept and kept[-1] == "":
         kept.pop()
     return kept
-
-
-def _tidy(text: str) -> str:
-    """One spelling for texts that look the same."""
-    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 
 def _dialects(text: str) -> Iterator[tuple[str, Iterator[_Row]]]:
@@ -158,14 +160,20 @@ def _dialects(text: str) -> Iterator[tuple[str, Iterator[_Row]]]:
 def _text_rows(text: str, delimiter: str) -> Iterator[_Row]:
     if delimiter == " ":
         # Keep a unit in brackets with its heading, and a header out of its comment mark.
+        text = io.StringIO(text, newline=None).read()
         text = re.sub(r"(?m) +(?=[(\[])|^ +| +$|(?<=^[#%]) +", "", text)
-    # A stray quote in a comment must not swallow the lines that follow it.
-    lines = (
-        line.replace('"', "") if line.startswith(_COMMENT) else line for line in io.StringIO(text)
-    )
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    lines_read = 0
+
+    def lines() -> Iterator[str]:
+        for number, line in enumerate(io.StringIO(text, newline="")):
+            # A stray quote in a comment must not swallow the lines that follow it.
+            is_comment = number == lines_read and line.startswith(COMMENT_MARKS)
+            yield line.replace('"', "") if is_comment else line
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
+            lines_read = reader.line_num
             if kept := _trimmed(cells):
                 yield f"line {reader.line_num}", kept
     except csv.Error:

@@ -18,12 +18,16 @@ from pydantic import (
     SerializationInfo,
     ValidationError,
     ValidationInfo,
+    model_validator,
 )
 
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import write_text
 from trapctl.files.complaints import describe
-from trapctl.files.text import read_bytes, read_text
+from trapctl.files.inputs import note_input
+from trapctl.files.kinds import Kind, kind_of
+from trapctl.files.spellings import respelled
+from trapctl.files.text import read_bytes, read_text, wrong_kind
 
 MAX_TOML_BYTES = 64 * 2**20
 _SLASHES = "Write a path with / or in 'single quotes'."
@@ -31,8 +35,11 @@ _SLIPS = (
     (r"\\", _SLASHES),
     ("[“”„‘’]", 'Use straight quotes (").'),
     (r"= *-?\d+,\d", "Write decimals with a point."),
+    (r"^ *\[(ion|step|well|site|channel|instrument)]", "Give each of them double brackets: [[…]]."),
+    (r"= *[^\W\d][\w+-]* *$|= *\d+[A-Z][a-z]?\+? *$", 'Put text in "quotes".'),
     ("```", "Remove the line of backticks."),
 )
+_NEARLY_TOML = (Kind.TEXT, Kind.PROGRAM, Kind.SETUP, Kind.CALIBRATED_SETUP, Kind.RF_SPEC)
 BY_CONTENT = {"files": "by content"}
 """A serialisation context in which a `DataFile` stands for its content and not for its place."""
 
@@ -53,20 +60,27 @@ class Spec(BaseModel):
 class Document(Spec):
     """A `Spec` that makes up a whole TOML file."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _in_our_spelling(cls, data: Any) -> Any:
+        return respelled(data, cls)
+
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read a TOML file. Paths inside it count from its folder."""
+        """Read the TOML file at `path`. Paths inside it count from its folder."""
         path = Path(path)
         with located(path):
-            return cls.from_dict(read_toml(path), path.parent)
+            return cls.from_dict(
+                read_toml(path, f"a TOML file with the {cls.__name__}"), path.parent
+            )
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], folder: Path = Path()) -> Self:
-        """Check the keys of a parsed file."""
+        """Check `data`, the keys of a parsed file. Paths among them count from `folder`."""
         try:
             return cls.model_validate(data, context={"folder": folder})
         except ValidationError as error:
-            raise InputError(describe(error, data, cls)) from None
+            raise InputError(describe(error, respelled(data, cls), cls)) from None
 
     @classmethod
     def checked(cls, given: object) -> Self:
@@ -89,12 +103,14 @@ class Document(Spec):
         write_text(path, tomli_w.dumps(keys))
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Parse a TOML file in any encoding that an editor may have chosen."""
-    text = read_text(path, MAX_TOML_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+def read_toml(path: Path, wanted: str = "a TOML file") -> dict[str, Any]:
+    """Parse the file at `path`, in any encoding. If it is another kind, `wanted` is asked for."""
+    text = read_text(path, MAX_TOML_BYTES, wanted).replace("\N{NO-BREAK SPACE}", " ")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        if kind_of(path) not in _NEARLY_TOML:
+            raise wrong_kind(path, wanted) from None
         raise InputError(f"{path}: this is not valid TOML: {error}.{_hint(text, error)}") from None
 
 
@@ -110,7 +126,9 @@ def beside_document(path: str | Path, info: ValidationInfo) -> Path:
     if re.search("[\b\t\n\f\r]", str(path)):
         raise ValueError(f"a backslash in {str(path)!r} was read as an escape. {_SLASHES}")
     folder: Path = (info.context or {}).get("folder", Path())
-    return (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
+    found = (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
+    note_input(found)
+    return found
 
 
 def _dump_path(path: Path, info: SerializationInfo) -> str:

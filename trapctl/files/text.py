@@ -1,27 +1,18 @@
 """The one place where the bytes of a user's file become text."""
 
-import codecs
-import locale
-import re
-from contextlib import suppress
 from pathlib import Path
 
 from trapctl.errors import InputError
+from trapctl.files.encodings import decoded
+from trapctl.files.inputs import note_input
+from trapctl.files.kinds import kind_of
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_WELL_FORMED = re.compile("[^\0-\x7f\udc80-\udcff]")
 MAX_TEXT_BYTES = 2**30
 
 
 def read_bytes(path: Path, limit: int = MAX_TEXT_BYTES) -> bytes:
-    """The content of a file of at most `limit` bytes."""
+    """The content of the file at `path`, which may have at most `limit` bytes."""
+    note_input(path)
     try:
         if path.stat().st_size > limit:
             raise InputError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
@@ -30,40 +21,23 @@ def read_bytes(path: Path, limit: int = MAX_TEXT_BYTES) -> bytes:
         raise InputError(f"{path}: cannot read the file: {error.strerror}.") from None
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with "\\n" line ends."""
-    text = _decoded(read_bytes(path, limit))
-    if text is None or "\0" in text:
-        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def read_text(
+    path: Path, limit: int = MAX_TEXT_BYTES, wanted: str = "UTF-8 text", *, verbatim: bool = False
+) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page.
+
+    Args:
+        path: The file.
+        limit: The most bytes that it may have.
+        wanted: What the file should be, for the message if it is no text at all.
+        verbatim: Keep the file's own line ends. By default they all become "\\n".
+    """
+    text = decoded(read_bytes(path, limit))
+    if text is None:
+        raise wrong_kind(path, wanted)
+    return text if verbatim else text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decoded(data: bytes) -> str | None:
-    if encoding := _marked_encoding(data):
-        with suppress(UnicodeDecodeError):
-            return data.decode(encoding)
-        return None
-    data = data.removeprefix(codecs.BOM_UTF8)
-    # A code page cannot be told from the bytes. This computer's own is the likeliest.
-    for encoding in ("utf-8", locale.getencoding()):
-        with suppress(UnicodeDecodeError):
-            return data.decode(encoding)
-    mixed = data.decode("utf-8", errors="surrogateescape")
-    if len(_WELL_FORMED.findall(mixed)) > len(_STRAY_BYTE.findall(mixed)):
-        return _STRAY_BYTE.sub(lambda byte: _western(bytes([ord(byte[0]) - 0xDC00])), mixed)
-    return _western(data)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    """UTF-16 and UTF-32 show in a byte-order mark, or else in the zeros beside each letter."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:1024]
-    if head.count(0) > len(head) / 8:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
-
-
-def _western(data: bytes) -> str:
-    return data.decode("cp1252", errors="replace")
+def wrong_kind(path: Path, wanted: str) -> InputError:
+    """The error for the file at `path`, which says what it is and that `wanted` belongs there."""
+    return InputError(f"{path}: this is {kind_of(path)}. What is wanted here is {wanted}.")

@@ -1,6 +1,7 @@
 """Singly charged isotopes."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cache
 from math import pi
@@ -11,6 +12,11 @@ from scipy.constants import atomic_mass, electron_mass, elementary_charge, epsil
 from trapctl.errors import InputError
 
 COULOMB = 1 / (4 * pi * epsilon_0)
+_NUMBER, _ELEMENT = r"(?P<number>\d{1,3})", r"(?P<element>[a-z]+)"
+_SPELLINGS = [
+    re.compile(rf"{first}-?{second}\+?", re.IGNORECASE)
+    for first, second in ((_NUMBER, _ELEMENT), (_ELEMENT, _NUMBER))
+]
 
 
 @dataclass(frozen=True)
@@ -33,16 +39,25 @@ class Species:
 
 @cache
 def find_species(name: str) -> Species:
-    """The isotope written like "40Ca+"."""
-    match = re.fullmatch(r"(\d{1,3})([A-Za-z]{1,2})\+", name.strip())
+    """The singly charged isotope called `name`: "40Ca+", "Ca40", "Ca-40+", "⁴⁰Ca⁺" and so on."""
+    plain = re.sub(r"[\s_^{}$]", "", unicodedata.normalize("NFKC", name))
+    match = next(filter(None, (spelling.fullmatch(plain) for spelling in _SPELLINGS)), None)
     if match is None:
         raise InputError(
-            f"cannot read the species {name!r}. Write a singly charged isotope, like '40Ca+'."
+            f"cannot read the species {name!r}. Write a singly charged isotope with its mass "
+            "number, like '40Ca+'."
         )
-    number, symbol = int(match[1]), match[2].capitalize()
-    element = next((e for e in periodictable.elements if e.symbol == symbol), None)
+    number, written = int(match["number"]), match["element"].capitalize()
+    named = (e for e in periodictable.elements if written in (e.symbol, e.name.capitalize()))
+    element = next(named, None)
     if element is None:
-        raise InputError(f"unknown isotope {name!r}: there is no element {symbol}.")
+        raise InputError(f"unknown isotope {name!r}: there is no element {written}.")
+    symbol = element.symbol
+    if re.fullmatch(r"[A-Za-z]+[2-4]\+", plain):
+        raise InputError(
+            f"the species {name!r} reads as a charge or a molecule. Write a singly charged isotope "
+            "with its mass number, like '40Ca+'."
+        )
     if number not in element.isotopes:
         lightest, heaviest = min(element.isotopes), max(element.isotopes)
         raise InputError(

@@ -145,7 +145,7 @@ class Table(Document):
         """Read a table's JSON file."""
         with located(path):
             try:
-                data = json.loads(read_text(Path(path)))
+                data = json.loads(read_text(Path(path), wanted="a calibration table (JSON)"))
             except (json.JSONDecodeError, RecursionError):
                 data = None
             if not isinstance(data, dict) or data.get("format") != FORMAT:

@@ -152,9 +152,10 @@ def _offsets(sheet: Sheet, labels: Labels) -> tuple[list[dict[str, float]], list
 def _named(electrodes: Column, values: Floats) -> list[dict[str, float]]:
     rows = []
     for row, (name, value) in enumerate(zip(electrodes.texts(), values.tolist(), strict=True)):
-        if is_blank(name) and abs(value) > 0:
+        unnamed = is_blank(electrodes.cells[row])
+        if unnamed and abs(value) > 0:
             raise InputError(f"{electrodes.place(row)}: the electrode of this offset is missing.")
-        rows.append({} if is_blank(name) else {name: value})
+        rows.append({} if unnamed else {name: value})
     return rows
 
 

@@ -3,17 +3,19 @@
 import os
 import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Self
 
 import tomli_w
 
 from trapctl import InputError, Program, Setup
 from trapctl.files.atomic import check_writable, write_text
+from trapctl.files.inputs import note_input
+from trapctl.files.kinds import Kind
+from trapctl.files.outputs import Output, check_outputs
 from trapctl.setup.practice import Practice
 from trapctl_calibration import Table
 from trapctl_cli.options import load_setup
@@ -27,16 +29,12 @@ class Outputs:
     table: Path | None
     setup: Path | None = None
     plot: Path | None = None
+    force: bool = False
 
-    def checked(self, *inputs: Path | None) -> Self:
+    def check(self, *others: Output, inputs: Iterable[Path | None] = ()) -> None:
         """Refuse now what could not be written after an hour in the lab."""
-        taken = {path.resolve() for path in inputs if path}
-        for path in filter(None, (self.table, self.setup, self.plot)):
-            if path.resolve() in taken:
-                raise InputError(f"{path}: this command already uses that file. Give another name.")
-            check_writable(path)
-            taken.add(path.resolve())
-        return self
+        own = (self.table, Kind.TABLE), (self.setup, Kind.CALIBRATED_SETUP)
+        check_outputs(*own, (self.plot, Kind.PICTURE), *others, inputs=inputs, force=self.force)
 
     def write(self, table: Table, setup: Setup) -> None:
         if self.table:
@@ -66,6 +64,11 @@ def measure(
     """Run `calibrate` or `retrim`. The journal, beside the table, ends as its raw counts."""
     assert outputs.table is not None
     program, setup = Program.load(program_path), load_setup(setup_path)
+    if lab_name is not None:
+        note_input(Path(lab_name.rpartition(":")[0]))
+    check_writable(outputs.table)  # a folder has no suffix to replace
+    journal, counts = map(outputs.table.with_suffix, (".journal", ".counts.jsonl"))
+    outputs.check((journal, Kind.JOURNAL), (counts, Kind.JOURNAL))
     if lab_name is None:
         setup = _for_practice(setup, setup_path, seed)
         lab: Lab = PracticeLab(setup, program)
@@ -73,7 +76,6 @@ def measure(
         raise InputError("--seed is for the practice lab. Leave it out with --lab.")
     else:
         lab = _load_lab(lab_name, setup, program)
-    journal = outputs.table.with_suffix(".journal")
     if journal.exists():
         print(f"Resuming from {journal}.", file=sys.stderr)
     try:
@@ -88,7 +90,7 @@ def measure(
     if isinstance(lab, PracticeLab):  # it has drifted meanwhile, and the gates come after
         setup = setup.model_copy(update={"practice": lab.practice})
     outputs.write(table, setup)
-    journal.replace(outputs.table.with_suffix(".counts.jsonl"))
+    journal.replace(counts)
     return table
 
 

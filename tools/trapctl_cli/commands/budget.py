@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trapctl_cli.options import (
+    ForceOption,
     JsonOption,
     PlotOption,
     SetupOption,
     SourceArgument,
+    check_plot,
     load_setup,
     load_source,
 )
@@ -23,6 +25,7 @@ def command(
     setup: SetupOption = None,
     target: Annotated[float, typer.Option(help="The infidelity to reach.")] = 1e-3,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Rank a program's errors, and give the stability that a target infidelity needs."""
@@ -30,6 +33,7 @@ def command(
     from trapctl_sim import error_budget
 
     source, lab = load_source(path), load_setup(setup)
+    check_plot(plot, force)
     with located(path), progress_bar("Budgeting"):
         budget = error_budget(source, lab, target)
     if plot:

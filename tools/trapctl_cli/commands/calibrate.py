@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trapctl_cli.options import JsonOption, PlotOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.options import (
+    ForceOption,
+    JsonOption,
+    PlotOption,
+    ProgramArgument,
+    SetupOption,
+    load_setup,
+)
 from trapctl_cli.output import print_facts, print_json, print_warnings
 
 if TYPE_CHECKING:
@@ -42,21 +49,28 @@ def plan(
         float, typer.Option(min=0.01, max=1e6, help="How well you can measure a frequency.")
     ] = 100.0,
     voltages: _Voltages = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Write the measurements that are worth making, as a sheet to fill in."""
     from trapctl import Program
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl_calibration import plan_measurements
     from trapctl_calibration.files.voltages import voltages_beside
 
+    ions, lab = Program.load(program), load_setup(setup)
+    # Any sheet that exists may have been filled in.
+    sheets = (output, None), (voltages_beside(output), Kind.OPERATING_POINT)
+    check_outputs(*sheets, inputs=[voltages], force=force)
     made = plan_measurements(
-        Program.load(program),
-        load_setup(setup),
+        ions,
+        lab,
         slopes=slopes,
         precision=precision_hz,
         voltages=voltages,
     )
-    made.save(output)
+    made.save(output, replace=True)
     facts = {"sheet": str(output), "voltages": str(voltages_beside(output))}
     report = print_json if as_json else print_facts
     report(facts | {"measurements": len(made.readings)})
@@ -73,13 +87,14 @@ def run(
     shots: _Shots = None,
     save_setup: _SaveSetup = None,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Measure the trap and trim the program's gates. Repeat the command to resume it."""
     from trapctl_calibration import calibrate
     from trapctl_cli.calibration.session import Outputs, measure
 
-    outputs = Outputs(output, save_setup, plot).checked(program, setup)
+    outputs = Outputs(output, save_setup, plot, force)
     _report(measure(calibrate, program, setup, lab, seed, shots, outputs), as_json)
 
 
@@ -92,6 +107,7 @@ def trim(
     lab: _Lab = None,
     shots: _Shots = None,
     save_setup: _SaveSetup = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Trim the resonance, hopping rate and phases of the program's gates, after any drift."""
@@ -100,7 +116,7 @@ def trim(
     from trapctl_calibration import retrim
     from trapctl_cli.calibration.session import Outputs, measure
 
-    outputs = Outputs(output, save_setup).checked(program, setup)
+    outputs = Outputs(output, save_setup, force=force)
     job = partial(retrim, quick=quick)
     _report(measure(job, program, setup, lab, None, shots, outputs), as_json)
 
@@ -116,22 +132,25 @@ def fit(
     electrode: Annotated[str | None, typer.Option(help="For a file that names none.")] = None,
     save_setup: _SaveSetup = None,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Fit Hz per volt to measured frequencies or to raw scans."""
     from trapctl import InputError, Program
     from trapctl_calibration import fit_measurements
+    from trapctl_calibration.files.voltages import voltages_beside
     from trapctl_cli.calibration.session import Outputs
 
     if save_setup and not (output and (setup or program)):
         raise InputError(
             "--save-setup needs a table that fits one: give -o, and --setup or --program."
         )
-    outputs = Outputs(output, save_setup, plot).checked(*files, program, setup, voltages)
-    lab = load_setup(setup)
+    ions, lab = Program.load(program) if program else None, load_setup(setup)
+    outputs = Outputs(output, save_setup, plot, force)
+    outputs.check(inputs=[*files, *map(voltages_beside, files), voltages])
     table = fit_measurements(
         files,
-        Program.load(program) if program else None,
+        ions,
         lab if setup else None,
         voltages=voltages,
         ion=ion,
@@ -148,15 +167,17 @@ def show(
     csv: Annotated[Path | None, typer.Option(help="Write the rows into this CSV file.")] = None,
     residuals: Annotated[bool, typer.Option("--residuals", help="List the readings.")] = False,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Print, plot or export a table, its residuals, or its difference from another."""
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl_calibration import Table
     from trapctl_cli.calibration import report
-    from trapctl_cli.calibration.session import Outputs
 
-    Outputs(csv, None, plot).checked(path, compare)
     table, other = Table.load(path), Table.load(compare) if compare else None
+    check_outputs((csv, Kind.TABLE_ROWS), (plot, Kind.PICTURE), force=force)
     rows = report.rows(table, other, residuals=residuals)
     if plot:
         from trapctl_cli.plots.calibration import table_figure

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import JsonOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.options import ForceOption, JsonOption, ProgramArgument, SetupOption, load_setup
 from trapctl_cli.output import print_json, print_warnings, progress_bar
 
 
@@ -16,17 +16,19 @@ def command(
         typer.Option("--output", "-o", help="The waveform (HDF5). By default PROGRAM with .h5."),
     ] = None,
     setup: SetupOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Turn a program into DAC codes."""
-    from trapctl import InputError, Program, compile_program
+    from trapctl import Program, compile_program
     from trapctl.errors import located
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl_cli.waveforms import print_summary, summary
 
     program, lab = Program.load(path), load_setup(setup)
     output = output or path.with_suffix(".h5")
-    if output.exists() and any(output.samefile(read) for read in (path, setup) if read):
-        raise InputError(f"{output}: the waveform would replace this input. Give -o another name.")
+    check_outputs((output, Kind.WAVEFORM), force=force)
     with located(path), progress_bar("Compiling") as progress:
         waveform = compile_program(program, lab, progress=progress)
     waveform.save(output)

@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from trapctl_cli.options import PLOT, JsonOption
+from trapctl_cli.options import PLOT, ForceOption, JsonOption, check_plot
 from trapctl_cli.output import print_json, print_warnings
 
 
 def command(
     plot: Annotated[Path, PLOT] = Path("trapctl-demo.png"),
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Compile a Hong-Ou-Mandel gate, send it over ZMQ to the simulated device, and plot it."""
@@ -22,6 +23,7 @@ def command(
     from trapctl_drivers import connect, serving
     from trapctl_sim import SimulatedDevice
 
+    check_plot(plot, force)
     with as_file(files("trapctl_cli") / "examples" / "hom.toml") as path:
         program = Program.load(path)
     _say("Compiling a 50:50 beamsplitter for two ions with one phonon each")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import JsonOption, PlotOption
+from trapctl_cli.options import ForceOption, JsonOption, PlotOption
 from trapctl_cli.output import print_facts, print_json, print_table
 
 
@@ -16,20 +16,26 @@ def command(
         typer.Option("--output", "-o", help="Write this setup (TOML), and a GDS file beside it."),
     ] = None,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Design the RF electrode that makes the strongest wells at given sites."""
-    from trapctl import InputError
-    from trapctl.design.chip import RF, design_chip
+    from trapctl.design.chip import RF, design_chip, layout_beside
     from trapctl.design.spec import RfSpec
     from trapctl.errors import located
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl.trap.sources.outlines import area
     from trapctl.units import UM
     from trapctl_cli.trap_report import null_report, position_text
 
     wanted = RfSpec.load(spec)
-    if output is not None and output.exists() and output.samefile(spec):
-        raise InputError(f"{output}: this is the spec itself. Give the setup another name.")
+    check_outputs(
+        (output, Kind.DESIGNED_SETUP),
+        (output and layout_beside(output), Kind.DESIGNED_GDS),
+        (plot, Kind.PICTURE),
+        force=force,
+    )
     with located(spec):
         design = design_chip(wanted)
     files = [] if output is None else [str(output), str(design.save(output))]

@@ -6,10 +6,12 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import (
+    ForceOption,
     JsonOption,
     PlotOption,
     SetupOption,
     SourceArgument,
+    check_plot,
     load_setup,
     load_source,
 )
@@ -31,6 +33,7 @@ def command(
         Solver, typer.Option(help="tdse steps a wavefunction, with the trap's anharmonicity.")
     ] = Solver.HARMONIC,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Play a program or a waveform on simulated ions, and report the infidelity."""
@@ -40,6 +43,7 @@ def command(
     from trapctl_sim import dry_run
 
     source, lab = load_source(path), load_setup(setup)
+    check_plot(plot, force)
     if isinstance(source, Program) and not ideal:
         with located(path), progress_bar("Compiling") as progress:
             source = compile_program(source, lab, progress=progress)

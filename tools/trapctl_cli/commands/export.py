@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import JsonOption, WaveformArgument, load_setup
+from trapctl_cli.options import ForceOption, JsonOption, WaveformArgument, load_setup, load_waveform
 from trapctl_cli.output import print_facts, print_json, print_warnings
 
 
@@ -26,16 +26,17 @@ def command(
     expand: Annotated[
         bool, typer.Option("--expand", help="In CSV and npz, give holds a row for every tick.")
     ] = False,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Write a waveform as voltages, or as a table for ARTIQ with an experiment that replays it."""
-    from trapctl import InputError, Waveform
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl_drivers import export_waveform
 
-    loaded = Waveform.load(waveform)
-    if output.exists() and any(output.samefile(path) for path in (waveform, setup) if path):
-        raise InputError(f"{output}: the export would overwrite its own input. Give another name.")
+    loaded = load_waveform(waveform)
     lab = None if setup is None else load_setup(setup)
+    check_outputs((output, Kind.EXPORT), force=force)
     written = export_waveform(loaded, output, format, lab, expand=expand)
     files = [str(path) for path in written.files]
     print_warnings(written.warnings)

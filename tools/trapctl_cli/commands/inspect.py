@@ -1,15 +1,27 @@
 """`trapctl inspect`: what a waveform file holds."""
 
-from trapctl_cli.options import JsonOption, PlotOption, WaveformArgument
+from trapctl_cli.options import (
+    ForceOption,
+    JsonOption,
+    PlotOption,
+    WaveformArgument,
+    check_plot,
+    load_waveform,
+)
 from trapctl_cli.output import print_json, print_warnings
 
 
-def command(path: WaveformArgument, plot: PlotOption = None, as_json: JsonOption = False) -> None:
+def command(
+    path: WaveformArgument,
+    plot: PlotOption = None,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
     """Check a waveform file, and show its gates, segments and voltages."""
-    from trapctl import Waveform
     from trapctl_cli.waveforms import details, print_details, print_summary, summary
 
-    waveform = Waveform.load(path)
+    waveform = load_waveform(path)
+    check_plot(plot, force)
     if plot:
         from trapctl_cli.plots.figures import save
         from trapctl_cli.plots.run import waveform_figure

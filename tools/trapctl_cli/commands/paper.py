@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import ForceOption, JsonOption
 from trapctl_cli.output import print_json, print_table, progress_bar
 
 
@@ -13,10 +13,13 @@ def command(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for the figures.")
     ] = Path("paper-figures"),
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Redraw the figures of Nishi's on-demand beamsplitter, and repeat its simulations."""
     from trapctl import InputError
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
     from trapctl_cli.plots.figures import save
     from trapctl_cli.plots.paper import FIGURES
     from trapctl_sim import dry_run
@@ -28,6 +31,7 @@ def command(
         raise InputError(f"{output}: cannot make the folder: {error.strerror}.") from None
 
     rows, paths = [], [output / f"{name}.png" for name in FIGURES]
+    check_outputs(*((path, Kind.PICTURE) for path in paths), force=force)
     with progress_bar("Simulating") as progress:
         for case in CASES:
             bare = dry_run(case.program("paper"), ideal=True).infidelity

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import ForceOption, JsonOption
 from trapctl_cli.output import print_facts, print_json, print_table
 
 if TYPE_CHECKING:
@@ -27,11 +27,13 @@ def command(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the ions as a new program.")
     ] = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Assign a sawtooth of frequencies, or list the crosstalk expected in a program."""
     from trapctl import InputError, Program, sawtooth
     from trapctl.errors import located
+    from trapctl.files.outputs import check_outputs
 
     if program is not None and ions is None:
         with located(program):
@@ -41,8 +43,7 @@ def command(
         raise InputError("give either a program, or --ions for a new plan.")
     plan = sawtooth(ions, band_mhz, period, shifted)
     if output is not None:
-        if output.exists():
-            raise InputError(f"{output}: the file exists. Choose another name, or remove it.")
+        check_outputs((output, None), force=force)
         plan.program(species, pitch_um).save(output)
     if as_json:
         print_json({"memory_mhz": plan.memory_mhz, "gate_mhz": plan.gate_mhz})

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from trapctl_cli.options import JsonOption, PlotOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.options import (
+    ForceOption,
+    JsonOption,
+    PlotOption,
+    ProgramArgument,
+    SetupOption,
+    load_setup,
+)
 from trapctl_cli.output import print_facts, print_json, print_table, print_warnings, progress_bar
 
 if TYPE_CHECKING:
@@ -50,16 +57,21 @@ def command(
         ),
     ] = None,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Vary keys of a program or a setup over a grid, and dry-run each point."""
-    from trapctl import InputError, Program, UnreachableError
+    from trapctl import Program, UnreachableError
+    from trapctl.files.kinds import Kind, kind_of
+    from trapctl.files.outputs import check_outputs
     from trapctl_cli.plots.figures import save
     from trapctl_cli.plots.sweep import sweep_figure
     from trapctl_sim import sweep
 
-    if plot and plot.resolve() == output.resolve():
-        raise InputError(f"{plot}: the plot would replace the results. Give it another name.")
+    source, lab, values = Program.load(program), load_setup(setup), _by_key(vary)
+    check_outputs((output, Kind.SWEEP), (plot, Kind.PICTURE), force=force)
+    if output.exists() and kind_of(output) is not Kind.SWEEP:  # there is nothing to resume from
+        output.unlink()
     counts: list[int] = []
     try:
         with progress_bar("Sweeping") as bar:
@@ -69,9 +81,9 @@ def command(
                 bar(done, total)
 
             result = sweep(
-                Program.load(program),
-                _by_key(vary),
-                load_setup(setup),
+                source,
+                values,
+                lab,
                 output=output,
                 ideal=ideal,
                 solver=solver,

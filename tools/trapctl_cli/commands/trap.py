@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trapctl_cli.options import JsonOption, PlotOption
+from trapctl_cli.options import ForceOption, JsonOption, PlotOption, check_plot
 from trapctl_cli.output import print_json, print_warnings, progress_bar
 
 if TYPE_CHECKING:
     from trapctl import Setup
 
-_KINDS = {
+_READ_BY = {
     **dict.fromkeys((".fld", ".vtk", ".npz"), '"potentials"'),
     **dict.fromkeys((".txt", ".csv", ".dat"), '"potentials" or "multipoles"'),
     ".xlsx": '"multipoles"',
@@ -43,6 +43,7 @@ def command(
         float | None, typer.Option(help="Share gaps up to this width between their neighbours.")
     ] = None,
     plot: PlotOption = None,
+    force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Describe and draw a trap: RF nulls, depth, modes, and how far each ion can be tuned."""
@@ -60,6 +61,8 @@ def command(
     keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
     drive = {"amplitude_v": rf_volts, "frequency_mhz": rf_mhz}
     setup = _setup(source, {"trap": {"rf": names, **keys}, "rf": drive})
+    held = None if program is None else Program.load(program)
+    check_plot(plot, force)
 
     chip = setup.trap
     if isinstance(chip, GdsTrap) and not chip.rf:
@@ -72,7 +75,6 @@ def command(
             print_warnings(["no RF electrode is named. Look at them with --plot, then give --rf."])
             return
 
-    held = None if program is None else Program.load(program)
     # The errors of a layout already start with its full path.
     place = source.absolute() if source and _is_layout(source) else source or "the reference trap"
     with located(place), progress_bar("tuning each ion") as progress:
@@ -91,14 +93,20 @@ def _is_layout(path: Path) -> bool:
 def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
     """The setup in `source`, or one around a layout, with the options in place of its keys."""
     from trapctl import InputError, Setup
+    from trapctl.files.kinds import kind_of
+    from trapctl.trap.sources.drawings import DRAWINGS, unread_drawing
     from trapctl_cli.options import load_setup
 
     if source is not None and _is_layout(source):
         tables: dict[str, Any] = {"trap": {"kind": "gds", "file": str(source)}}
-    elif source is not None and (kinds := _KINDS.get(source.suffix.lower())):
+    elif source is not None and kind_of(source) in DRAWINGS:
+        raise InputError(f"{source}: {unread_drawing(kind_of(source))}")
+    elif source is not None and source.suffix.lower() in _READ_BY:
+        what = f" {kind_of(source)}, and so" if source.is_file() else ""
         raise InputError(
-            f"{source}: this is neither a setup nor a layout. Write a setup that names it under "
-            f"[trap], with kind = {kinds}: see docs/traps.md."
+            f"{source}: this is{what} neither a setup nor a layout. Write a "
+            f"setup that names it under [trap], with kind = {_READ_BY[source.suffix.lower()]}: "
+            "see docs/traps.md."
         )
     else:
         tables = load_setup(source).to_dict()

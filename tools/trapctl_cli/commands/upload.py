@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trapctl_cli.devices import KeyOption, ServerKeyOption, print_status
-from trapctl_cli.options import JsonOption, WaveformArgument
+from trapctl_cli.options import JsonOption, WaveformArgument, load_waveform
 from trapctl_cli.output import print_warnings, progress_bar
 
 if TYPE_CHECKING:
@@ -49,10 +49,10 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Load a waveform onto a device, and verify it."""
-    from trapctl import DeviceError, Setup, Waveform
+    from trapctl import DeviceError, Setup
     from trapctl_drivers import connect
 
-    waveform = Waveform.load(path)
+    waveform = load_waveform(path)
     lab = Setup.load(setup) if setup else None
     print_warnings(waveform.warnings)
     if lab and lab.fingerprint != waveform.setup_fingerprint:

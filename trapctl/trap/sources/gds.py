@@ -14,8 +14,10 @@ from scipy.cluster.hierarchy import DisjointSet
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import atomic_path
+from trapctl.files.kinds import kind_of
 from trapctl.files.text import read_bytes
 from trapctl.trap.sources import outlines
+from trapctl.trap.sources.drawings import DRAWINGS, unread_drawing
 from trapctl.trap.sources.layout import Layout
 from trapctl.trap.sources.names import naturally, numbered
 from trapctl.trap.sources.outlines import TOUCH, Region
@@ -78,7 +80,13 @@ def write_gds(path: Path, layout: Layout) -> None:
 
 
 def _library(path: Path) -> gdstk.Library:
-    _check_records(read_bytes(path))
+    data = read_bytes(path)
+    if not data.startswith(_HEADER):
+        kind = kind_of(path)
+        if kind in DRAWINGS:
+            raise InputError(unread_drawing(kind))
+        raise InputError(f"this is not a GDSII file, but {kind}. Export the layout as GDSII.")
+    _check_records(data)
     try:
         with warnings.catch_warnings(action="ignore"):
             return gdstk.read_gds(path, unit=UM)
@@ -87,8 +95,6 @@ def _library(path: Path) -> gdstk.Library:
 
 
 def _check_records(data: bytes) -> None:
-    if not data.startswith(_HEADER):
-        raise InputError("this is not a GDSII file. Export the layout as GDSII.")
     place = 0
     while place + 4 <= len(data):
         length, kind = struct.unpack_from(">HB", data, place)

@@ -9,6 +9,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.headings import Quantity, split_heading
+from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.sheets import Sheet, read_sheet
 from trapctl.trap import jets
 from trapctl.units import UM
@@ -76,6 +77,13 @@ def multipole_jet(coefficients: Mapping[str, float], unit: float) -> Floats:
 
 def read_multipoles(path: Path, unit: float) -> dict[str, Floats]:
     """Each row's jet (35,). Without a column of names the rows are DC1, DC2, ..."""
+    if kind_of(path) is Kind.CONTROL_FILE:
+        raise InputError(
+            f"{path}: this is a multipole control file: the volts that make each multipole, which "
+            "is the inverse of a multipole table and does not determine one. Give the table that "
+            "it was made from: a row for each electrode, under the headings "
+            f"{', '.join(MULTIPOLES)}."
+        )
     sheet = read_sheet(path, [_NAME, *(Quantity((name,)) for name in _SPELLINGS)])
     with located(path):
         columns = _columns(sheet)
