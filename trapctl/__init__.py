@@ -2,7 +2,7 @@
 
 from trapctl.compiler.pipeline import compile_program
 from trapctl.errors import DeviceError, InputError, TrapctlError, UnreachableError
-from trapctl.gates.plans import sawtooth
+from trapctl.program.plans import sawtooth
 from trapctl.program.program import Ion, Program
 from trapctl.setup.setup import Setup
 from trapctl.waveform.waveform import Waveform

@@ -12,7 +12,7 @@ from trapctl.errors import InputError
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
 from trapctl.setup.table import Reading
-from trapctl.trap.wells import IonsLostError
+from trapctl.trap.crystal import IonsLostError
 from trapctl_calibration.parameters import WIDTHS, Parameters
 from trapctl_calibration.predictor import Predictor, Probes
 from trapctl_calibration.regression import Regression, solve_robustly, solve_with_prior

@@ -10,7 +10,7 @@ from trapctl.hardware.codes import Codes, Segment
 from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus
 from trapctl.progress import Progress
-from trapctl.waveform.schedule import Layer, Schedule
+from trapctl.schedule.layers import Layer, Schedule
 from trapctl_calibration.files.journal import Journal
 from trapctl_drivers.lab import Counts, Experiment, Lab
 

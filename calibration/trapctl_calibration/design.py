@@ -8,8 +8,8 @@ import numpy as np
 
 from trapctl import UnreachableError
 from trapctl.arrays import Floats, Ints
-from trapctl.compiler.holds import round_hold
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.rounding.holds import round_hold
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import located
 from trapctl.model.apparatus import Apparatus
 from trapctl.setup.confinement import Confinement

@@ -12,8 +12,8 @@ from trapctl.hardware.wiring import Wiring
 from trapctl.setup.table import Reading, Table
 from trapctl.setup.traps import ReferenceTrap
 from trapctl.threads import one_thread
+from trapctl.trap.crystal import IonsLostError
 from trapctl.trap.reference import PITCH
-from trapctl.trap.wells import IonsLostError
 from trapctl.units import ANGULAR_HZ, MHZ, UM
 from trapctl_calibration.belief import volts_of
 from trapctl_calibration.design import operating_point

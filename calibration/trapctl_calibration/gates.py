@@ -7,10 +7,10 @@ import numpy as np
 
 from trapctl import Program
 from trapctl.arrays import Floats
-from trapctl.gates.scheduling import ideal_schedule
+from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.program.steps import Beamsplitter
+from trapctl.schedule.layers import Layer
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
-from trapctl.waveform.schedule import Layer
 
 SPLIT = 15 * ANGULAR_KHZ
 """Moved this far to either side of their gate frequency, two ions can be measured apart."""

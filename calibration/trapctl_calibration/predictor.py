@@ -12,8 +12,8 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated, misplaced_jets, stray_jets
 from trapctl.setup.table import Observable
 from trapctl.trap import jets
+from trapctl.trap.crystal import Crystal, IonsLostError, find_crystal
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.wells import IonsLostError, Wells, find_wells
 from trapctl.units import ANGULAR_HZ, NM
 from trapctl_calibration.parameters import Parameters
 
@@ -90,7 +90,7 @@ class Predictor:
         }
         return predicted + by_drift @ parameters.drifts(vector), parameters.jacobian(blocks)
 
-    def _wells(self, apparatus: Apparatus, rows: Floats) -> Wells:
+    def _wells(self, apparatus: Apparatus, rows: Floats) -> Crystal:
         """The wells (R, N) of the corrected `apparatus` for rows of voltages (R, C)."""
         assert apparatus.corrections is not None
         nominal, keys = self._nominal, [row.tobytes() for row in rows]
@@ -124,7 +124,7 @@ class Predictor:
                 dc = trap.dc[own] @ row + trap.background[own]
                 self._series[row.tobytes()] = place, dc, trap.rf[own]
 
-    def _observe(self, wells: Wells, local: bool) -> Floats:
+    def _observe(self, wells: Crystal, local: bool) -> Floats:
         """Every observable (R, N, 4)."""
         squares, coupling, axes = wells.omega_squared, wells.coupling, self._nominal.axes
         for place in np.argwhere(~(squares > 0))[:1]:
@@ -137,7 +137,7 @@ class Predictor:
         micromotion = (axes[:, :2] @ wells.micromotion[..., None])[..., 0]
         return np.dstack([np.sqrt(squares if local else pushed) / tau, position, micromotion])
 
-    def _weights(self, wells: Wells, settings: Ints, ions: Ints, observables: Ints) -> Floats:
+    def _weights(self, wells: Crystal, settings: Ints, ions: Ints, observables: Ints) -> Floats:
         """(M, N, 35): how each probe changes with every ion's static jet about its site."""
         nominal, rows = self._nominal, np.arange(len(ions))
         own = self._own_weights(wells)[settings, ions, observables]
@@ -163,7 +163,7 @@ class Predictor:
         weights[rows, ions] += own
         return jets.unshifted(weights, positions - nominal.sites)
 
-    def _own_weights(self, wells: Wells) -> Floats:
+    def _own_weights(self, wells: Crystal) -> Floats:
         """(R, N, 4, 35): how each observable changes with the static jet at its own ion."""
         nominal, axes, size = self._nominal, self._nominal.axes, len(jets.EXPONENTS)
         one_channel_for_each_entry = np.broadcast_to(np.eye(size), (len(axes), size, size))
@@ -176,6 +176,6 @@ class Predictor:
         return np.concatenate([frequency[..., None, :], jets.contraction(by_gradient)], axis=-2)
 
 
-def _settle(trap: LocalTrap) -> Wells:
+def _settle(trap: LocalTrap) -> Crystal:
     """The wells of a stack of traps whose whole static potential is in their background."""
-    return find_wells(trap, np.zeros(1))
+    return find_crystal(trap, np.zeros(1))

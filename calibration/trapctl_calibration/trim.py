@@ -9,10 +9,10 @@ from scipy.special import chdtrc
 from trapctl import Waveform
 from trapctl.arrays import Floats
 from trapctl.compiler.pipeline import compile_for
-from trapctl.dynamics.playback import Playback
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
 from trapctl.model.calibration import gate_trim
+from trapctl.model.playback import Playback
 from trapctl.setup.table import Trim
 from trapctl.units import ANGULAR_HZ
 from trapctl_calibration import measure

@@ -8,17 +8,17 @@ import numpy as np
 
 from trapctl import InputError, Program, Setup, Waveform, compile_program
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.cautions import cautions
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.dynamics.playback import Playback
+from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.files.spec import Spec
-from trapctl.gates.scheduling import ideal_schedule
 from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.cautions import cautions
+from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.playback import Playback
 from trapctl.program.states import State
 from trapctl.setup.noise import Noise
 from trapctl.threads import one_thread
-from trapctl.trap.wells import IonsLostError
+from trapctl.trap.crystal import IonsLostError
 from trapctl_sim.judge import judge
 from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Report, Solver

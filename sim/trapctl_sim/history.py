@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
-from trapctl.dynamics.maps import AffineMap
-from trapctl.waveform.schedule import Schedule
+from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.maps import AffineMap
+from trapctl.schedule.layers import Schedule
 
 
 def cut(hamiltonian: Hamiltonian, times: Floats) -> Iterator[Hamiltonian]:
@@ -20,7 +20,7 @@ def cut(hamiltonian: Hamiltonian, times: Floats) -> Iterator[Hamiltonian]:
     rest = hamiltonian.rest_start
     for start, end in pairwise([0.0, *times.tolist()]):
         part = hamiltonian.between(start, end)
-        bottom = _bottom(part.stretches[-1]) if part.stretches else rest
+        bottom = _bottom(part.intervals[-1]) if part.intervals else rest
         yield replace(part, rest_start=rest, rest_end=bottom)
         rest = bottom
 
@@ -49,28 +49,28 @@ def frequencies(
     hamiltonian: Hamiltonian, schedule: Schedule, until: float, *, smoothed: bool
 ) -> tuple[Floats, Floats, Floats]:
     """Times (T,), and ω (T, N) as played and as scheduled. `smoothed` averages each half period."""
-    stretches, rows = hamiltonian.between(0, until).stretches, []
-    for start, stretch in zip(hamiltonian.edges, stretches, strict=False):
-        durations = stretch.durations.ravel()
+    intervals, rows = hamiltonian.between(0, until).intervals, []
+    for start, interval in zip(hamiltonian.edges, intervals, strict=False):
+        durations = interval.durations.ravel()
         middles = start + durations.cumsum() - durations / 2
-        played = stretch.omega_squared.reshape(len(durations), -1)
+        played = interval.omega_squared.reshape(len(durations), -1)
         values = np.c_[middles, played, schedule.omega_squared(middles)]
-        # Only the mean of a pair of slices is a value of ω²: see `Stretch`.
-        firsts = np.arange(0, len(durations), stretch.durations.shape[1] if smoothed else 2)
+        # Only the mean of a pair of slices is a value of ω²: see `Interval`.
+        firsts = np.arange(0, len(durations), interval.durations.shape[1] if smoothed else 2)
         spans = np.add.reduceat(durations, firsts)[:, None]
         kept = spans[:, 0] > 0
         means = np.add.reduceat(values * durations[:, None], firsts)[kept] / spans[kept]
-        if stretch.is_steady:
+        if interval.is_steady:
             means = np.repeat(means, 2, axis=0)
-            means[:, 0] = start, start + stretch.duration
+            means[:, 0] = start, start + interval.duration
         rows.append(means)
     table = np.concatenate(rows)
     achieved, scheduled = np.split(np.sqrt(np.maximum(table[:, 1:], 0)), 2, axis=1)
     return table[:, 0], achieved, scheduled
 
 
-def _bottom(stretch: Stretch) -> Floats:
+def _bottom(interval: Interval) -> Floats:
     """The equilibrium (N,) in the last slice."""
-    last = np.flatnonzero(stretch.durations[-1])[-1]
-    stiffness = np.diag(stretch.omega_squared[-1, last]) + stretch.coupling[-1]
-    return np.linalg.solve(stiffness, stretch.acceleration[-1, last])
+    last = np.flatnonzero(interval.durations[-1])[-1]
+    stiffness = np.diag(interval.omega_squared[-1, last]) + interval.coupling[-1]
+    return np.linalg.solve(stiffness, interval.acceleration[-1, last])

@@ -6,8 +6,9 @@ import numpy as np
 
 from trapctl.arrays import Complexes, Floats
 from trapctl.errors import InputError
+from trapctl.model.moments import Spread, rotation_angles
+from trapctl.model.states import fock_amplitudes
 from trapctl_sim.fidelity import after_phases, infidelity
-from trapctl_sim.fidelity.expansion import Spread, rotation_angles
 from trapctl_sim.noise import average_noise
 from trapctl_sim.populations import (
     LEVELS,
@@ -20,7 +21,6 @@ from trapctl_sim.reduced import ModeState
 from trapctl_sim.report import IonReport, Report, Solver
 from trapctl_sim.run import Drive, Run
 from trapctl_sim.shares import gate_reports, ion_shares
-from trapctl_sim.states import fock_amplitudes
 from trapctl_sim.tdse.estimate import anharmonic_error
 from trapctl_sim.tdse.solver import solve
 from trapctl_sim.tdse.terms import played_terms

@@ -8,12 +8,12 @@ from math import exp, pi, sqrt
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap, quadratures
+from trapctl.gaussian.kernel import Kernel
+from trapctl.gaussian.maps import AffineMap, quadratures
+from trapctl.model.moments import Spread
 from trapctl.program.states import Fock, State
 from trapctl_sim.fidelity.exact import WORK_LIMIT
-from trapctl_sim.fidelity.expansion import Spread
 from trapctl_sim.fidelity.polynomials import Budget, TooCostlyError, matrix_elements
-from trapctl_sim.kernel import Kernel
 from trapctl_sim.reduced import ModeState
 
 LEVELS = 10

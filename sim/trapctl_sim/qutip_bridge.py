@@ -6,8 +6,8 @@ import numpy as np
 
 from trapctl.arrays import Complexes
 from trapctl.errors import InputError
+from trapctl.model.states import fock_amplitudes
 from trapctl.program.states import State
-from trapctl_sim.states import fock_amplitudes
 from trapctl_sim.tdse.wavefunction import Wavefunction
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.maps import AffineMap, quadratures
+from trapctl.gaussian.maps import AffineMap, quadratures
+from trapctl.model.moments import Spread
+from trapctl.model.states import Comb, closed_form, fock_amplitudes
 from trapctl.program.states import VACUUM, Coherent, State
-from trapctl_sim.fidelity.expansion import Spread
-from trapctl_sim.states import Comb, closed_form, fock_amplitudes
 
 _FAINT = 5e-3
 """An input that reaches a mode more weakly counts by its mean and covariance alone."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from trapctl.arrays import Complexes
-from trapctl.dynamics.hamiltonian import Hamiltonian
-from trapctl.dynamics.maps import AffineMap
-from trapctl.dynamics.playback import Playback
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
+from trapctl.model.playback import Playback
 from trapctl.program.program import Program
 from trapctl.program.states import State
+from trapctl.schedule.layers import Schedule
 from trapctl.setup.noise import Noise
-from trapctl.waveform.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)

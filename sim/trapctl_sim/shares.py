@@ -7,9 +7,9 @@ from math import atan2, expm1
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap
-from trapctl.waveform.schedule import Layer
-from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous, rotation_angles
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.moments import Spread, generator, homogeneous, rotation_angles
+from trapctl.schedule.layers import Layer
 from trapctl_sim.history import cut
 from trapctl_sim.report import GateReport
 from trapctl_sim.run import Run

@@ -3,11 +3,11 @@
 import numpy as np
 
 from trapctl import Program, Setup
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.dynamics.maps import AffineMap
-from trapctl.dynamics.playback import Playback
-from trapctl.gates.scheduling import ideal_schedule
+from trapctl.compiler.scheduling import ideal_schedule
+from trapctl.gaussian.maps import AffineMap
 from trapctl.model.apparatus import assemble
+from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.playback import Playback
 
 SAWTOOTH = (2.8, 2.4, 2.0, 1.6)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Program, Setup, compile_program
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
 from trapctl.program.states import Coherent
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity.overlap import estimate

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Program
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.gates.scheduling import ideal_schedule
+from trapctl.compiler.scheduling import ideal_schedule
+from trapctl.model.ideal import ideal_hamiltonian
 from trapctl.program.states import Cat, Coherent, Fock, Gkp, Squeezed
 from trapctl_sim import dry_run
 from trapctl_sim.qutip_bridge import from_qutip, to_qutip

@@ -9,15 +9,15 @@ import numpy as np
 from benchmarks.qutip_peer import QutipPeer
 from benchmarks.result import Row, best_time
 from trapctl import Program, Setup, compile_program
-from trapctl.compiler.voltages import VoltageSolver
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.gates.scheduling import ideal_schedule
+from trapctl.compiler.scheduling import ideal_schedule
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
+from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.states import closed_form, fock_amplitudes
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_MHZ
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity import infidelity
-from trapctl_sim.states import closed_form, fock_amplitudes
 from trapctl_sim.tdse.solver import solve
 from trapctl_sim.tdse.terms import WeakTerms
 

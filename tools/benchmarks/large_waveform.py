@@ -6,7 +6,7 @@ import numpy as np
 
 from trapctl import Ion, Program, Setup, Waveform
 from trapctl.hardware.codes import CODE, Codes, Segment
-from trapctl.waveform.schedule import Layer, Schedule
+from trapctl.schedule.layers import Layer, Schedule
 
 
 def large_waveform(setup: Setup, electrodes: Sequence[str], rows: int) -> Waveform:

@@ -18,8 +18,8 @@ from scipy.sparse.linalg import expm_multiply
 from trapctl import Program
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.program.species import COULOMB
+from trapctl.schedule.layers import Layer, Schedule
 from trapctl.units import US
-from trapctl.waveform.schedule import Layer, Schedule
 from trapctl_sim.qutip_bridge import to_qutip
 
 _SAMPLES_PER_US = 500

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.result import Row, best_time
 from trapctl import Setup, sawtooth
 from trapctl.arrays import Floats
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
 from trapctl.ramps.profiles import smooth_step
 from trapctl.units import ANGULAR_MHZ

@@ -1,1 +1,1 @@
-"""From each ion's ω(t) to DAC codes, and the pipeline that runs from program to waveform."""
+"""From a program to DAC codes. `pipeline` runs it all."""

@@ -6,15 +6,11 @@ from functools import partial
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.compiler.kerr import kerr_bias
+from trapctl.compiler.planning.planner import Choreographer
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
 from trapctl.compiler.render import Renderer, TooFastError
 from trapctl.compiler.review import review_calibration, review_layer
-from trapctl.compiler.voltages import VoltageSolver
-from trapctl.dynamics.hamiltonian import Hamiltonian
-from trapctl.errors import UnreachableError
-from trapctl.gates.choreography import Choreographer
-from trapctl.gates.scheduling import (
+from trapctl.compiler.scheduling import (
     Gates,
     finished,
     layers,
@@ -23,7 +19,11 @@ from trapctl.gates.scheduling import (
     tune_ideally,
     untuned_schedule,
 )
-from trapctl.gates.tuning import Outcome, play, tune
+from trapctl.compiler.tuner import Outcome, play, tune
+from trapctl.compiler.voltages.kerr import kerr_bias
+from trapctl.compiler.voltages.solver import VoltageSolver
+from trapctl.errors import UnreachableError
+from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus, assemble
@@ -31,11 +31,11 @@ from trapctl.program.program import Program
 from trapctl.program.steps import Squeeze, Table
 from trapctl.progress import Progress
 from trapctl.ramps.invariant import shortest_duration
+from trapctl.schedule.layers import Layer, Schedule
 from trapctl.setup.setup import Setup
 from trapctl.threads import one_thread
-from trapctl.trap.wells import IonsLostError
+from trapctl.trap.crystal import IonsLostError
 from trapctl.units import US
-from trapctl.waveform.schedule import Layer, Schedule
 from trapctl.waveform.waveform import Waveform
 
 _ROUNDING_MISS = 30

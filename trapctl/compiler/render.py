@@ -8,21 +8,21 @@ from math import ceil, floor
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.compiler.dither import PHASE_WEIGHT, dither
-from trapctl.compiler.holds import round_hold
-from trapctl.compiler.predistortion import margins, predistort
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
-from trapctl.compiler.voltages import VoltageSolver
-from trapctl.dynamics.kicks import sensitivity
-from trapctl.dynamics.playback import Burst, Piece, Playback, Unrounded
+from trapctl.compiler.rounding.dither import PHASE_WEIGHT, dither
+from trapctl.compiler.rounding.holds import round_hold
+from trapctl.compiler.timing import Timing
+from trapctl.compiler.voltages.predistortion import margins, predistort
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import UnreachableError
-from trapctl.gates.pace import Pace
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.playback import Burst, Piece, Playback, Unrounded
+from trapctl.model.susceptibility import sensitivity
 from trapctl.ramps.profiles import SqueezeRamp, smooth_step
+from trapctl.schedule.layers import Layer
 from trapctl.units import ANGULAR_MHZ, MHZ
-from trapctl.waveform.schedule import Layer
 
 SAMPLES_PER_RAMP = 40
 """A default ramp has at least this many."""
@@ -65,11 +65,11 @@ class Renderer:
         self._margins = margins(self.playback.electronics, self._ramp)
 
     @property
-    def pace(self) -> Pace:
+    def pace(self) -> Timing:
         tick, (before, after) = self.wiring.tick, self._margins
         opening = (self._fewest + self._quantum) * tick + before
         closing = (self._rest + self._quantum + self._fewest) * tick + after
-        return Pace(self._quantum * tick, self._fewest * tick, opening, closing, self._ramp)
+        return Timing(self._quantum * tick, self._fewest * tick, opening, closing, self._ramp)
 
     def unrounded(self, layer: Layer) -> list[Piece]:
         """The holds as they will play, and the ramps as they would on a DAC with no steps."""
@@ -195,7 +195,7 @@ class Renderer:
         lags = (path.filter.lag() for path in self.playback.electronics.paths)
         delay = max((abs(float(lag.integrate(0, lag.x[-1]))) for lag in lags), default=0.0)
         ticks = SAMPLES_PER_RAMP * self._quantum
-        return max(Pace().ramp, ticks * self.wiring.tick, _FILTER_DELAYS_PER_RAMP * delay)
+        return max(Timing().ramp, ticks * self.wiring.tick, _FILTER_DELAYS_PER_RAMP * delay)
 
     def _ticks(self, span: Layer) -> int:
         return round(span.duration / self.wiring.tick)

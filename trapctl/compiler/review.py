@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from trapctl.compiler.render import SAMPLES_PER_RAMP
-from trapctl.gates.pace import Pace
-from trapctl.gates.tuning import Outcome
+from trapctl.compiler.timing import Timing
+from trapctl.compiler.tuner import Outcome
 from trapctl.hardware.codes import Codes
 from trapctl.model.apparatus import Apparatus
 from trapctl.units import US
@@ -15,7 +15,7 @@ _NOTABLE_MISS = 2e-3
 _NOTABLE_COST = 1e-5
 
 
-def review_layer(outcome: Outcome, pace: Pace) -> Iterator[str]:
+def review_layer(outcome: Outcome, pace: Timing) -> Iterator[str]:
     if outcome.miss > _NOTABLE_MISS:
         yield f"tuning leaves an error of {outcome.miss:.2g} rad in an angle or a phase."
     _, squeezing, kicks = (outcome.achieved @ outcome.draft.target.inverse()).ladder()

@@ -85,7 +85,7 @@ class DcTiles(Spec):
 
 
 class RfSpec(Document):
-    """Wells to be made by one RF electrode, which may have several pieces."""
+    """Crystal to be made by one RF electrode, which may have several pieces."""
 
     version: Literal[1] = 1
     sites: tuple[Site, ...] = Field(alias="site", min_length=1, max_length=MAX_SITES)

@@ -14,10 +14,10 @@ from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
 from trapctl.setup.trim import GateTrim
 from trapctl.trap import jets
+from trapctl.trap.crystal import Crystal, find_crystal
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.local import LocalTrap
 from trapctl.trap.null import find_sites
-from trapctl.trap.wells import Wells, find_wells
 from trapctl.units import ANGULAR_MHZ, NM
 
 REFERENCE_RF_VOLTS = 32.0
@@ -58,15 +58,15 @@ class Apparatus:
         """The trap about where `volts` (C,) hold the ions, however far that is from the sites."""
         trap = self._about_sites
         for _ in range(4):
-            wells = find_wells(trap, volts)
+            wells = find_crystal(trap, volts)
             if np.abs(wells.offsets).max() < _NEAR_SITE:
                 break
             trap = self._about(wells.positions)
         return trap
 
-    def settled(self, volts: Floats) -> Wells:
+    def settled(self, volts: Floats) -> Crystal:
         """The wells that electrode voltages (..., C) make."""
-        return find_wells(self.centred(volts.reshape(-1, volts.shape[-1]).mean(axis=0)), volts)
+        return find_crystal(self.centred(volts.reshape(-1, volts.shape[-1]).mean(axis=0)), volts)
 
     @cached_property
     def _about_sites(self) -> LocalTrap:

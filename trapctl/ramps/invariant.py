@@ -13,10 +13,10 @@ from math import ceil, inf, isqrt, pi
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.flows import mode_functions
-from trapctl.dynamics.maps import AffineMap
-from trapctl.dynamics.slices import STEP_ANGLE, grouped, sliced
 from trapctl.errors import UnreachableError
+from trapctl.gaussian.flows import mode_functions
+from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.slices import STEP_ANGLE, grouped, sliced
 from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
 from trapctl.units import US
 

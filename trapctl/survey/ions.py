@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import UnreachableError
 from trapctl.model.apparatus import Apparatus, assemble
 from trapctl.program.program import Program
@@ -14,9 +14,9 @@ from trapctl.progress import Progress
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
 from trapctl.trap import jets
+from trapctl.trap.crystal import Crystal, crystal_at, find_crystal
 from trapctl.trap.local import LocalTrap
 from trapctl.trap.pseudopotential import Null
-from trapctl.trap.wells import Wells, find_wells, wells_at
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, UM
 
 _NUDGE = 2e-4  # volts
@@ -30,7 +30,7 @@ class HeldIons:
     channels: tuple[str, ...]
     volts: Floats
     """(C,)."""
-    wells: Wells
+    wells: Crystal
     hz_per_volt: Floats
     """(N, C): how each computing mode's frequency follows each channel."""
     reach: Floats
@@ -84,11 +84,11 @@ def trial_ion(setup: Setup, null: Null, species: Species) -> tuple[HeldIons, lis
 
 
 def _hz_per_volt(trap: LocalTrap, volts: Floats) -> Floats:
-    """By central differences, since `Wells.response` leaves out that the other ions move too."""
+    """By central differences, since `Crystal.response` leaves out that the other ions move too."""
     slopes = []
     batches = 1 + len(volts) * len(trap.sites) ** 2 // _BATCH_PAIRS
     for nudges in np.array_split(_NUDGE * np.eye(len(volts)), batches):
-        up, down = np.sqrt(find_wells(trap, volts + np.array([nudges, -nudges])).omega_squared)
+        up, down = np.sqrt(find_crystal(trap, volts + np.array([nudges, -nudges])).omega_squared)
         slopes.append((up - down) / (2 * _NUDGE * ANGULAR_HZ))
     return np.concatenate(slopes).T
 
@@ -109,22 +109,22 @@ def _one_ion(null: Null, species: Species, direction: Floats, omega: float) -> P
     return Program.from_dict({"species": species.name, "ion": [ion]})
 
 
-def _least_voltages(apparatus: Apparatus) -> Wells:
+def _least_voltages(apparatus: Apparatus) -> Crystal:
     """The well of one ion when only its field and its axial frequency are set."""
     trap, along = apparatus.local_trap(), apparatus.axes[0, 2]
-    unheld = wells_at(trap, trap.background, np.zeros((1, 3)))
+    unheld = crystal_at(trap, trap.background, np.zeros((1, 3)))
     axial = np.mean(apparatus.confinement.axial_mhz) * ANGULAR_MHZ
     rows = np.vstack([jets.contraction(np.eye(3)), jets.contraction(along, along)]) @ trap.dc[0]
     wanted = np.append(-unheld.gradient, axial**2 - along @ unheld.stiffness[0] @ along)
     lengths = np.array([1, 1, 1, 20 * UM])  # so that fields and curvatures weigh alike
     rows = rows * lengths[:, None] * trap.species.charge_to_mass
-    wells = find_wells(trap, np.linalg.lstsq(rows, wanted * lengths, rcond=1e-6)[0])
+    wells = find_crystal(trap, np.linalg.lstsq(rows, wanted * lengths, rcond=1e-6)[0])
     if not np.isfinite(wells.omega_squared).all():
         raise UnreachableError("its motion would be unstable. Lower the RF amplitude.")
     return wells
 
 
-def _normal_modes(wells: Wells) -> tuple[Floats, Floats]:
+def _normal_modes(wells: Crystal) -> tuple[Floats, Floats]:
     """All 3 N local modes, coupled through the dipole tensor (1 − 3 r̂ r̂)/r³."""
     count = len(wells.positions)
     apart = wells.positions[:, None] - wells.positions

@@ -15,7 +15,7 @@ from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats
 from trapctl.trap import jets
-from trapctl.trap.wells import Wells
+from trapctl.trap.crystal import Crystal
 from trapctl.units import ANGULAR_KHZ
 
 _HARMONICS = np.arange(-2, 3)
@@ -36,7 +36,7 @@ class Anharmonicity:
     kerr: Floats
     """K in rad/s, such that the level n is raised by ħK(n² + n)."""
     slopes: Floats
-    """(..., N, 35): how K changes with the third and fourth derivatives in `Wells.dc`."""
+    """(..., N, 35): how K changes with the third and fourth derivatives in `Crystal.dc`."""
 
 
 def averaged_quartic(cubic: Floats, quartic: Floats, omega_squared: Floats) -> Floats:
@@ -49,7 +49,7 @@ def kerr_coefficient(cubic: Floats, quartic: Floats, omega_squared: Floats, mass
     return hbar * averaged_quartic(cubic, quartic, omega_squared) / (16 * mass * omega_squared)
 
 
-def find_anharmonicity(wells: Wells) -> Anharmonicity:
+def find_anharmonicity(wells: Crystal) -> Anharmonicity:
     """The terms of each computing mode. The other ions count as fixed charges."""
     species, omega_squared = wells.trap.species, wells.omega_squared
     static = wells.dc + species.coulomb_strength * _coulomb_jets(wells.trap.sites)
@@ -82,7 +82,7 @@ def find_anharmonicity(wells: Wells) -> Anharmonicity:
     )
 
 
-def _balance(wells: Wells, omega: Complexes | Floats) -> Complexes | Floats:
+def _balance(wells: Crystal, omega: Complexes | Floats) -> Complexes | Floats:
     """The matrix of r̈ + (A + Q cos Ωt) r on the harmonics of r at ω + nΩ."""
     count = len(_HARMONICS)
     neighbours = (np.eye(count, k=1) + np.eye(count, k=-1)) / 2
@@ -91,7 +91,7 @@ def _balance(wells: Wells, omega: Complexes | Floats) -> Complexes | Floats:
     return np.asarray(stiffness - squares[..., None] * np.eye(3 * count))
 
 
-def _floquet_mode(wells: Wells) -> Complexes:
+def _floquet_mode(wells: Crystal) -> Complexes:
     """u(t) exp(−iωt) (..., phases, 3), with as many sidebands as the responses have."""
     secular = np.repeat(_HARMONICS == 0, 3)
     balance = _balance(wells, np.sqrt(wells.omega_squared))
@@ -100,7 +100,7 @@ def _floquet_mode(wells: Wells) -> Complexes:
     return _in_time(np.linalg.solve(system, given[..., None]))
 
 
-def _response(wells: Wells, force: Complexes, omega: Complexes | Floats) -> Complexes:
+def _response(wells: Crystal, force: Complexes, omega: Complexes | Floats) -> Complexes:
     """The motion in phase with the acceleration force · exp(iωt), both (..., phases, 3)."""
     spectrum = (_WAVES.conj().T @ force).real.reshape(*omega.shape, -1, 1) / len(_PHASES)
     return _in_time(np.linalg.solve(_balance(wells, omega), spectrum))

@@ -12,8 +12,8 @@ from trapctl.errors import InputError
 from trapctl.files.spec import Spec
 from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
+from trapctl.schedule.layers import Schedule
 from trapctl.waveform import hdf5
-from trapctl.waveform.schedule import Schedule
 
 
 class _Record(Spec):

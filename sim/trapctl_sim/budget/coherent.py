@@ -8,15 +8,15 @@ import numpy as np
 from trapctl import Setup, Waveform
 from trapctl.arrays import Bools
 from trapctl.compiler.pipeline import compile_for
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.wiring import Line
 from trapctl.model.apparatus import Apparatus, assemble
-from trapctl.waveform.schedule import Layer
+from trapctl.model.moments import Spread, generator, homogeneous
+from trapctl.model.states import fock_amplitudes
+from trapctl.schedule.layers import Layer
 from trapctl_sim.dryrun import played
 from trapctl_sim.fidelity import infidelity
-from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous
 from trapctl_sim.run import Run
-from trapctl_sim.states import fock_amplitudes
 from trapctl_sim.tdse.estimate import anharmonic_error
 
 _FINE_CODES = 2**27

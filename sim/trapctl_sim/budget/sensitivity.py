@@ -6,8 +6,8 @@ from math import ceil, hypot
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.model.moments import Spread, generator
 from trapctl.setup.noise import Noise
-from trapctl_sim.fidelity.expansion import Spread, generator
 from trapctl_sim.noise.average import batch_sizes, standard_error
 from trapctl_sim.noise.channel import weak_infidelity
 from trapctl_sim.noise.sources import Exposure, Fluctuation

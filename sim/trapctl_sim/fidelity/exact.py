@@ -12,11 +12,11 @@ from math import sqrt
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.maps import AffineMap, quadratures
+from trapctl.gaussian.kernel import Kernel
+from trapctl.gaussian.maps import AffineMap, quadratures
+from trapctl.model.states import Comb, closed_form, side_by_side
 from trapctl.program.states import State
 from trapctl_sim.fidelity.polynomials import Budget, TooCostlyError, matrix_elements
-from trapctl_sim.kernel import Kernel
-from trapctl_sim.states import Comb, closed_form, side_by_side
 
 WORK_LIMIT = 1.5e8
 """About a second."""

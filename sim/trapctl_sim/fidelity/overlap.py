@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import sqrtm
 from scipy.sparse.csgraph import connected_components
 
-from trapctl.dynamics.maps import AffineMap, symplectic_form
+from trapctl.gaussian.maps import AffineMap, symplectic_form
+from trapctl.model.moments import Spread, generator, rotation_angles
 from trapctl.program.states import State
 from trapctl_sim.fidelity.exact import WORK_LIMIT, exact_overlap
-from trapctl_sim.fidelity.expansion import Spread, generator, rotation_angles
 
 _DROPPED = 1e-6
 """Terms may be dropped from an exact sum up to this fraction of the infidelity."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.moments import Spread, generator, homogeneous, rotation_angles
 from trapctl.program.states import State
 from trapctl_sim.fidelity.exact import WORK_LIMIT
-from trapctl_sim.fidelity.expansion import Spread, generator, homogeneous, rotation_angles
 from trapctl_sim.fidelity.overlap import Infidelity, infidelity
 
 _SMALL = 5e-3

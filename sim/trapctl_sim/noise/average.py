@@ -10,12 +10,12 @@ from typing import Any, Literal
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.moments import Spread, generator
 from trapctl.program.states import State
 from trapctl.setup.noise import Noise
 from trapctl_sim.fidelity import infidelity
 from trapctl_sim.fidelity.exact import WORK_LIMIT
-from trapctl_sim.fidelity.expansion import Spread, generator
 from trapctl_sim.fidelity.phases import best_angles
 from trapctl_sim.noise.channel import channel_infidelity, square_root
 from trapctl_sim.noise.sources import Exposure, Fluctuation

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.dynamics.hamiltonian import Stretch
-from trapctl.dynamics.playback import Burst, Playback
+from trapctl.gaussian.hamiltonian import Interval
+from trapctl.model.playback import Burst, Playback
+from trapctl.trap.crystal import Crystal, find_crystal
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.wells import Wells, find_wells
 from trapctl_sim.noise.timeline import Cell, Timeline
 from trapctl_sim.run import Drive
 
@@ -52,13 +52,13 @@ def responses(timeline: Timeline, drive: Drive) -> list[Response]:
 
 
 def _response(trap: LocalTrap, volts: Floats, cells: list[int]) -> Response:
-    wells = find_wells(trap, volts)
-    stronger = find_wells(replace(trap, rf=trap.rf * (1 + _RF_STEP)), volts)
+    wells = find_crystal(trap, volts)
+    stronger = find_crystal(replace(trap, rf=trap.rf * (1 + _RF_STEP)), volts)
     by_rf = (np.sqrt(stronger.omega_squared) - np.sqrt(wells.omega_squared)) / _RF_STEP
     return Response(np.array(cells), volts, *_per_volt(wells), by_rf)
 
 
-def _per_volt(wells: Wells) -> tuple[Floats, Floats]:
+def _per_volt(wells: Crystal) -> tuple[Floats, Floats]:
     """`tuning` and `push` (..., N, C)."""
     omega = np.sqrt(wells.omega_squared)[..., None]
     omega_squared, force = wells.response(wells.mode)
@@ -73,33 +73,33 @@ def lateness(timeline: Timeline, drive: Drive) -> Iterator[Lateness]:
     for index, cell in enumerate(timeline.cells):
         places.setdefault(cell, []).append(index)
     parts = drive.playback.parts(drive.codes.idle, drive.codes.segments)
-    for stretch, part in dict(zip(timeline.run.hamiltonian.stretches, parts, strict=True)).items():
+    for interval, part in dict(zip(timeline.run.hamiltonian.intervals, parts, strict=True)).items():
         if isinstance(part, Burst):
-            cells = timeline.cells_of[stretch]
-            effects = _late_burst(stretch, part, len(cells), drive.playback)
+            cells = timeline.cells_of[interval]
+            effects = _late_burst(interval, part, len(cells), drive.playback)
             for cell, angles, kicks in zip(cells, *effects, strict=True):
                 yield Lateness(np.array(places[cell]), angles, kicks)
 
 
 def _late_burst(
-    stretch: Stretch, burst: Burst, cells: int, playback: Playback
+    interval: Interval, burst: Burst, cells: int, playback: Playback
 ) -> tuple[Floats, Complexes]:
     """−∫ tuning dV and −i ∫ push e^(iθ) dV as (cells, N, C), with θ from each cell's middle."""
     durations, volts = playback.sliced(burst)
     before = playback.apparatus.wiring.volts(burst.before)
     steps = np.diff(np.vstack([before, *volts]), axis=0).reshape(volts.shape)
     starts = durations.cumsum().reshape(durations.shape) - durations
-    turns = np.vstack(list(np.sqrt(stretch.omega_squared) * durations[..., None]))
+    turns = np.vstack(list(np.sqrt(interval.omega_squared) * durations[..., None]))
     phases = turns.cumsum(axis=0) - turns
 
-    length = stretch.duration / cells
+    length = interval.duration / cells
     owners = np.minimum(starts[:, 0] // length, cells - 1).astype(int)
     middles = [np.interp((owners + 0.5) * length, starts.ravel(), own) for own in phases.T]
     waves = np.exp(1j * (phases.reshape(*durations.shape, -1) - np.transpose(middles)[:, None]))
     angles = np.zeros((cells, phases.shape[1], len(before)))
     kicks = angles.astype(complex)
     for part in (slice(first, first + _BATCH) for first in range(0, len(volts), _BATCH)):
-        tuning, push = _per_volt(find_wells(playback.trap, volts[part].mean(axis=1)))
+        tuning, push = _per_volt(find_crystal(playback.trap, volts[part].mean(axis=1)))
         np.add.at(angles, owners[part], -tuning * steps[part].sum(axis=1, keepdims=True))
         np.add.at(kicks, owners[part], -1j * push * (waves[part].mT @ steps[part]))
     return angles, kicks

@@ -13,9 +13,9 @@ from math import ceil
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.flows import OMEGA_UNIT
-from trapctl.dynamics.hamiltonian import Stretch
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.flows import OMEGA_UNIT
+from trapctl.gaussian.hamiltonian import Interval
+from trapctl.gaussian.maps import AffineMap
 from trapctl_sim.run import Run
 
 _MIN_CELLS = 64
@@ -28,7 +28,7 @@ _RESONANT = 10
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Its maps are those of `Stretch.flow`. A cell that recurs is the same object."""
+    """Its maps are those of `Interval.flow`. A cell that recurs is the same object."""
 
     duration: float
     to_middle: Floats
@@ -57,9 +57,9 @@ class Timeline:
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        stretches, longest = run.hamiltonian.stretches, run.hamiltonian.duration / _MIN_CELLS
-        self.cells_of = {stretch: _cells(stretch, longest) for stretch in set(stretches)}
-        inner = [cell for stretch in stretches for cell in self.cells_of[stretch]]
+        intervals, longest = run.hamiltonian.intervals, run.hamiltonian.duration / _MIN_CELLS
+        self.cells_of = {interval: _cells(interval, longest) for interval in set(intervals)}
+        inner = [cell for interval in intervals for cell in self.cells_of[interval]]
         still = np.eye(2 * len(run.states))
         ends = zip(
             inner[:1] + inner[-1:], (run.schedule.omega_start, run.schedule.omega_end), strict=True
@@ -121,19 +121,19 @@ class Timeline:
         return AffineMap.linear(np.linalg.inv(total))
 
 
-def _cells(stretch: Stretch, longest: float) -> list[Cell]:
-    rate = max(1 / longest, _hopping_rate(stretch) / _HOPPING_ANGLE)
-    count = min(ceil(stretch.duration * rate), _MAX_CELLS_A_STRETCH)
-    length = stretch.duration / count
-    if stretch.is_steady:
-        half = replace(stretch, durations=np.array([[length / 2]]))
+def _cells(interval: Interval, longest: float) -> list[Cell]:
+    rate = max(1 / longest, _hopping_rate(interval) / _HOPPING_ANGLE)
+    count = min(ceil(interval.duration * rate), _MAX_CELLS_A_STRETCH)
+    length = interval.duration / count
+    if interval.is_steady:
+        half = replace(interval, durations=np.array([[length / 2]]))
         return [_cell(half, half)] * count
     edges = np.arange(2 * count + 1) * length / 2
-    halves = [stretch.between(start, end) for start, end in pairwise(edges)]
+    halves = [interval.between(start, end) for start, end in pairwise(edges)]
     return [_cell(*pair) for pair in zip(halves[::2], halves[1::2], strict=True)]
 
 
-def _cell(first: Stretch, second: Stretch) -> Cell:
+def _cell(first: Interval, second: Interval) -> Cell:
     omega = np.sqrt(second.omega_squared[0].mean(axis=0))
     volts = None if second.volts is None else second.volts[0]
     return Cell(
@@ -141,9 +141,9 @@ def _cell(first: Stretch, second: Stretch) -> Cell:
     )
 
 
-def _hopping_rate(stretch: Stretch) -> float:
+def _hopping_rate(interval: Interval) -> float:
     """The largest κ between ions that are resonant halfway through."""
-    middle = len(stretch.coupling) // 2
-    omega = np.sqrt(stretch.omega_squared[middle].mean(axis=0))
-    kappa = np.abs(stretch.coupling[middle]) / omega
+    middle = len(interval.coupling) // 2
+    omega = np.sqrt(interval.omega_squared[middle].mean(axis=0))
+    kappa = np.abs(interval.coupling[middle]) / omega
     return float(kappa[np.abs(omega[:, None] - omega) < _RESONANT * kappa].max(initial=0))

@@ -7,10 +7,10 @@ from scipy.special import ndtr
 
 from trapctl import DeviceError, Program, Setup
 from trapctl.arrays import Floats
-from trapctl.dynamics.playback import Playback
 from trapctl.hardware.codes import Codes
+from trapctl.model.playback import Playback
 from trapctl.setup.practice import Practice
-from trapctl.trap.wells import IonsLostError
+from trapctl.trap.crystal import IonsLostError
 from trapctl.units import MS, UM
 from trapctl_drivers.lab import (
     Counts,

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import block_diag, coo_array, csr_array, diags_array
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.dynamics.flows import OMEGA_UNIT
-from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
+from trapctl.gaussian.flows import OMEGA_UNIT
+from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
 from trapctl.model.apparatus import Apparatus
 from trapctl.trap.anharmonic import kerr_coefficient
 from trapctl_sim.tdse.terms import WeakTerms, exchange_angle, played_terms
@@ -85,20 +85,20 @@ def _parts(
 def _samples(hamiltonian: Hamiltonian) -> Iterator[Sample]:
     """Often enough to follow the phonons from ion to ion."""
     flow, halves = np.eye(2 * len(hamiltonian.rest_start)), cache(_half_step)
-    for stretch, opens in zip(hamiltonian.stretches, hamiltonian.edges[:-1], strict=True):
-        omega_squared, duration = stretch.omega_squared[0, 0], stretch.duration
-        if stretch.is_steady:
-            count, half = halves(stretch)
+    for interval, opens in zip(hamiltonian.intervals, hamiltonian.edges[:-1], strict=True):
+        omega_squared, duration = interval.omega_squared[0, 0], interval.duration
+        if interval.is_steady:
+            count, half = halves(interval)
             inside = half @ flow
             for share in (np.arange(count) + 0.5) / count:
                 yield opens + share * duration, duration / count, omega_squared, inside
                 inside = half @ (half @ inside)
         else:
             yield opens + duration / 2, duration, omega_squared, flow
-        flow = stretch.flow.matrix @ flow
+        flow = interval.flow.matrix @ flow
 
 
-def _half_step(hold: Stretch) -> tuple[int, Floats]:
+def _half_step(hold: Interval) -> tuple[int, Floats]:
     """The number of samples in a hold, and the flow over half the time between two."""
     count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(hold)) or 1, _MAX_SAMPLES)
     return count, hold.between(0, hold.duration / count / 2).flow.matrix

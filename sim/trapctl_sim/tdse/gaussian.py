@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import schur
 
 from trapctl.arrays import Complexes
-from trapctl.dynamics.maps import AffineMap, symplectic_form
+from trapctl.gaussian.maps import AffineMap, symplectic_form
 from trapctl_sim.tdse.basis import Basis, quadrature_rows
 from trapctl_sim.tdse.krylov import exponentiate
 from trapctl_sim.tdse.wavefunction import Wavefunction

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.flows import OMEGA_UNIT, changing_flow, oscillator_flows, running_flows
-from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.flows import OMEGA_UNIT, changing_flow, oscillator_flows, running_flows
+from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.maps import AffineMap
 from trapctl.trap.anharmonic import averaged_quartic
 from trapctl_sim.tdse.basis import product, quadrature_rows
 from trapctl_sim.tdse.krylov import exponentiate
@@ -52,20 +52,20 @@ def _forms(
     rows[: len(omega), -1] = hamiltonian.rest_start
     for start, end in pairwise(np.linspace(0, hamiltonian.duration, count + 1)):
         part, forms = hamiltonian.between(start, end), []
-        for stretch, opens in zip(part.stretches, start + part.edges[:-1], strict=True):
-            integrate = _steady_form if stretch.is_steady else _changing_form
-            forms.append(integrate(stretch, terms, opens, rows))
-            rows = _carried(rows, stretch.flow)
+        for interval, opens in zip(part.intervals, start + part.edges[:-1], strict=True):
+            integrate = _steady_form if interval.is_steady else _changing_form
+            forms.append(integrate(interval, terms, opens, rows))
+            rows = _carried(rows, interval.flow)
         yield np.sum(forms, axis=0) * (hamiltonian.mass / hbar)
 
 
-def _steady_form(stretch: Stretch, terms: WeakTerms, opens: float, rows: Complexes) -> Complexes:
+def _steady_form(interval: Interval, terms: WeakTerms, opens: float, rows: Complexes) -> Complexes:
     """In normal modes, every term is a plain oscillation."""
-    omega_squared, duration = stretch.omega_squared[0, 0], stretch.duration
-    eigenvalues, modes = np.linalg.eigh(np.diag(omega_squared) + stretch.coupling[0])
+    omega_squared, duration = interval.omega_squared[0, 0], interval.duration
+    eigenvalues, modes = np.linalg.eigh(np.diag(omega_squared) + interval.coupling[0])
     omega, ions = np.sqrt(eigenvalues), len(modes)
     position, velocity = modes.T @ rows[:ions], modes.T @ rows[ions:-1] * OMEGA_UNIT
-    position[:, -1] -= stretch.acceleration[0, 0] @ modes / eigenvalues
+    position[:, -1] -= interval.acceleration[0, 0] @ modes / eigenvalues
     swing = 1j * velocity / omega[:, None]
     # X_j(t) = Σ_a shares[j, a] · parts[a] · exp(−i rates[a] t)
     parts = np.vstack([(position + swing) / 2, (position - swing) / 2, rows[-1]])
@@ -82,14 +82,16 @@ def _steady_form(stretch: Stretch, terms: WeakTerms, opens: float, rows: Complex
     return np.asarray(pairs.conj().T @ (form * integrals) @ pairs)
 
 
-def _changing_form(stretch: Stretch, terms: WeakTerms, opens: float, rows: Complexes) -> Complexes:
+def _changing_form(
+    interval: Interval, terms: WeakTerms, opens: float, rows: Complexes
+) -> Complexes:
     """Two Gauss points in each slice. Within one group, the ions are taken as uncoupled."""
-    durations, ions = stretch.durations, stretch.coupling.shape[-1]
-    paths = running_flows(durations, stretch.omega_squared, stretch.acceleration)
+    durations, ions = interval.durations, interval.coupling.shape[-1]
+    paths = running_flows(durations, interval.omega_squared, interval.acceleration)
     starts = opens + durations.cumsum().reshape(durations.shape) - durations
     total = np.zeros((len(product(rows[-1], rows[-1])),) * 2, complex)
     for group in range(len(durations)):
-        omega_squared, push = stretch.omega_squared[group], stretch.acceleration[group]
+        omega_squared, push = interval.omega_squared[group], interval.acceleration[group]
         into = np.outer(_GAUSS_NODES, durations[group])
         own = oscillator_flows(into[..., None], omega_squared, push) @ paths[group, :-1]
         from_x, from_v, driven = np.moveaxis(own[..., 0, :], -1, 0)
@@ -100,7 +102,7 @@ def _changing_form(stretch: Stretch, terms: WeakTerms, opens: float, rows: Compl
         weights = durations[group, :, None] / len(_GAUSS_NODES)
         square, linear = product(position, position), product(position, rows[-1])
         total += _form(square, linear, cubic, quartic, omega_squared, weights)
-        parts = durations[group], omega_squared, push, stretch.coupling[group]
+        parts = durations[group], omega_squared, push, interval.coupling[group]
         rows = _carried(rows, changing_flow(*(part[None] for part in parts)))
     return total
 

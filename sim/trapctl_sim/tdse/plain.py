@@ -12,7 +12,7 @@ from scipy.constants import hbar
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.dynamics.hamiltonian import Hamiltonian
+from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.krylov import exponentiate
 from trapctl_sim.tdse.terms import WeakTerms
@@ -25,12 +25,12 @@ def integrate(
     """The final state in the lab frame and the input's bases: at `omega`, about `rest_start`."""
     energy = _energy(state.basis, hamiltonian, omega)
     amplitudes = state.amplitudes
-    for stretch, time in zip(hamiltonian.stretches, hamiltonian.edges[:-1], strict=True):
-        for (group, piece), duration in np.ndenumerate(stretch.durations):
-            curvature = np.diag(stretch.omega_squared[group, piece]) + stretch.coupling[group]
+    for interval, time in zip(hamiltonian.intervals, hamiltonian.edges[:-1], strict=True):
+        for (group, piece), duration in np.ndenumerate(interval.durations):
+            curvature = np.diag(interval.omega_squared[group, piece]) + interval.coupling[group]
             weak = np.zeros((2, len(omega))) if terms is None else terms.at(time + duration / 2)
-            apply = partial(energy, duration, curvature, stretch.acceleration[group, piece], *weak)
-            if stretch.is_steady:
+            apply = partial(energy, duration, curvature, interval.acceleration[group, piece], *weak)
+            if interval.is_steady:
                 angles, levels = np.linalg.eigh(apply(np.eye(state.basis.size)))
                 amplitudes = levels @ (np.exp(-1j * angles) * (amplitudes @ levels))
             else:

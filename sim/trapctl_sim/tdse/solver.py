@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.hamiltonian import Hamiltonian
-from trapctl.dynamics.maps import AffineMap
 from trapctl.errors import UnreachableError
-from trapctl.waveform.schedule import Schedule
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.maps import AffineMap
+from trapctl.schedule.layers import Schedule
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed
 from trapctl_sim.tdse.magnus import interaction_states
@@ -134,7 +134,7 @@ def _stepped(
 ) -> _Stepped:
     """Halve the steps until the state stays put, or until it has outgrown its basis."""
     # Steps that span several gates would agree with each other by averaging, and both be wrong.
-    swaps = sum(map(exchange_angle, hamiltonian.stretches)) / np.pi
+    swaps = sum(map(exchange_angle, hamiltonian.intervals)) / np.pi
     steps, coarse = min(round(swaps) or 1, MAX_STEPS // 2), None
     while True:
         fine, edge = start, 0.0

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
+from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
 from trapctl.model.apparatus import Apparatus
 from trapctl.trap.anharmonic import find_anharmonicity
-from trapctl.trap.wells import find_wells
+from trapctl.trap.crystal import find_crystal
 
 _BATCH_IONS = 1024
 
@@ -41,24 +41,24 @@ def played_terms(hamiltonian: Hamiltonian, apparatus: Apparatus, stride: int = 2
     rows: dict[bytes, int] = {}
 
     @cache
-    def knots(stretch: Stretch) -> tuple[Floats, list[int]]:
-        """Times into the stretch, and the numbers of their rows of voltages."""
-        if stretch.volts is None:
+    def knots(interval: Interval) -> tuple[Floats, list[int]]:
+        """Times into the interval, and the numbers of their rows of voltages."""
+        if interval.volts is None:
             raise ValueError("an ideal run has no voltages, and so no anharmonicity")
-        lengths = stretch.durations.sum(axis=1)
-        if stretch.is_steady:
+        lengths = interval.durations.sum(axis=1)
+        if interval.is_steady:
             times, groups = np.append(0.0, lengths), np.zeros(2, int)
         else:
             groups = np.arange(min(stride, len(lengths)) // 2, len(lengths), stride)
             times = (lengths.cumsum() - lengths / 2)[groups]
-        return times, [rows.setdefault(row.tobytes(), len(rows)) for row in stretch.volts[groups]]
+        return times, [rows.setdefault(row.tobytes(), len(rows)) for row in interval.volts[groups]]
 
-    into, numbers = zip(*map(knots, hamiltonian.stretches), strict=True)
+    into, numbers = zip(*map(knots, hamiltonian.intervals), strict=True)
     times = np.concatenate([t + opens for t, opens in zip(into, hamiltonian.edges, strict=False)])
     volts, order = np.array([np.frombuffer(row) for row in rows]), np.concatenate(numbers)
     trap, batch = apparatus.centred(volts[0]), max(1, _BATCH_IONS // len(apparatus.sites))
     found = [
-        find_anharmonicity(find_wells(trap, volts[first : first + batch]))
+        find_anharmonicity(find_crystal(trap, volts[first : first + batch]))
         for first in range(0, len(volts), batch)
     ]
     return WeakTerms(
@@ -68,8 +68,8 @@ def played_terms(hamiltonian: Hamiltonian, apparatus: Apparatus, stride: int = 2
     )
 
 
-def exchange_angle(stretch: Stretch) -> float:
+def exchange_angle(interval: Interval) -> float:
     """The largest κt of two ions near resonance: it sets how fast the terms' average changes."""
-    squares, coupling = stretch.omega_squared[0, 0], np.abs(stretch.coupling[0])
+    squares, coupling = interval.omega_squared[0, 0], np.abs(interval.coupling[0])
     resonant = np.abs(squares[:, None] - squares) < 10 * coupling
-    return float((coupling * resonant / np.sqrt(squares)).max() * stretch.duration)
+    return float((coupling * resonant / np.sqrt(squares)).max() * interval.duration)

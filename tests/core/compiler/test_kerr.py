@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from trapctl import Program, Setup
-from trapctl.compiler.kerr import kerr_bias
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.kerr import kerr_bias
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
+from trapctl.schedule.layers import Layer
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl.waveform.schedule import Layer
 
 HOLDS = np.array([[2.6, 2.6], [2.8, 2.4]]) * ANGULAR_MHZ
 

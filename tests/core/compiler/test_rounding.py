@@ -5,9 +5,9 @@ import pytest
 
 from tests.core.chains import SAWTOOTH, chain
 from trapctl import Setup
-from trapctl.compiler.holds import round_hold
-from trapctl.compiler.lattice import Lattices
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.rounding.holds import round_hold
+from trapctl.compiler.rounding.lattice import Lattices
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_HZ
 

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 from tests.core.chains import SAWTOOTH, chain, pair
 from trapctl import Setup, UnreachableError
-from trapctl.compiler.qp import least_shifts
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.qp import least_shifts
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, NM
 

@@ -13,10 +13,10 @@ from tests.core.newton.motion import Ions, Rest
 from trapctl import Program, Setup, Waveform
 from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
-from trapctl.dynamics.maps import AffineMap
-from trapctl.dynamics.playback import Playback
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.model.apparatus import assemble
+from trapctl.model.playback import Playback
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity import infidelity

@@ -5,12 +5,12 @@ import pytest
 
 from tests.core.newton.motion import Ions, swing_frequency
 from trapctl import Program, Setup
-from trapctl.compiler.kerr import kerr_bias
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.kerr import kerr_bias
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
+from trapctl.schedule.layers import Layer
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ
-from trapctl.waveform.schedule import Layer
 
 
 def newton_kerr(apparatus, volts):

@@ -6,7 +6,7 @@ from scipy.constants import elementary_charge, epsilon_0
 from scipy.optimize import minimize_scalar
 
 from trapctl import Program, Setup, UnreachableError
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
 from trapctl.survey.survey import survey_trap
 from trapctl.units import ANGULAR_MHZ, UM

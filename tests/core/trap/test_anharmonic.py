@@ -5,13 +5,13 @@ import pytest
 from scipy.constants import hbar
 
 from trapctl import Program, Setup
-from trapctl.compiler.voltages import VoltageSolver
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import assemble
 from trapctl.program.species import find_species
 from trapctl.trap import jets
 from trapctl.trap.anharmonic import find_anharmonicity
+from trapctl.trap.crystal import find_crystal
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.wells import find_wells
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, UM
 
 CALCIUM = find_species("40Ca+")
@@ -28,7 +28,7 @@ def static_wells(sites=((0, 0, 0),), **derivatives):
     axes, nothing = np.tile(np.eye(3), (len(sites), 1, 1)), np.zeros((len(sites), 35, 1))
     background = jet / CALCIUM.charge_to_mass
     trap = LocalTrap(CALCIUM, sites, axes, 60 * ANGULAR_MHZ, 0 * jet, nothing, background)
-    return find_wells(trap, np.zeros(1))
+    return find_crystal(trap, np.zeros(1))
 
 
 def test_a_one_dimensional_well_has_the_textbook_kerr_term():

@@ -8,7 +8,7 @@ import numpy as np
 
 from trapctl import DeviceError, Ion, Program, Setup, Waveform
 from trapctl.hardware.codes import Codes, Segment
-from trapctl.waveform.schedule import Layer, Schedule
+from trapctl.schedule.layers import Layer, Schedule
 from trapctl_drivers import Device, Identity, Status
 
 PROGRAM = Program(ions=(Ion(z_um=0, frequency_mhz=2.8),))

@@ -10,12 +10,12 @@ from scipy.constants import e, hbar
 from trapctl import InputError, Program, Setup, compile_program
 from trapctl.hardware.instruments import Instrument
 from trapctl.model.apparatus import assemble
+from trapctl.model.moments import Spread, generator
 from trapctl.setup.noise import Noise
 from trapctl.trap import jets
 from trapctl_sim import dry_run
 from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.dryrun import played
-from trapctl_sim.fidelity.expansion import Spread, generator
 from trapctl_sim.noise import average_noise
 from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.timeline import Timeline

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Program
-from trapctl.dynamics.ideal import ideal_coupling, ideal_hamiltonian
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.ideal import ideal_coupling, ideal_hamiltonian
+from trapctl.model.states import fock_amplitudes
+from trapctl.schedule.layers import Layer, Operation, Schedule
 from trapctl.setup.noise import Noise
-from trapctl.waveform.schedule import Layer, Operation, Schedule
 from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.noise import average_noise
 from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.timeline import Timeline
 from trapctl_sim.run import Run
-from trapctl_sim.states import fock_amplitudes
 
 PLUS = {"amplitudes": [1, 1]}
 GKP = {"gkp": 0, "delta": 0.3, "epsilon": 0.3}

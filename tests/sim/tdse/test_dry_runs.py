@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from trapctl import Program, Setup, compile_program
-from trapctl.dynamics.maps import AffineMap
-from trapctl.dynamics.playback import Playback
+from trapctl.gaussian.maps import AffineMap
 from trapctl.model.apparatus import assemble
+from trapctl.model.playback import Playback
 from trapctl_sim import dry_run
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed

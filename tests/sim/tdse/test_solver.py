@@ -3,10 +3,10 @@ import pytest
 
 from tests.sim.tdse.toys import GATE, exchange, hold, own_target, ramp, run, weak_terms
 from trapctl import UnreachableError
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.states import fock_amplitudes
 from trapctl.program.states import Coherent, Gkp
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl_sim.states import fock_amplitudes
 from trapctl_sim.tdse import solver
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.estimate import kerr_variance

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from scipy.special import factorial
 
 from trapctl import InputError
-from trapctl.dynamics.maps import AffineMap, symplectic_form
+from trapctl.gaussian.maps import AffineMap, symplectic_form
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed
 from trapctl_sim.tdse.krylov import exponentiate

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.constants import hbar
 
-from trapctl.dynamics.hamiltonian import Hamiltonian, Stretch
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.maps import AffineMap
+from trapctl.schedule.layers import Layer, Operation, Schedule
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl.waveform.schedule import Layer, Operation, Schedule
 from trapctl_sim.tdse.terms import WeakTerms
 
 MASS = 6.636e-26
@@ -23,20 +23,20 @@ def ramp(start, end, duration=1e-6, push=0.0):
     squares = start**2 + (end**2 - start**2) * share
     pushes = np.broadcast_to(push * np.sin(np.pi * share), squares.shape)
     coupling = np.tile(chain(len(start)), (5, 1, 1))
-    return Stretch(np.full((5, 20), duration / 100), squares, pushes, coupling)
+    return Interval(np.full((5, 20), duration / 100), squares, pushes, coupling)
 
 
 def hold(omega, duration):
-    return Stretch.steady(duration, omega**2, chain(len(omega)))
+    return Interval.steady(duration, omega**2, chain(len(omega)))
 
 
-def run(*stretches):
-    rest = np.zeros(stretches[0].coupling.shape[-1])
-    return Hamiltonian(MASS, stretches, rest, rest)
+def run(*intervals):
+    rest = np.zeros(intervals[0].coupling.shape[-1])
+    return Hamiltonian(MASS, intervals, rest, rest)
 
 
 def exchange(memory, pair=(0, 1), theta=np.pi / 2, **options):
-    """The stretches of a beamsplitter between two neighbours, without its phase gates."""
+    """The intervals of a beamsplitter between two neighbours, without its phase gates."""
     gate = np.where(np.isin(np.arange(len(memory)), pair), GATE, memory)
     there, back = ramp(memory, gate, **options), ramp(gate, memory, **options)
     return there, hold(gate, 2 * theta / HOPPING), back

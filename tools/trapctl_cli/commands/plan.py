@@ -54,9 +54,9 @@ def command(
 
 
 def _crosstalk(program: "Program") -> list[dict[str, Any]]:
-    from trapctl.dynamics.ideal import ideal_coupling
-    from trapctl.gates.crosstalk import find_crosstalk
-    from trapctl.gates.scheduling import ideal_schedule
+    from trapctl.compiler.scheduling import ideal_schedule
+    from trapctl.model.ideal import ideal_coupling
+    from trapctl.schedule.crosstalk import find_crosstalk
     from trapctl.units import ANGULAR_MHZ, US
 
     schedule = ideal_schedule(program)

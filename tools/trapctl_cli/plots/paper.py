@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.dynamics.maps import AffineMap
-from trapctl.gates.scheduling import ideal_schedule
+from trapctl.compiler.scheduling import ideal_schedule
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.moments import Spread
 from trapctl.ramps.profiles import ErfRamp
 from trapctl.units import ANGULAR_MHZ, US
 from trapctl_cli.plots.figures import new_figure
 from trapctl_cli.plots.run import ket
-from trapctl_sim.fidelity.expansion import Spread
 from trapctl_sim.history import maps_until
 from trapctl_sim.paper import DECOUPLED, GKP_SWAP, HOM, SAWTOOTH_MHZ, Case
 from trapctl_sim.populations import transition

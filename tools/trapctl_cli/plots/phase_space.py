@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from trapctl.arrays import Floats
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.moments import Spread
 from trapctl_sim import Report
-from trapctl_sim.fidelity.expansion import Spread
 from trapctl_sim.reduced import ModeState
 from trapctl_sim.run import Run
 

@@ -8,17 +8,17 @@ from matplotlib.figure import Figure, FigureBase
 
 from trapctl import Waveform
 from trapctl.arrays import Floats
-from trapctl.dynamics.ideal import ideal_hamiltonian
-from trapctl.dynamics.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
+from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.moments import Spread
 from trapctl.program.states import Fock
+from trapctl.schedule.layers import Schedule
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl.waveform.schedule import Schedule
 from trapctl_cli.plots.figures import new_figure
 from trapctl_cli.plots.phase_space import draw_states
 from trapctl_cli.plots.timeline import Timeline
 from trapctl_sim import Report
-from trapctl_sim.fidelity.expansion import Spread
 from trapctl_sim.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.populations import joint_populations, mean_phonons, transition
 from trapctl_sim.run import Run

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from trapctl.arrays import Floats
+from trapctl.schedule.layers import Schedule
 from trapctl.units import US
-from trapctl.waveform.schedule import Schedule
 
 _MAX_SPANS = 41
 """A longer run is drawn up to here."""

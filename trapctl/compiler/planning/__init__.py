@@ -1,0 +1,1 @@
+"""The first plan of a layer: its frequencies, its timing and its echo pulses."""

@@ -1,0 +1,1 @@
+"""From voltages to whole codes that do the same to the ions."""

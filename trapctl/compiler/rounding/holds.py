@@ -1,0 +1,101 @@
+"""Rounding a hold: all its codes are chosen together, so that its frequencies come out right.
+
+One code moves a frequency by a hundred hertz, and a gate needs it within a tenth of one. Small
+whole steps on many channels can cancel that closely, and finding them is a closest-vector problem.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.compiler.rounding.lattice import Lattices
+from trapctl.hardware.wiring import Wiring
+from trapctl.trap import jets
+from trapctl.trap.crystal import Crystal, find_crystal
+from trapctl.trap.local import LocalTrap
+from trapctl.units import ANGULAR_HZ, NM
+
+_WINDOW = 30
+"""The most channels in one lattice. A larger trap is rounded two ions at a time."""
+_RESOLUTION = 0.0025 * ANGULAR_HZ, 0.2 * ANGULAR_HZ
+"""The miss that counts as much as one code: for one ion, and at most for many."""
+_DISPLACEMENT = 1 * NM
+"""So does this. A displaced ion makes its frequency nonlinear in the codes."""
+_ROUNDS = 3
+_CANDIDATES = 400
+"""For one ion; fewer for more."""
+
+
+def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
+    """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself."""
+    omega, exact = np.sqrt(find_crystal(trap, volts).omega_squared), wiring.codes(volts)
+    best, centre = np.round(exact), exact
+    resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
+    random, (low, high) = np.random.default_rng(0), wiring.code_range
+    for _ in range(0 if wiring.static.all() else _ROUNDS):
+        wells = find_crystal(trap, wiring.volts(best))
+        miss = np.sqrt(wells.omega_squared) - omega
+        if np.abs(miss).max() < 2 * resolution:
+            break
+        # The lattice is linear and the trap is not quite, so try several points and ask the trap.
+        jitter = random.normal(0, 0.5, (_CANDIDATES // len(omega) ** 2, len(exact)))
+        problem = _Problem.around(wells, wiring, best, resolution)
+        candidates = problem.improved(best, miss / resolution, np.vstack([centre, centre + jitter]))
+        inside = ((low <= candidates) & (candidates <= high)).all(axis=1)
+        candidates = np.vstack([best, candidates[inside]])
+        misses = np.sqrt(find_crystal(trap, wiring.volts(candidates)).omega_squared) - omega
+        best = centre = candidates[np.square(misses).sum(axis=1).argmin()]
+    return best.astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """Windows of n channels. Each sets its own ions, and must not disturb those before them."""
+
+    tuning: Floats
+    """(N, C): the change of frequency per code, in units of the resolution."""
+    channels: Ints
+    """(B, n)."""
+    counted: Floats
+    """(B, N): 1 for the ions that count in a window."""
+    costs: Floats
+    """(B, M, n): the rows that keep the codes near their exact values."""
+    lattices: Lattices
+
+    @classmethod
+    def around(cls, wells: Crystal, wiring: Wiring, codes: Floats, resolution: float) -> "_Problem":
+        trap, ions = wells.trap, len(wells.offsets)
+        tuning = wells.tuning / (2 * np.sqrt(wells.omega_squared))[:, None]
+        tuning *= wiring.volts_per_code / resolution
+        moves = wells.displacements * wiring.volts_per_code / _DISPLACEMENT
+
+        free = np.flatnonzero(~wiring.static)
+        order = np.lexsort((trap.sites[:, 0], trap.sites[:, 2]))
+        size = ions if len(free) <= _WINDOW else min(2, ions)
+        groups = order[np.minimum(np.arange(0, ions, size), ions - size)[:, None] + np.arange(size)]
+        reach = np.linalg.norm(trap.dc[:, jets.size(1) : jets.size(2)], axis=1)[:, free]
+        channels = free[np.argsort(-reach[groups].max(axis=1), axis=1, kind="stable")[:, :_WINDOW]]
+        counted = (np.argsort(order) < size * np.arange(1, len(groups) + 1)[:, None]).astype(float)
+
+        room = np.abs(wiring.code_range - codes).min(axis=0)
+        stiffness = np.maximum(1, 12 / (room + 0.5))
+        costs = np.array(
+            [
+                np.vstack([np.diag(stiffness[window]), *moves[group][..., window]])
+                for group, window in zip(groups, channels, strict=True)
+            ]
+        )
+        aims = counted[..., None] * tuning[:, channels].swapaxes(0, 1)
+        lattices = Lattices.spanned_by(np.concatenate([aims, costs], axis=1))
+        return cls(tuning, channels, counted, costs, lattices)
+
+    def improved(self, codes: Floats, miss: Floats, centres: Floats) -> Floats:
+        """Codes (V, C) near each of `centres` that remove the `miss` (N,) of `codes` (C,)."""
+        codes, miss = np.tile(codes, (len(centres), 1)), np.tile(miss, (len(centres), 1))
+        for index, window in enumerate(self.channels):
+            away = (centres - codes)[:, window] @ self.costs[index].T
+            steps = self.lattices.nearest(index, np.hstack([-miss * self.counted[index], away]))
+            codes[:, window] += steps
+            miss += steps @ self.tuning[:, window].T
+        return codes

@@ -1,0 +1,135 @@
+"""Small whole changes to the samples of a ramp, chosen to cancel its effects on the ions."""
+
+from functools import lru_cache
+from math import ceil, floor, sqrt
+
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.compiler.rounding.lattice import Lattices
+from trapctl.hardware.wiring import Wiring
+from trapctl.model.susceptibility import Susceptibility
+from trapctl.units import ANGULAR_KHZ
+
+_PATTERN_LENGTH = 24
+_LARGEST_NUDGE = 3
+_FARTHEST = 6
+"""No sample strays by more codes than this, in all."""
+_BAND_GRID = 100 * ANGULAR_KHZ
+_PLACES = 256
+"""Patterns are tried at about this many samples."""
+_MAX_SWEEPS = 400
+_JOINT_SAMPLES = 48
+_ALL = slice(None)
+
+
+class Nudger:
+    """Changes the ramp `rows[1:-1]`, between two holds, and keeps count of its effects (5, N).
+
+    `weights` (5, 1) say how much each kind of effect counts. No change ever breaks a limit.
+    """
+
+    def __init__(
+        self, rows: Ints, effects: Complexes, sensitivity: Susceptibility, wiring: Wiring
+    ) -> None:
+        self.rows, self.effects = rows, effects
+        self._sensitivity = sensitivity
+        low, high = wiring.code_range
+        self._low, self._high = (
+            np.maximum(rows - _FARTHEST, low),
+            np.minimum(rows + _FARTHEST, high),
+        )
+        self._step = largest_step(wiring)
+        self._random = np.random.default_rng(0)
+
+    def greedily(self, pattern: Ints, weights: Floats, least: float) -> None:
+        """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
+        count = len(self.rows) - 1 - len(pattern)
+        places = np.unique(np.linspace(0, count - 1, min(count, _PLACES)).astype(int))
+        squares, left = np.repeat(weights**2, self.effects.shape[1]), self.effects.reshape(-1)
+        options = []
+        for channels, kernel in self._sensitivity.kernels:
+            shapes = pattern @ kernel[places[:, None] + np.arange(len(pattern))]
+            gains = self._sensitivity.gains[:, channels]
+            options.append((channels, shapes, gains, np.abs(shapes) ** 2 * squares @ gains**2))
+
+        for _ in range(_MAX_SWEEPS):
+            cost, offers = self._cost(self.effects, weights), []
+            for channels, shapes, gains, sizes in options:
+                benefits = 2 * np.abs((shapes * (squares * left.conj())).real @ gains) - sizes
+                best, most = benefits.argmax(axis=0), benefits.max(axis=0)
+                for k in np.argsort(-most, kind="stable")[: 4 + 2 * self.effects.shape[1]]:
+                    offers.append(
+                        (most[k], channels[k], places[best[k]], shapes[best[k]] * gains[:, k])
+                    )
+            # Each offer that is taken changes what the others are worth.
+            for _, channel, place, effect in sorted(offers, key=lambda offer: -offer[0]):
+                overlap, size = squares @ (effect * left.conj()).real, squares @ np.abs(effect) ** 2
+                sign = -1 if overlap > 0 else 1
+                if 2 * abs(overlap) - size > least**2 and self._add(sign * pattern, place, channel):
+                    left += sign * effect
+            if self._cost(self.effects, weights) > 0.99 * cost:
+                return
+
+    def jointly(self, weights: Floats) -> None:
+        """Change a few dozen samples together, as a closest-vector problem, if that helps.
+
+        An effect of 1/`weights` counts as much as one code.
+        """
+        table = self._sensitivity.dense(len(self.rows) - 2)
+        usable = np.argwhere(table.any(axis=(0, 1)))
+        samples, channels = self._random.permutation(usable)[:_JOINT_SAMPLES].T
+        chosen = table[..., samples, channels]
+        columns = (chosen * weights[..., None]).reshape(-1, len(samples))
+        lattice = Lattices.spanned_by(
+            np.vstack([columns.real, columns.imag, np.eye(len(samples))])[None]
+        )
+        aim = -(self.effects * weights).ravel()
+        steps = lattice.nearest(0, np.concatenate([aim.real, aim.imag, 0 * samples])[None])[0]
+        rows, effects = self.rows.copy(), self.effects + chosen @ steps
+        rows[samples + 1, channels] += steps.astype(int)
+        if self._cost(effects, weights) < self._cost(self.effects, weights) and self._allows(rows):
+            self.rows, self.effects = rows, effects
+
+    def _add(self, pattern: Ints, place: int, channel: int) -> bool:
+        samples = slice(place, place + len(pattern) + 2)
+        nudged = self.rows[samples, channel].copy()
+        nudged[1:-1] += pattern
+        if allowed := self._allows(nudged, samples, channel):
+            self.rows[samples, channel] = nudged
+        return allowed
+
+    def _allows(self, codes: Ints, samples: slice = _ALL, channels: int | slice = _ALL) -> bool:
+        inside = (self._low[samples, channels] <= codes) & (codes <= self._high[samples, channels])
+        return bool(inside.all() and (np.abs(np.diff(codes, axis=0)) <= self._step[channels]).all())
+
+    @staticmethod
+    def _cost(effects: Complexes, weights: Floats) -> float:
+        return float(np.square(np.abs(effects) * weights).sum())
+
+
+def weak_patterns(band: tuple[float, float], tick: float, samples: int) -> list[tuple[float, Ints]]:
+    """One sample, then patterns that all but cancel within `band`, with their rms gains."""
+    low, high = floor(band[0] / _BAND_GRID), ceil(band[1] / _BAND_GRID)
+    return _patterns(
+        low * _BAND_GRID * tick, high * _BAND_GRID * tick, min(_PATTERN_LENGTH, samples)
+    )
+
+
+def largest_step(wiring: Wiring) -> Ints:
+    """(C,): the slew limits, in codes from one sample to the next."""
+    steps = np.minimum(wiring.slew * wiring.tick / np.abs(wiring.volts_per_code), 2**31)
+    return np.asarray(steps * (1 - 1e-12), int)
+
+
+@lru_cache(maxsize=256)
+def _patterns(low: float, high: float, length: int) -> list[tuple[float, Ints]]:
+    angles = np.outer(np.linspace(low, high, 12), np.arange(length))
+    band = np.vstack([np.cos(angles), np.sin(angles)]) / sqrt(len(angles))
+    bases = np.array([np.vstack([np.eye(length), 3.0**power * band]) for power in range(1, 11)])
+    patterns: list[tuple[float, Ints]] = [(1.0, np.ones(1, int))]
+    for pattern in Lattices.spanned_by(bases).combinations[..., 0]:
+        strength = float(np.linalg.norm(band @ pattern))
+        if strength < patterns[-1][0] / 2 and np.abs(pattern).max() <= _LARGEST_NUDGE:
+            patterns.append((strength, np.trim_zeros(pattern.astype(int))))
+    return patterns

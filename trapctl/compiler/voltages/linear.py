@@ -1,0 +1,83 @@
+"""The least voltages that meet linear constraints inside an envelope, for all samples at once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.compiler.voltages.envelope import Envelope
+from trapctl.compiler.voltages.qp import Equalities, least_joint_shifts, least_shifts
+from trapctl.errors import UnreachableError
+
+_CONSISTENT = 1e-4
+"""What may be left of a constraint that no electrode reaches: 1e-4 MHz², or some tenths of a nm."""
+
+
+class LinearSystem:
+    """|rows @ volts − targets| ≤ slack, for rows (K, C) and slack (K,)."""
+
+    def __init__(self, rows: Floats, slack: Floats, envelope: Envelope) -> None:
+        self._rows, self._slack, self.envelope = rows, slack, envelope
+        self._free, self._exact = envelope.free, slack == 0
+        self._fixed = np.where(self._free, 0.0, envelope.low)
+        self._equalities = Equalities.of(rows[self._exact][:, self._free])
+
+    def unlimited(self, targets: Floats) -> Floats | None:
+        """Voltages (T, C) that meet the exact rows of `targets` (T, K), whatever their size."""
+        wanted = (targets - self._rows @ self._fixed)[:, self._exact]
+        solution = wanted @ self._equalities.inverse.T
+        if np.abs(solution @ self._equalities.rows.T - wanted).max() > _CONSISTENT:
+            return None
+        return self._fixed + self._spread(solution)
+
+    def solve(self, targets: Floats) -> Floats | None:
+        """Voltages (T, C) that meet every row and limit, or None if there are none."""
+        volts = self.unlimited(targets)
+        if volts is None:
+            return None
+        ranged, null = self._rows[~self._exact], self._equalities.null
+        room, slack = targets[:, ~self._exact] - volts @ ranged.T, self._slack[~self._exact]
+        lower, upper = self._room(volts)
+        shifts = least_shifts(
+            np.concatenate([null, ranged[:, self._free] @ null]),
+            np.concatenate([lower, room - slack], axis=1),
+            np.concatenate([upper, room + slack], axis=1),
+        )
+        return None if shifts is None else volts + self._spread(shifts @ null.T)
+
+    def playable(self, volts: Floats, before: Floats, after: Floats, thorough: bool) -> Floats:
+        """The samples nearest `volts` (T, C) that do the same to the ions and keep to the limits.
+
+        A slew limit ties all samples into one large problem, which is solved only if `thorough`.
+        """
+        result = volts
+        if breach := self.envelope.too_high(volts):
+            result = self._shifted(volts, least_shifts(self._unfelt, *self._room(volts)), breach)
+        if breach := self.envelope.too_fast(np.vstack([before, result, after])):
+            changes, step = np.diff(np.vstack([before, volts, after]), axis=0), self.envelope.step
+            steps = np.array([-step - changes, step - changes])[..., self._free]
+            hopeful = thorough and least_shifts(self._unfelt, *steps) is not None
+            shifts = least_joint_shifts(self._unfelt, self._room(volts), steps) if hopeful else None
+            result = self._shifted(volts, shifts, breach)
+        return result
+
+    def _shifted(self, volts: Floats, shifts: Floats | None, breach: str) -> Floats:
+        if shifts is None:
+            raise UnreachableError(f"{breach}.")
+        return volts + self._spread(shifts @ self._unfelt.T)
+
+    @cached_property
+    def _unfelt(self) -> Floats:
+        """The combinations of the free channels that change no row at all."""
+        if self._exact.all():
+            return self._equalities.null
+        return Equalities.of(self._rows[:, self._free]).null
+
+    def _room(self, volts: Floats) -> Floats:
+        """(2, T, free channels): how far down and up each sample may still go."""
+        return np.array([self.envelope.low - volts, self.envelope.high - volts])[..., self._free]
+
+    def _spread(self, free: Floats) -> Floats:
+        volts = np.zeros((len(free), len(self._free)))
+        volts[:, self._free] = free
+        return volts

@@ -1,0 +1,47 @@
+"""Pre-distortion: the samples that come out of the filters as the voltages that are wanted."""
+
+from math import ceil
+
+import numpy as np
+from scipy import fft
+
+from trapctl.arrays import Floats
+from trapctl.model.electronics import Electronics, Path
+from trapctl.ramps.profiles import smooth_step
+
+_WEAKEST_GAIN = 0.02
+"""What a filter passes less of than this is given up, and not driven fifty times as hard."""
+_NEGLIGIBLE = 1e-5
+"""As a share of a ramp's swing: below a code."""
+
+
+def predistort(electronics: Electronics, volts: Floats) -> Floats:
+    """Samples (T, C) for `volts`, which are flat at both ends and taken at mid-tick."""
+    result = volts.copy()
+    for path, channels in electronics.paths.items():
+        result[:, channels] = _inverted(path, electronics, volts[:, channels])
+    return result
+
+
+def margins(electronics: Electronics, ramp: float) -> tuple[float, float]:
+    """How long before and after a ramp of this length its pre-distortion goes on."""
+    tick, rest = electronics.wiring.tick, 2 * electronics.settling_ticks + 2
+    times = np.arange(-rest, ceil(ramp / tick) + rest) * tick
+    probe = smooth_step(times / ramp)[:, None]
+    before = after = tick
+    for path in electronics.paths:
+        felt = times[np.abs(_inverted(path, electronics, probe) - probe)[:, 0] > _NEGLIGIBLE]
+        before = max(before, path.delay + tick, tick - felt.min(initial=0))
+        after = max(after, tick + felt.max(initial=ramp) - ramp)
+    return before, after
+
+
+def _inverted(path: Path, electronics: Electronics, volts: Floats) -> Floats:
+    tick, padding = electronics.wiring.tick, 4 * electronics.settling_ticks + 8
+    increments = np.pad(np.diff(volts.T, prepend=volts.T[:, :1]), ((0, 0), (padding, padding)))
+    size = fft.next_fast_len(increments.shape[1], real=True)
+    frequency = fft.rfftfreq(size, tick)
+    gain = path.transfer(frequency) * np.sinc(frequency * tick)
+    inverse = gain.conj() * (1 + _WEAKEST_GAIN**2) / (np.abs(gain) ** 2 + _WEAKEST_GAIN**2)
+    steps = fft.irfft(fft.rfft(increments, size) * inverse, size)
+    return np.asarray(volts[0] + steps.cumsum(axis=1)[:, padding : padding + len(volts)].T)

@@ -1,1 +1,0 @@
-"""The motion of the computing modes: their Hamiltonian, and its exact harmonic solution."""

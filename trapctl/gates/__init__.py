@@ -1,1 +1,0 @@
-"""From a program's steps to each ion's ω(t): routing, choreography and tuning."""

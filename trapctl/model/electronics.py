@@ -1,0 +1,94 @@
+"""From DAC samples to the voltage on each electrode: sample and hold, delay, and filter."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import ceil
+
+import numpy as np
+from scipy import fft
+
+from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.gaussian.slices import halves
+from trapctl.hardware.filters import Filter
+from trapctl.hardware.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class Path:
+    """What lies between a DAC and its electrodes."""
+
+    filter: Filter
+    delay: float
+
+    @property
+    def settling_time(self) -> float:
+        return self.delay + float(self.filter.lag().x[-1])
+
+    def transfer(self, frequency: Floats) -> Complexes:
+        return self.filter.transfer(frequency) * np.exp(-2j * np.pi * frequency * self.delay)
+
+
+@dataclass(frozen=True, eq=False)
+class Electronics:
+    """A wiring's response in time, on steps that divide its tick into `substeps`."""
+
+    wiring: Wiring
+    substeps: int
+
+    @property
+    def step(self) -> float:
+        return self.wiring.tick / self.substeps
+
+    @cached_property
+    def paths(self) -> dict[Path, Ints]:
+        """Each distinct path, with the channels that take it. Static channels take none."""
+        channels: dict[Path, list[int]] = {}
+        for index, line in enumerate(self.wiring.lines):
+            if not line.static:
+                channels.setdefault(Path(line.filter, line.delay), []).append(index)
+        return {path: np.array(members) for path, members in channels.items()}
+
+    @cached_property
+    def settling_ticks(self) -> int:
+        """How long after its last change every electrode has settled."""
+        return max((ceil(p.settling_time / self.wiring.tick) for p in self.paths), default=1)
+
+    def filtered(self, before: Floats, volts: Floats) -> Floats:
+        """The slices (2 · T · substeps, C) of samples (T, C) that follow a settled row (C,)."""
+        steps = len(volts) * self.substeps
+        result = np.repeat(volts, 2 * self.substeps, axis=0)
+        increments = np.diff(volts, axis=0, prepend=before[None])
+        for path, channels in self.paths.items():
+            kernel = _lag_slices(path, self.step)[: 2 * steps]
+            impulses = np.zeros((2 * steps, len(channels)))
+            impulses[:: 2 * self.substeps] = increments[:, channels]
+            result[:, channels] -= _convolve(impulses, kernel)
+        return result
+
+    def per_sample(self, path: Path, weights: Complexes) -> Complexes:
+        """The adjoint of `filtered`: from weights on slices (2·T·substeps, K) to samples (T, K)."""
+        kernel = _lag_slices(path, self.step)[: len(weights)]
+        backwards = np.ascontiguousarray(weights[::-1], complex).view(float)
+        lagging = _convolve(backwards, kernel).copy().view(complex)[::-1][:: 2 * self.substeps]
+        held = weights.reshape(len(lagging), -1, weights.shape[1]).sum(axis=1)
+        return np.asarray(held + np.diff(lagging, axis=0, append=0))
+
+
+@lru_cache(maxsize=4096)
+def _lag_slices(path: Path, step: float) -> Floats:
+    """The slices of 1 − the path's step response, from its exact moments over each step."""
+    lag = path.filter.lag()
+    edges = np.arange(ceil(path.settling_time / step) + 1) * step - path.delay
+    early, inside = np.minimum(edges, 0), np.clip(edges, 0, lag.x[-1])
+    once = lag.antiderivative(1)(inside)
+    twice = lag.antiderivative(2)(inside) + once * np.maximum(edges - inside, 0) + early**2 / 2
+    once = once + early
+    slope = 3 * (once[1:] + once[:-1] - 2 * np.diff(twice) / step) / step
+    return halves(np.diff(once) / step, slope)
+
+
+def _convolve(columns: Floats, kernel: Floats) -> Floats:
+    """The causal convolution of each column with `kernel`, as long as the columns."""
+    size = fft.next_fast_len(len(columns) + len(kernel), real=True)
+    spectrum = fft.rfft(columns.T, size) * fft.rfft(kernel, size)
+    return np.asarray(fft.irfft(spectrum, size)[:, : len(columns)].T)

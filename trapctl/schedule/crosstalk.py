@@ -1,0 +1,82 @@
+"""Where ions that share no gate meet in frequency, and what each meeting is expected to cost."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import ceil, pi, tau
+from typing import Literal
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.compiler.planning.spectrum import RESONANT
+from trapctl.schedule.layers import Layer, Schedule
+from trapctl.units import NS
+
+_SAMPLING = 20 * NS
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Crosstalk:
+    """One meeting of two ions. Its `chance` is that of one phonon's hopping between them."""
+
+    kind: Literal["crossing", "resonance"]
+    ions: tuple[int, int]
+    layer: int
+    time: float
+    """When they cross, or when their resonance begins, from the start of the schedule."""
+    omega: float
+    chance: float
+    """For a resonance, with the layer's C3PO phase gates."""
+    bare_chance: float
+    """The same without them."""
+
+
+def find_crosstalk(schedule: Schedule, coupling: Floats) -> list[Crosstalk]:
+    """The crossings and resonant pairs of every layer, for couplings c_jk (N, N)."""
+    known: dict[object, list[Crosstalk]] = {}
+    found: list[Crosstalk] = []
+    for index, (layer, start) in enumerate(zip(schedule.layers, schedule.edges, strict=False)):
+        key = layer.duration, layer.omega, layer.moves
+        if key not in known:
+            known[key] = [m for m in _meetings(layer, coupling) if m.bare_chance > _NEGLIGIBLE]
+        found += (replace(m, layer=index, time=m.time + float(start)) for m in known[key])
+    return found
+
+
+def _meetings(layer: Layer, coupling: Floats) -> Iterator[Crosstalk]:
+    spans = [np.linspace(a, b, ceil((b - a) / _SAMPLING) + 1) for a, b, _ in layer.busy_spans()]
+    times = np.unique(np.concatenate([[0.0, layer.duration], *spans]))
+    omega = np.sqrt(layer.omega_squared((times[1:] + times[:-1]) / 2))
+    lowest, highest = omega.min(axis=0), omega.max(axis=0)
+    meet = (lowest[:, None] < highest + RESONANT) & (lowest < highest[:, None] + RESONANT)
+    partners = {frozenset(operation.ions) for operation in layer.operations}
+    for pair in np.argwhere(np.triu(meet, 1)).tolist():
+        if frozenset(pair) not in partners:
+            yield from _between((pair[0], pair[1]), times, omega[:, pair], abs(coupling[*pair]))
+
+
+def _between(
+    ions: tuple[int, int], times: Floats, omega: Floats, coupling: float
+) -> Iterator[Crosstalk]:
+    """For two ions at `omega` (T, 2) between T + 1 `times`, to first order in their coupling."""
+    widths, gap, mean = np.diff(times), omega[:, 0] - omega[:, 1], omega.mean(axis=1)
+    rate, resonant = coupling / mean / 2, np.abs(gap) < RESONANT
+    if widths[resonant].sum() > times[-1] / 4:
+        phases = np.cumsum(gap * widths) - gap * widths / 2
+        angle = np.sum(rate * widths * np.sinc(gap * widths / tau) * np.exp(1j * phases))
+        start, end = times[:-1][resonant][0], times[1:][resonant][-1]
+        longest = np.argmax(widths * resonant)
+        bare = rate[longest] * (end - start) * np.sinc(gap[longest] * (end - start) / tau)
+        chances = np.sin(np.minimum(np.abs([angle, bare]), pi / 2)) ** 2
+        yield Crosstalk("resonance", ions, 0, float(start), float(mean[longest]), *chances.tolist())
+        return
+    # A true crossing goes from well on one side to well on the other.
+    middles = times[:-1] + widths / 2
+    for before, after in pairwise(np.flatnonzero(~resonant)):
+        if gap[before] * gap[after] < 0:
+            sweep = abs(gap[after] - gap[before]) / (middles[after] - middles[before])
+            landau_zener = float(-np.expm1(-tau * rate[after] ** 2 / sweep))
+            time, meeting = float(times[after]), float(mean[before] + mean[after]) / 2
+            yield Crosstalk("crossing", ions, 0, time, meeting, landau_zener, landau_zener)
