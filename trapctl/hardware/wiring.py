@@ -1,7 +1,7 @@
 """From DAC codes to electrode voltages: the `[dac]`, `[limits]` and `[[channel]]` tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Annotated, Self
@@ -13,12 +13,13 @@ from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, listed
 from trapctl.hardware.codes import Output
+from trapctl.hardware.converters import DataSheet
 from trapctl.hardware.filters import Filter, RcFilter
 from trapctl.hardware.instruments import Instrument, natural_rate
 from trapctl.units import MHZ, NS, US
 
 
-class Dac(Spec):
+class Dac(DataSheet):
     """What all channels have in common. An instrument has bits and a span of its own."""
 
     bits: Count = Field(16, ge=8, le=24)
@@ -52,8 +53,11 @@ class Limits(Spec):
         return self
 
 
-class Channel(Spec):
-    """One DAC output. Its electrodes see gain × the output + offset_v."""
+class Channel(DataSheet):
+    """One DAC output. Its electrodes see gain × the output + offset_v.
+
+    Each figure of its data sheet replaces that of `[dac]`.
+    """
 
     electrodes: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)]
     instrument: str | None = None
@@ -95,6 +99,7 @@ class Line:
     instrument: Instrument | None = None
     port: int | None = None
     """The output of that instrument, counted from 1."""
+    sheet: DataSheet = field(default_factory=DataSheet)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +221,7 @@ def _line(channel: Channel, dac: Dac, limits: Limits, instrument: Instrument | N
         limits.min_v if channel.min_v is None else channel.min_v,
         limits.max_v if channel.max_v is None else channel.max_v,
         (channel.slew_v_per_us or limits.slew_v_per_us) / US,
+        sheet=DataSheet(**dac.figures | channel.figures),
     )
     if line.min_volts >= line.max_volts:
         raise InputError(f"the channel of electrode {name}: min_v must be below max_v.")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from trapctl.files.spec import Count, NonNegative, Positive, Spec, beside_document, listed
+from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, beside_document, listed
 
 PerIon = Annotated[tuple[NonNegative, ...], Field(min_length=1), BeforeValidator(listed)]
 """One number for all ions, or a list with one for each."""
@@ -106,6 +106,12 @@ class Noise(Spec):
     dephasing_per_s: PerIon = (0.0,)
     """The rate at which the Ramsey contrast of |0⟩ + |1⟩ decays."""
     heating_quanta_per_s: PerIon = (0.0,)
+    heating_at_mhz: Positive | None = None
+    """The frequency at which that rate holds. Without it, the rate holds at every frequency."""
+    heating_exponent: Real | None = Field(None, ge=-6, le=6)
+    """The rate goes as this power of the frequency: by default −2, as 1/f field noise gives."""
+    spectator_quanta: NonNegative | None = None
+    """The mean phonon number of the modes that carry no state."""
     thermal_quanta: PerIon = (0.0,)
     """The mean phonon number that cooling leaves, as a random displacement of each input."""
     skew_ns: NonNegative = 0.0
@@ -118,8 +124,17 @@ class Noise(Spec):
     """By default 400, and fewer for a very large run."""
     seed: Count = 0
 
+    @model_validator(mode="after")
+    def _heating_has_a_frequency(self) -> Self:
+        if self.heating_exponent and self.heating_at_mhz is None:
+            raise ValueError(
+                "heating_exponent needs heating_at_mhz, the frequency at which the rate holds"
+            )
+        return self
+
     @property
     def is_quiet(self) -> bool:
         """Whether no noise is stated at all."""
         settings = {"calibration_interval_s", "samples", "seed"}
-        return not self.model_dump(exclude=settings, exclude_defaults=True)
+        settings |= {"heating_at_mhz", "heating_exponent"}
+        return not any(self.model_dump(exclude=settings, exclude_defaults=True).values())

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, Vector
 from trapctl.hardware.codes import Codes
+from trapctl.hardware.converters import DataSheet
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.rack import check_connections
 from trapctl.hardware.wiring import Channel, Dac, Limits, Wiring, playing, wire
@@ -71,11 +72,23 @@ class Setup(Document):
 
     @property
     def fingerprint(self) -> str:
-        """A digest of the hardware, without limits, noise, calibration, paths or addresses."""
-        dac = self.dac.model_copy(update={"rate_msps": None})
+        """A digest of the hardware, without limits, noise, calibration, paths or addresses.
+
+        A data sheet says more about the same hardware, so it leaves the digest as it is.
+        """
+        unstated = dict.fromkeys(DataSheet.model_fields)
+        dac = self.dac.model_copy(update=unstated)
+        usual = dac.model_copy(update={"rate_msps": None})
         moving = playing(self.instruments, self.channels)
-        usual = self.model_copy(update={"dac": dac})
-        hardware = (usual if dac.rate(moving) == self.dac.rate(moving) else self).model_dump(
+        if usual.rate(moving) == dac.rate(moving):
+            dac = usual
+        channels = []
+        for channel in self.channels:
+            bare = channel.model_copy(update=unstated)
+            only_a_sheet = bare != channel and bare == Channel(electrodes=channel.electrodes[:1])
+            if not only_a_sheet:
+                channels.append(bare)
+        hardware = self.model_copy(update={"dac": dac, "channels": tuple(channels)}).model_dump(
             mode="json",
             include={
                 **dict.fromkeys(("trap", "rf", "dac", "channels", "grounded"), True),

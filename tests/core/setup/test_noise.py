@@ -31,6 +31,7 @@ def test_settings_alone_are_not_noise_and_noise_is_not_hardware():
     ("noise", "message"),
     [
         ({"jitter_ns": -1}, "jitter_ns"),
+        ({"heating_exponent": -2}, "needs heating_at_mhz"),
         ({"rf": {"spectrum": {"frequency_hz": [2, 1], "density": [1, 1]}}}, "must increase"),
         ({"rf": {"spectrum": {"frequency_hz": [1, 2], "density": [1]}}}, "equally long"),
         ({"voltage": {"spectrum": {"file": "missing.csv"}}}, "missing.csv"),
