@@ -1,9 +1,10 @@
 """From DAC codes to electrode voltages: the `[dac]`, `[limits]` and `[[channel]]` tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
@@ -11,11 +12,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
-from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, listed
+from trapctl.files.spec import Count, DataFile, NonNegative, Positive, Real, Spec, listed
 from trapctl.hardware.codes import Output
-from trapctl.hardware.converters import DataSheet
+from trapctl.hardware.converters import Converter, DataSheet, Ladder
 from trapctl.hardware.filters import Filter, RcFilter
 from trapctl.hardware.instruments import Instrument, natural_rate
+from trapctl.hardware.levels import read_levels
 from trapctl.units import MHZ, NS, US
 
 
@@ -72,6 +74,8 @@ class Channel(DataSheet):
     min_v: Real | None = None
     max_v: Real | None = None
     slew_v_per_us: Positive | None = None
+    levels: DataFile | None = None
+    """A sheet of the voltages that the DAC was measured to put out, before `gain`."""
 
     @model_validator(mode="after")
     def _is_connected(self) -> Self:
@@ -99,7 +103,8 @@ class Line:
     instrument: Instrument | None = None
     port: int | None = None
     """The output of that instrument, counted from 1."""
-    sheet: DataSheet = field(default_factory=DataSheet)
+    converter: Converter | None = None
+    """None for a DAC with equal steps and no glitches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +159,36 @@ class Wiring:
                 columns.setdefault(line.instrument, []).append(column)
         return columns
 
+    @cached_property
+    def converters(self) -> dict[int, Converter]:
+        """The DACs that are not perfect, by column."""
+        return {column: line.converter for column, line in enumerate(self.lines) if line.converter}
+
     def volts(self, codes: Ints | Floats) -> Floats:
-        """Electrode voltages (..., C) once the filters have settled."""
+        """The electrode voltages (..., C) that `codes` stand for, on DACs with equal steps."""
         return np.asarray(codes * self.volts_per_code + self.zero_volts)
+
+    def levels(self, codes: Ints | Floats) -> Floats:
+        """The electrode voltages (..., C) that `codes` really give, once the filters have settled.
+
+        A fractional code belongs to a DAC with no steps, and so has no error.
+        """
+        return self.volts(codes + self.level_errors(codes))
+
+    def level_errors(self, codes: Ints | Floats) -> Floats:
+        """How far (..., C) in LSB the levels of `codes` are known to lie from equal steps."""
+        errors, whole = np.zeros(codes.shape), np.round(codes).astype(int)
+        for column, converter in self.converters.items():
+            errors[..., column] = converter.errors(whole[..., column])
+        return np.where(whole == codes, errors, 0.0)
+
+    def glitches(self, rows: Ints | Floats) -> Floats:
+        """The areas (T − 1, C) in V·s of the spikes between consecutive `rows` (T, C) of codes."""
+        areas = np.zeros((len(rows) - 1, len(self.lines)))
+        for column, converter in self.converters.items():
+            whole = np.round(rows[:, column]).astype(int)
+            areas[:, column] = converter.glitches(whole) * self.lines[column].gain
+        return areas
 
     def codes(self, volts: Floats) -> Floats:
         """The codes (..., C), not yet rounded, that give these electrode voltages."""
@@ -221,17 +253,31 @@ def _line(channel: Channel, dac: Dac, limits: Limits, instrument: Instrument | N
         limits.min_v if channel.min_v is None else channel.min_v,
         limits.max_v if channel.max_v is None else channel.max_v,
         (channel.slew_v_per_us or limits.slew_v_per_us) / US,
-        sheet=DataSheet(**dac.figures | channel.figures),
     )
     if line.min_volts >= line.max_volts:
         raise InputError(f"the channel of electrode {name}: min_v must be below max_v.")
-    if instrument is None:
-        return line
+    if instrument is not None:
+        line = replace(
+            line,
+            output=instrument.output(name),
+            gain=line.gain * instrument.gain,
+            filter=instrument.filtered(line.filter),
+            instrument=instrument,
+            port=channel.output,
+        )
+    return _with_converter(line, DataSheet(**dac.figures | channel.figures), channel.levels)
+
+
+def _with_converter(line: Line, sheet: DataSheet, levels: Path | None) -> Line:
+    """The straight line through measured levels goes into the gain and offset, for the limits."""
+    ladder = Ladder.of(line.output)
+    if levels is None:
+        is_perfect = not any(sheet.figures.values())
+        return line if is_perfect else replace(line, converter=Converter(ladder, sheet))
+    transfer = read_levels(levels, line.output)
     return replace(
         line,
-        output=instrument.output(name),
-        gain=line.gain * instrument.gain,
-        filter=instrument.filtered(line.filter),
-        instrument=instrument,
-        port=channel.output,
+        gain=line.gain * transfer.gain,
+        offset=line.offset + line.gain * transfer.offset,
+        converter=Converter(ladder, sheet, transfer.levels),
     )

@@ -53,15 +53,35 @@ class Electronics:
         """How long after its last change every electrode has settled."""
         return max((ceil(p.settling_time / self.wiring.tick) for p in self.paths), default=1)
 
+    def played(self, before: Ints | Floats, codes: Ints | Floats) -> Floats:
+        """The slices (2 · T · substeps, C) of the voltages that the electrodes really see.
+
+        Args:
+            before: (C,): the codes at which the filters have settled.
+            codes: (T, C): those that follow, a row for each tick.
+        """
+        wiring = self.wiring
+        volts = self.filtered(wiring.levels(before), wiring.levels(codes))
+        areas = wiring.glitches(np.vstack([before, codes], dtype=float))
+        if areas.any():
+            # A glitch is short against the motion, so only its area counts. It gets one step.
+            spikes = np.zeros((len(codes) * self.substeps, len(before)))
+            spikes[:: self.substeps] = areas / self.step
+            volts += self._through_paths(np.zeros(len(before)), spikes, 2)
+        return volts
+
     def filtered(self, before: Floats, volts: Floats) -> Floats:
         """The slices (2 · T · substeps, C) of samples (T, C) that follow a settled row (C,)."""
-        steps = len(volts) * self.substeps
-        result = np.repeat(volts, 2 * self.substeps, axis=0)
+        return self._through_paths(before, volts, 2 * self.substeps)
+
+    def _through_paths(self, before: Floats, volts: Floats, slices: int) -> Floats:
+        """The same for samples that each last this many slices."""
+        result = np.repeat(volts, slices, axis=0)
         increments = np.diff(volts, axis=0, prepend=before[None])
         for path, channels in self.paths.items():
-            kernel = _lag_slices(path, self.step)[: 2 * steps]
-            impulses = np.zeros((2 * steps, len(channels)))
-            impulses[:: 2 * self.substeps] = increments[:, channels]
+            kernel = _lag_slices(path, self.step)[: len(result)]
+            impulses = np.zeros((len(result), len(channels)))
+            impulses[::slices] = increments[:, channels]
             result[:, channels] -= _convolve(impulses, kernel)
         return result
 

@@ -73,7 +73,7 @@ class Playback:
 
     def __init__(self, apparatus: Apparatus, idle: Ints) -> None:
         self.apparatus = apparatus
-        self.trap = apparatus.centred(apparatus.wiring.volts(idle))
+        self.trap = apparatus.centred(apparatus.wiring.levels(idle))
         self._settled: dict[bytes, Crystal] = {}
         self._intervals: dict[object, Interval] = {}
         self.idle = self.settled(idle)
@@ -108,7 +108,7 @@ class Playback:
         """The wells once the electrodes have settled at a row of codes (C,)."""
         key = _bytes(row)
         if key not in self._settled:
-            self._settled[key] = find_crystal(self.trap, self.apparatus.wiring.volts(row))
+            self._settled[key] = find_crystal(self.trap, self.apparatus.wiring.levels(row))
         return self._settled[key]
 
     def parts(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Iterator[Burst | int]:
@@ -135,8 +135,7 @@ class Playback:
     def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
         """Durations (G, S) and electrode voltages (G, S, C)."""
         self.check_size(burst.ticks)
-        wiring, step = self.apparatus.wiring, self.electronics.step
-        volts = self.electronics.filtered(wiring.volts(burst.before), wiring.volts(burst.codes))
+        volts, step = self.electronics.played(burst.before, burst.codes), self.electronics.step
         return grouped(np.full(len(volts), step / 2), volts, group_size(step, self._fastest))
 
     def _steady(self, row: Ints | Floats, ticks: int) -> Interval:
@@ -144,7 +143,7 @@ class Playback:
         _check_confined(wells.omega_squared)
         interval = Interval.steady(ticks * wiring.tick, wells.omega_squared, wells.coupling)
         push = self._holding_force(wells)[None, None]
-        return replace(interval, acceleration=push, volts=wiring.volts(row)[None])
+        return replace(interval, acceleration=push, volts=wiring.levels(row)[None])
 
     def _changing(self, burst: Burst) -> Interval:
         durations, volts = self.sliced(burst)

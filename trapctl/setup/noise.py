@@ -4,9 +4,14 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from trapctl.arrays import Floats
 from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, beside_document, listed
+from trapctl.units import ANGULAR_MHZ
+
+_USUAL_EXPONENT = -2.0
 
 PerIon = Annotated[tuple[NonNegative, ...], Field(min_length=1), BeforeValidator(listed)]
 """One number for all ions, or a list with one for each."""
@@ -94,7 +99,16 @@ class RfNoise(Spec):
 
 
 class Noise(Spec):
-    """What disturbs a run. Only dry-runs and budgets read it."""
+    """What disturbs a run. Only the simulated device and the practice lab read it."""
+
+    SETTINGS: ClassVar = (
+        "heating_at_mhz",
+        "heating_exponent",
+        "calibration_interval_s",
+        "samples",
+        "seed",
+    )
+    """The keys that state no noise by themselves."""
 
     voltage: VoltageNoise = VoltageNoise()
     channels: tuple[ChannelNoise, ...] = Field((), alias="channel")
@@ -132,9 +146,14 @@ class Noise(Spec):
             )
         return self
 
+    def heating_factor(self, omega: Floats) -> Floats:
+        """How many times `heating_quanta_per_s` a mode gains at each angular frequency `omega`."""
+        if self.heating_at_mhz is None:
+            return np.ones_like(omega)
+        exponent = _USUAL_EXPONENT if self.heating_exponent is None else self.heating_exponent
+        return np.asarray((omega / (self.heating_at_mhz * ANGULAR_MHZ)) ** exponent)
+
     @property
     def is_quiet(self) -> bool:
         """Whether no noise is stated at all."""
-        settings = {"calibration_interval_s", "samples", "seed"}
-        settings |= {"heating_at_mhz", "heating_exponent"}
-        return not any(self.model_dump(exclude=settings, exclude_defaults=True).values())
+        return not any(self.model_dump(exclude=set(self.SETTINGS), exclude_defaults=True).values())

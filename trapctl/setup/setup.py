@@ -74,7 +74,8 @@ class Setup(Document):
     def fingerprint(self) -> str:
         """A digest of the hardware, without limits, noise, calibration, paths or addresses.
 
-        A data sheet says more about the same hardware, so it leaves the digest as it is.
+        A data sheet says more about the same hardware, so it leaves the digest as it is. Measured
+        levels change what a code means, as a gain does, and count by their content.
         """
         unstated = dict.fromkeys(DataSheet.model_fields)
         dac = self.dac.model_copy(update=unstated)
