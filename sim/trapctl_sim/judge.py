@@ -10,6 +10,7 @@ from trapctl.model.moments import Spread, rotation_angles
 from trapctl.model.states import fock_amplitudes
 from trapctl_sim.fidelity import after_phases, infidelity
 from trapctl_sim.noise import average_noise
+from trapctl_sim.noise.wavefunction import average_solution
 from trapctl_sim.populations import (
     LEVELS,
     joint_populations,
@@ -34,6 +35,10 @@ _NOTABLE = 1e-6
 _NO_NOISE = (
     "The setup states no noise. Real voltage noise and RF drift will exceed the error of a tuned "
     "gate: `trapctl budget` says how stable the hardware has to be."
+)
+_LINEAR_DAC = (
+    " Its DAC is also perfectly linear, which no real one is: state dnl_lsb, inl_lsb and "
+    "glitch_nv_s under [dac]."
 )
 
 
@@ -133,12 +138,14 @@ def _with_anharmonic_estimate(report: Report, run: Run, drive: Drive) -> Report:
 
 def _with_noise(report: Report, run: Run, drive: Drive) -> Report:
     if drive.noise.is_quiet:
-        return _warned(report, _NO_NOISE)
-    if report.solver == "tdse":
-        return _warned(
-            report, "The TDSE solver leaves the setup's noise out. The harmonic one has it."
-        )
-    noisy = average_noise(run, drive.noise)
+        is_linear = not drive.playback.apparatus.wiring.converters
+        report = _warned(report, _NO_NOISE + _LINEAR_DAC * is_linear)
+        if not drive.unknown_converters:
+            return report
+    if report.tdse is None:
+        noisy = average_noise(run, drive.noise)
+    else:
+        noisy = average_solution(run, report.tdse, drive.noise)
     return replace(
         report,
         infidelity=noisy.infidelity,

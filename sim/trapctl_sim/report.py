@@ -87,7 +87,7 @@ class Report:
     anharmonic_infidelity: float | None = None
     """An estimate of what the harmonic solver leaves out."""
     noise: "NoisyRun | None" = None
-    """Present if the setup states noise, which `infidelity` then includes."""
+    """Present if the setup states noise or a data sheet, which `infidelity` then includes."""
     noiseless_infidelity: float | None = None
     tdse: "Solution | None" = field(default=None, repr=False)
     """The final wavefunction and the solver's own errors."""

@@ -7,6 +7,7 @@ from trapctl.arrays import Complexes
 from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
+from trapctl.hardware.converters import Converter
 from trapctl.model.playback import Playback
 from trapctl.program.program import Program
 from trapctl.program.states import State
@@ -21,6 +22,12 @@ class Drive:
     playback: Playback
     codes: Codes
     noise: Noise
+
+    @property
+    def unknown_converters(self) -> dict[int, Converter]:
+        """The DACs, by column, that may be any unit of their data sheet."""
+        converters = self.playback.apparatus.wiring.converters
+        return {column: one for column, one in converters.items() if one.unknown}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,5 @@
 """Where a program's error comes from, and how stable the hardware has to be."""
 
-from trapctl_sim.budget.budget import Budget, error_budget
+from trapctl_sim.budget.budget import Budget, Cause, error_budget
 
-__all__ = ["Budget", "error_budget"]
+__all__ = ["Budget", "Cause", "error_budget"]

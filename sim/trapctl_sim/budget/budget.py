@@ -1,43 +1,25 @@
 """The budget: every cause of error by size, and the level at which each noise meets a target."""
 
-from dataclasses import asdict, dataclass
-from math import exp, expm1, prod
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, replace
+from math import expm1, log1p, prod
+from typing import Any, Literal
 
 from trapctl import InputError, Program, Setup, Waveform, compile_program
 from trapctl.setup.noise import Noise
 from trapctl.threads import one_thread
 from trapctl_sim.budget.coherent import coherent_errors
-from trapctl_sim.budget.sensitivity import leading_order
+from trapctl_sim.budget.needs import KEYS, Need, dac_needs, noise_needs
+from trapctl_sim.budget.sensitivity import cost_of
 from trapctl_sim.dryrun import played
-from trapctl_sim.noise.sources import Exposure
+from trapctl_sim.noise.average import average
+from trapctl_sim.noise.ensemble import Ensemble
+from trapctl_sim.noise.sources import Exposure, Source
 from trapctl_sim.noise.timeline import Timeline
 from trapctl_sim.practice.truth import true_apparatus
 
-
-class _Key(NamedTuple):
-    name: str
-    unit: str
-    power: int = 2
-    """The infidelity grows as this power of the key's value."""
-
-
-_KEYS = {
-    "voltage.white_nv_per_rthz": _Key("DAC white noise", "nV/√Hz"),
-    "voltage.flicker_nv_per_rthz": _Key("DAC 1/f noise", "nV/√Hz at 1 Hz"),
-    "voltage.drift_uv": _Key("DAC drift", "µV"),
-    "reference_drift_ppm": _Key("DAC reference drift", "ppm"),
-    "rf.white_ppm_per_rthz": _Key("RF white noise", "ppm/√Hz"),
-    "rf.flicker_ppm_per_rthz": _Key("RF 1/f noise", "ppm/√Hz at 1 Hz"),
-    "rf.drift_ppm": _Key("RF drift", "ppm"),
-    "skew_ns": _Key("trigger skew", "ns"),
-    "jitter_ns": _Key("trigger jitter", "ns"),
-    "frequency_drift_hz": _Key("common frequency drift", "Hz"),
-    "dephasing_per_s": _Key("dephasing", "1/s", 1),
-    "heating_quanta_per_s": _Key("heating", "quanta/s", 1),
-    "thermal_quanta": _Key("thermal input", "quanta", 1),
-}
-_NAMES = {key: about.name for key, about in _KEYS.items()} | {
+_NAMES = {key: about.name for key, about in KEYS.items()} | {
+    "spectator_quanta": "phonons in the other modes",
+    "levels": "uneven DAC levels",
     "voltage.spectrum": "DAC measured noise",
     "rf.spectrum": "RF measured noise",
     "control": "ramps and tuning",
@@ -51,9 +33,17 @@ _REMEDIES = {
     _NAMES["control"]: 'Longer ramps and `method = "tuned"` lower it.',
     _NAMES["model"]: "`trapctl calibrate` lowers it.",
     _NAMES["mismatch"]: "Compile the program again with this setup.",
+    _NAMES["levels"]: "`trapctl calibrate`, measured levels or a slower filter lower it.",
+    _NAMES["dac.dnl_lsb"]: "`trapctl calibrate`, measured levels or a slower filter lower it.",
+    _NAMES["dac.inl_lsb"]: "`trapctl calibrate` or measured levels lower it.",
+    _NAMES["dac.glitch_nv_s"]: "A slower filter lowers it.",
 }
-_NO_EFFECT = 1e-13
-"""A key whose unit value costs less than this is not felt, but for rounding."""
+_PREPARATION = "thermal_quanta"
+_LEADING_ORDER = 0.02
+"""Up to this size, a noise's infidelity is that of its leading order to about 1 %."""
+_SAMPLES_ALONE = 128
+_CERTAIN = 1 - 1e-6
+"""A cause that spoils the run by itself weighs as much as one of this infidelity."""
 
 
 @dataclass(frozen=True)
@@ -62,96 +52,137 @@ class Cause:
 
     name: str
     key: str | None
-    """Its key under `[noise]`. An error that is the same in every run has none."""
+    """Its key under `[noise]`, or under `[dac]` with that prefix. A fixed error has none."""
     infidelity: float
+    """Its part of the total. While the total is small, that is the same as `alone`."""
     sigma: float = 0.0
-
-
-@dataclass(frozen=True)
-class Need:
-    """The most that a key of `[noise]` may be, in its own unit. None if the run cannot feel it."""
-
-    name: str
-    key: str
-    unit: str
-    at_one_unit: float
-    """The leading-order infidelity if the key is 1."""
-    alone: float | None
-    """If it were the only error."""
-    shared: float | None
-    """If all keys share evenly what the other errors leave. Also None if they leave nothing."""
+    alone: float = 0.0
+    """The infidelity if it were the only error."""
+    stage: Literal["gate", "preparation"] = "gate"
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Causes come largest first."""
+    """Causes come largest first, and add up to `infidelity`."""
 
     target: float
     causes: tuple[Cause, ...]
     needs: tuple[Need, ...]
     warnings: tuple[str, ...]
+    dac_needs: tuple[Need, ...] = ()
+    """The figures of a data sheet have only a level `alone`."""
 
     @property
     def infidelity(self) -> float:
-        """All causes together, taken as independent."""
-        return 1 - prod(1 - cause.infidelity for cause in self.causes)
+        """That of a dry-run, with the anharmonicity that its harmonic solver leaves out."""
+        return self.gate_infidelity + self.preparation_infidelity
+
+    @property
+    def gate_infidelity(self) -> float:
+        """What is left if the input states are perfect."""
+        return sum(cause.infidelity for cause in self.causes if cause.stage == "gate")
+
+    @property
+    def preparation_infidelity(self) -> float:
+        """What the thermal inputs add to that."""
+        return sum((cause.infidelity for cause in self.causes if cause.stage != "gate"), 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl budget --json` prints them."""
-        return {"infidelity": self.infidelity, **asdict(self)}
+        return {
+            "infidelity": self.infidelity,
+            "gate_infidelity": self.gate_infidelity,
+            "preparation_infidelity": self.preparation_infidelity,
+            **asdict(self),
+        }
 
 
 @one_thread()
 def error_budget(
     source: Waveform | Program, setup: Setup | None = None, target: float = 1e-3
 ) -> Budget:
-    """Rank the errors of a run in the lab of `setup`, and find what a target infidelity needs."""
+    """Rank the errors of a run, and find how stable the hardware has to be.
+
+    Args:
+        source: A waveform, or a program to compile first.
+        setup: The lab, by default the reference trap without noise.
+        target: The infidelity for which the needs are found.
+    """
     if not 0 < target < 1:
         raise InputError(
             f"the target is an infidelity between 0 and 1, such as 1e-3, not {target}."
         )
     setup = Setup.checked(setup or Setup())
     waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
-    truth = true_apparatus(setup, waveform.program)
-    run = played(waveform, truth, setup.noise)
+    truth, noise = true_apparatus(setup, waveform.program), setup.noise
+    run = played(waveform, truth, noise)
     exposure = Exposure(Timeline(run))
+    everything = Ensemble(exposure.timeline, exposure.sources(noise))
 
-    noisy = [
-        Cause(_NAMES[key], key, -expm1(-found.value), found.sigma * exp(-found.value))
-        for key, found in leading_order(exposure, setup.noise).items()
-    ]
     coherent = coherent_errors(waveform, setup, run, truth)
-    steady = [Cause(_NAMES.get(name, name), None, value) for name, value in coherent.items()]
-    causes = sorted([*noisy, *steady], key=lambda cause: -cause.infidelity)
+    fixed = [Cause(_NAMES.get(name, name), None, x, alone=x) for name, x in coherent.items()]
+    random = [_alone(one, exposure.timeline, noise) for one in everything.sources]
+    causes = _apportioned([*random, *fixed], everything, noise, coherent["anharmonicity"])
 
-    warnings, room = list(run.warnings), target - sum(coherent.values())
-    if not noisy:
-        warnings.append("The setup states no noise, so the ranking has none. Add a [noise] table.")
+    steady = fixed + [cause for cause in random if str(cause.key).startswith("dac.")]
+    warnings, room = list(run.warnings), target - sum(cause.alone for cause in steady)
+    if noise.is_quiet:
+        linear = "" if truth.wiring.converters else ", and to the linear DAC its data sheet"
+        warnings.append(
+            f"The setup states no noise, so the ranking has none. Add a [noise] table{linear}."
+        )
     if room <= 0:
-        worst = max(steady, key=lambda cause: cause.infidelity)
+        worst = max(steady, key=lambda cause: cause.alone)
         warnings.append(
             f"No stability reaches {target:g}: the errors without noise already come to "
-            f"{target - room:.1e}, most of it from {worst.name}. {_REMEDIES[worst.name]}"
+            f"{min(target - room, 1):.1e}, most of it from {worst.name}. {_REMEDIES[worst.name]}"
         )
     return Budget(
-        target, tuple(causes), _needs(exposure, setup.noise, target, room), tuple(warnings)
+        target,
+        tuple(sorted(causes, key=lambda cause: -cause.infidelity)),
+        noise_needs(exposure, noise, target, room),
+        tuple(warnings),
+        dac_needs(exposure, truth.wiring, noise, target),
     )
 
 
-def _needs(exposure: Exposure, noise: Noise, target: float, room: float) -> tuple[Need, ...]:
-    ones: dict[str, Any] = noise.model_dump(include={"calibration_interval_s", "samples", "seed"})
-    for key in _KEYS:
-        table, _, name = key.rpartition(".")
-        (ones.setdefault(table, {}) if table else ones)[name] = 1.0
-    costs = {key: found.value for key, found in leading_order(exposure, Noise(**ones)).items()}
-    share = room / sum(cost > _NO_EFFECT for cost in costs.values())
+def _alone(source: Source, timeline: Timeline, noise: Noise) -> Cause:
+    """A source as the only error of a run."""
+    leading = cost_of(source, timeline, noise)
+    value, sigma = -expm1(-leading.value), leading.sigma
+    if leading.value > _LEADING_ORDER:
+        fewer = noise.model_copy(update={"samples": noise.samples or _SAMPLES_ALONE})
+        found = average(Ensemble(timeline, [source]), fewer, perfect=True)
+        value, sigma = found.infidelity, found.sigma
+    if source.key == _PREPARATION:
+        return Cause(_NAMES[source.key], source.key, value, sigma, value, "preparation")
+    return Cause(_NAMES[source.key], source.key, value, sigma, value)
 
-    def level(key: str, allowed: float) -> float | None:
-        if costs[key] <= _NO_EFFECT or allowed <= 0:
-            return None
-        return float((allowed / costs[key]) ** (1 / _KEYS[key].power))
 
-    return tuple(
-        Need(name, key, unit, costs[key], level(key, target), level(key, share))
-        for key, (name, unit, _) in _KEYS.items()
-    )
+def _apportioned(
+    causes: list[Cause], everything: Ensemble, noise: Noise, anharmonic: float
+) -> list[Cause]:
+    """The causes, scaled to add up to the infidelity of the run with all of them together.
+
+    Independent errors multiply their fidelities, so each weighs −ln(1 − its infidelity alone).
+    """
+
+    def total(ensemble: Ensemble) -> float:
+        keys = {None, *(source.key for source in ensemble.sources)}
+        counted = [cause for cause in causes if cause.key in keys]
+        if sum(cause.alone for cause in counted if cause.key) < _LEADING_ORDER:
+            # The leading order is then more accurate than a dry-run's samples.
+            return 1 - prod(1 - cause.alone for cause in counted)
+        return 1 - (1 - average(ensemble, noise).infidelity) * (1 - anharmonic)
+
+    whole = gate = total(everything)
+    prepared = [source for source in everything.sources if source.key != _PREPARATION]
+    if len(prepared) < len(everything.sources):
+        gate = min(whole, total(replace(everything, sources=prepared)))
+    weights = [-log1p(-min(cause.alone, _CERTAIN)) * (cause.stage == "gate") for cause in causes]
+    scaled = []
+    for cause, weight in zip(causes, weights, strict=True):
+        part = gate * weight / (sum(weights) or 1.0) if cause.stage == "gate" else whole - gate
+        sigma = cause.sigma * part / cause.alone if cause.sigma else 0.0
+        scaled.append(replace(cause, infidelity=part, sigma=sigma))
+    return scaled

@@ -1,5 +1,6 @@
 """The errors that are the same in every run, told apart by playing variations of the lab."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from math import expm1
 
@@ -9,6 +10,7 @@ from trapctl import Setup, Waveform
 from trapctl.arrays import Bools
 from trapctl.compiler.pipeline import compile_for
 from trapctl.gaussian.maps import AffineMap
+from trapctl.hardware.converters import Converter
 from trapctl.hardware.wiring import Line
 from trapctl.model.apparatus import Apparatus, assemble
 from trapctl.model.moments import Spread, generator, homogeneous
@@ -28,30 +30,47 @@ def coherent_errors(
 ) -> dict[str, float]:
     """The infidelity of `run` without noise, split by cause, and the anharmonic estimate."""
     model = assemble(setup, waveform.program)
-    fine = replace(model, wiring=replace(model.wiring, lines=tuple(map(_fine, model.wiring.lines))))
+    fine = _rewired(model, map(_fine, model.wiring.lines))
     unrounded = played(compile_for(waveform.program, fine), fine, setup.noise)
-    believed = run if setup.practice is None else played(waveform, model, setup.noise)
-    fitting = believed
-    if waveform.setup_fingerprint != model.fingerprint:
-        fitting = played(compile_for(waveform.program, model), model, setup.noise)
 
-    # Each cause is given what removing it gains, so the parts add up to the whole.
-    runs = run, believed, fitting, unrounded
-    found = {one: infidelity(one.error, one.states).value for one in set(runs)}
-    levels = [*(found[one] for one in runs), crosstalk(unrounded)]
-    whole, known, own, smooth, stray = np.minimum.accumulate(levels).tolist()
-    amplitudes = [fock_amplitudes(state) for state in run.states]
-    errors = {
-        "quantisation": own - smooth,
-        "crosstalk": stray,
-        "control": smooth - stray,
-        "anharmonicity": anharmonic_error(
-            run.hamiltonian, truth, run.schedule.omega_start, amplitudes
-        ),
+    # Each run lacks one more cause than the one before, so what each gains adds up to the whole.
+    without = {
+        cause: played(waveform, lab, setup.noise) for cause, lab in _better(truth, model, setup)
     }
-    if fitting is not believed:
-        errors["mismatch"] = known - own
-    return errors if setup.practice is None else errors | {"model": whole - known}
+    if waveform.setup_fingerprint != model.fingerprint:
+        without["mismatch"] = played(compile_for(waveform.program, model), model, setup.noise)
+    without["quantisation"] = unrounded
+    levels = [infidelity(one.error, one.states).value for one in (run, *without.values())]
+    gains = -np.diff(np.minimum.accumulate([*levels, crosstalk(unrounded), 0.0])) + 0.0
+    errors = dict(zip([*without, "control", "crosstalk"], gains.tolist(), strict=True))
+    amplitudes = [fock_amplitudes(state) for state in run.states]
+    anharmonic = anharmonic_error(run.hamiltonian, truth, run.schedule.omega_start, amplitudes)
+    return errors | {"anharmonicity": anharmonic}
+
+
+def _better(truth: Apparatus, model: Apparatus, setup: Setup) -> Iterator[tuple[str, Apparatus]]:
+    """The labs from the hidden truth to the model, each with the cause that it is rid of."""
+    if setup.practice is None:
+        return
+    units = truth.wiring.converters
+    if any(unit.skews is not None for unit in units.values()):
+        units = {column: replace(unit, skews=None) for column, unit in units.items()}
+        yield "dac.glitch_nv_s", _with_converters(truth, units)
+    # A table holds the levels that it has met, so they count among the errors of its model.
+    if setup.calibration is None and any(unit.sheet.is_uneven for unit in units.values()):
+        yield "model", _with_converters(model, units)
+        yield "levels", model
+    else:
+        yield "model", model
+
+
+def _with_converters(lab: Apparatus, converters: Mapping[int, Converter]) -> Apparatus:
+    lines = enumerate(lab.wiring.lines)
+    return _rewired(lab, (replace(line, converter=converters.get(c)) for c, line in lines))
+
+
+def _rewired(lab: Apparatus, lines: Iterable[Line]) -> Apparatus:
+    return replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
 
 
 def crosstalk(run: Run) -> float:
@@ -87,4 +106,4 @@ def _fine(line: Line) -> Line:
         min_code=out.min_code * factor,
         max_code=out.max_code * factor,
     )
-    return replace(line, output=output, instrument=None, port=None)
+    return replace(line, output=output, instrument=None, port=None, converter=None)

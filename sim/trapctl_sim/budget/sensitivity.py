@@ -8,9 +8,9 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.model.moments import Spread, generator
 from trapctl.setup.noise import Noise
-from trapctl_sim.noise.average import batch_sizes, standard_error
 from trapctl_sim.noise.channel import weak_infidelity
-from trapctl_sim.noise.sources import Exposure, Fluctuation
+from trapctl_sim.noise.ensemble import batch_sizes, standard_error
+from trapctl_sim.noise.sources import Exposure, Fluctuation, Source
 from trapctl_sim.noise.timeline import Disturbance, Timeline
 
 _SETS_OF_TONES = 3
@@ -27,15 +27,17 @@ class Estimate:
 
 
 def leading_order(exposure: Exposure, noise: Noise) -> dict[str, Estimate]:
-    """For each key that is not zero."""
-    timeline, found = exposure.timeline, {}
+    """For each key of `noise` that is not zero, in the run of `exposure`."""
+    return {one.key: cost_of(one, exposure.timeline, noise) for one in exposure.sources(noise)}
+
+
+def cost_of(source: Source, timeline: Timeline, noise: Noise) -> Estimate:
+    """For one `source` of the run in `timeline`, with the samples and the seed of `noise`."""
     spread, sizes = Spread.of(timeline.run.states), batch_sizes(timeline, noise)
-    for source in exposure.sources(noise):
-        rng = np.random.default_rng(noise.seed)
-        parts = [_mean_variance(one, timeline, spread, sizes, rng) for one in source.fluctuations]
-        value = weak_infidelity(source.covariance, spread) + sum(part.value for part in parts)
-        found[source.key] = Estimate(max(0.0, value), hypot(*(part.sigma for part in parts)))
-    return found
+    rng = np.random.default_rng(noise.seed)
+    parts = [_mean_variance(one, timeline, spread, sizes, rng) for one in source.fluctuations]
+    value = weak_infidelity(source.covariance, spread) + sum(part.value for part in parts)
+    return Estimate(max(0.0, value), hypot(*(part.sigma for part in parts)))
 
 
 def _mean_variance(

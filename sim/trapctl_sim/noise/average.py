@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from math import ceil, expm1, sqrt
-from operator import add
+from math import expm1
 from typing import Any, Literal
 
 import numpy as np
@@ -17,16 +15,14 @@ from trapctl.setup.noise import Noise
 from trapctl_sim.fidelity import infidelity
 from trapctl_sim.fidelity.exact import WORK_LIMIT
 from trapctl_sim.fidelity.phases import best_angles
-from trapctl_sim.noise.channel import channel_infidelity, square_root
-from trapctl_sim.noise.sources import Exposure, Fluctuation
+from trapctl_sim.noise.channel import channel_infidelity
+from trapctl_sim.noise.ensemble import Ensemble, batch_sizes, standard_error
+from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.timeline import Timeline
 from trapctl_sim.run import Run
 
-_USUAL_SAMPLES = 400
-_SAMPLING_WORK = 2e10
-"""The multiplications that the default number of samples may take."""
-_MIN_BATCHES = 16
-_MAX_BATCH = 25
+_ON_TARGET = 1e-4
+"""Below this infidelity without noise, no rotation changes what the noise adds."""
 _SMALL = 1e-3
 """Below this a sample's second-order infidelity is far more accurate than the error bar."""
 
@@ -51,50 +47,51 @@ class NoisyRun:
 
 
 def average_noise(run: Run, noise: Noise) -> NoisyRun:
-    """Displacements exactly where that is affordable, and what the rest adds by seeded sampling."""
-    timeline, size = Timeline(run), 2 * len(run.states)
-    sources = Exposure(timeline).sources(noise)
-    covariance = np.zeros((size, size)) + sum(source.covariance for source in sources)
-    fluctuations = [one for source in sources for one in source.fluctuations]
-    quanta = (
-        np.vecdot(run.actual.matrix @ covariance, run.actual.matrix).reshape(2, -1).mean(axis=0)
-    )
+    """The mean over the setup's `noise`, and over the units of DACs that `run` leaves open."""
+    return average(ensemble_of(run, noise), noise)
 
-    turned = AffineMap.rotation(best_angles(run.actual, run.target, run.states)) @ run.actual
-    errors = run.error, run.target.inverse() @ turned
-    exact = _exact(errors, covariance, run.states)
+
+def ensemble_of(run: Run, noise: Noise) -> Ensemble:
+    """Every source that acts on `run` under the setup's `noise`."""
+    timeline = Timeline(run)
+    return Ensemble(timeline, Exposure(timeline).sources(noise))
+
+
+def average(ensemble: Ensemble, noise: Noise, *, perfect: bool = False) -> NoisyRun:
+    """Displacements exactly where that is affordable, and what the rest adds by seeded sampling.
+
+    Args:
+        ensemble: A run and its sources.
+        noise: Gives the number of samples and their seed.
+        perfect: Leave out the error that the run has without noise.
+    """
+    run, quanta = ensemble.timeline.run, tuple(ensemble.added_quanta.tolist())
+    errors = [AffineMap.identity(len(run.states)) if perfect else run.error]
+    if not perfect:
+        turned = AffineMap.rotation(best_angles(run.actual, run.target, run.states)) @ run.actual
+        errors.append(run.target.inverse() @ turned)
+    exact = _exact(errors, ensemble.covariance, run.states)
     means = np.array(exact or [infidelity(error, run.states).value for error in errors])
-    if exact and not fluctuations:
-        return NoisyRun(exact[0], 0.0, min(exact), "exact", 0, tuple(quanta.tolist()))
+    if exact and not ensemble.fluctuations:
+        return NoisyRun(exact[0], 0.0, min(exact), "exact", 0, quanta)
 
     # Each sample counts by how much it adds to what is known, which keeps the error bar small.
     judge, batches, rng = _Judge(run.states), [], np.random.default_rng(noise.seed)
-    sizes, root = batch_sizes(timeline, noise), square_root(covariance)
+    noiseless = [judge(error) for error in errors]
+    if noiseless[0] < _ON_TARGET:
+        errors, noiseless = errors[:1], noiseless[:1]
+    sizes = batch_sizes(ensemble.timeline, noise)
     for runs in sizes:
-        shifts = [AffineMap(np.eye(size), one) for one in rng.standard_normal((runs, size)) @ root]
-        known = shifts if exact else [AffineMap.identity(size // 2)] * runs
-        noisy = map(AffineMap.__matmul__, _sampled(timeline, fluctuations, runs, rng), shifts)
-        added = [
-            [judge(error @ one) - judge(error @ counted) for error in errors]
-            for one, counted in zip(noisy, known, strict=True)
-        ]
+        shifts, added = ensemble.displacements(runs, rng), []
+        for shift, rest in zip(shifts, ensemble.fluctuated(runs, rng), strict=True):
+            counted = exact and shift.shift.any()
+            known = [judge(error @ shift) for error in errors] if counted else noiseless
+            added.append(np.subtract([judge(error @ rest @ shift) for error in errors], known))
         batches.append(np.mean(added, axis=0))
-    whole, after = np.clip(means + np.mean(batches, axis=0), 0, 1).tolist()
+    found = np.clip(means + np.mean(batches, axis=0), 0, 1).tolist()
     sigma = standard_error(np.array(batches)[:, 0])
     method: Literal["sampled", "estimated"] = "sampled" if judge.exact else "estimated"
-    return NoisyRun(whole, sigma, min(whole, after), method, sum(sizes), tuple(quanta.tolist()))
-
-
-def batch_sizes(timeline: Timeline, noise: Noise) -> list[int]:
-    """The samples of a batch share the frequencies of their noise, so errors come from batches."""
-    affordable = _SAMPLING_WORK / (len(timeline.cells) * (2 * timeline.omega.shape[1]) ** 3)
-    samples = noise.samples or int(np.clip(affordable, 2 * _MIN_BATCHES, _USUAL_SAMPLES))
-    batches = max(_MIN_BATCHES, ceil(samples / _MAX_BATCH))
-    return [ceil(samples / batches)] * batches
-
-
-def standard_error(values: Floats) -> float:
-    return float(values.std(ddof=1)) / sqrt(len(values))
+    return NoisyRun(found[0], sigma, min(found), method, sum(sizes), quanta)
 
 
 def _exact(
@@ -109,15 +106,6 @@ def _exact(
             return None
         values.append(value)
     return values
-
-
-def _sampled(
-    timeline: Timeline, fluctuations: Sequence[Fluctuation], runs: int, rng: np.random.Generator
-) -> list[AffineMap]:
-    if not fluctuations:
-        return [AffineMap.identity(timeline.omega.shape[1])] * runs
-    drawn = (one.disturb(rng.standard_normal((runs, one.size)), rng) for one in fluctuations)
-    return timeline.errors(reduce(add, drawn))
 
 
 class _Judge:

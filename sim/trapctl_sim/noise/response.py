@@ -55,10 +55,10 @@ def _response(trap: LocalTrap, volts: Floats, cells: list[int]) -> Response:
     wells = find_crystal(trap, volts)
     stronger = find_crystal(replace(trap, rf=trap.rf * (1 + _RF_STEP)), volts)
     by_rf = (np.sqrt(stronger.omega_squared) - np.sqrt(wells.omega_squared)) / _RF_STEP
-    return Response(np.array(cells), volts, *_per_volt(wells), by_rf)
+    return Response(np.array(cells), volts, *per_volt(wells), by_rf)
 
 
-def _per_volt(wells: Crystal) -> tuple[Floats, Floats]:
+def per_volt(wells: Crystal) -> tuple[Floats, Floats]:
     """`tuning` and `push` (..., N, C)."""
     omega = np.sqrt(wells.omega_squared)[..., None]
     omega_squared, force = wells.response(wells.mode)
@@ -86,7 +86,7 @@ def _late_burst(
 ) -> tuple[Floats, Complexes]:
     """−∫ tuning dV and −i ∫ push e^(iθ) dV as (cells, N, C), with θ from each cell's middle."""
     durations, volts = playback.sliced(burst)
-    before = playback.apparatus.wiring.volts(burst.before)
+    before = playback.apparatus.wiring.levels(burst.before)
     steps = np.diff(np.vstack([before, *volts]), axis=0).reshape(volts.shape)
     starts = durations.cumsum().reshape(durations.shape) - durations
     turns = np.vstack(list(np.sqrt(interval.omega_squared) * durations[..., None]))
@@ -99,7 +99,7 @@ def _late_burst(
     angles = np.zeros((cells, phases.shape[1], len(before)))
     kicks = angles.astype(complex)
     for part in (slice(first, first + _BATCH) for first in range(0, len(volts), _BATCH)):
-        tuning, push = _per_volt(find_crystal(playback.trap, volts[part].mean(axis=1)))
+        tuning, push = per_volt(find_crystal(playback.trap, volts[part].mean(axis=1)))
         np.add.at(angles, owners[part], -tuning * steps[part].sum(axis=1, keepdims=True))
         np.add.at(kicks, owners[part], -1j * push * (waves[part].mT @ steps[part]))
     return angles, kicks

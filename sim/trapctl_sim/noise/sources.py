@@ -1,10 +1,10 @@
-"""Each key of `[noise]`, as what it does to a run.
+"""Each key of `[noise]` and of a DAC's data sheet, as what it does to a run.
 
 A random force displaces the ions, which is a Gaussian channel and needs only a covariance. A random
 frequency or timing is not, and is sampled.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +12,11 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import InputError
+from trapctl.hardware.converters import Converter
 from trapctl.hardware.wiring import Wiring
 from trapctl.setup.noise import Noise, VoltageNoise
 from trapctl.units import ANGULAR_HZ, NS
+from trapctl_sim.noise.converters import converter_effects
 from trapctl_sim.noise.response import Response, lateness, responses
 from trapctl_sim.noise.spectra import Spectrum, Tones
 from trapctl_sim.noise.timeline import Disturbance, Timeline
@@ -37,6 +39,10 @@ class Fluctuation:
     steady: bool = True
     """The numbers fix the disturbance. Otherwise the generator picks its frequencies."""
 
+    def numbers(self, runs: int, rng: np.random.Generator) -> Floats:
+        """(runs, size), drawn by `rng`."""
+        return rng.standard_normal((runs, self.size))
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -55,13 +61,24 @@ class Exposure:
     timeline: Timeline
 
     def sources(self, noise: Noise) -> list[Source]:
-        """Those that are not zero."""
+        """Those of `noise`, and those of the DACs whose units the run leaves open."""
+        drive = self.timeline.run.drive
+        unknown = drive.unknown_converters if drive else {}
+        return [*self.of_noise(noise), *self.of_converters(unknown)]
+
+    def of_noise(self, noise: Noise) -> list[Source]:
+        """One for each key of `noise` that is not zero."""
         return [
             *self._of_modes(noise),
             *self._of_voltages(noise),
             *self._of_rf(noise),
             *self._of_timing(noise),
         ]
+
+    def of_converters(self, converters: Mapping[int, Converter]) -> Iterator[Source]:
+        """What the units of a data sheet do, for the DAC in each column of `converters`."""
+        for key, effects in converter_effects(self.timeline, converters).items():
+            yield Source(f"dac.{key}", 0.0, (Fluctuation(effects.size, effects.disturb),))
 
     @property
     def _drive(self) -> Drive:
@@ -79,7 +96,8 @@ class Exposure:
         if (thermal := _per_ion(noise, "thermal_quanta", ions)).any():
             yield Source("thermal_quanta", np.diag(np.tile(thermal, 2)))
         if (rates := _per_ion(noise, "heating_quanta_per_s", ions)).any():
-            quanta = (np.diag(rates * duration) for duration in timeline.durations)
+            gained = rates * noise.heating_factor(timeline.omega) * timeline.durations[:, None]
+            quanta = map(np.diag, gained)
             yield Source("heating_quanta_per_s", timeline.covariance(quanta))
         if (dephasing := _per_ion(noise, "dephasing_per_s", ions)).any():
             spreads = np.sqrt(2 * timeline.durations[:, None, None] * dephasing)

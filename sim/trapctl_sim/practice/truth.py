@@ -65,8 +65,11 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
                 line, 1 + gain * practice.gain_percent / 100, offset * practice.offset_mv / 1000
             ),
             filter=_faster(line.filter, float(np.exp(cutoff * practice.filter_percent / 100))),
+            converter=line.converter and line.converter.unit(own),
         )
-        for line, gain, offset, cutoff in zip(lines, gains, offsets, cutoffs, strict=True)
+        for line, gain, offset, cutoff, own in zip(
+            lines, gains, offsets, cutoffs, rng.spawn(len(lines)), strict=True
+        )
     )
     deviation = Deviation(
         rf=rf * practice.rf_percent / 100,

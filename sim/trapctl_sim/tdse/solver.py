@@ -97,7 +97,7 @@ def solve(
         final,
         target,
         infidelity,
-        min(infidelity, _infidelity_after_phases(final, target, turns)),
+        min(infidelity, best_turns(final, target, turns)[0]),
         truncation,
         step_error,
         stepped.steps,
@@ -148,8 +148,8 @@ def _stepped(
         steps, coarse = 2 * steps, fine
 
 
-def _infidelity_after_phases(final: Wavefunction, target: Wavefunction, turns: Floats) -> float:
-    """The least over rotations of each mode, sought from none and from undoing `turns`."""
+def best_turns(final: Wavefunction, target: Wavefunction, turns: Floats) -> tuple[float, Floats]:
+    """The least infidelity after rotating each mode, and the angles, from none and from `turns`."""
     terms, numbers = target.amplitudes.conj() * final.amplitudes, final.basis.occupations
 
     def infidelity(angles: Floats) -> tuple[float, Floats]:
@@ -161,4 +161,5 @@ def _infidelity_after_phases(final: Wavefunction, target: Wavefunction, turns: F
         minimize(infidelity, start, jac=True, method="BFGS", options={"gtol": 1e-7})
         for start in (np.zeros_like(turns), turns)
     )
-    return max(0.0, min(float(search.fun) for search in searches))
+    best = min(searches, key=lambda search: search.fun)
+    return max(0.0, float(best.fun)), best.x

@@ -80,3 +80,40 @@ def test_resonant_idle_ions_show_as_crosstalk():
 def test_a_target_must_be_an_infidelity(target):
     with pytest.raises(InputError, match="between 0 and 1"):
         error_budget(HOM.program("tuned"), target=target)
+
+
+def test_a_large_budget_adds_up_to_the_dry_run_with_preparation_apart():
+    noise = {"frequency_drift_hz": 12, "heating_quanta_per_s": 8, "samples": 32}
+    ions = [{"z_um": 0, "frequency_mhz": 2.6, "state": {"coherent": 3}}]
+    program = Program.from_dict({"ion": ions, "step": [{"gate": "wait", "duration_us": 5000}]})
+    warm, cold = Setup(noise=noise | {"thermal_quanta": 0.1}), Setup(noise=noise)
+    budget = error_budget(program, warm)
+    anharmonic = next(one.alone for one in budget.causes if one.name == "anharmonicity")
+    for total, setup in ((budget.infidelity, warm), (budget.gate_infidelity, cold)):
+        assert 1 - total == pytest.approx(
+            (1 - dry_run(program, setup).infidelity) * (1 - anharmonic)
+        )
+    assert sum(by_name(budget).values()) == pytest.approx(budget.infidelity)
+    (prepared,) = (one for one in budget.causes if one.stage == "preparation")
+    assert prepared.alone == pytest.approx(0.1 / 1.1)
+    # A coherent state turned by a normal angle of rms σ keeps 1/√(1 + 2nσ²).
+    drift = budget.causes[0]
+    expected = 1 - (1 + 2 * 9 * (2 * pi * 12 * 5e-3) ** 2) ** -0.5
+    assert drift.alone == pytest.approx(expected, abs=3 * drift.sigma)
+
+
+@pytest.mark.slow
+def test_a_data_sheet_has_rows_as_a_mean_over_units_and_as_one_unit():
+    waveform = compile_program(HOM.program("tuned"))
+    dac = {"dnl_lsb": 0.02, "inl_lsb": 0.05, "glitch_nv_s": 0.002}
+    mean = error_budget(waveform, Setup(dac=dac))
+    assert {cause.key for cause in mean.causes[:3]} == {f"dac.{key}" for key in dac}
+    steps = next(need for need in mean.dac_needs if need.key == "dac.dnl_lsb")
+    just_enough = dry_run(waveform, Setup(dac={"dnl_lsb": steps.alone}))
+    assert just_enough.infidelity == pytest.approx(1e-3, abs=3 * just_enough.noise.sigma)
+
+    errors = dict.fromkeys(("gain_percent", "offset_mv", "rf_percent", "field_v_per_m"), 0)
+    unit = Setup(dac=dac, practice=errors)
+    found = by_name(error_budget(waveform, unit))
+    both = found["uneven DAC levels"] + found["DAC glitches"]
+    assert both == pytest.approx(dry_run(waveform, unit).infidelity, rel=1e-3)

@@ -1,9 +1,11 @@
 """Heating, dephasing and thermal inputs on ideal ions, against closed forms and QuTiP."""
 
+from dataclasses import replace
 from math import exp, pi, sqrt
 
 import numpy as np
 import pytest
+from scipy.constants import hbar
 
 from trapctl import InputError, Program
 from trapctl.gaussian.maps import AffineMap
@@ -15,7 +17,10 @@ from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.noise import average_noise
 from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.timeline import Timeline
+from trapctl_sim.noise.wavefunction import average_solution
 from trapctl_sim.run import Run
+from trapctl_sim.tdse.solver import solve
+from trapctl_sim.tdse.terms import WeakTerms
 
 PLUS = {"amplitudes": [1, 1]}
 GKP = {"gkp": 0, "delta": 0.3, "epsilon": 0.3}
@@ -166,3 +171,36 @@ def test_dephasing_and_heating_during_a_beamsplitter_match_qutip():
 def test_a_list_must_have_a_value_for_each_ion():
     with pytest.raises(InputError, match="lists 3 values, but the program has 2 ions"):
         average_noise(waiting(PLUS, PLUS), Noise(thermal_quanta=(0, 0, 1)))
+
+
+@pytest.mark.parametrize(("exponent", "factor"), [(None, 4), (-1, 2), (0, 1)])
+def test_heating_goes_as_a_power_of_the_frequency(exponent, factor):
+    noise = Noise(heating_quanta_per_s=10, heating_at_mhz=5.2, heating_exponent=exponent)
+    assert average_noise(waiting(PLUS), noise).added_quanta == pytest.approx([0.01 * factor])
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["product state", "joint array"])
+def test_noise_and_the_kerr_effect_together_match_qutip(joint):
+    qutip = pytest.importorskip("qutip")
+    run, levels, kerr = splitting({"coherent": 1}, {"fock": 1}), 11, 150.0
+    if joint:
+        run = replace(run, entangled=np.outer(*map(fock_amplitudes, run.states)))
+    duration, omega = run.hamiltonian.duration, run.program.omega[0]
+    quartic = np.full((2, 2), kerr * 16 * run.program.isotope.mass * omega**2 / hbar)
+    terms = WeakTerms(np.array([0, duration]), 0 * quartic, quartic)
+    solution = solve(run.hamiltonian, terms, run.schedule, [*map(fock_amplitudes, run.states)])
+    found = average_solution(run, solution, Noise(heating_quanta_per_s=60, dephasing_per_s=50))
+
+    one, lower = qutip.qeye(levels), qutip.destroy(levels)
+    modes = lower & one, one & lower
+    numbers = [mode.dag() * mode for mode in modes]
+    start = qutip.coherent(levels, 1) & qutip.basis(levels, 1)
+    hopping = pi / 4 / duration * (modes[0].dag() * modes[1] + modes[1].dag() * modes[0])
+    jumps = [sqrt(60) * m for m in modes] + [sqrt(60) * m.dag() for m in modes]
+    jumps += [sqrt(2 * 50) * n for n in numbers]
+    anharmonic = hopping + sum(kerr * (n * n + n) for n in numbers)
+    final = qutip.mesolve(anharmonic, start, [0, duration], jumps).final_state
+    expected = 1 - qutip.expect(final, (-1j * duration * hopping).expm() * start)
+    assert 0.1 < solution.infidelity < expected - 0.1
+    assert found.infidelity == pytest.approx(expected, abs=3 * found.sigma)
+    assert found.sigma < 0.04 * expected

@@ -49,22 +49,25 @@ def command(
 
 
 def _print(budget: "Budget") -> None:
-    print_facts(
-        {"infidelity": f"{budget.infidelity:.2e} (simulated)", "target": f"{budget.target:g}"}
-    )
-    total = sum(cause.infidelity for cause in budget.causes) or 1.0
-    print_table(
-        ("cause", "infidelity", "±", "share"),
-        (
+    facts = {"infidelity": f"{budget.infidelity:.2e} (simulated)"}
+    if any(cause.stage == "preparation" for cause in budget.causes):
+        facts["of the gates"] = f"{budget.gate_infidelity:.2e}"
+        facts["of state preparation"] = f"{budget.preparation_infidelity:.2e}"
+    print_facts(facts | {"target": f"{budget.target:g}"})
+    for stage, heading in (("gate", "cause"), ("preparation", "state preparation")):
+        rows = [
             (
                 one.name,
                 f"{one.infidelity:.2e}",
                 f"{one.sigma:.0e}" if one.sigma else "",
-                f"{one.infidelity / total:.1%}",
+                f"{one.infidelity / (budget.infidelity or 1.0):.1%}",
+                f"{one.alone:.2e}",
             )
             for one in budget.causes
-        ),
-    )
+            if one.stage == stage
+        ]
+        if rows:
+            print_table((heading, "infidelity", "±", "share", "alone"), rows)
     print_table(
         ("needed", "alone", "all together", "unit", "key under [noise]"),
         (
@@ -76,6 +79,13 @@ def _print(budget: "Budget") -> None:
                 need.key,
             )
             for need in budget.needs
+        ),
+    )
+    print_table(
+        ("needed without calibration", "alone", "unit", "key under [dac]"),
+        (
+            (need.name, _level(need.alone, "any"), need.unit, need.key.removeprefix("dac."))
+            for need in budget.dac_needs
         ),
     )
 
