@@ -10,7 +10,7 @@ from trapctl_calibration import measure
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.peaks import Estimate
-from trapctl_drivers.lab import Exchange
+from trapctl_drivers.lab import Exchange, Ramsey
 from trapctl_sim.practice.lab import PracticeLab
 from trapctl_sim.practice.truth import true_apparatus
 
@@ -84,3 +84,33 @@ def test_hidden_errors_refuse_no_codes_that_the_setup_allows():
     true = true_apparatus(Setup(limits=limits, practice={"seed": 1}), ONE).wiring
     assert (true.code_range == stated.code_range).all()
     assert true.slew / true.volts_per_code == pytest.approx(stated.slew / stated.volts_per_code)
+
+
+@pytest.mark.parametrize(
+    ("noise", "contrast"),
+    [
+        ({"dephasing_per_s": 500}, np.exp(-0.5)),
+        ({"frequency_drift_hz": 150}, np.exp(-((tau * 0.15) ** 2) / 2)),
+        ({"heating_quanta_per_s": 400}, 1 / 1.4),
+    ],
+)
+def test_the_setups_noise_fades_a_fringe(noise, contrast):
+    bench, row = bench_in((0, 0, 0))
+    setup = Setup(practice=PERFECT | {"readout_error": 0, "coherence_ms": 50}, noise=noise)
+    lab = PracticeLab(setup, ONE)
+    experiment = Ramsey(bench.holding(row, 1e-3), 0, (0.0, tau / 4), 10**6, 0, 2.8e6)
+    in_phase, across = 2 * np.array(lab.measure(experiment).hits) / 10**6 - 1
+    assert in_phase == pytest.approx(contrast * np.exp(-1 / 50), abs=0.06)
+    assert abs(across) < 0.004
+    assert 0.9e-3 < lab.coherence_time < 5e-3
+
+
+def test_a_data_sheet_leaves_the_other_errors_of_a_seed():
+    plain, uneven = (
+        true_apparatus(Setup(practice={"seed": 5}, dac=dac), ONE) for dac in ({}, {"dnl_lsb": 0.5})
+    )
+    assert (plain.wiring.volts_per_code == uneven.wiring.volts_per_code).all()
+    assert (plain.corrections == uneven.corrections).all()
+    errors = uneven.wiring.level_errors(np.full(len(uneven.wiring.lines), 1234))
+    assert len(set(errors)) == len(errors)
+    assert 0.1 < errors.std() < 0.3

@@ -1,17 +1,18 @@
 """A lab that answers experiments with counts, from a truth that it keeps to itself."""
 
-from math import tau
+from math import e, exp, sqrt, tau
 
 import numpy as np
 from scipy.special import ndtr
 
 from trapctl import DeviceError, Program, Setup
-from trapctl.arrays import Floats
+from trapctl.arrays import Complexes, Floats
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
 from trapctl.model.playback import Playback
 from trapctl.setup.practice import Practice
 from trapctl.trap.crystal import IonsLostError
-from trapctl.units import MS, UM
+from trapctl.units import MS, UM, US
 from trapctl_drivers.lab import (
     Counts,
     Exchange,
@@ -22,6 +23,7 @@ from trapctl_drivers.lab import (
     Ramsey,
     Resonance,
 )
+from trapctl_sim.practice.shots import ShotNoise
 from trapctl_sim.practice.truth import HOUR, draw_truth
 
 COOLING = 2 * MS
@@ -29,6 +31,7 @@ COOLING = 2 * MS
 IMAGE_WIDTH = 1 * UM
 TICKLE_PHONONS = 2.0
 """What a drive on resonance leaves in the mode, however long its pulse."""
+_SHORTEST_FRINGE = 10 * US
 _STEADY = 5.0
 """For this many seconds the drift is taken to stand still."""
 
@@ -36,7 +39,12 @@ _STEADY = 5.0
 class PracticeLab(Lab):
     """The ions of `program` in the trap that the setup's `[practice]` table hides.
 
-    Its clock moves with the shots, from the table's `age_h` on.
+    Its clock moves with the shots, from the table's `age_h` on. The setup's `[noise]` acts on
+    every shot, and shortens the `coherence_time` that the lab declares.
+
+    Args:
+        setup: The lab. Without a `[practice]` table it has the default errors.
+        program: Gives the ions.
     """
 
     simulated = True
@@ -46,7 +54,9 @@ class PracticeLab(Lab):
         self._truth = draw_truth(setup, program, practice)
         self._time = practice.age_h * HOUR
         self._last: tuple[object, Playback] | None = None
-        self.coherence_time = practice.coherence_ms * MS
+        self._ions = len(program.ions)
+        self._noise = None if setup.noise.is_quiet else ShotNoise(setup, program)
+        self.coherence_time = self._fringe_time()
 
     @property
     def practice(self) -> Practice:
@@ -70,6 +80,25 @@ class PracticeLab(Lab):
     def resume(self, time: float) -> None:
         self._time = time
 
+    def _fringe_time(self) -> float:
+        """How long it takes the shortest of the ions' fringes to fall to 1/e."""
+        wait = self._practice.coherence_ms * MS
+        while self._noise is not None and wait > _SHORTEST_FRINGE:
+            passive, kicks = _ladders(self._noise.waiting(wait))
+            fringes = np.einsum("mjj,mj->j", passive, np.exp(-(np.abs(kicks) ** 2))) / len(kicks)
+            if fringes.real.min() * self._coherence(wait) > 1 / e:
+                break
+            wait /= sqrt(2)
+        return wait
+
+    def _coherence(self, duration: float) -> float:
+        return exp(-duration / (self._practice.coherence_ms * MS))
+
+    def _shots(self, experiment: Experiment, playback: Playback) -> list[AffineMap]:
+        if self._noise is None:
+            return [AffineMap.identity(self._ions)]
+        return self._noise.during(experiment.waveform, playback)
+
     def _playback(self, codes: Codes, time: float) -> Playback:
         apparatus_time = round(time / _STEADY) * _STEADY if self._truth.drifts else 0.0
         key = apparatus_time, codes.idle.tobytes()
@@ -85,7 +114,9 @@ class PracticeLab(Lab):
                 squares, modes = np.linalg.eigh(np.diag(wells.omega_squared) + wells.coupling)
                 detunings = points[:, None] - np.sqrt(squares) / tau
                 lines = np.sinc(detunings * experiment.waveform.duration) @ modes[ion] ** 2
-                return np.asarray(1 - np.exp(-TICKLE_PHONONS * lines**2))
+                kicks = _ladders(self._shots(experiment, playback))[1][:, ion]
+                stays_cold = np.exp(-(np.abs(kicks) ** 2)).mean()
+                return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines**2))
             case Position():
                 along = (wells.positions - playback.apparatus.sites)[ion] @ z
                 return np.asarray(ndtr((along - points) / IMAGE_WIDTH))
@@ -96,14 +127,26 @@ class PracticeLab(Lab):
 
     def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
         codes, omega = experiment.waveform.codes, np.sqrt(playback.idle.omega_squared)
-        passive, _, kicks = playback.hamiltonian(codes).propagator(omega, omega).ladder()
-        amplitude = passive[experiment.readout, experiment.ion]
-        coherence = np.exp(-codes.duration / self.coherence_time)
-        stays_cold = np.exp(-(abs(kicks[experiment.readout]) ** 2))
+        played = playback.hamiltonian(codes).propagator(omega, omega)
+        passive, kicks = _ladders(self._shots(experiment, playback), played)
+        amplitude = passive[:, experiment.readout, experiment.ion]
+        phonons = np.abs(kicks[:, experiment.readout]) ** 2
+        coherence, stays_cold = self._coherence(codes.duration), np.exp(-phonons)
         if isinstance(experiment, Ramsey):
             turn = tau * experiment.reference * codes.duration + np.array(experiment.points)
-            fringe = np.real(amplitude * np.exp(1j * turn))
-            return np.asarray((1 + coherence * stays_cold * fringe) / 2)
-        arrived = 0.5 + coherence * (abs(amplitude) ** 2 - 0.5)
-        cold = stays_cold * (1 - arrived + arrived * abs(kicks[experiment.readout]) ** 2)
+            fringe = np.real(np.mean(stays_cold * amplitude) * np.exp(1j * turn))
+            return np.asarray((1 + coherence * fringe) / 2)
+        arrived = 0.5 + coherence * (np.abs(amplitude) ** 2 - 0.5)
+        cold = np.mean(stays_cold * (1 - arrived + arrived * phonons))
         return np.full(len(experiment.points), 1 - cold)
+
+
+def _ladders(shots: list[AffineMap], then: AffineMap | None = None) -> tuple[Complexes, Complexes]:
+    """The u (M, N, N) and the α (M, N) of a → u a + α, for each shot's noise and `then`."""
+    matrices = np.array([np.c_[shot.matrix, shot.shift] for shot in shots])
+    if then is not None:
+        matrices = then.matrix @ matrices
+        matrices[..., -1] += then.shift
+    x, p = np.split(matrices, 2, axis=1)
+    from_x, from_p = np.split((x + 1j * p)[..., :-1], 2, axis=2)
+    return (from_x - 1j * from_p) / 2, (x + 1j * p)[..., -1] / sqrt(2)

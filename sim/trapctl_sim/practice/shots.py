@@ -1,0 +1,63 @@
+"""What the noise of a setup does to the shots of an experiment. Each shot is a run of its own."""
+
+from dataclasses import replace
+from functools import cache
+from math import log2
+
+import numpy as np
+
+from trapctl import Program, Setup, Waveform, compile_program
+from trapctl.gaussian.maps import AffineMap
+from trapctl.hardware.codes import Segment
+from trapctl.model.apparatus import assemble
+from trapctl.model.playback import Playback
+from trapctl_sim.noise.ensemble import Ensemble
+from trapctl_sim.noise.sources import Exposure
+from trapctl_sim.noise.timeline import Timeline
+from trapctl_sim.run import Drive, Run
+
+_PAIRS = 128
+_WAITS_AN_OCTAVE = 6
+
+
+class ShotNoise:
+    """Samples of the noise, each as a map that acts on the ions before the waveform does.
+
+    Args:
+        setup: The lab, with its `[noise]` table.
+        program: Gives the ions. A wait has the noise that they feel where they idle.
+    """
+
+    def __init__(self, setup: Setup, program: Program) -> None:
+        self._noise = setup.noise
+        nominal = setup.model_copy(update={"calibration": None})
+        resting = program.model_copy(update={"steps": ()})
+        self._idle = compile_program(resting, nominal)
+        self._playback = Playback(assemble(nominal, resting), self._idle.codes.idle)
+        self._of_wait = cache(self._sample_wait)
+        self._of_gates: dict[str, list[AffineMap]] = {}
+
+    def during(self, waveform: Waveform, playback: Playback) -> list[AffineMap]:
+        """The samples for a waveform, as `playback` plays it."""
+        codes = waveform.codes
+        if not codes.largest_steps.any():
+            return self.waiting(codes.duration)
+        if codes.checksum not in self._of_gates:
+            self._of_gates[codes.checksum] = self._sample(waveform, playback)
+        return self._of_gates[codes.checksum]
+
+    def waiting(self, duration: float) -> list[AffineMap]:
+        """The samples for a wait of about so many seconds."""
+        steps = round(_WAITS_AN_OCTAVE * log2(duration / self._idle.codes.tick))
+        return self._of_wait(round(2 ** (steps / _WAITS_AN_OCTAVE)))
+
+    def _sample_wait(self, ticks: int) -> list[AffineMap]:
+        codes = replace(self._idle.codes, segments=(Segment.hold(self._idle.codes.idle, ticks),))
+        return self._sample(replace(self._idle, codes=codes), self._playback)
+
+    def _sample(self, waveform: Waveform, playback: Playback) -> list[AffineMap]:
+        drive = Drive(playback, waveform.codes, self._noise)
+        run = Run(playback.hamiltonian(waveform.codes), waveform.schedule, waveform.program, drive)
+        timeline = Timeline(run)
+        ensemble = Ensemble(timeline, Exposure(timeline).of_noise(self._noise))
+        return ensemble.opposites(_PAIRS, np.random.default_rng(self._noise.seed))
