@@ -110,6 +110,7 @@ def test_force_replaces_another_kind(lab):
         "calibrate show table.json --residuals --csv out.csv",
         "calibrate show table.json --compare table.json --csv out.csv",
         "inspect w.h5 --plot out.svg",
+        "design-rf ring.toml -o out.toml",
     ],
 )
 def test_a_command_can_be_repeated(lab, command):

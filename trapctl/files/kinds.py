@@ -15,7 +15,7 @@ _MAX_TOML_BYTES = 64 * 2**20
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\3\4"
 _GDS = b"\0\6\0\2"
-_DESIGN_DATE = struct.pack(">6H", 2000, 1, 1, 0, 0, 0)
+_DESIGN_DATE = struct.pack(">6H", 2000 - 1900, 1, 1, 0, 0, 0)
 """The date that trapctl gives every GDSII file. An editor puts its own there."""
 
 
