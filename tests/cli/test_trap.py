@@ -206,3 +206,15 @@ def test_a_real_junction_has_the_symmetry_of_its_layout(cli, shared):
     centre, *arms = cli("trap", chip, "--json").json["nulls"][:5]
     assert centre["position_um"][::2] == pytest.approx([0, 0], abs=1e-3)
     assert [arm["depth_mev"] for arm in arms] == pytest.approx([arms[0]["depth_mev"]] * 4, rel=1e-2)
+
+
+def test_the_rf_option_takes_weights(cli, tmp_path):
+    shapes = ", ".join(
+        f'{{ name = "{name}", x_um = [-{a}, {a}], z_um = [-{a}, {a}], '
+        f"holes_um = [[[-{b}, -{b}], [{b}, -{b}], [{b}, {b}], [-{b}, {b}]]] }}"
+        for name, a, b in (("outer", 60, 20), ("inner", 20, 8))
+    )
+    (tmp_path / "lab.toml").write_text(f'[trap]\nkind = "polygons"\nelectrode = [{shapes}]\n')
+    report = cli("trap", "lab.toml", "--rf", "outer,inner=-1", "--json").json
+    heights = sorted(null["position_um"][1] for null in report["nulls"])
+    assert heights == pytest.approx([5.68, 39.45], abs=0.01)  # from the closed form for squares

@@ -8,9 +8,11 @@ import tomli_w
 
 from trapctl.arrays import Floats
 from trapctl.design.pattern import rf_pattern
-from trapctl.design.spec import DcTiles, RfSpec
+from trapctl.design.spec import MARGIN, DcTiles, RfSpec
 from trapctl.errors import InputError
 from trapctl.files.atomic import atomic_path
+from trapctl.trap import jets
+from trapctl.trap.null import WEAK
 from trapctl.trap.polygons import Polygons
 from trapctl.trap.pseudopotential import Null, find_nulls, starts_above
 from trapctl.trap.sources import outlines
@@ -20,6 +22,8 @@ from trapctl.trap.sources.outlines import Region
 from trapctl.units import UM
 
 RF = "RF"
+_PROMISING = 1.0
+"""A search for nulls starts only where Newton's step is shorter than this many heights."""
 _ARC_STEP = np.radians(5)
 _SETUP_HEADER = """\
 # A chip from `trapctl design-rf`. Add [rf], [confinement] and the wiring of your lab.
@@ -34,6 +38,7 @@ class Design:
     """At the sites, in their order."""
     spurious: tuple[Null, ...]
     """Other nulls, in which an ion could be caught."""
+    cover_um: float | None = None
 
     @property
     def kappa(self) -> float:
@@ -44,7 +49,8 @@ class Design:
         """Write a setup, and beside it the GDSII file that it names. Return the latter's path."""
         path = Path(path)
         drawing = layout_beside(path)
-        trap = {"kind": "gds", "file": drawing.name, "axis": "y", "rf": [RF]}
+        trap: dict[str, object] = {"kind": "gds", "file": drawing.name, "axis": "y", "rf": [RF]}
+        trap |= {} if self.cover_um is None else {"cover_um": self.cover_um}
         with atomic_path(path) as scratch:
             text = _SETUP_HEADER + tomli_w.dumps({"trap": trap})
             scratch.write_text(text, encoding="utf-8", newline="\n")
@@ -60,29 +66,57 @@ def layout_beside(setup: Path) -> Path:
 
 
 def design_chip(spec: RfSpec) -> Design:
-    """The strongest RF electrode for the sites. Its wells are found anew from the polygons."""
+    """The strongest RF electrode for `spec`. Its wells are found anew from the polygons."""
     rf = rf_pattern(spec)
-    tiles = {} if spec.dc is None else _dc_tiles(spec.dc, spec.centre, rf, spec.pixel)
-    layout = Layout({RF: rf, **tiles})
-    electrodes = layout.polygons([RF], None)
+    layout = Layout({RF: rf, **_dc_electrodes(spec, rf)})
+    electrodes = layout.polygons([RF], spec.cover)
     wells = tuple(Null.at(electrodes, site) for site in spec.positions)
-    return Design(layout, electrodes, wells, _spurious(electrodes, spec))
+    return Design(layout, electrodes, wells, _spurious(electrodes, spec), spec.cover_um)
 
 
 def _spurious(electrodes: Polygons, spec: RfSpec) -> tuple[Null, ...]:
     """Search from a quarter of the lowest height upwards, over the whole pattern."""
     lowest = spec.positions[:, 1].min()
-    centre = np.insert(spec.centre, 1, 0)[None]
-    starts = [
-        starts_above(centre, height[None], spec.radius / height)
-        for height in np.geomspace(lowest / 3, spec.radius, 6)
-    ]
+    highest = spec.radius if spec.cover is None else min(spec.radius, spec.cover / 2)
+    layers = max(3, round(2.2 * np.log(3 * highest / lowest)))
+    starts = [_starts(electrodes, spec, y) for y in np.geomspace(lowest / 3, highest, layers)]
     return tuple(
         null
         for null in find_nulls(electrodes, np.concatenate(starts))
         if np.linalg.norm(spec.positions - null.position, axis=1).min() > 1e-3 * lowest
         and null.position[1] > lowest / 4
     )
+
+
+def _starts(electrodes: Polygons, spec: RfSpec, height: float) -> Floats:
+    """A lattice of points (S, 3) at this height, above the RF and somewhat beyond it."""
+    boxes = np.array([outlines.bounds([piece]) for piece in electrodes.rf_shapes])
+    centre = np.insert(spec.centre, 1, 0)[None]
+    near_sites = MARGIN * spec.positions[:, 1].max() + height
+    if len(spec.sites) * near_sites**2 < spec.radius**2:  # the sites are far apart
+        points = starts_above(spec.positions, np.array([height]), near_sites / height)
+    else:
+        points = starts_above(centre, np.array([height]), spec.radius / height)
+    feet = points[:, None, ::2]
+    over = (boxes[:, 0] - 2 * height < feet) & (feet < boxes[:, 1] + 2 * height)
+    points = points[np.any(np.all(over, axis=2), axis=1)]
+    # Every null has a start within one height, from which Newton's step is about that long.
+    jet = electrodes.rf(points, 2)
+    steps = np.linalg.pinv(jets.tensor(jet, 2), rtol=WEAK) @ jets.tensor(jet, 1)[..., None]
+    return np.asarray(points[np.linalg.norm(steps, axis=(1, 2)) < _PROMISING * height])
+
+
+def _dc_electrodes(spec: RfSpec, rf: Region) -> dict[str, Region]:
+    """The rings around the centre, or those of each site with its number before: S2_A1, ..."""
+    if spec.dc is None:
+        return {}
+    if spec.dc.around == "centre":
+        return _dc_tiles(spec.dc, spec.centre, rf, spec.pixel)
+    return {
+        f"S{number}_{name}": region
+        for number, site in enumerate(spec.positions, 1)
+        for name, region in _dc_tiles(spec.dc, site[::2], rf, spec.pixel).items()
+    }
 
 
 def _dc_tiles(tiles: DcTiles, centre: Floats, rf: Region, pixel: float) -> dict[str, Region]:

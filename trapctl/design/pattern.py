@@ -6,15 +6,19 @@ program. Its dual is a smooth function of the plane that is positive just where 
 the outline is drawn as that function's zero contour and shows no pixels.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 from contourpy import contour_generator
 from scipy.optimize import linprog
 
 from trapctl.arrays import Floats
-from trapctl.design.spec import RfSpec
+from trapctl.design.area import Area
+from trapctl.design.spec import MARGIN, RfSpec
 from trapctl.errors import InputError, UnreachableError
 from trapctl.trap import jets
-from trapctl.trap.edges import Edges, signed_area
+from trapctl.trap.edges import signed_area
+from trapctl.trap.polygons import Polygons, under_cover
 from trapctl.trap.sources import outlines
 from trapctl.units import UM
 
@@ -24,33 +28,53 @@ _CONDITIONS = [jets.index(axes) for axes in ("x", "y", "z", "xx", "xy", "xz", "y
 # In units of the lowest height. Below this, an RF amplitude of kilovolts would hold no ion.
 _WEAKEST = 1e-5
 _POLISH_ROUNDS = 40
+_EXACT = 1e-6
+"""The conditions are met to this share of the curvature. Rounding to 1 nm costs more."""
+_THRIFT = 1e-3
+"""The share of the wells' strength that may be given up for a smaller RF electrode."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """Lengths are in units of the lowest height, which keeps the linear program well scaled."""
+
+    sites: Floats
+    """(N, 3), from the middle of the sites."""
+    wanted: Floats
+    """(8 N,): the conditions, up to a common multiple."""
+    area: Area
+    pixel: float
+    cover: float | None
+    cost: float = 0.0
+    """The strength that a unit area of RF must add, to be worth having."""
+
+    def effects(self, points: Floats) -> Floats:
+        """What a unit area at each of `points` (M, 2) adds to the conditions (8 N, M)."""
+        if self.cover is None:
+            found = _patch_jets(self.sites, points)
+        else:
+            found = under_cover(lambda sites: _patch_jets(sites, points), self.sites, self.cover)
+        return found[..., _CONDITIONS].mT.reshape(len(self.wanted), len(points))
 
 
 def rf_pattern(spec: RfSpec) -> list[Floats]:
-    """The RF electrode's polygons (V, 2)."""
-    pixels = np.pi * (spec.radius / spec.pixel) ** 2
-    if pixels * len(_CONDITIONS) * len(spec.sites) > MAX_ENTRIES:
-        raise InputError(
-            f"{len(spec.sites)} sites with {pixels:.0f} pixels are too many. Raise pixel_um from "
-            f"{spec.pixel / UM:.3g}, or lower radius_um from {spec.radius / UM:.3g}."
-        )
-    # Lengths in units of the lowest height keep the linear program well scaled.
+    """The polygons (V, 2) of the RF electrode that `spec` asks for."""
     unit = float(spec.positions[:, 1].min())
-    sites = (spec.positions - np.insert(spec.centre, 1, 0)) / unit
-    tensors = np.array([site.tensor for site in spec.sites])
-    wanted = jets.from_tensors(np.zeros(3), tensors / np.abs(tensors).max())[:, _CONDITIONS].ravel()
-    radius, pixel = spec.radius / unit, spec.pixel / unit
-
+    problem = _problem(spec, unit)
     # The sign of the RF voltage means nothing to an ion, so either will do.
-    solutions = [_optimum(sites, sign * wanted, radius, pixel) for sign in (1, -1)]
-    strength, prices = max(solutions, key=lambda solution: solution[0])
+    signed = (problem, replace(problem, wanted=-problem.wanted))
+    (strength, prices), problem = max(((_optimum(p), p) for p in signed), key=lambda s: s[0][0])
     if strength < _WEAKEST:
         raise UnreachableError(
             "no RF pattern makes these wells. Lower the sites or move them apart, "
             "raise radius_um, or lower pixel_um."
         )
-    contour = _zero_contour(sites, prices, radius, pixel / 2)
-    rings = _polished(contour, sites, wanted, prices, radius, pixel)
+    if problem.cover is not None or len(problem.area.radii) > 1:
+        # Much of the plane now makes no difference: what the cover screens, and what lies around
+        # a site that has strength to spare. A small price on area gives it an outline.
+        problem = replace(problem, cost=_THRIFT * strength / problem.area.size)
+        _, prices = _optimum(problem)
+    rings = _polished(_zero_contour(problem, prices), problem, prices)
     region: list[Floats] = []
     for ring in sorted(rings, key=lambda ring: -abs(signed_area(ring))):
         placed = [ring * unit + spec.centre]
@@ -58,55 +82,80 @@ def rf_pattern(spec: RfSpec) -> list[Floats]:
     return region
 
 
-def _optimum(sites: Floats, wanted: Floats, radius: float, pixel: float) -> tuple[float, Floats]:
-    """The largest multiple of `wanted` that pixels in a disc make, and the conditions' prices."""
-    points = _lattice(radius, pixel).reshape(-1, 2)
-    effects = _effects(sites, points[np.linalg.norm(points, axis=1) <= radius]) * pixel**2
+def _problem(spec: RfSpec, unit: float) -> _Problem:
+    sites = (spec.positions - np.insert(spec.centre, 1, 0)) / unit
+    tensors = np.array([site.tensor for site in spec.sites])
+    wanted = jets.from_tensors(np.zeros(3), tensors / np.abs(tensors).max())[:, _CONDITIONS].ravel()
+    area, pixel = Area.disc(spec.radius / unit), spec.pixel / unit
+    largest = MAX_ENTRIES / len(wanted) * pixel**2
+    # Between distant sites, the plane does next to nothing for any of them.
+    are_distant = np.linalg.norm(sites[:, ::2], axis=1).max() > MARGIN * sites[:, 1].max() / 2
+    if are_distant and (spec.radius_um is None or area.size > largest):
+        area = Area(area.radius, sites[:, ::2], MARGIN * sites[:, 1])
+    if area.size > largest:
+        raise InputError(
+            f"{len(sites)} sites with {area.size / pixel**2:.0f} pixels are too many. Raise "
+            f"pixel_um from {spec.pixel / UM:.3g}, or lower radius_um from {spec.radius / UM:.3g}."
+        )
+    return _Problem(sites, wanted, area, pixel, spec.cover and spec.cover / unit)
+
+
+def _optimum(problem: _Problem) -> tuple[float, Floats]:
+    """The largest multiple of the wanted conditions that pixels make, and their prices."""
+    wanted, per_pixel = problem.wanted, problem.pixel**2
+    effects = problem.effects(problem.area.points(problem.pixel))
     count = effects.shape[1]
+    # The solver's tolerances are absolute, and must not swallow the cost of a pixel.
+    scale = 1e-3 / (problem.cost * per_pixel) if problem.cost else 1.0
     result = linprog(
-        np.append(np.zeros(count), -1),
-        A_eq=np.column_stack([effects, -wanted]) / pixel**2,
+        scale * np.append(np.full(count, problem.cost * per_pixel), -1),
+        A_eq=np.column_stack([effects, -wanted / per_pixel]),
         b_eq=np.zeros(len(wanted)),
         bounds=[(0, 1)] * count + [(0, np.inf)],
         method="highs-ipm",
         options={"presolve": False},
     )
-    return (0.0, wanted) if result.fun is None else (-result.fun, result.eqlin.marginals)
+    if result.x is None:
+        return 0.0, wanted
+    return float(result.x[-1]), result.eqlin.marginals / (scale * per_pixel)
 
 
-def _effects(sites: Floats, points: Floats) -> Floats:
-    """What a unit area at each point (M, 2) adds to the conditions (8 N, M), from φ = y/2πR³."""
+def _patch_jets(sites: Floats, points: Floats) -> Floats:
+    """Jets (N, M, 10) at `sites` (N, 3) of a unit area at `points` (M, 2): φ = y/2πR³."""
     r = sites[:, None] - np.insert(points, 1, 0, axis=1)
     x, y, z = np.moveaxis(r, -1, 0)
     square = (r**2).sum(axis=-1)
     first, second = -3 / square, 15 * y / square**2
-    field = [first * x * y, first * y * y + 1, first * z * y]
-    curvature = [
-        second * x * x + first * y,
-        second * x * y + first * x,
-        second * x * z,
-        second * y * z + first * z,
-        second * z * z + first * y,
-    ]
-    effects = np.stack(field + curvature, axis=1) / (2 * np.pi * square[:, None] ** 1.5)
-    return np.asarray(effects.reshape(-1, len(points)))
+    terms = {
+        "": y,
+        "x": first * x * y,
+        "y": first * y * y + 1,
+        "z": first * z * y,
+        "xx": second * x * x + first * y,
+        "xy": second * x * y + first * x,
+        "xz": second * x * z,
+        "yy": second * y * y + 3 * first * y,
+        "yz": second * y * z + first * z,
+        "zz": second * z * z + first * y,
+    }
+    in_order = np.stack([terms[axes] for axes in sorted(terms, key=jets.index)], axis=-1)
+    return np.asarray(in_order / (2 * np.pi * square[..., None] ** 1.5))
 
 
-def _lattice(radius: float, step: float) -> Floats:
-    """Points (n, n, 2) that cover a disc, with a margin."""
-    line = step * np.arange(-np.ceil(radius / step) - 1, np.ceil(radius / step) + 2)
-    return np.stack(np.meshgrid(line, line), axis=-1)
-
-
-def _zero_contour(sites: Floats, prices: Floats, radius: float, step: float) -> list[Floats]:
+def _zero_contour(problem: _Problem, prices: Floats) -> list[Floats]:
     """The rings around where RF pays. Those of holes have a negative area."""
-    lattice = _lattice(radius, step)
-    gain = np.array([prices @ _effects(sites, row) for row in lattice])
-    # Near the rim, the gain is capped by a cone of about its own size that is zero on the rim.
-    rim = (radius - np.linalg.norm(lattice, axis=-1)) / step
-    level = np.minimum(gain, np.abs(gain) * rim)
-    contours = contour_generator(lattice[..., 0], lattice[..., 1], level, line_type="Separate")
-    rings = [_thinned(np.asarray(line)[:-1], 2 * step) for line in contours.lines(0.0)]
+    step = problem.pixel / 2
+    rings = []
+    for part, lattice in problem.area.patches(step):
+        level = np.full(lattice.shape[:2], -1.0)
+        for row, points in enumerate(lattice):
+            rim = part.depth(points) / step
+            near = rim > -2
+            gain = prices @ problem.effects(points[near]) - problem.cost
+            # Near the rim, the gain is capped by a cone of about its own size that is zero there.
+            level[row, near] = np.minimum(gain, np.abs(gain) * rim[near])
+        contours = contour_generator(lattice[..., 0], lattice[..., 1], level, line_type="Separate")
+        rings += [_thinned(np.asarray(line)[:-1], 2 * step) for line in contours.lines(0.0)]
     return [ring for ring in rings if len(ring) >= 3 and abs(signed_area(ring)) > step**2]
 
 
@@ -118,31 +167,31 @@ def _thinned(ring: Floats, spacing: float) -> Floats:
     return np.column_stack([np.interp(places, along, axis) for axis in closed.T])
 
 
-def _polished(
-    rings: list[Floats], sites: Floats, wanted: Floats, prices: Floats, radius: float, pixel: float
-) -> list[Floats]:
+def _polished(rings: list[Floats], problem: _Problem, prices: Floats) -> list[Floats]:
     """Move the vertices until the polygons meet the conditions exactly.
 
     Each moves as the contour would if the prices changed, which keeps the pattern optimal.
     """
+    wanted, pixel = problem.wanted, problem.pixel
     # The common multiple is free, so only what lies across `wanted` is an error.
     across = np.eye(len(wanted)) - np.outer(wanted, wanted) / (wanted @ wanted)
     for _ in range(_POLISH_ROUNDS if rings else 0):
-        signs = np.sign([signed_area(ring) for ring in rings])
-        each = Edges.around([[ring] for ring in rings]).jets(sites, 2)
-        made = np.einsum("r,nrj->nj", signs, each)[:, _CONDITIONS].ravel()
-        if np.abs(across @ made).max() < 1e-9 * np.abs(made).max():
+        signs = np.sign([signed_area(ring) for ring in rings]).tolist()
+        made = (
+            Polygons({}, rings, problem.cover, signs).rf(problem.sites, 2)[:, _CONDITIONS].ravel()
+        )
+        if np.abs(across @ made).max() < _EXACT * np.abs(made).max():
             return rings
         vertices = np.concatenate(rings)
         chords = np.concatenate([np.roll(r, -1, axis=0) - np.roll(r, 1, axis=0) for r in rings]) / 2
         lengths = np.linalg.norm(chords, axis=1)
         outwards = chords[:, ::-1] * [1, -1] / lengths[:, None]
-        effects = _effects(sites, vertices)
+        effects = problem.effects(vertices)
         steepness = sum(
-            np.abs(prices @ (_effects(sites, vertices + side * pixel * outwards) - effects))
+            np.abs(prices @ (problem.effects(vertices + side * pixel * outwards) - effects))
             for side in (-1, 1)
         )
-        inside = np.linalg.norm(vertices, axis=1) < radius - pixel / 2
+        inside = problem.area.depth(vertices) > pixel / 2
         shifts = (across @ effects * inside / steepness).T
         moves = shifts @ np.linalg.lstsq(across @ effects * lengths @ shifts, -across @ made)[0]
         moves *= pixel / max(pixel, np.abs(moves).max())

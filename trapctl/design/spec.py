@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from trapctl.arrays import Floats
@@ -13,7 +14,7 @@ from trapctl.units import UM
 
 MAX_SITES = 64
 # The best ring reaches out to 3.4 heights; arrays reach somewhat further.
-_DEFAULT_MARGIN = 5
+MARGIN = 5
 # Tensors are typed with few digits. A trace this small beside the tensor is taken for rounding.
 _ROUNDING = 1e-2
 
@@ -69,13 +70,15 @@ class Site(Spec):
 
 
 class DcTiles(Spec):
-    """DC electrodes: what the RF leaves free, cut into rings and sectors about the centre."""
+    """DC electrodes: what the RF leaves free, cut into rings and sectors."""
 
     radii_um: tuple[Positive, ...] = Field(min_length=1, max_length=20)
     """The outer radius of each ring."""
     sectors: Count = Field(ge=3, le=72)
     turn_deg: Real = 0.0
     """The angle of the first cut, from x towards z."""
+    around: Literal["centre", "sites"] = "centre"
+    """Whether the rings surround the middle of all sites, or each site has its own."""
 
     @model_validator(mode="after")
     def _rings_widen(self) -> Self:
@@ -91,6 +94,8 @@ class RfSpec(Document):
     sites: tuple[Site, ...] = Field(alias="site", min_length=1, max_length=MAX_SITES)
     radius_um: Positive | None = Field(None, le=1e6)
     """The RF stays this near the sites' centre. By default five heights beyond the sites."""
+    cover_um: Positive | None = None
+    """The height of a grounded plane above the chip."""
     pixel_um: Positive | None = None
     """By default an eighth of the lowest height."""
     dc: DcTiles | None = None
@@ -101,6 +106,31 @@ class RfSpec(Document):
         for first, second in np.argwhere(np.triu(distances < MIN_DISTANCE, 1))[:1] + 1:
             raise ValueError(f"sites {first} and {second} are in one place. Move one")
         return self
+
+    @model_validator(mode="after")
+    def _sites_are_under_the_cover(self) -> Self:
+        # From halfway up, the field of every patch of the chip points upwards, so none cancel.
+        for number, site in enumerate(self.sites, 1):
+            if self.cover_um is not None and site.height_um >= self.cover_um / 2:
+                raise ValueError(
+                    f"site {number} is too high: under a grounded cover, the RF field can vanish "
+                    f"only below half its height. Raise cover_um above {2 * site.height_um:g}"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _rings_of_sites_are_apart(self) -> Self:
+        if self.dc is not None and self.dc.around == "sites" and len(self.sites) > 1:
+            room = pdist(self.positions[:, ::2]).min() / 2 / UM
+            if self.dc.radii_um[-1] > room * (1 + 1e-9):
+                raise ValueError(
+                    f"the DC rings of two sites overlap. Keep radii_um within {room:g}"
+                )
+        return self
+
+    @property
+    def cover(self) -> float | None:
+        return None if self.cover_um is None else self.cover_um * UM
 
     @property
     def positions(self) -> Floats:
@@ -116,7 +146,7 @@ class RfSpec(Document):
         if self.radius_um is not None:
             return self.radius_um * UM
         spread = np.linalg.norm(self.positions[:, ::2] - self.centre, axis=1)
-        return float((spread + _DEFAULT_MARGIN * self.positions[:, 1]).max())
+        return float((spread + MARGIN * self.positions[:, 1]).max())
 
     @property
     def pixel(self) -> float:

@@ -1,10 +1,12 @@
 """The kinds of `[trap]` table that give a chip's geometry: polygons, or a GDSII file."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from trapctl.arrays import Floats
 from trapctl.errors import located
@@ -24,6 +26,20 @@ def _as_names(value: object) -> object:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 """One name or a list of them. A number stands for the shape of that number."""
+
+
+def _some_weight(weights: dict[str, float]) -> dict[str, float]:
+    if not any(weights.values()):
+        raise ValueError("at least one RF electrode needs a weight other than 0")
+    return weights
+
+
+RfElectrodes = Annotated[
+    Annotated[Names, Tag("Names")]
+    | Annotated[dict[str, Real], AfterValidator(_some_weight), Tag("Weights")],
+    Discriminator(lambda given: "Weights" if isinstance(given, Mapping) else "Names"),
+]
+"""Names, or each name with its share of the RF voltage: −1 is in antiphase."""
 Layers = Annotated[tuple[Count, ...], BeforeValidator(listed)]
 Coordinate = Annotated[Real, Field(ge=-1e6, le=1e6)]
 Pair = tuple[Coordinate, Coordinate]
@@ -33,12 +49,22 @@ Outline = Annotated[tuple[Pair, ...], Field(min_length=3)]
 class Chip(Spec):
     """What all drawn traps have in common. The rest of the chip's plane is grounded."""
 
-    rf: Names = ()
+    rf: RfElectrodes = ()
     """By default the electrodes whose names start with RF."""
     cover_um: Positive | None = None
     """The height of a grounded plane above the chip."""
     split_gaps_um: Positive | None = None
     """Gaps up to this width are shared between their neighbours. By default they are ground."""
+    heights_um: tuple[Positive, Positive] | None = None
+    """The ions are in the RF nulls between these heights. It chooses among nulls above one site."""
+
+    @model_validator(mode="after")
+    def _heights_are_a_range(self) -> Self:
+        if self.heights_um is not None:
+            low, high = self.heights_um
+            if not low < high <= (self.cover_um or high):
+                raise ValueError("heights_um must be [lowest, highest], below any cover")
+        return self
 
     @abstractmethod
     def layout(self) -> Layout:
@@ -49,7 +75,10 @@ class Chip(Spec):
         if self.split_gaps_um is not None:
             layout = layout.with_split_gaps(self.split_gaps_um * UM)
         cover = None if self.cover_um is None else self.cover_um * UM
-        return layout.polygons(self.rf, cover)
+        chip = layout.polygons(self.rf, cover)
+        if self.heights_um is None:
+            return chip
+        return replace(chip, null_heights=(self.heights_um[0] * UM, self.heights_um[1] * UM))
 
 
 class Shape(Spec):

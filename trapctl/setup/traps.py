@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from fnmatch import fnmatch
+from itertools import filterfalse
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -10,12 +11,12 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.spec import Count, DataFile, Positive, Real, Spec, Vector, beside_document
-from trapctl.setup.chips import GdsTrap, Names, PolygonTrap
+from trapctl.setup.chips import GdsTrap, PolygonTrap, RfElectrodes
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.reference import pitch_under, reference_trap
-from trapctl.trap.sources.exports import Frame, read_exports
+from trapctl.trap.sources.exports import Frame, holds_no_potential, read_exports
 from trapctl.trap.sources.multipoles import Multipoles, multipole_jet, read_multipoles
-from trapctl.trap.sources.names import called_rf, chosen, naturally, rf_among
+from trapctl.trap.sources.names import called_rf, naturally, rf_among, weights_of
 from trapctl.units import UM
 
 Axis = Literal["x", "y", "z"]
@@ -43,8 +44,8 @@ class SimulatedTrap(Spec):
 
     kind: Literal["potentials"] = "potentials"
     files: tuple[DataFile, ...] | dict[str, DataFile] = Field(min_length=1)
-    """Files or patterns such as "fields/*.vtk", or a table of names and files."""
-    rf: Names = ()
+    """Files, folders or patterns such as "fields/*.vtk", or a table of names and files."""
+    rf: RfElectrodes = ()
     unit_um: Positive | None = None
     """The length unit of files that give none."""
     axis: Axis = "z"
@@ -63,12 +64,16 @@ class SimulatedTrap(Spec):
         paths = []
         for pattern in patterns:
             path = beside_document(pattern, info)
+            if path.is_dir():
+                path /= "*"
             if "*" not in path.name:
                 paths.append(path)
                 continue
-            found = [p for p in path.parent.glob("[!.]*") if fnmatch(p.name, path.name)]
-            if not found:
+            matches = [p for p in path.parent.glob("[!.]*") if fnmatch(p.name, path.name)]
+            if not matches:
                 raise ValueError(f"no file in {path.parent} matches {path.name!r}")
+            # If nothing else matches, reading the first will say what these files are.
+            found = list(filterfalse(holds_no_potential, matches)) or matches
             paths += sorted(found, key=lambda p: naturally(p.name))
         return paths
 
@@ -97,7 +102,7 @@ class MultipoleTrap(Spec):
     """The table's length unit: 1000 for coefficients in 1/mm and 1/mm²."""
     height_um: Real
     """The table's centre lies this far above the origin."""
-    rf: Names = ()
+    rf: RfElectrodes = ()
     rf_multipoles: dict[str, Real] | None = None
     """The RF's own multipoles per volt, for a table that has no row for it."""
     radius_um: Positive = 25.0
@@ -108,7 +113,7 @@ class MultipoleTrap(Spec):
         rows = read_multipoles(self.file, unit)
         with located(self.file):
             if self.rf_multipoles is not None:
-                driven = chosen(self.rf, rows)
+                driven = weights_of(self.rf, rows)
             elif self.rf or called_rf(rows):
                 driven = rf_among(rows, self.rf)
             else:
@@ -116,7 +121,8 @@ class MultipoleTrap(Spec):
                     "the table has no row for the RF. Name one with rf, or give the RF's curvature "
                     "per volt, as in rf_multipoles = { Y22 = 7.6 }."
                 )
-        rf = sum((rows[name] for name in driven), multipole_jet(self.rf_multipoles or {}, unit))
+        shares = (weight * rows[name] for name, weight in driven.items())
+        rf = sum(shares, multipole_jet(self.rf_multipoles or {}, unit))
         names = tuple(name for name in rows if name not in driven)
         dc = np.reshape([rows[name] for name in names], (len(names), len(rf)))
         return Multipoles(names, dc, rf, np.array([0, self.height_um * UM, 0]), self.radius_um * UM)

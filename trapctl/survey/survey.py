@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.errors import TrapctlError, UnreachableError
+from trapctl.errors import TrapctlError
 from trapctl.model.apparatus import assemble, rf_amplitude
 from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
 from trapctl.progress import Progress
 from trapctl.setup.setup import Setup
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
+from trapctl.survey.nulls import misplaced, nulls_near_origin, stacked_nulls
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.floquet import secular_mode
-from trapctl.trap.polygons import Polygons
-from trapctl.trap.pseudopotential import Null, Saddle, find_nulls, lowest_saddle, starts_above
+from trapctl.trap.pseudopotential import Null, Saddle, lowest_saddle
 from trapctl.trap.sources.multipoles import pure_volts
 from trapctl.trap.sources.sampled import FitQuality, SampledElectrodes
-from trapctl.units import ANGULAR_MHZ, MM, UM
+from trapctl.units import ANGULAR_MHZ, MM
 
 MOST_NULLS = 12
 # A fit whose curvature is less sure than this, beside the strongest electrode's, gets a warning.
@@ -51,7 +51,7 @@ class Survey:
     rf_amplitude: float
     rf_omega: float
     rf_wells: tuple[RfWell, ...]
-    """At the program's ions, or else those nearest the origin."""
+    """At the program's ions and then above or below them, or else those nearest the origin."""
     ions: HeldIons | None
     """The program's, or else one trial ion in the first well, if the trap can hold it."""
     multipole_volts: Floats
@@ -81,16 +81,18 @@ def survey_trap(
     ions, warnings = None, []
     if program is None:
         electrodes = setup.trap.electrodes(np.zeros((1, 3)))
-        nulls = _nulls_near_origin(electrodes)
+        nulls = nulls_near_origin(electrodes)
         if len(nulls) > MOST_NULLS:
             warnings.append(f"only the nearest {MOST_NULLS} of {len(nulls)} RF nulls are listed.")
         del nulls[MOST_NULLS:]
-        warnings += _misplaced(electrodes, nulls[0])
+        warnings += misplaced(electrodes, nulls[0]) + stacked_nulls(electrodes, nulls[:1])[1]
     else:
         apparatus = assemble(setup, program)
         electrodes, ions = apparatus.electrodes, held_ions(apparatus, program.omega, progress)
         nulls = [Null.at(electrodes, site) for site in apparatus.sites]
-        warnings += apparatus.cautions
+        others, choice = stacked_nulls(electrodes, nulls)
+        nulls += others
+        warnings += [*apparatus.cautions, *choice]
     wells = tuple(_rf_well(electrodes, null, isotope, amplitude, rf_omega) for null in nulls)
 
     if not wells[0].stable:
@@ -109,50 +111,10 @@ def survey_trap(
     fits = electrodes.quality(first) if isinstance(electrodes, SampledElectrodes) else {}
     connected = np.isin(electrodes.names, setup.grounded, invert=True)[:, None]
     multipoles = pure_volts(electrodes.dc(first[None], 2)[0] * connected, MM)
+    if isinstance(electrodes, SampledElectrodes):
+        warnings += electrodes.doubts
     notes = (*warnings, *_poor_fits(fits))
     return Survey(isotope, electrodes, amplitude, rf_omega, wells, ions, multipoles, fits, notes)
-
-
-def _nulls_near_origin(electrodes: Electrodes) -> list[Null]:
-    low, high = electrodes.heights
-    if isinstance(electrodes, Polygons):
-        # A chip need not be drawn about its origin, so look around its RF electrodes too.
-        vertices = np.insert(np.concatenate(electrodes.rf_shapes), 1, 0, axis=1)
-        nearest = vertices[np.argmin(np.linalg.norm(vertices, axis=1))]
-        feet = np.array([np.zeros(3), nearest, (vertices.min(axis=0) + vertices.max(axis=0)) / 2])
-        starts = starts_above(np.unique(feet, axis=0), np.geomspace(2 * low, high / 2, 12))
-    else:
-        starts = np.zeros((3, 3))
-        if isinstance(electrodes, SampledElectrodes):
-            starts += electrodes.box.mean(axis=0)
-        starts[:, 1] = np.linspace(low, high, 7)[1::2]
-    nulls = find_nulls(electrodes, starts)
-    if not nulls:
-        electrodes.rf(starts[1:2], 2)  # if the source itself is at fault, it says why
-        raise UnreachableError(
-            f"there is no RF null between y = {low / UM:.3g} and {high / UM:.3g} µm. "
-            "Check which electrodes carry the RF."
-        )
-    return nulls
-
-
-def _misplaced(electrodes: Electrodes, null: Null) -> list[str]:
-    """A warning if the trap's origin or axes seem not to be trapctl's."""
-    if isinstance(electrodes, Polygons):
-        vertices = np.concatenate(electrodes.rf_shapes)
-        if (vertices.min(axis=0) > 0).any() or (vertices.max(axis=0) < 0).any():
-            return [
-                "the origin lies beside the RF electrodes, so the first null may be one at their "
-                "edge. In a layout's setup, set origin_um to the point under the ions."
-            ]
-    elif isinstance(electrodes, SampledElectrodes) and null.is_line:
-        along = int(np.abs(null.axes[0]).argmax())
-        if along != 2:
-            return [
-                f"the RF null runs along {'xy'[along]}, not z, so the height may be wrong too. "
-                "Under [trap], set axis and up to the files' axes along the chain and off the chip."
-            ]
-    return []
 
 
 def _rf_well(

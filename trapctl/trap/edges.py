@@ -44,6 +44,10 @@ class Edges:
         signs = csr_array((table[:, 5] * sense, places), shape=(len(electrodes), len(edges)))
         return cls(edges[:, :2], edges[:, 2:], signs)
 
+    def summed(self, weights: Sequence[float]) -> "Edges":
+        """The one electrode that these make together, each with its share of `weights` (E,)."""
+        return Edges(self.starts, self.ends, csr_array(np.array([weights]) @ self.signs))
+
     def jets(self, points: Floats, order: int) -> Floats:
         """Jets (P, E, size(order)) at points (P, 3) above the plane."""
         result = np.empty((len(points), self.signs.shape[0], jets.size(order)))

@@ -1,9 +1,12 @@
 """Where the RF field vanishes."""
 
+from contextlib import suppress
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 
 from trapctl.arrays import Bools, Floats
-from trapctl.errors import UnreachableError
+from trapctl.errors import InputError, UnreachableError
 from trapctl.trap import jets
 from trapctl.trap.electrodes import Electrodes
 from trapctl.units import UM
@@ -14,14 +17,29 @@ WEAK = 0.02
 """An axis with less than this share of the strongest RF curvature runs along a null line."""
 
 
-def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floats:
-    """The RF null (N, 3) above each of `positions` (N, 3).
+@runtime_checkable
+class Boxed(Protocol):
+    """A source that covers only a box, and whose origin may lie anywhere."""
 
-    An ion that is free in x slides to the null line beside it, or to a point null. The others keep
-    their x and z, and take the height at which the RF field is weakest.
+    @property
+    def box(self) -> Floats:
+        """The lowest and the highest corner (2, 3)."""
+
+
+def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floats:
+    """The RF null (N, 3) above each ion.
+
+    Args:
+        electrodes: The trap.
+        positions: The points (N, 3) below the ions.
+        free_x: (N,). An ion that is free in x slides to the null line beside it, or to a point
+            null. The others keep their x and z, and take the height where the RF field is weakest.
     """
     sites = positions.astype(float)
-    sites[:, 1] = _first_heights(electrodes, positions)
+    if isinstance(electrodes, Boxed):
+        left, right = electrodes.box[:, 0]
+        sites[free_x & ((sites[:, 0] <= left) | (sites[:, 0] >= right)), 0] = (left + right) / 2
+    sites[:, 1] = _first_heights(electrodes, sites)
     low, high = electrodes.heights
     free = np.column_stack([free_x, np.ones_like(free_x), free_x])
     for _ in range(_MAX_ITERATIONS):
@@ -29,7 +47,7 @@ def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floa
         hessian = jets.tensor(jet, 2) * free[:, None, :]
         step = -(np.linalg.pinv(hessian, rtol=WEAK) @ jets.tensor(jet, 1)[..., None])[..., 0]
         size = np.linalg.norm(step, axis=1, keepdims=True)
-        reach = min(high - low, sites[:, 1].max()) / 5
+        reach = float(length_scale(electrodes, sites).max()) / 5
         sites += step * reach / np.maximum(size, reach)
         sites[:, 1] = np.clip(sites[:, 1], low, high)
         if size.max() < 1e-9 * reach:
@@ -37,20 +55,49 @@ def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floa
     ion = int(size.argmax())
     raise UnreachableError(
         f"the trap has no RF null near ion {ion}, at x = {positions[ion, 0] / UM:g} µm and "
-        f"z = {positions[ion, 2] / UM:g} µm. Move the ion, or check which electrodes carry RF."
+        f"z = {positions[ion, 2] / UM:g} µm, between y = {low / UM:.3g} and {high / UM:.3g} µm. "
+        "Move the ion, or check which electrodes carry RF."
     )
+
+
+def length_scale(electrodes: Electrodes, points: Floats) -> Floats:
+    """The length over which the field of `electrodes` changes at `points` (..., 3).
+
+    That is the height, where y counts from a chip below, and at most the range of heights.
+    """
+    low, high = electrodes.heights
+    above = points[..., 1] if low > 0 else np.full(points.shape[:-1], np.inf)
+    return np.asarray(np.minimum(above, high - low))
+
+
+def heights_to_try(electrodes: Electrodes, count: int) -> Floats:
+    """`count` heights that span those of `electrodes`, each `length_scale` getting its share."""
+    low, high = electrodes.heights
+    return np.asarray((np.geomspace if low > 0 else np.linspace)(low, high, count))
+
+
+def rf_where_known(electrodes: Electrodes, points: Floats, order: int) -> Floats:
+    """The RF's jets up to `order` at `points` (P, 3), with NaN where `electrodes` have no data."""
+    found = np.full((len(points), jets.size(order)), np.nan)
+    try:
+        found[:] = electrodes.rf(points, order)
+    except InputError:
+        for row, point in enumerate(points):
+            with suppress(InputError):
+                found[row] = electrodes.rf(point[None], order)[0]
+    return found
 
 
 def _first_heights(electrodes: Electrodes, positions: Floats) -> Floats:
     """Heights (N,) from which Newton's method is nearest its goal."""
-    low, high = electrodes.heights
-    heights = (np.geomspace if low > 0 else np.linspace)(low, high, _SCAN_POINTS)
+    heights = heights_to_try(electrodes, _SCAN_POINTS)
     points = np.repeat(positions[:, None], len(heights), axis=1).astype(float)
     points[..., 1] = heights
-    jet = electrodes.rf(points.reshape(-1, 3), 2).reshape(*points.shape[:2], -1)
+    jet = rf_where_known(electrodes, points.reshape(-1, 3), 2).reshape(*points.shape[:2], -1)
     field = np.linalg.norm(jets.tensor(jet, 1), axis=-1)
     curvature = np.linalg.norm(jets.tensor(jet, 2), axis=(-2, -1))
     # The field also fades far from the chip, but there its curvature fades faster.
-    distance = field / np.maximum(curvature, np.finfo(float).tiny)
-    scale = heights if low > 0 else 1.0
-    return np.asarray(heights[np.argmin(distance / scale, axis=1)])
+    distance = field / np.where(curvature > 0, curvature, np.nan)
+    scale = heights if heights[0] > 0 else 1.0
+    # Above an ion that the source does not cover at all, the first step will say why.
+    return np.asarray(heights[np.argmin(np.nan_to_num(distance / scale, nan=np.inf), axis=1)])

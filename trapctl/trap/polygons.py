@@ -1,6 +1,6 @@
 """Polygonal electrodes in a gapless, grounded plane, with or without a grounded cover."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +23,10 @@ class Polygons:
     rf_shapes: Sequence[Floats]
     cover: float | None = None
     """The height of a grounded plane above the chip."""
+    rf_weights: Sequence[float] | None = None
+    """The share of the RF voltage on each of `rf_shapes`. By default all carry the whole."""
+    null_heights: tuple[float, float] | None = None
+    """Where to look for RF nulls. By default at all heights that suit the RF electrodes."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -30,9 +34,13 @@ class Polygons:
 
     @property
     def heights(self) -> tuple[float, float]:
+        if self.null_heights is not None:
+            return self.null_heights
         extent = float(np.ptp(np.concatenate(self.rf_shapes), axis=0).min())
         highest = min(2 * extent, 0.99 * (self.cover or np.inf))
-        return highest / 2000, highest
+        # Wells that lie far apart are no higher for that.
+        widest_piece = max(float(np.ptp(shape, axis=0).max()) for shape in self.rf_shapes)
+        return min(highest / 2000, widest_piece / 100), highest
 
     def dc(self, points: Floats, order: int) -> Floats:
         return self._jets(self._dc_edges, points, order)
@@ -46,7 +54,8 @@ class Polygons:
 
     @cached_property
     def _rf_edges(self) -> Edges:
-        return Edges.around([self.rf_shapes])
+        weights = self.rf_weights or [1.0] * len(self.rf_shapes)
+        return Edges.around([[shape] for shape in self.rf_shapes]).summed(weights)
 
     def _jets(self, edges: Edges, points: Floats, order: int) -> Floats:
         if not (points[:, 1] > 0).all():
@@ -57,20 +66,26 @@ class Polygons:
             raise InputError(
                 f"the potential is known only below the cover, {self.cover / UM:g} µm."
             )
-        return edges.jets(points, order) + _images(edges, points, order, self.cover)
+        return under_cover(lambda at: edges.jets(at, order), points, self.cover)
 
 
-def _images(edges: Edges, points: Floats, order: int, cover: float) -> Floats:
-    """What a cover at height H adds: Σ_n φ(2nH + y) − φ(2nH − y), for n from 1.
+def under_cover(in_the_open: Callable[[Floats], Floats], points: Floats, cover: float) -> Floats:
+    """Jets under a grounded plane at the height H: φ(y) + Σ_n φ(2nH + y) − φ(2nH − y), from n = 1.
 
     The sum converges slowly for large electrodes, so its tail is taken as an integral over n,
     which comes to −∫φ/2H over the heights a ± y, with a halfway to the next pair of images.
+
+    Args:
+        in_the_open: Gives the jets (P, E, terms) of φ, without the plane, at points (P, 3).
+        points: (P, 3), between the chip and the plane.
+        cover: H.
     """
-    exponents = jets.EXPONENTS[: jets.size(order)]
+    direct = in_the_open(points)
+    exponents = jets.EXPONENTS[: direct.shape[-1]]
 
     def seen_from(level: float, sign: int) -> Floats:
         moved = points * [1, sign, 1] + [0, level, 0]
-        return np.asarray(edges.jets(moved, order) * sign ** exponents[:, 1])
+        return np.asarray(in_the_open(moved) * sign ** exponents[:, 1])
 
     levels = 2 * cover * np.arange(1, _IMAGE_PAIRS + 1)
     total = sum(seen_from(level, 1) - seen_from(level, -1) for level in levels)
@@ -81,4 +96,4 @@ def _images(edges: Edges, points: Floats, order: int, cover: float) -> Floats:
     for place, (i, j, k) in enumerate(exponents):
         if j:
             integral[..., place] = ends[..., jets.index("x" * i + "y" * (j - 1) + "z" * k)]
-    return np.asarray(total - integral / (2 * cover))
+    return np.asarray(direct + (total - integral / (2 * cover)))

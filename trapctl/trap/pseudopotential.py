@@ -1,18 +1,18 @@
 """The landscape of |∇φ|² for the RF electrodes: its nulls, and the passes that lead out of them."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.errors import InputError
 from trapctl.trap import jets
 from trapctl.trap.electrodes import Electrodes
-from trapctl.trap.null import WEAK
+from trapctl.trap.null import WEAK, heights_to_try, length_scale, rf_where_known
 
 _ITERATIONS = 40
-# These are in units of `_scale`.
+_STARTS_AN_OCTAVE = 3
+_MOST_STARTS = 45
+# These are in units of `length_scale`.
 _LONGEST_STEP = 0.25
 _START_SPACING = 0.7
 _SETTLED = 1e-6
@@ -60,7 +60,7 @@ class Saddle:
 
 def rf_field(electrodes: Electrodes, points: Floats) -> Floats:
     """|∇φ| per volt at points (P, 3), with NaN where the source does not cover them."""
-    return np.asarray(np.linalg.norm(_rf(electrodes, points, 1)[:, 1:], axis=1))
+    return np.asarray(np.linalg.norm(rf_where_known(electrodes, points, 1)[:, 1:], axis=1))
 
 
 def find_nulls(electrodes: Electrodes, starts: Floats) -> list[Null]:
@@ -74,6 +74,22 @@ def find_nulls(electrodes: Electrodes, starts: Floats) -> list[Null]:
                 nulls.append(null)
     # Rounding keeps the order of nulls that a symmetry makes equally near.
     return sorted(nulls, key=lambda null: np.round([_size(null), *null.position], 9).tolist())
+
+
+def nulls_above(electrodes: Electrodes, site: Floats) -> list[Null]:
+    """Every null of `electrodes` on the upright line through `site` (3,), from the lowest up."""
+    low, high = electrodes.heights
+    count = _STARTS_AN_OCTAVE * np.log2(high / low if low > 0 else 4)
+    starts = np.tile(site, (3 + min(int(count), _MOST_STARTS), 1))
+    starts[:, 1] = heights_to_try(electrodes, len(starts))
+    points = _descend(electrodes, starts)
+    aside = np.linalg.norm((points - site)[:, ::2], axis=1)
+    points = points[aside < _SAME_LINE * length_scale(electrodes, points)]
+    nulls: list[Null] = []
+    for point in points[np.argsort(points[:, 1])]:
+        if not any(_holds(electrodes, null, point) for null in nulls):
+            nulls.append(Null.at(electrodes, point))
+    return nulls
 
 
 def starts_above(feet: Floats, heights: Floats, reach: float = 2.0) -> Floats:
@@ -92,13 +108,13 @@ def lowest_saddle(electrodes: Electrodes, null: Null) -> Saddle | None:
     There is none if the potentials are not known as far out as it lies.
     """
     basis = null.axes[1:] if null.is_line else null.axes
-    scale = float(_scale(electrodes, null.position))
+    scale = float(length_scale(electrodes, null.position))
     points = _first_crests(electrodes, null.position, scale * _directions(len(basis)) @ basis)
     if not null.is_line:
         # Rays miss a narrow valley, so also climb along its floor from both sides of the null.
         points = np.vstack([points, null.position + np.outer([-1, 1], _RAY[0] * scale * basis[0])])
     for _ in range(_ITERATIONS):
-        jet = _rf(electrodes, points, 3)
+        jet = rf_where_known(electrodes, points, 3)
         known = np.isfinite(jet[:, 0])
         points, jet = points[known], jet[known]
         field, hessian = jets.tensor(jet, 1), jets.tensor(jet, 2)
@@ -125,10 +141,11 @@ def _descend(electrodes: Electrodes, points: Floats) -> Floats:
     found = [np.empty((0, 3))]
     for _ in range(_ITERATIONS):
         points = points[(low <= points[:, 1]) & (points[:, 1] <= high)]
-        jet = _rf(electrodes, points, 2)
+        jet = rf_where_known(electrodes, points, 2)
         known = np.isfinite(jet[:, 0])
         points, jet = points[known], jet[known]
-        field, hessian, scale = jets.tensor(jet, 1), jets.tensor(jet, 2), _scale(electrodes, points)
+        field, hessian = jets.tensor(jet, 1), jets.tensor(jet, 2)
+        scale = length_scale(electrodes, points)
         steps = -(np.linalg.pinv(hessian, rtol=WEAK) @ field[..., None])[..., 0]
         left = np.linalg.norm(steps, axis=1) / scale
         bound = _NEAR_ZERO * scale * np.linalg.norm(hessian, axis=(1, 2))
@@ -158,7 +175,7 @@ def _nearest_origin(electrodes: Electrodes, null: Null) -> Null:
 def _holds(electrodes: Electrodes, null: Null, point: Floats) -> bool:
     offset = null.axes[int(null.is_line) :] @ (point - null.position)
     reach = _SAME_LINE if null.is_line else _SAME_PLACE
-    return bool(np.linalg.norm(offset) < reach * _scale(electrodes, null.position))
+    return bool(np.linalg.norm(offset) < reach * length_scale(electrodes, null.position))
 
 
 def _first_crests(electrodes: Electrodes, centre: Floats, rays: Floats) -> Floats:
@@ -187,24 +204,6 @@ def _directions(dimensions: int) -> Floats:
     levels = np.linspace(-1, 1, 82)[1:-1]
     angles, radii = np.pi * (3 - np.sqrt(5)) * np.arange(len(levels)), np.sqrt(1 - levels**2)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), levels])
-
-
-def _rf(electrodes: Electrodes, points: Floats, order: int) -> Floats:
-    """The RF's jets, with NaN at points that the source does not cover."""
-    found = np.full((len(points), jets.size(order)), np.nan)
-    try:
-        found[:] = electrodes.rf(points, order)
-    except InputError:
-        for row, point in enumerate(points):
-            with suppress(InputError):
-                found[row] = electrodes.rf(point[None], order)[0]
-    return found
-
-
-def _scale(electrodes: Electrodes, points: Floats) -> Floats:
-    """The length over which the field changes: the height, where there is a chip below."""
-    low, high = electrodes.heights
-    return np.minimum(points[..., 1] if low > 0 else np.full(points.shape[:-1], np.inf), high - low)
 
 
 def _shortened(steps: Floats, scale: Floats) -> Floats:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import j1
 
 from trapctl import InputError, Setup, UnreachableError
 from trapctl.design.chip import design_chip
@@ -50,6 +51,38 @@ def test_each_site_gets_a_null_and_a_common_multiple_of_its_tensor():
     assert np.abs(np.linalg.solve(curvatures, jet[:, 1:4, None])).max() < 0.1 * NM
 
 
+def test_distant_sites_each_get_the_best_ring_and_their_own_dc_electrodes():
+    sites = [{"x_um": x, "height_um": 50} for x in (-1000, 1000)]
+    dc = {"radii_um": [300], "sectors": 3, "around": "sites"}
+    design = design_chip(RfSpec.from_dict({"site": sites, "dc": dc}))
+    assert [well.kappa for well in design.wells] == pytest.approx([0.2979] * 2, abs=3e-4)
+    ring = np.pi * (3.381**2 - 0.678**2) * (50 * UM) ** 2
+    assert outlines.area(design.electrodes.rf_shapes) == pytest.approx(2 * ring, rel=0.03)
+    assert design.electrodes.names == tuple(f"S{s}_A{n}" for s in (1, 2) for n in (1, 2, 3))
+
+
+def test_under_a_cover_the_well_is_where_the_bessel_integral_has_it():
+    spec = RfSpec.from_dict({"site": [{"height_um": 50}], "cover_um": 200})
+    radii = np.linalg.norm(np.concatenate(rf_pattern(spec)), axis=1) / (50 * UM)
+    hole, rim = radii[radii < 2].mean(), radii[radii > 2].mean()
+    # On a disc's axis, φ = a ∫ J₁(ka) sinh k(H − y)/sinh kH dk. Here y = 1 and H = 4.
+    k = np.linspace(1e-6, 40, 40_001)
+    ring = (rim * j1(k * rim) - hole * j1(k * hole)) / np.sinh(4 * k)
+    field, curvature = (
+        np.trapezoid(ring * f, k) for f in (k * np.cosh(3 * k), k**2 * np.sinh(3 * k))
+    )
+    assert abs(field / curvature) < 3e-3
+    assert abs(curvature) / np.cbrt(4) == pytest.approx(0.330, abs=2e-3)
+
+
+def test_the_cover_of_a_design_is_saved_with_it(tmp_path):
+    spec = {"site": [{"height_um": 50}], "cover_um": 300, "radius_um": 120, "pixel_um": 12}
+    design_chip(RfSpec.from_dict(spec)).save(tmp_path / "chip.toml")
+    site = np.array([[0, 50 * UM, 0]])
+    jet = Setup.load(tmp_path / "chip.toml").trap.electrodes(site).rf(site, 2)[0]
+    assert np.abs(np.linalg.solve(jets.tensor(jet, 2), jet[1:4])).max() < 2 * NM
+
+
 def test_the_triangle_has_a_spurious_well_over_its_centre(triangle):
     (well,) = triangle.spurious
     assert np.abs(well.position[::2]).max() < 0.5 * UM
@@ -83,6 +116,12 @@ def test_the_saved_chip_and_the_bundled_one_are_the_design(triangle, tmp_path):
         ([{"curvature": [1, -1]}], {}, "three numbers, or three rows"),
         ([{"curvature": [[1, 1, 0], [0, -1, 0], [0, 0, 0]]}], {}, "symmetric"),
         ([{}, {}], {}, "sites 1 and 2 are in one place"),
+        ([{}], {"cover_um": 90}, "Raise cover_um above 100"),
+        (
+            [{}, {"x_um": 400}],
+            {"dc": {"radii_um": [300], "sectors": 4, "around": "sites"}},
+            "Keep radii_um within 200",
+        ),
         ([{}], {"pixel_um": 0.01}, "Raise pixel_um"),
         ([{}], {"dc": {"radii_um": [50, 20], "sectors": 4}}, "radii_um must rise"),
     ],

@@ -28,7 +28,10 @@ def command(
     ] = None,
     rf: Annotated[
         str | None,
-        typer.Option(metavar="NAME,NAME", help="The RF electrodes, by name or by number."),
+        typer.Option(
+            metavar="NAME,NAME",
+            help="The RF electrodes, by name or number. NAME=-1 is in antiphase.",
+        ),
     ] = None,
     program: Annotated[
         Path | None, typer.Option(help="Hold this program's ions. By default one trial ion.")
@@ -57,7 +60,7 @@ def command(
     if plot is not None:  # Matplotlib is slow to import
         from trapctl_cli.plots import figures, trap
 
-    names = None if rf is None else [name.strip() for name in rf.split(",") if name.strip()]
+    names = None if rf is None else _rf_electrodes(rf)
     keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
     drive = {"amplitude_v": rf_volts, "frequency_mhz": rf_mhz}
     setup = _setup(source, {"trap": {"rf": names, **keys}, "rf": drive})
@@ -84,6 +87,13 @@ def command(
     report = trap_report.survey_report(survey)
     (print_json if as_json else trap_report.print_survey)(report)
     print_warnings(survey.warnings)
+
+
+def _rf_electrodes(option: str) -> list[str] | dict[str, str]:
+    """`A,B` as a list of names, and `A,B=-1` as names with their weights."""
+    entries = [entry.partition("=") for entry in option.split(",") if entry.strip()]
+    weights = {name.strip(): weight.strip() or "1" for name, _, weight in entries}
+    return weights if "=" in option else list(weights)
 
 
 def _is_layout(path: Path) -> bool:

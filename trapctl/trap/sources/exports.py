@@ -10,23 +10,30 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
+from trapctl.files.kinds import kind_of
 from trapctl.trap.sources.ansys import read_fld
-from trapctl.trap.sources.comsol import read_comsol
-from trapctl.trap.sources.names import rf_among
+from trapctl.trap.sources.drawings import DRAWINGS, unread_drawing
+from trapctl.trap.sources.laplace import upward_curvature
+from trapctl.trap.sources.names import RfChoice, called_rf, rf_among
 from trapctl.trap.sources.npz import read_npz
+from trapctl.trap.sources.quantities import REMEDY
 from trapctl.trap.sources.sampled import Cloud, SampledElectrodes
 from trapctl.trap.sources.samples import UNNAMED, Samples
-from trapctl.trap.sources.vtk import read_vtk
+from trapctl.trap.sources.tables import read_table
+from trapctl.trap.sources.vtk import is_vtk_mesh, read_vtk
 from trapctl.units import UM
 
 _READERS: dict[str, Callable[[Path], Samples]] = {
-    ".txt": read_comsol,
-    ".csv": read_comsol,
-    ".dat": read_comsol,
+    **dict.fromkeys((".txt", ".csv", ".tsv", ".dat"), read_table),
     ".fld": read_fld,
     ".vtk": read_vtk,
     ".npz": read_npz,
 }
+# Shares of ∇²φ in the curvature. One large element of a solver's mesh can reach the second.
+_NO_POTENTIAL = 0.5
+_DOUBTFUL = 0.15
+_MOST_VOLTS = 1.05
+"""No potential exceeds that of its electrode, but for a solver's error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +48,29 @@ class Frame:
     """The length unit, for files that give none."""
 
 
+def holds_no_potential(path: Path) -> bool:
+    """Whether `path` is one of the meshes, drawings and logs that lie beside a solver's exports."""
+    if not path.is_file() or path.suffix.lower() not in _READERS or kind_of(path) in DRAWINGS:
+        return True
+    return path.suffix.lower() == ".vtk" and is_vtk_mesh(path)
+
+
 def read_exports(
-    files: Sequence[Path] | Mapping[str, Path], frame: Frame, rf: Sequence[str]
+    files: Sequence[Path] | Mapping[str, Path], frame: Frame, rf: RfChoice
 ) -> SampledElectrodes:
-    """Read the potentials at 1 V. A listed file with one potential gives it its own name."""
+    """Read each electrode's potential at 1 V.
+
+    Args:
+        files: Files by the name of their electrode, or a list of them. A listed file with one
+            potential gives it its own name.
+        frame: How their coordinates become trapctl's.
+        rf: The electrodes that carry the RF. By default those whose names start with RF.
+    """
     sources: dict[str, Path] = {}
+    others: dict[str, str] = {}
     # Electrodes on the same points share the work of a fit.
     groups: list[tuple[Floats, dict[str, Floats]]] = []
-    for path, name, points, values in _columns(files, frame):
+    for path, name, points, values in _columns(files, frame, others):
         if name in sources:
             raise InputError(f"{path}: the electrode {name} is also in {sources[name]}.")
         sources[name] = path
@@ -62,9 +84,35 @@ def read_exports(
         Cloud(str(sources[next(iter(own))]), tuple(own), points, np.stack([*own.values()], axis=-1))
         for points, own in groups
     ]
+    doubts = [doubt for cloud in clouds for doubt in _judge(cloud, sources)]
+    for name in rf or called_rf(sources) or called_rf(others):
+        if name in others and name not in sources:
+            raise InputError(f"{others[name]}. {REMEDY}")
     driven = rf_among(sources, rf)
     dc = tuple(name for name in sources if name not in driven)
-    return SampledElectrodes(clouds, dc, tuple(driven))
+    return SampledElectrodes(clouds, dc, driven, tuple(doubts))
+
+
+def _judge(cloud: Cloud, sources: Mapping[str, Path]) -> list[str]:
+    """Refuse what is clearly no potential, and give warnings for what may not be one at 1 V."""
+    doubts = []
+    for column, (name, share) in enumerate(zip(cloud.names, upward_curvature(cloud), strict=True)):
+        fault = (
+            "does not obey Laplace's equation, and curves upwards everywhere as a pseudopotential "
+            f"or the magnitude of a field does. {REMEDY}"
+        )
+        if share > _NO_POTENTIAL:
+            raise InputError(f"{sources[name]}: {name} is no potential: it {fault}")
+        if share > _DOUBTFUL:
+            doubts.append(f"{name} may be no potential: it {fault}")
+        values = cloud.values[..., column]
+        peak = np.abs(values[np.isfinite(values)]).max(initial=0)
+        if values.ndim == 1 and peak > _MOST_VOLTS:
+            doubts.append(
+                f"the potential of {name} reaches {peak:.3g} V, but is taken to be that of 1 V. "
+                "Export each electrode at 1 V."
+            )
+    return doubts
 
 
 def _alike(first: Floats, second: Floats) -> bool:
@@ -72,9 +120,12 @@ def _alike(first: Floats, second: Floats) -> bool:
 
 
 def _columns(
-    files: Sequence[Path] | Mapping[str, Path], frame: Frame
+    files: Sequence[Path] | Mapping[str, Path], frame: Frame, others: dict[str, str]
 ) -> Iterator[tuple[Path, str, Floats, Floats]]:
-    """The file, name, points and values of each electrode, in trapctl's frame."""
+    """The file, name, points and values of each electrode, in trapctl's frame.
+
+    The arrays that are no potentials are noted in `others`, each with what it is.
+    """
     given = isinstance(files, Mapping)
     for file_name, path in files.items() if isinstance(files, Mapping) else _short_names(files):
         with located(path):
@@ -82,9 +133,11 @@ def _columns(
             unit = _unit(samples, frame)
             if given and len(samples.columns) > 1:
                 raise InputError("the file holds several electrodes. Give files as a list.")
+        others |= {name: f"{path}: {clause}" for name, clause in samples.others.items()}
+        field_unit = 1.0 if samples.field_in_si else unit
         points = (samples.points * unit - frame.origin)[:, frame.axes]
         for name, values in samples.columns.items():
-            turned = values if values.ndim == 1 else values[:, frame.axes] / unit
+            turned = values if values.ndim == 1 else values[:, frame.axes] / field_unit
             yield path, file_name if given or name == UNNAMED else name, points, turned
 
 
@@ -97,8 +150,13 @@ def _short_names(paths: Sequence[Path]) -> list[tuple[str, Path]]:
 
 
 def _read(path: Path) -> Samples:
+    if kind_of(path) in DRAWINGS:
+        raise InputError(unread_drawing(kind_of(path)))
     if path.suffix.lower() not in _READERS:
-        raise InputError(f"unknown kind of file. Its name must end in {', '.join(_READERS)}.")
+        what = f"this is {kind_of(path)}" if path.is_file() else "there is no such file"
+        raise InputError(
+            f"{what}. Potentials are read from files that end in {', '.join(_READERS)}."
+        )
     samples = _READERS[path.suffix.lower()](path)
     if not np.isfinite(samples.points).all():
         raise InputError("a coordinate is not a number. Export the file again.")

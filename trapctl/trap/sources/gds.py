@@ -30,6 +30,8 @@ _END_OF_LIBRARY = 4
 _MAX_VERTICES = 8190
 
 Label = tuple[str, Floats]
+_Placed = tuple[Label, list[int]]
+"""A label, and the regions that it lies on."""
 
 
 def read_gds(
@@ -186,18 +188,23 @@ def _conductors(shapes: Region) -> list[Region]:
 
 
 def _named(regions: Sequence[Region], labels: Sequence[Label]) -> Layout:
-    names = _own_names(regions, labels)
-    if not names:
+    placed = [pair for pair in zip(labels, _under(regions, labels), strict=True) if pair[1]]
+    if not placed:
         return Layout({numbered(place + 1): region for place, region in enumerate(regions)})
 
-    # Layout programs cut large shapes into pieces, of which only one bears the label.
+    # Layout programs cut large shapes into pieces, which need not each bear the label.
     pieces = DisjointSet(range(len(regions)))
     for first, second in outlines.neighbours(regions, TOUCH):
         if outlines.separation(regions[first], regions[second]) <= TOUCH:
             pieces.merge(first, second)
+    names: dict[int, str] = {}
     for group in pieces.subsets():
-        if len(texts := {names[place] for place in group if place in names}) == 1:
+        own = [(label, [p for p in under if p in group]) for label, under in placed]
+        own = [(label, under) for label, under in own if under]
+        if len(texts := {text for (text, _), _ in own}) == 1:
             names.update(dict.fromkeys(group, texts.pop()))
+        else:
+            names |= _own_names(own)
 
     joined: dict[str, list[Floats]] = {text: [] for text in sorted(names.values(), key=naturally)}
     unnamed = set()
@@ -211,10 +218,10 @@ def _named(regions: Sequence[Region], labels: Sequence[Label]) -> Layout:
     return Layout(joined, frozenset(unnamed))
 
 
-def _own_names(regions: Sequence[Region], labels: Sequence[Label]) -> dict[int, str]:
+def _own_names(placed: Sequence[_Placed]) -> dict[int, str]:
     """The text on each labelled region. A label on a border goes to the region that has none."""
     names: dict[int, str] = {}
-    waiting = [pair for pair in zip(labels, _under(regions, labels), strict=True) if pair[1]]
+    waiting = list(placed)
     while waiting:
         undecided = []
         for (text, point), under in sorted(waiting, key=lambda pair: len(pair[1])):
@@ -229,13 +236,27 @@ def _own_names(regions: Sequence[Region], labels: Sequence[Label]) -> dict[int, 
             else:
                 undecided.append(((text, point), under))
         if len(undecided) == len(waiting):
-            text, point = undecided[0][0]
-            raise InputError(
-                f"the label {text!r} at {_place(point)} lies on the border of two shapes. "
-                "Move it inside one, or set label_layer = [] and name the shapes by number."
-            )
+            undecided = _settle_one(undecided, names)
         waiting = undecided
     return names
+
+
+def _settle_one(waiting: list[_Placed], names: dict[int, str]) -> list[_Placed]:
+    """Add to `names` for a label between pieces of one electrode, and give the other labels."""
+    for place, ((text, _), under) in enumerate(waiting):
+        blank = {region for region in under if region not in names}
+        claims = [other for (other, _), regions in waiting if blank & set(regions)]
+        others = waiting[:place] + waiting[place + 1 :]
+        if set(claims) <= {text} and len(claims) >= len(blank):
+            names.update(dict.fromkeys(blank, text))
+            return others
+        if len(set(claims)) > 1 and text in (names.get(region) for region in under):
+            return others
+    text, point = waiting[0][0]
+    raise InputError(
+        f"the label {text!r} at {_place(point)} lies on the border of two shapes. "
+        "Move it inside one, or set label_layer = [] and name the shapes by number."
+    )
 
 
 def _place(point: Floats) -> str:

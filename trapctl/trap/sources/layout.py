@@ -10,7 +10,7 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.trap.polygons import Polygons
 from trapctl.trap.sources import outlines
-from trapctl.trap.sources.names import chosen, rf_among
+from trapctl.trap.sources.names import RfChoice, chosen, rf_among
 from trapctl.trap.sources.outlines import TOUCH, Region
 from trapctl.units import NM, UM
 
@@ -89,8 +89,8 @@ class Layout:
                 grown[place] = outlines.combine(wanted, "not", others)
         return replace(self, regions=dict(zip(self.regions, grown, strict=True)))
 
-    def polygons(self, rf: Sequence[str], cover: float | None) -> Polygons:
-        """The trap in which these regions carry the RF."""
+    def polygons(self, rf: RfChoice, cover: float | None) -> Polygons:
+        """The trap in which the regions `rf` carry the RF, under a plane at the height `cover`."""
         driven = rf_among(self.regions, rf)
         left_out = self.unnamed | set(driven)
         dc = {
@@ -98,7 +98,9 @@ class Layout:
             for name, region in self.regions.items()
             if name not in left_out and name.upper() not in _GROUND_NAMES
         }
-        return Polygons(dc, [polygon for name in driven for polygon in self.regions[name]], cover)
+        shapes = [polygon for name in driven for polygon in self.regions[name]]
+        weights = [weight for name, weight in driven.items() for _ in self.regions[name]]
+        return Polygons(dc, shapes, cover, weights)
 
 
 def layout_of(drawn: Iterable[tuple[str, Region]]) -> Layout:

@@ -57,10 +57,13 @@ class Multipoles:
 
     def _offsets(self, points: Floats) -> Floats:
         offsets = points - self.centre
-        if (farthest := np.abs(offsets).max(initial=0)) > self.radius * (1 + 1e-9):
+        if np.abs(offsets).max(initial=0) > self.radius * (1 + 1e-9):
+            row, axis = np.unravel_index(np.abs(offsets).argmax(), offsets.shape)
+            edge = self.centre[axis] + np.sign(offsets[row, axis]) * self.radius
             raise InputError(
-                f"a point lies {farthest / UM:.4g} µm from the centre of the multipole table, "
-                f"which holds within {self.radius / UM:.4g} µm. Move the ion, or raise radius_um."
+                f"a point lies {abs(offsets[row, axis]) / UM:.4g} µm from the centre of the "
+                f"multipole table, which holds within {self.radius / UM:.4g} µm, up to its edge at "
+                f"{'xyz'[axis]} = {edge / UM:.4g} µm. Move the ion, or raise radius_um."
             )
         return offsets
 

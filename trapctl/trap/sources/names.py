@@ -1,11 +1,13 @@
 """The names of electrodes, as every source treats them."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from trapctl.errors import InputError
 
 _MOST_SHOWN = 30
+RfChoice = Sequence[str] | Mapping[str, float]
+"""The RF electrodes: each with its share of the RF voltage, or a list that all carry the whole."""
 
 
 def numbered(number: int) -> str:
@@ -34,9 +36,15 @@ def called_rf(known: Iterable[str]) -> list[str]:
     return [name for name in known if name.upper().startswith("RF")]
 
 
-def rf_among(known: Collection[str], wanted: Sequence[str]) -> list[str]:
-    """The RF electrodes: those `wanted`, or else those whose names start with RF."""
-    found = chosen(wanted, known) or called_rf(known)
+def weights_of(wanted: RfChoice, known: Collection[str]) -> dict[str, float]:
+    """The weight of each electrode that is `wanted`, under its name among those `known`."""
+    weights = wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted, 1.0)
+    return {chosen([name], known)[0]: weight for name, weight in weights.items()}
+
+
+def rf_among(known: Collection[str], wanted: RfChoice) -> dict[str, float]:
+    """The weights of the RF electrodes: those `wanted`, or else the `known` that start with RF."""
+    found = weights_of(wanted or called_rf(known), known)
     if not found:
         raise InputError(
             f"no electrode is called RF. Set rf to those that carry it, from {_listing(known)}."

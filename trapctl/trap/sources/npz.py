@@ -10,11 +10,12 @@ from numpy.lib.npyio import NpzFile
 
 from trapctl.errors import InputError
 from trapctl.files.text import read_bytes
-from trapctl.trap.sources.samples import UNNAMED, Samples, potential_among
+from trapctl.trap.sources.quantities import named_samples, titled
+from trapctl.trap.sources.samples import Samples
 
 
 def read_npz(path: Path) -> Samples:
-    """`X`, `Y` and `Z`, given for every point or as a grid's axes, and an array per electrode."""
+    """The archive at `path`: `X`, `Y`, `Z` (by point or as axes) and an array per electrode."""
     content = io.BytesIO(read_bytes(path))
     try:
         with NpzFile(content, allow_pickle=False) as archive:
@@ -43,9 +44,5 @@ def read_npz(path: Path) -> Samples:
             raise InputError(
                 f"the array {name} has the shape {array.shape}, but {keys[0]} has {axes[0].shape}."
             )
-    if len(arrays) == 1 and (lone := potential_among(arrays)):
-        arrays = {UNNAMED: arrays[lone]}
-    return Samples(
-        np.column_stack([axis.ravel() for axis in axes]).astype(float),
-        {name: array.ravel().astype(float) for name, array in arrays.items()},
-    )
+    points = np.column_stack([axis.ravel() for axis in axes]).astype(float)
+    return named_samples(points, [titled(n, a.ravel().astype(float)) for n, a in arrays.items()])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from trapctl.arrays import Bools, Floats
+from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.trap import jets
 from trapctl.trap.sources.harmonics import Fit, fit_harmonics
@@ -40,18 +40,33 @@ class Cloud:
         known = self.points[self._known]
         return np.array([known.min(axis=0), known.max(axis=0)])
 
+    @property
+    def fills_a_volume(self) -> bool:
+        return bool(self._known.any() and np.ptp(self.box, axis=0).all())
+
+    def neighbours(self, centre: Floats, count: int) -> Ints:
+        """The rows that have data, among the `count` points nearest to `centre` (3,)."""
+        near = np.atleast_1d(
+            self._tree.query(centre / self._scale, min(count, len(self.points)))[1]
+        )
+        return np.asarray(near[self._known[near]])
+
     def fit_near(self, point: Floats) -> Fit:
-        slack = 1e-9 * np.ptp(self.box, axis=0)
-        if not ((self.box[0] - slack <= point) & (point <= self.box[1] + slack)).all():
+        """The fit that holds at a `point` (3,) inside the box."""
+        steps = self._steps
+        beyond = (self.box - point) * [[1], [-1]] - 1e-9 * np.ptp(self.box, axis=0)
+        if not (beyond <= 0).all():
+            side, axis = np.unravel_index(np.argmax(beyond), beyond.shape)
             spans = ", ".join(
-                f"{axis} = {low:.4g} to {high:.4g}"
-                for axis, (low, high) in zip("xyz", self.box.T / UM, strict=True)
+                f"{name} = {low:.4g} to {high:.4g}"
+                for name, (low, high) in zip("xyz", self.box.T / UM, strict=True)
             )
             raise InputError(
-                f"{self.source}: the point {_shown(point)} is outside the grid, which spans "
-                f"{spans} µm. Export a larger region, or check unit_um, axis, up and origin_um."
+                f"{self.source}: the point {_shown(point)} is outside the grid, past its edge at "
+                f"{'xyz'[axis]} = {self.box[side, axis] / UM:.4g} µm. The grid spans {spans} µm. "
+                "Export a larger region, or check unit_um, axis, up and origin_um."
             )
-        nearest = int(self._tree.query((point + _TIE_BREAK * self._steps) / self._scale)[1])
+        nearest = int(self._tree.query((point + _TIE_BREAK * steps) / self._scale)[1])
         if not self._known[nearest]:
             raise InputError(
                 f"{self.source}: there is no data at {_shown(point)}. Is it inside a conductor?"
@@ -63,8 +78,7 @@ class Cloud:
     def _fit_about(self, centre: Floats) -> Fit:
         best = None
         for count in sorted({min(count, len(self.points)) for count in _SAMPLE_COUNTS}):
-            near = np.atleast_1d(self._tree.query(centre / self._scale, count)[1])
-            near = near[self._known[near]][:: -(-count // _MOST_FITTED)]
+            near = self.neighbours(centre, count)[:: -(-count // _MOST_FITTED)]
             fit = fit_harmonics(centre, self.points[near], self.values[near])
             if fit is None:
                 continue
@@ -87,7 +101,8 @@ class Cloud:
         """The grid's spacing (3,) along each axis, or a mesh's mean spacing."""
         extent = np.ptp(self.points, axis=0)
         if not extent.all():
-            raise InputError(f"{self.source}: the points lie in a plane. Export a volume.")
+            where = "in a plane" if np.count_nonzero(extent) == 2 else "on a line"
+            raise InputError(f"{self.source}: the points lie {where}. Export a volume.")
         levels = np.array([len(np.unique(np.round(a, 6))) for a in (self.points / extent).T])
         if levels.prod(dtype=float) <= 2 * len(self.points):
             return np.asarray(extent / (levels - 1))
@@ -119,7 +134,10 @@ class SampledElectrodes:
 
     clouds: Sequence[Cloud]
     names: tuple[str, ...]
-    rf_names: tuple[str, ...]
+    rf_weights: Mapping[str, float]
+    """The share of the RF voltage on each RF electrode."""
+    doubts: tuple[str, ...] = ()
+    """Warnings about what the files hold."""
 
     @property
     def box(self) -> Floats:
@@ -135,7 +153,8 @@ class SampledElectrodes:
         return self._jets(self.names, points, order)
 
     def rf(self, points: Floats, order: int) -> Floats:
-        return np.asarray(self._jets(self.rf_names, points, order).sum(axis=1))
+        each = self._jets(tuple(self.rf_weights), points, order)
+        return np.asarray(np.array([*self.rf_weights.values()]) @ each)
 
     def quality(self, point: Floats) -> Mapping[str, FitQuality]:
         """The fit of every electrode at a point (3,)."""
@@ -147,7 +166,7 @@ class SampledElectrodes:
             found |= {
                 n: FitQuality(*row) for n, row in zip(cloud.names, rows.tolist(), strict=True)
             }
-        return {name: found[name] for name in (*self.rf_names, *self.names)}
+        return {name: found[name] for name in (*self.rf_weights, *self.names)}
 
     def _jets(self, names: Sequence[str], points: Floats, order: int) -> Floats:
         result = np.empty((len(points), len(names), jets.size(order)))

@@ -1,7 +1,8 @@
 """What a field solver exports, before anything is known about the trap."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,11 +10,10 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.units import MM, NM, UM
 
-_LENGTHS = {"m": 1.0, "meter": 1.0, "cm": 10 * MM, "mm": MM, "nm": NM, "in": 25.4 * MM}
-_LENGTHS |= dict.fromkeys(("um", "µm", "μm"), UM) | {"mil": 25.4 * UM}
+LENGTHS = {"m": 1.0, "meter": 1.0, "cm": 10 * MM, "mm": MM, "nm": NM, "in": 25.4 * MM}
+LENGTHS |= dict.fromkeys(("um", "µm", "μm"), UM) | {"mil": 25.4 * UM}
 UNNAMED = ""
 """The name of the only column of a file that does not say whose it is."""
-_POTENTIAL = ("potential", "electric_potential", "phi", "v", "u", "voltage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +22,31 @@ class Samples:
 
     points: Floats
     columns: Mapping[str, Floats]
-    """Each electrode's potential (M,) in volts, or its field (M, 3) in volts per length unit."""
+    """Each electrode's potential (M,) in volts, or its field (M, 3)."""
     unit: float | None = None
     """The length unit in metres, if the file gives it."""
-
-
-def potential_among(names: Iterable[str]) -> str | None:
-    """The array that is named for what it holds, and not for an electrode."""
-    return next((name for name in names if name.lower() in _POTENTIAL), None)
+    field_in_si: bool = False
+    """Whether a field is in V/m. If not, it is in volts per length unit."""
+    others: Mapping[str, str] = field(default_factory=dict)
+    """The arrays that are no potentials, each with a clause that says what it is."""
 
 
 def length_unit(name: str) -> float:
     """The unit of this name, in metres."""
-    if name not in _LENGTHS:
+    if name not in LENGTHS:
         raise InputError(f"unknown length unit {name!r}. Export in m, mm or µm.")
-    return _LENGTHS[name]
+    return LENGTHS[name]
 
 
 def number_rows(lines: Sequence[str], first: int) -> Floats:
     """The table (M, columns) in `lines`, the first of which is line `first` of its file."""
     # A spreadsheet that separates by semicolons writes decimal commas.
-    comma = "." if lines and ";" in lines[0] else " "
-    rows = [line.replace(",", comma).replace(";", " ") for line in lines]
+    # So may one that separates by tabs, and then it writes no points.
+    has_decimal_commas = bool(lines) and (
+        ";" in lines[0] or ("\t" in lines[0] and not re.search(r"\.|,\s", "".join(lines[:50])))
+    )
+    comma = "." if has_decimal_commas else " "
+    rows = [line.replace(",", comma).replace(";", " ").replace("#", "%") for line in lines]
     if not any(row.strip() for row in rows):
         raise InputError("the file holds no rows of numbers.")
     try:

@@ -1,4 +1,4 @@
-"""Legacy VTK grids, in ASCII or binary, as NIST's bem and ParaView write them."""
+"""Legacy VTK volumes, in ASCII or binary, as NIST's bem and ParaView write them."""
 
 import re
 from collections.abc import Iterator
@@ -10,18 +10,30 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.files.text import read_bytes
-from trapctl.trap.sources.samples import UNNAMED, Samples, potential_among
+from trapctl.trap.sources.quantities import Array, named_samples, objections_to, potentials_among
+from trapctl.trap.sources.samples import UNNAMED, Samples
 
-_GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
+_GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID", "UNSTRUCTURED_GRID")
 _TYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "char": "i1", "unsigned_char": "u1"}
+_TYPES |= {"vtktypeint32": ">i4", "vtktypeint64": ">i8"}
 _LINE = re.compile(rb"\s*([^\r\n]*)(?:\r?\n|\r|$)")
 _PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf)?# vtk .*\n.*\n\s*(ASCII|BINARY)\s+DATASET (\w+)", re.I)
 _METADATA = re.compile(rb"\s*METADATA.*?\n\r?\n", re.DOTALL)
 _KEYWORD = re.compile(rb"^[ \t]*(?!nan\b|inf\b)[a-z_]", re.IGNORECASE | re.MULTILINE)
 
 
+def is_vtk_mesh(path: Path) -> bool:
+    """Whether the file at `path` is a VTK mesh: a surface, or cells with no values at points."""
+    data = read_bytes(path)
+    preamble = _PREAMBLE.match(data)
+    kind = preamble[2].upper() if preamble else b""
+    return kind == b"POLYDATA" or (kind == b"UNSTRUCTURED_GRID" and b"POINT_DATA" not in data)
+
+
 def read_vtk(path: Path) -> Samples:
-    """The array `potential`, or `field` where there is none, or else an array per electrode."""
+    """The array `potential` in the file at `path`, or else `field`, or an array per electrode."""
+    if is_vtk_mesh(path):
+        raise InputError("this is a solver's mesh, with no potential in a volume. Leave it out.")
     data = read_bytes(path)
     preamble = _PREAMBLE.match(data)
     if preamble is None or preamble[2].decode().upper() not in _GRIDS:
@@ -34,20 +46,24 @@ def read_vtk(path: Path) -> Samples:
     except (ValueError, IndexError, KeyError):
         raise InputError("the file is damaged or cut short. Export it again.") from None
 
-    arrays.pop("pseudo_potential", None)
-    columns = {
-        name: array[:, 0] if array.shape[1] == 1 else array
-        for name, array in arrays.items()
-        if array.shape in ((len(points), 1), (len(points), 3))
-    }
-    if not columns:
+    shaped = {name: array for name, array in arrays.items() if len(array) == len(points)}
+    scalars = [Array(name, array[:, 0]) for name, array in shaped.items() if array.shape[1] == 1]
+    vectors = {name: array for name, array in shaped.items() if array.shape[1] == 3}
+    if not scalars and not vectors:
         raise InputError("the file holds no potential or field at its points. Export POINT_DATA.")
-    scalars = [name for name, values in columns.items() if values.ndim == 1]
-    lone = potential_among(scalars) if len(scalars) == 1 else None
-    for name in ("potential", lone, "field", *(columns if len(columns) == 1 else ())):
-        if name in columns:
-            return Samples(points, {UNNAMED: columns[name]})
-    return Samples(points, columns)
+    potentials = potentials_among(scalars)
+    for array in potentials:
+        if array.name == "potential" or (len(potentials) == 1 and array.is_generic):
+            return Samples(points, {UNNAMED: array.values})
+    if "field" in vectors:
+        return Samples(points, {UNNAMED: vectors["field"]})
+    columns = {array.name: array.values for array in potentials} | vectors
+    if not columns:
+        return named_samples(points, scalars)
+    if len(columns) == 1:
+        return Samples(points, {UNNAMED: next(iter(columns.values()))})
+    in_order = {name: columns[name] for name in shaped if name in columns}
+    return Samples(points, in_order, others=objections_to(scalars))
 
 
 class _Reader:
@@ -64,6 +80,14 @@ class _Reader:
         assert line is not None  # the pattern matches an empty line too
         self._place = line.end()
         return line[1].decode().split()
+
+    def skip_cells(self, sizes: list[int]) -> None:
+        """Pass over how the points are joined, which from version 5 on takes a block a size."""
+        if not self._data.startswith(b"OFFSETS", self._place):
+            self.numbers(sizes[-1], "int")
+            return
+        for size in sizes:
+            self.numbers(size, self.words()[1])
 
     def numbers(self, count: int, kind: str) -> Floats:
         if self._binary:
@@ -87,6 +111,8 @@ def _point_arrays(reader: _Reader, geometry: dict[str, Floats]) -> Iterator[tupl
                 geometry[key[0]] = reader.numbers(int(size), kind)
             case ["POINTS", size, kind]:
                 geometry["POINTS"] = reader.numbers(3 * int(size), kind).reshape(-1, 3)
+            case ["CELLS" | "CELL_TYPES", *sizes]:
+                reader.skip_cells([int(size) for size in sizes])
             case ["POINT_DATA" | "CELL_DATA" as key, size]:
                 count, on_points = int(size), key == "POINT_DATA"
             case ["SCALARS", name, kind, *components]:
@@ -109,13 +135,13 @@ def _field_array(reader: _Reader) -> tuple[str, Floats]:
 
 def _points(geometry: dict[str, Floats], count: int) -> Floats:
     """The grid's `count` points, with x running fastest."""
-    sizes = [int(size) for size in geometry["DIMENSIONS"]]
     if not count:
         return np.empty((0, 3))
+    if "POINTS" in geometry:
+        return geometry["POINTS"].reshape(count, 3)
+    sizes = [int(size) for size in geometry["DIMENSIONS"]]
     if prod(sizes) != count:
         raise ValueError(count)
-    if "POINTS" in geometry:
-        return geometry["POINTS"]
     if "X" in geometry:
         axes = [geometry[key] for key in "XYZ"]
     else:

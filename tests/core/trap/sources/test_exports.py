@@ -148,6 +148,94 @@ def fine_across_and_coarse_along(folder):
     return npz(folder, grid(axes))
 
 
+FIELDS = {
+    name: -jet[:, [3, 1, 2]]
+    for name, jet in zip(
+        ("RF", *TRAP.names),
+        [
+            TRAP.rf(POINTS[:, [1, 2, 0]] * UM, 1),
+            *TRAP.dc(POINTS[:, [1, 2, 0]] * UM, 1).swapaxes(0, 1),
+        ],
+        strict=True,
+    )
+}
+"""In V/m, along the files' axes."""
+
+
+def each_as_text(folder, header, columns, points=POINTS, between=" "):
+    for name in VALUES:
+        table = np.column_stack([points, *columns(VALUES[name], FIELDS[name])])
+        np.savetxt(folder / f"{name}.txt", table, "%.12g", between, header=header, comments="")
+    return {"files": "*.txt"}
+
+
+def comsol_with_fields(folder):
+    titles = "es.normE (V/m),V (V),es.Ex (V/m),es.Ey (V/m),es.Ez (V/m)"
+    return each_as_text(
+        folder,
+        f"% Length unit,um\n% x,y,z,{titles}",
+        lambda volts, field: (np.linalg.norm(field, axis=1), volts, field),
+        between=",",
+    )
+
+
+def comsol_fields_alone(folder):
+    header = "% Length unit: mm\n% x y z es.Ez (kV/m) es.Ex (kV/m) es.Ey (kV/m)"
+    return each_as_text(folder, header, lambda _, e: (e[:, [2, 0, 1]] / 1e3,), POINTS / 1e3)
+
+
+def comsol_sweep_with_fields(folder):
+    titles, columns = [], []
+    for name in VALUES:
+        setting = ", ".join(f"{other}={int(other == name)}" for other in VALUES)
+        titles += [f"esbe.V (V) @ {setting}", f"esbe.Ex (V/m) @ {setting}"]
+        columns += [VALUES[name], FIELDS[name][:, 0]]
+    header = "x (um),y (um),z (um)," + ",".join(f'"{title}"' for title in titles)
+    table = np.column_stack([POINTS, *columns])
+    np.savetxt(folder / "all.csv", table, "%.12g", ",", header=header, comments="% ")
+    return {"files": "all.csv"}
+
+
+def bare_text(folder):
+    return each_as_text(folder, "", lambda volts, _: (volts,)) | {"unit_um": 1}
+
+
+def bare_text_with_fields(folder):
+    return each_as_text(folder, "# run 3", lambda *both: both, between="\t") | {"unit_um": 1}
+
+
+def a_column_for_each_electrode(folder):
+    table = np.column_stack([POINTS / 1e3, *VALUES.values()])
+    header = ",".join(["x [mm]", "y [mm]", "z [mm]", *VALUES])
+    np.savetxt(folder / "all.csv", table, "%.12g", ",", header=header, comments="")
+    return {"files": "all.csv"}
+
+
+def npz_with_a_pseudopotential(folder):
+    extra = {"RF_pseudo": (FIELDS["RF"] ** 2).sum(axis=1), "C1_Ex": FIELDS["C1"][:, 0]}
+    np.savez(folder / "all.npz", **dict(zip("XYZ", POINTS.T, strict=True)), **VALUES, **extra)
+    return {"files": "all.npz", "unit_um": 1}
+
+
+def a_folder_with_meshes(folder):
+    vtk_like_bem(folder)
+    for name in ("Trap_mesh.vtk", "Trap_RF_mesh.vtk"):
+        (folder / name).write_text("# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\n")
+    (folder / "Trap.stl").write_text("solid trap\nfacet normal 0 0 1\n")
+    (folder / "old").mkdir()
+    return {"files": ".", "unit_um": 40}
+
+
+def unstructured_vtk(folder):
+    for name, values in VALUES.items():
+        text = "# vtk DataFile Version 3.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+        text += f"POINTS {len(POINTS)} double\n{' '.join(map(str, POINTS.ravel()))}\n"
+        text += f"CELLS 1 5\n4 0 1 13 169\nCELL_TYPES 1\n10\nPOINT_DATA {len(POINTS)}\n"
+        text += f"SCALARS phi double\nLOOKUP_TABLE default\n{' '.join(map(str, values))}\n"
+        (folder / f"{name}.vtk").write_text(text)
+    return {"files": "*.vtk", "unit_um": 1}
+
+
 def load(folder, **keys):
     setup = Setup.from_dict({"trap": {"kind": "potentials", **FRAME, **keys}}, folder)
     return setup.trap.electrodes(ION)
@@ -181,12 +269,22 @@ def misses(electrodes, order):
         mesh_nodes,
         coarse_grid,
         fine_across_and_coarse_along,
+        comsol_with_fields,
+        comsol_fields_alone,
+        comsol_sweep_with_fields,
+        bare_text,
+        bare_text_with_fields,
+        a_column_for_each_electrode,
+        npz_with_a_pseudopotential,
+        a_folder_with_meshes,
+        unstructured_vtk,
     ],
 )
 def test_a_noisy_export_gives_the_analytic_curvatures(write, tmp_path):
     electrodes = load(tmp_path, **write(tmp_path))
     assert sorted(electrodes.names) == sorted(NAMES)
     assert misses(electrodes, 2).max() < 1e-3
+    assert not electrodes.doubts
 
 
 def test_the_fit_gives_higher_derivatives_and_reports_the_noise(tmp_path):
@@ -208,7 +306,9 @@ def test_files_may_be_named_and_the_origin_moved(tmp_path):
 
 def test_a_point_outside_the_grid_or_without_data_is_refused(tmp_path):
     electrodes = load(tmp_path, **ansys(tmp_path))
-    with pytest.raises(InputError, match=r"\(0, 60, 0\) µm is outside the grid.* y = 31 to 55"):
+    with pytest.raises(
+        InputError, match=r"\(0, 60, 0\) µm is outside.* edge at y = 55.* y = 31 to 55"
+    ):
         electrodes.dc(np.array([[0, 60, 0]]) * UM, 2)
     with pytest.raises(InputError, match="there is no data at"):
         electrodes.rf(np.array([[-11.9, 31.1, -11.9]]) * UM, 2)
@@ -234,7 +334,14 @@ def test_a_plane_of_points_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "complaint"),
     [
-        ("RF.txt", "1 2 3 4\n", "not a COMSOL export"),
+        ("RF.txt", "1 2 3 4 5 6\n", "3 electrodes, or the three components of a field"),
+        ("RF.txt", "x y z V V2\n0 0 0 1 1\n", "both 'V' and 'V2' may be the potential"),
+        ("RF.txt", "x y z Ex Ey Ez\n0 0 0 1 1 1\n", "in V/m, or in volts per length unit"),
+        ("RF.txt", "% x y V (V) normE (V/m)\n0 0 1 1\n", "expected the columns x, y, z"),
+        ("RF.txt", "% x y z es.Ex (V/m)\n0 0 0 1\n", "one component of a field"),
+        ("RF.fld", 'X, Y, Z, Scalar data "Mag_E"\n0 0 0 1\n', "'Mag_E' is the magnitude"),
+        ("RF.fld", 'X, Y, Z, Vector data "<Hx,Hy,Hz>"\n0 0 0 1 1 1\n', "no electric field"),
+        ("RF.vtk", "# vtk v\n\nASCII\nDATASET POLYDATA\n", "a solver's mesh"),
         ("RF.txt", "% x y z V (V)\n", "no rows"),
         ("RF.txt", "% x y z V (V)\n0 0 0 1\n0 0 1\n", "line 3: expected 4 numbers, found 3"),
         ("RF.txt", "% x y z V (V)\n0 0 0 1+2i\n", "line 2: '1\\+2i' is not a real number"),
@@ -246,7 +353,8 @@ def test_a_plane_of_points_is_refused(tmp_path):
         ("RF.vtk", "<VTKFile>", "not a legacy VTK"),
         ("RF.vtk", "# vtk v\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 2 2", "cut short"),
         ("RF.npz", "text", "cannot read the archive"),
-        ("RF.step", "", "unknown kind of file"),
+        ("RF.step", "ISO-10303-21;", "a STEP model, which trapctl does not read"),
+        ("RF.mat", "MATLAB 5.0", "a MATLAB file. Potentials are read from"),
     ],
 )
 def test_a_faulty_file_is_named_with_its_fault(name, content, complaint, tmp_path):

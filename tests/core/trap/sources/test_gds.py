@@ -88,6 +88,21 @@ def test_labels_on_corners_find_the_electrode_layer(chip):
     assert areas(trap) == {"A": 100, "B": 200}
 
 
+ROW = [box(10 * n, 10 * n + 10, 0, 10) for n in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ([("RF", 10)], {"RF": 300}),
+        ([("RF", 10), ("RF", 20)], {"RF": 300}),
+        ([("RF", 10), ("RF", 10), ("B", 25)], {"B": 100, "RF": 200}),
+    ],
+)
+def test_a_label_may_lie_between_two_pieces_of_its_electrode(chip, labels, expected):
+    assert areas(chip(*ROW, *(label(text, x, 0) for text, x in labels))) == expected
+
+
 def test_numbered_shapes_can_be_named_and_joined(chip):
     tiles = [box(10 * n, 10 * n + 10, 0, 10) for n in range(5)]
     trap = chip(*tiles, names={"RF": [1, 5], "middle": 3})
@@ -110,7 +125,7 @@ def test_gaps_on_their_own_layer_cut_a_plane_into_electrodes(chip):
         ([box(0, 9, 0, 9)], {"cell": "top"}, "no cell 'top'. Choose from TOP"),
         ([box(0, 9, 0, 9)], {"names": {"A": 1, "B": 1}}, "S1 is given two names"),
         ([box(0, 9, 0, 9), label("A", 1, 1), label("B", 2, 2)], {}, "lie on one electrode"),
-        ([box(0, 9, 0, 9), box(9, 19, 0, 9), label("A", 9, 1)], {}, "border of two shapes"),
+        ([*ROW, label("A", 10, 1), label("B", 25, 1)], {}, "border of two shapes"),
         ([gdstk.Reference("ELSEWHERE")], {}, "ELSEWHERE is used but is not in the file"),
         ([gdstk.Reference("TOP")], {}, "TOP contains itself"),
     ],
