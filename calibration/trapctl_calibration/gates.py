@@ -1,5 +1,6 @@
 """The gates and the frequencies of a program, as far as a calibration cares."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,10 +11,12 @@ from trapctl.arrays import Floats
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.program.steps import Beamsplitter
 from trapctl.schedule.layers import Layer
-from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
+from trapctl.setup.trim import LONG_HOLD
+from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, ANGULAR_MHZ
 
 SPLIT = 15 * ANGULAR_KHZ
 """Moved this far to either side of their gate frequency, two ions can be measured apart."""
+_SAME_HOLD = 50 * ANGULAR_HZ
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Visits:
     """Each pair of ions once for each frequency at which it meets."""
     memories: tuple[tuple[float, ...], ...]
     """The memory frequencies (N,) after each lasting change."""
+    holds: tuple[Floats, ...]
+    """All frequencies (N,) at which the ions idle or rest for long, or meet for one gate alone."""
 
 
 def visits_of(program: Program) -> Visits:
@@ -65,7 +70,29 @@ def visits_of(program: Program) -> Visits:
                 key = frozenset(operation.ions), round(omega / ANGULAR_KHZ)
                 gates.setdefault(key, Gate((first, second), omega, layer.omega, ramp))
     memories = dict.fromkeys([layers[0].omega, *(layer.omega_end for layer in layers)])
-    return Visits(tuple(gates.values()), tuple(memories)[1:])
+    rests = (omega for layer in layers for omega in _long_rests(layer))
+    holds = distinct(
+        [*map(np.array, memories), *(gate.split(0) for gate in gates.values()), *rests]
+    )
+    return Visits(tuple(gates.values()), tuple(memories)[1:], holds)
+
+
+def distinct(omegas: Iterable[Floats]) -> tuple[Floats, ...]:
+    """Those of `omegas` (N,) that differ from all before them by more than tuning would."""
+    kept: list[Floats] = []
+    for omega in omegas:
+        if all(np.abs(omega - other).max() > _SAME_HOLD for other in kept):
+            kept.append(omega)
+    return tuple(kept)
+
+
+def _long_rests(layer: Layer) -> Iterator[Floats]:
+    """The frequencies (N,) wherever none of them changes for long."""
+    edges = {0.0, layer.duration, *(m.start for m in layer.moves), *(m.end for m in layer.moves)}
+    for start, end in pairwise(sorted(edges)):
+        middle = (start + end) / 2
+        if end - start > LONG_HOLD and not any(m.start < middle < m.end for m in layer.moves):
+            yield np.sqrt(layer.omega_squared(np.array([middle]))[0])
 
 
 def _meeting(layer: Layer, first: int, second: int) -> float | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from trapctl.arrays import Bools, Floats
 from trapctl.errors import UnreachableError
+from trapctl.hardware.converters import Converter
 from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import Deviation
 from trapctl.trap import jets
@@ -24,8 +25,10 @@ WIDTHS = {
     "shape": 0.01,
     "common drift": 1e3,
     "drift": 100.0,
+    "steps": 1.0,
 }
-"""Each prior's standard deviation in SI units. Shapes are relative, and drifts in Hz an hour."""
+"""Each prior's standard deviation in SI units. Drifts are in Hz an hour. Shapes are relative, and
+so are the errors of a DAC's steps, to what its data sheet allows."""
 _NONE = 1e-5
 _NEAR = 0.01
 """An electrode that does less to an ion than this share of the strongest has no shape to fit."""
@@ -68,6 +71,12 @@ class Parameters:
         return np.hstack([part > _NONE * part.max(axis=1, keepdims=True) for part in largest])
 
     @cached_property
+    def uneven(self) -> dict[int, Converter]:
+        """The DACs, by column, whose levels have errors that nobody has measured."""
+        converters = self.nominal.wiring.converters
+        return {column: one for column, one in converters.items() if one.source_scatter.any()}
+
+    @cached_property
     def scales(self) -> dict[str, Floats]:
         """The prior's widths, in the shape of each kind of unknown."""
         ions, channels = self.near.shape
@@ -81,6 +90,7 @@ class Parameters:
             "shape": (self._strengths * self.steerable[:, None, :4])[self.near],
             "common drift": np.ones(1),
             "drift": np.ones(ions),
+            "steps": np.concatenate([[], *(one.source_scatter for one in self.uneven.values())]),
         }
         return {name: unit * self.widths[name] for name, unit in units.items()}
 
@@ -106,6 +116,9 @@ class Parameters:
         shapes: list[dict[str, list[float]]] = [{} for _ in self.near]
         for (ion, channel), shape in zip(np.argwhere(self.near), values["shape"], strict=True):
             shapes[ion][names[channel]] = shape.tolist()
+        ends = np.cumsum([one.ladder.size for one in self.uneven.values()], dtype=int)
+        sizes = zip(self.uneven, np.split(values["steps"], ends), strict=False)
+        steps = {names[column]: own.tolist() for column, own in sizes}
         return Deviation(
             rf=values["rf"].item(),
             gain=values["gain"].tolist(),
@@ -114,6 +127,7 @@ class Parameters:
             curvature_v_per_m2=values["curvature"].tolist(),
             shift_m=values["shift"].tolist(),
             shapes=shapes,
+            steps_lsb=steps or None,
         )
 
     def drifts(self, vector: Floats) -> Floats:
@@ -121,10 +135,23 @@ class Parameters:
         values = self.values(vector)
         return values["common drift"] + values["drift"]
 
+    def by_steps(self, volts: Floats, by_volt: Floats) -> tuple[Floats, Floats]:
+        """What the measured levels add (M,) to some values, and their derivatives by "steps".
+
+        Args:
+            volts: (M, C): those that were commanded. A DAC puts out the nearest code's level.
+            by_volt: (M, C): the derivatives of the values by them.
+        """
+        wiring = self.nominal.wiring
+        codes, by_code = np.rint(wiring.codes(volts)).astype(int), by_volt * wiring.volts_per_code
+        blocks = (by_code[:, [c]] * one.unmeasured(codes[:, c]) for c, one in self.uneven.items())
+        known = np.vecdot(by_code, wiring.level_errors(codes))
+        return known, np.hstack([np.empty((len(volts), 0)), *blocks])
+
     def jacobian(self, blocks: dict[str, Floats]) -> Floats:
         """(M, P), from the derivatives (M, ...) by each kind of unknown in SI units."""
         scaled = (blocks[name] * scale for name, scale in self.scales.items())
-        return np.hstack([block.reshape(len(block), -1) for block in scaled])
+        return np.hstack([block.reshape(len(block), block[0].size) for block in scaled])
 
     @cached_property
     def _strengths(self) -> Floats:
@@ -140,7 +167,12 @@ class Parameters:
             return {}
         centre, names = self.centre, self.nominal.wiring.names
         shapes = [centre.shapes[i].get(names[c], (0.0,) * 4) for i, c in np.argwhere(self.near)]
+        steps = [
+            (centre.steps_lsb or {}).get(names[column], (0.0,) * one.ladder.size)
+            for column, one in self.uneven.items()
+        ]
         return {
+            "steps": np.concatenate([[], *steps]),
             "rf": np.array(centre.rf),
             "gain": np.array(centre.gain),
             "offset": np.array(centre.offset_v),

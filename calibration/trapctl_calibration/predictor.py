@@ -36,14 +36,20 @@ class Probes:
     """Places in `OBSERVABLES`."""
     local: bool = False
     """Frequencies are those of each ion's own mode, and not of the normal mode that a lab sees."""
+    smooth: bool = False
+    """The voltages are taken as they are, and not as the uneven levels of the DACs' codes."""
 
     @classmethod
     def of(
-        cls, probes: Sequence[tuple[Floats, int, Observable]], *, local: bool = False
+        cls,
+        probes: Sequence[tuple[Floats, int, Observable]],
+        *,
+        local: bool = False,
+        smooth: bool = False,
     ) -> "Probes":
         volts, ions, observables = zip(*probes, strict=True)
         places = [OBSERVABLES.index(observable) for observable in observables]
-        return cls(np.array(volts), np.array(ions), np.array(places), local)
+        return cls(np.array(volts), np.array(ions), np.array(places), local, smooth)
 
 
 class Predictor:
@@ -77,6 +83,11 @@ class Predictor:
         near_ions, near_channels = np.nonzero(parameters.near)
         mine = np.eye(len(nominal.sites))[probes.ions]
         by_drift = np.where(probes.observables == 0, hours, 0.0)[:, None] * mine
+        assert apparatus.corrections is not None
+        per_volt = nominal.local_trap().dc.mT + apparatus.corrections[:, :-1]
+        by_volt = np.tensordot(weights, per_volt, ([1, 2], [0, 2]))
+        known, by_steps = parameters.by_steps(volts, by_volt * (not probes.smooth))
+        predicted = predicted + known + by_steps @ values["steps"]
         blocks = {
             "rf": by_rf[:, None] / (1 + values["rf"]),
             "gain": by_offset * volts,
@@ -87,6 +98,7 @@ class Predictor:
             "shape": volts[:, near_channels, None] * by_stray[:, near_ions, :4],
             "common drift": by_drift.sum(axis=1, keepdims=True),
             "drift": by_drift,
+            "steps": by_steps,
         }
         return predicted + by_drift @ parameters.drifts(vector), parameters.jacobian(blocks)
 

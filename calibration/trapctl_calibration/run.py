@@ -10,31 +10,39 @@ from pathlib import Path
 import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError
-from trapctl.arrays import Ints
+from trapctl.arrays import Floats, Ints
 from trapctl.model.calibration import gate_trim
 from trapctl.progress import Progress
 from trapctl.setup.table import Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
 from trapctl.threads import one_thread
-from trapctl.units import MM, MS
+from trapctl.units import ANGULAR_HZ, MM, MS
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.design import check_correctable, stiff_point
 from trapctl_calibration.files.journal import Journal
-from trapctl_calibration.gates import Gate, Visits, visits_of
+from trapctl_calibration.gates import Gate, Visits, distinct, visits_of
+from trapctl_calibration.holds import choose_holds, measure_holds
 from trapctl_calibration.parameters import WIDTHS
 from trapctl_calibration.results import Fit
 from trapctl_calibration.start import start_from
 from trapctl_calibration.survey import Survey
 from trapctl_calibration.tabulate import tabulate
-from trapctl_calibration.trim import trim_gate
+from trapctl_calibration.trim import trim_gate, trim_timing
 from trapctl_drivers.lab import Lab
 
 # Shots for each ion, or twice as many for each gate and new memory frequency if that makes more.
 FULL_SHOTS, FEWEST_FULL_SHOTS = 100_000, 25_000
 TRIM_SHOTS, QUICK_SHOTS, FEWEST_TRIM_SHOTS = 50_000, 15_000, 5_000
-_DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {"rf": 1e-3, "field": 10.0, "curvature": 0.1 / MM**2}
-"""What may have changed since a table was made."""
+_DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {
+    "rf": 1e-3,
+    "field": 10.0,
+    "curvature": 0.1 / MM**2,
+    "steps": 1.0,
+}
+"""What may have changed since a table was made, and the steps that new codes may meet."""
+_CHOOSING, _TIMING = 0.2, 0.42
+"""On uneven DACs, the share of the shots left for choosing the holds, and then for timing."""
 
 
 @one_thread()
@@ -53,13 +61,13 @@ def calibrate(
     `progress` is called with the shots taken so far and the shots in all.
     """
     start, visits = start_from(setup, program), visits_of(program)
-    gates, places = visits.gates, len(visits.gates) + len(visits.memories)
+    places = len(visits.gates) + len(visits.memories)
     budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, places)
     check_correctable(start.belief, program.omega)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     with _surveying(bench, start.belief, setup, journal) as survey:
         _survey_trap(survey, visits)
-        trims = [trim_gate(survey, g, bench.left // (len(gates) - i)) for i, g in enumerate(gates)]
+        trims = _trim(survey, visits.holds, [(gate, None) for gate in visits.gates])
     return _dated(_fit(survey, trims), bench, start.warnings)
 
 
@@ -78,26 +86,32 @@ def retrim(
 
     The electrodes are not measured again. A `quick` trim also keeps the phases that it has.
     """
-    start, gates = start_from(setup, program), visits_of(program).gates
+    start, visits = start_from(setup, program), visits_of(program)
     if start.table is None or start.table.model is None:
         cause = start.warnings[0] if start.warnings else "the setup names no table that exists."
         raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
     usual = QUICK_SHOTS if quick else TRIM_SHOTS
-    budget = _budget(shots, usual, FEWEST_TRIM_SHOTS, program, len(gates))
+    trims, holds = list(start.table.model.trims), start.table.model.holds or ()
+    places = max(len(visits.gates), len(holds) - 1)
+    budget = _budget(shots, usual, FEWEST_TRIM_SHOTS, program, places)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     belief = Belief.prior(replace(start.belief.parameters, widths=_DRIFTED))
-    trims = list(start.table.model.trims)
+    tasks = []
+    for gate in visits.gates:
+        earlier = next((trim for trim in trims if _is_for(trim, gate)), None)
+        trims = [trim for trim in trims if trim is not earlier]
+        same = replace(gate, ions=earlier.ions) if earlier else gate
+        tasks.append((same, earlier if quick else None))
     with _surveying(bench, belief, setup, journal) as survey:
-        ions = range(len(program.ions))
-        for share, wait in ((0.1, 0.3 * MS), (0.25 if gates else 0.85, None)):
-            survey.locate(survey.row_for(program.omega), ions, int(share * budget), wait)
+        survey.holds += holds
+        last = 0.25 if tasks or belief.parameters.uneven else 0.85
+        for share, wait in ((0.1, 0.3 * MS), (last, None)):
+            row = survey.row_for(program.omega)
+            survey.locate(row, range(len(program.ions)), int(share * budget), wait)
             survey.refit()
-        for done, gate in enumerate(gates):
-            earlier = next((trim for trim in trims if _is_for(trim, gate)), None)
-            trims = [trim for trim in trims if trim is not earlier]
-            same = replace(gate, ions=earlier.ions) if earlier else gate
-            share = bench.left // (len(gates) - done)
-            trims.append(trim_gate(survey, same, share, earlier if quick else None))
+        # The drift has moved every hold, so those of other programs are measured again too.
+        others = (np.array(hold.frequencies_hz) * ANGULAR_HZ for hold in holds)
+        trims += _trim(survey, distinct([*visits.holds, *others]), tasks)
     return _dated(_on_top_of(start.table, start.table.model, _fit(survey, trims)), bench)
 
 
@@ -110,6 +124,8 @@ def _survey_trap(survey: Survey, visits: Visits) -> None:
     ]
     # Without gates to trim, the shots that they would get go to the electrodes.
     unit = survey.bench.budget / (100 if gates else 62 if places else 32)
+    if survey.belief.parameters.uneven and not gates:
+        unit *= 0.7
 
     def locate(row: Ints, percent: float, wait: float | None) -> None:
         survey.locate(row, ions, int(percent * unit), wait)
@@ -131,6 +147,24 @@ def _survey_trap(survey: Survey, visits: Visits) -> None:
     for omega in rests:
         survey.locate(survey.row_for(omega), ions, int(6 * unit / len(rests)), None)
     survey.refit()
+
+
+def _trim(
+    survey: Survey, holds: Sequence[Floats], gates: Sequence[tuple[Gate, Trim | None]]
+) -> list[Trim]:
+    """Spend the shots that are left on `gates`, each with the trim whose phases it keeps."""
+    bench = survey.bench
+    if not survey.belief.parameters.uneven:
+        return [
+            trim_gate(survey, gate, bench.left // (len(gates) - done), earlier)
+            for done, (gate, earlier) in enumerate(gates)
+        ]
+    # On uneven DACs, a resonance belongs to one row of codes, and so goes into the model.
+    choose_holds(survey, holds, int(_CHOOSING * bench.left))
+    each = int(_TIMING * bench.left) // max(len(gates), 1)
+    trims = [trim_timing(survey, gate, each, earlier) for gate, earlier in gates]
+    measure_holds(survey, bench.left)
+    return trims
 
 
 def _budget(shots: int | None, usual: int, fewest: int, program: Program, places: int) -> int:
@@ -167,7 +201,7 @@ def _fit(survey: Survey, trims: Sequence[Trim]) -> Fit:
     bench = survey.bench
     idle = bench.nominal.wiring.volts(survey.row_for(bench.program.omega))
     belief = replace(survey.belief, readings=_renumbered(survey.belief.readings, 1))
-    return tabulate(belief, [idle, *survey.points], trims)
+    return tabulate(belief, [idle, *survey.points], trims, survey.holds)
 
 
 def _on_top_of(table: Table, model: Model, fit: Fit) -> Fit:

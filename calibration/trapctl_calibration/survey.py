@@ -7,7 +7,9 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import located
-from trapctl.setup.table import Observable, Reading
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.calibration import holding
+from trapctl.setup.table import Hold, Observable, Reading
 from trapctl_calibration import measure
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
@@ -32,11 +34,17 @@ class Survey:
     belief: Belief
     points: list[Floats] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
+    holds: list[Hold] = field(default_factory=list)
+
+    @property
+    def apparatus(self) -> Apparatus:
+        """The lab as a table would now describe it."""
+        return holding(self.belief.apparatus, self.holds)
 
     def row_for(self, omega: Floats) -> Ints:
         """The codes (C,) that are now believed to give the frequencies `omega` (N,)."""
         with located("with the errors that were measured"):
-            return operating_point(self.belief.apparatus, self.bench.program.omega, omega)
+            return operating_point(self.apparatus, self.bench.program.omega, omega)
 
     def locate(self, row: Ints, ions: Sequence[int], shots: int, wait: float | None) -> None:
         """Read the place and the frequency of each ion, at the codes `row` (C,)."""
@@ -48,16 +56,16 @@ class Survey:
         for ion in ions:
             along_x, along_y, along_z = self.belief.parameters.steerable[ion, :3]
             if along_z:
-                self._keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
+                self.keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
             if along_x:
                 found = measure.micromotion(bench, row, ion, "x", each)
-                self._keep(point, ion, "micromotion_x", found)
+                self.keep(point, ion, "micromotion_x", found)
             if along_y:
                 found = measure.micromotion(bench, row, ion, "y", each)
-                self._keep(point, ion, "micromotion_y", found)
+                self.keep(point, ion, "micromotion_y", found)
         for ion, (value, sigma) in zip(ions, self.expect([row] * len(ions), ions), strict=True):
             found = measure.frequency(bench, row, ion, Estimate(value, sigma), 2 * each, wait)
-            self._keep(point, ion, "frequency", found)
+            self.keep(point, ion, "frequency", found)
 
     def slopes(self, omegas: Sequence[Floats], ions: Sequence[int], shots: int) -> None:
         """Move the electrodes that are most worth it up and down, about each of `omegas`."""
@@ -78,7 +86,7 @@ class Survey:
             found = measure.frequency(bench, moved(rows, slope, sign), slope.ion, guess, share)
             volts = sign * slope.codes * wiring.volts_per_code[slope.channel]
             offsets = {wiring.names[slope.channel]: float(volts)}
-            self._keep(points[slope.point], slope.ion, "frequency", found, offsets)
+            self.keep(points[slope.point], slope.ion, "frequency", found, offsets)
 
     def refit(self) -> None:
         self.belief = self.belief.given(self.readings, self.points)
@@ -96,7 +104,7 @@ class Survey:
         self.points.append(self.bench.nominal.wiring.volts(row))
         return len(self.points) - 1
 
-    def _keep(
+    def keep(
         self,
         point: int,
         ion: int,
@@ -104,6 +112,7 @@ class Survey:
         found: Estimate,
         offsets: dict[str, float] | None = None,
     ) -> None:
+        """Note what was `found` for an `observable` of `ion`, at `offsets` from a `point`."""
         self.readings.append(
             Reading(
                 ion=ion,

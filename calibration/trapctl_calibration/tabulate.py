@@ -7,7 +7,7 @@ import numpy as np
 
 from trapctl import UnreachableError
 from trapctl.arrays import Floats
-from trapctl.setup.table import Entry, Mode, Model, Trim
+from trapctl.setup.table import Entry, Hold, Mode, Model, Trim
 from trapctl_calibration.belief import Belief, volts_of
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.parameters import WIDTHS
@@ -19,7 +19,9 @@ _IMPLIED = 0.01
 """An entry that was not measured counts as determined once the others fix it to this share."""
 
 
-def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = ()) -> Fit:
+def tabulate(
+    belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = (), holds: Sequence[Hold] = ()
+) -> Fit:
     """The table at the first of the operating `points` (C,)."""
     parameters, idle = belief.parameters, points[0]
     nominal, ions = parameters.nominal, range(len(parameters.nominal.sites))
@@ -45,6 +47,7 @@ def tabulate(belief: Belief, points: Sequence[Floats], trims: Sequence[Trim] = (
         measured_v=[measured.min(axis=0).tolist(), measured.max(axis=0).tolist()],
         deviation=parameters.deviation(belief.mean),
         trims=tuple(trims),
+        holds=tuple(holds) or None,
     )
     return Fit(modes, _entries(belief, idle), belief.readings, _doubts(belief), model)
 
@@ -55,7 +58,11 @@ def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
     steps = _STEP * np.eye(len(idle))
     (up, by_up), (down, by_down) = (
         belief.linearise(
-            Probes.of([(idle + sign * steps[c], i, "frequency") for i, c in pairs], local=True)
+            Probes.of(
+                [(idle + sign * steps[c], i, "frequency") for i, c in pairs],
+                local=True,
+                smooth=True,
+            )
         )
         for sign in (1, -1)
     )
@@ -107,9 +114,11 @@ def _doubts(belief: Belief) -> tuple[str, ...]:
             "neither measured nor undone."
         )
     if belief.misfit > 2:
+        is_linear = not belief.parameters.nominal.wiring.converters
+        hint = " Uneven DAC steps do that: state dnl_lsb under [dac]." * is_linear
         doubts.append(
             f"the scatter is {belief.misfit:.1f} times the stated errors, and the errors of the "
-            "table have been widened to match."
+            f"table have been widened to match.{hint}"
         )
     if not belief.settled:
         doubts.append("the fit has not settled, so its errors may be too small. Measure more.")

@@ -1,5 +1,6 @@
 """Trimming one gate: what its resonance, hopping rate and phases do beyond the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import tau
 
@@ -28,6 +29,8 @@ _UNTRIMMED = 500.0
 _BY_CHANCE = 0.02
 _COARSE = 0.15
 """The share of the shots that is spent on finding the way."""
+_HOPPING = 0.21
+"""The share of the shots for timing that the hopping rate gets. The phases get the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +61,42 @@ class _Probe:
 def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = None) -> Trim:
     """Measure a gate against the survey's model. An `earlier` trim's phases are kept."""
     bench, limit = survey.bench, survey.bench.spent + shots
-    trim = Trim(ions=gate.ions, gate_frequency_hz=round(gate.gate_omega / ANGULAR_HZ))
     rough = _resonance(survey, gate, int(0.1 * shots), Estimate(0.0, _UNTRIMMED))
-    trim = trim.model_copy(update={"offsets_hz": _trusted(rough)})
-    probe = _compiled(survey, gate, trim)
-    ratio = _hopping(bench, gate, probe, int((0.3 if earlier else 0.12) * shots))
+    share = 0.3 if earlier else 0.57
+    trim = trim_timing(survey, gate, int(share * shots), earlier, _trusted(rough))
+    # The resonance comes last, since it is what drifts.
+    fine = _resonance(survey, gate, limit - bench.spent, *rough)
+    return trim.model_copy(update={"offsets_hz": _trusted(fine)})
+
+
+def trim_timing(
+    survey: Survey,
+    gate: Gate,
+    shots: int,
+    earlier: Trim | None = None,
+    offsets: Sequence[float] = (0.0, 0.0),
+) -> Trim:
+    """Measure the hopping rate and the phases of a gate whose resonance is known.
+
+    Args:
+        survey: Gives the model.
+        gate: What to measure.
+        shots: How many to take.
+        earlier: A trim whose phases are kept.
+        offsets: How far in Hz each ion lies above the model during the hold.
+    """
+    frequency = round(gate.gate_omega / ANGULAR_HZ)
+    trim = Trim(ions=gate.ions, gate_frequency_hz=frequency, offsets_hz=offsets)
+    bench, probe = survey.bench, _compiled(survey, gate, trim)
+    for_hopping = shots if earlier else int(_HOPPING * shots)
+    ratio = _hopping(bench, gate, probe, for_hopping)
     before, *after = (
         (earlier.phase_before, *earlier.phases_after)
         if earlier
-        else _phases(bench, gate, probe, trim, int(0.45 * shots))
+        else _phases(bench, gate, probe, trim, shots - for_hopping)
     )
-    # The resonance comes last, since it is what drifts.
-    fine = _resonance(survey, gate, limit - bench.spent, *rough)
     found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": tuple(after)}
-    return trim.model_copy(update=found | {"offsets_hz": _trusted(fine)})
+    return trim.model_copy(update=found)
 
 
 def _trusted(estimates: list[Estimate]) -> tuple[float, ...]:
@@ -110,7 +135,7 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
 
 
 def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe:
-    apparatus = survey.belief.apparatus
+    apparatus = survey.apparatus
     trimmed = replace(apparatus, trims=(gate_trim(trim),))
     waveform = compile_for(gate.alone(survey.bench.program), trimmed)
     segments, playback = waveform.codes.segments, Playback(apparatus, waveform.codes.idle)

@@ -60,7 +60,10 @@ def test_a_table_for_another_setup_is_refused(calibrated, hom, setup, program, m
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda table: table.update(version=2), "version 2, and this trapctl reads version 1"),
+        (
+            lambda table: table.update(version=3),
+            "version 3, and this trapctl reads up to version 2",
+        ),
         (lambda table: table.pop("format"), "not a calibration table"),
         (lambda table: table.pop("model"), "fitted without a setup"),
         (lambda table: table["model"]["deviation"]["gain"].pop(), "do not fit 2 ions and 28"),

@@ -28,6 +28,9 @@ EVERY_ERROR = {
     "rf_drift_ppm_per_h": 1.0,
     "field_drift_v_per_m_per_h": 0.005,
 }
+UNEVEN = Setup.from_dict(
+    {"dac": {"dnl_lsb": 0.5, "filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}}}
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +63,17 @@ def eight_ion_gates() -> list[Program]:
     return programs
 
 
-def trial(programs: Sequence[Program], practice: Practice, shots: int | None = None) -> Trial:
+def trial(
+    programs: Sequence[Program],
+    practice: Practice,
+    shots: int | None = None,
+    hardware: Setup | None = None,
+) -> Trial:
     """Calibrate with the first program, and then run them all on the hidden truth."""
-    setup = Setup(practice=practice)
+    setup = (hardware or Setup()).model_copy(update={"practice": practice})
     lab = PracticeLab(setup, programs[0])
     table = calibrate(programs[0], setup, lab, shots=shots)
-    later = Setup(practice=lab.practice)
+    later = setup.model_copy(update={"practice": lab.practice})
     with TemporaryDirectory() as folder:
         table.save(path := Path(folder, "table.json"))
         after = infidelities(programs, later.model_copy(update={"calibration": path}))
@@ -96,6 +104,9 @@ def measure() -> list[Row]:
         "2 ions, every error": [
             trial(two, Practice.model_validate({"seed": seed} | EVERY_ERROR))
             for seed in range(SEEDS)
+        ],
+        "2 ions, uneven steps": [
+            trial(two, Practice(seed=seed), hardware=UNEVEN) for seed in range(SEEDS)
         ],
         "8 ions": [trial(eight, Practice())],
     }

@@ -127,7 +127,7 @@ class Renderer:
         yield Layer(layer.duration - now * tick, omega, omega, (), (), ())
 
     def _exact_block(self, block: Layer) -> Unrounded:
-        ends = self.wiring.volts(np.array([self.row(block.omega), self.row(block.omega_end)]))
+        ends = self.wiring.levels(np.array([self.row(block.omega), self.row(block.omega_end)]))
         return Unrounded(self.wiring.codes(self._samples(block, ends)), self._ticks(block))
 
     def _samples(self, block: Layer, ends: Floats | None) -> Floats:

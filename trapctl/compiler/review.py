@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trapctl.compiler.render import SAMPLES_PER_RAMP
+from trapctl.compiler.rounding.uneven import unmeasured_holds
 from trapctl.compiler.timing import Timing
 from trapctl.compiler.tuner import Outcome
 from trapctl.hardware.codes import Codes
@@ -40,6 +41,7 @@ def review_layer(outcome: Outcome, pace: Timing) -> Iterator[str]:
 
 
 def review_calibration(codes: Codes, apparatus: Apparatus) -> Iterator[str]:
+    yield from unmeasured_holds(codes, apparatus.wiring)
     if apparatus.measured_volts is None:
         return
     wiring, (lowest, highest) = apparatus.wiring, apparatus.measured_volts

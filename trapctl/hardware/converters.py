@@ -167,25 +167,39 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Converter:
-    """One DAC, as far as it is known: by its data sheet, by measurement, or to a simulation."""
+    """One DAC, as far as it is known: by its data sheet, its measured levels, or its sources."""
 
     ladder: Ladder
     sheet: DataSheet
     measured: Levels | None = None
     sizes: Floats | None = None
-    """(K,) in LSB: the sources of this very unit, which only a simulation knows."""
+    """(K,) in LSB: the sources of this very unit, as a simulation draws or a table fits them."""
     skews: Floats | None = None
-    """(K,) in V·s, likewise."""
+    """(K,) in V·s, which only a simulation knows."""
 
     @property
     def unknown(self) -> dict[str, Floats]:
         """The rms (K,) of the sources that are not known, by the key of the data sheet."""
-        if self.sizes is not None or not self.sheet.figures:
-            return {}
-        spread = scatter(self.ladder, self.sheet)
-        if self.measured is not None and len(self.measured.codes) >= 2**self.ladder.bits - 1:
+        spread = scatter(self.ladder, self.sheet) if self.skews is None else {}
+        if self.sizes is not None or self._is_fully_measured:
             return {key: sizes for key, sizes in spread.items() if key == "glitch_nv_s"}
         return spread
+
+    @property
+    def source_scatter(self) -> Floats:
+        """The rms (K,) in LSB of the sources of level errors, before anything is fitted."""
+        spread = {} if self._is_fully_measured else scatter(self.ladder, self.sheet)
+        none = np.zeros(self.ladder.size)
+        return spread.get("dnl_lsb", none) + spread.get("inl_lsb", none)
+
+    @property
+    def level_scatter(self) -> float:
+        """The rms in LSB by which a level differs from those around it, before any fit."""
+        return float(np.linalg.norm(self.source_scatter[: self.ladder.binary])) / 2
+
+    @property
+    def _is_fully_measured(self) -> bool:
+        return self.measured is not None and len(self.measured.codes) >= 2**self.ladder.bits - 1
 
     def unit(self, rng: np.random.Generator) -> "Converter":
         """One of the units that the data sheet allows, picked by `rng`."""

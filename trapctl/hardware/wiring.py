@@ -1,6 +1,6 @@
 """From DAC codes to electrode voltages: the `[dac]`, `[limits]` and `[[channel]]` tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -113,6 +113,8 @@ class Wiring:
 
     tick: float
     lines: tuple[Line, ...]
+    measured_rows: tuple[Ints, ...] = ()
+    """Rows of codes (C,) at which a calibration has measured the ions' frequencies."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -163,6 +165,32 @@ class Wiring:
     def converters(self) -> dict[int, Converter]:
         """The DACs that are not perfect, by column."""
         return {column: line.converter for column, line in enumerate(self.lines) if line.converter}
+
+    @property
+    def knows_levels(self) -> bool:
+        """Whether any DAC's uneven levels were measured or fitted."""
+        return any(one.measured or one.sizes is not None for one in self.converters.values())
+
+    @cached_property
+    def level_scatter(self) -> Floats:
+        """(C,): the rms error in LSB of a level that nobody has measured."""
+        return np.array(
+            [line.converter.level_scatter if line.converter else 0.0 for line in self.lines]
+        )
+
+    def with_steps(self, sizes: Mapping[str, Sequence[float]]) -> Self:
+        """The same DACs, with the `sizes` in LSB of each `Ladder`'s sources, by channel name."""
+
+        def fitted(line: Line) -> Line:
+            if line.output.name not in sizes:
+                return line
+            converter = line.converter or Converter(Ladder.of(line.output), DataSheet())
+            own = np.array(sizes[line.output.name])
+            if len(own) != converter.ladder.size:
+                raise InputError(f"the step errors of {line.output.name} are those of another DAC.")
+            return replace(line, converter=replace(converter, sizes=own))
+
+        return replace(self, lines=tuple(map(fitted, self.lines))) if sizes else self
 
     def volts(self, codes: Ints | Floats) -> Floats:
         """The electrode voltages (..., C) that `codes` stand for, on DACs with equal steps."""

@@ -1,5 +1,6 @@
 """A calibration table put to use: the model as the lab has measured it."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from trapctl.errors import InputError, located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
-from trapctl.setup.table import Model, Table, Trim
+from trapctl.setup.table import Hold, Model, Table, Trim
 from trapctl.setup.trim import GateTrim
 from trapctl.units import ANGULAR_HZ, NM
 
@@ -20,11 +21,17 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
         model = model_for(apparatus, table)
     practice = f"{path.name} was measured on a simulated lab, and does not suit a real trap."
     return replace(
-        deviated(apparatus, model.deviation),
+        holding(deviated(apparatus, model.deviation), model.holds or ()),
         trims=tuple(map(gate_trim, model.trims)),
         measured_volts=np.array(model.measured_v),
         cautions=(*apparatus.cautions, practice) if table.simulated else apparatus.cautions,
     )
+
+
+def holding(apparatus: Apparatus, holds: Iterable[Hold]) -> Apparatus:
+    """The `apparatus`, which keeps to the codes of these measured `holds`."""
+    rows = tuple(np.array(hold.codes) for hold in holds)
+    return replace(apparatus, wiring=replace(apparatus.wiring, measured_rows=rows))
 
 
 def model_for(apparatus: Apparatus, table: Table) -> Model:

@@ -33,7 +33,7 @@ def misplaced_jets(nominal: Apparatus, shifts: Floats) -> Floats:
 
 
 def deviated(nominal: Apparatus, deviation: Deviation) -> Apparatus:
-    """The apparatus with these errors. Its wiring stays, so volts still mean commanded volts."""
+    """The apparatus with these errors. Its gains stay, so volts still mean commanded volts."""
     moved, strays = misplaced_jets(nominal, np.array(deviation.shift_m)), stray_jets(nominal.axes)
     per_volt = moved * (1 + np.array(deviation.gain))[:, None] - nominal.local_trap().dc.mT
     column = {name: index for index, name in enumerate(nominal.wiring.names)}
@@ -44,6 +44,7 @@ def deviated(nominal: Apparatus, deviation: Deviation) -> Apparatus:
     background = np.array(deviation.offset_v) @ moved + (sizes[:, None] @ strays)[:, 0]
     return replace(
         nominal,
+        wiring=nominal.wiring.with_steps(deviation.steps_lsb or {}),
         rf_amplitude=nominal.rf_amplitude * (1 + deviation.rf),
         corrections=np.concatenate([per_volt, background[:, None]], axis=1),
     )

@@ -12,7 +12,8 @@ from trapctl.files.spec import Count, Document, NonNegative, Positive, Real, Spe
 from trapctl.files.text import read_text
 
 FORMAT = "trapctl calibration"
-VERSION = 1
+VERSION = 2
+"""A table that knows nothing of uneven DAC steps is written as version 1."""
 Observable = Literal["frequency", "position", "micromotion_x", "micromotion_y"]
 Rows = tuple[tuple[Real, ...], ...]
 
@@ -72,6 +73,16 @@ class Deviation(Spec):
     """(N, 3): how far the DC electrodes under each ion lie from where the model has them."""
     shapes: tuple[dict[str, tuple[Real, Real, Real, Real]], ...]
     """For each ion, by electrode: what is left to add to its field and xx curvature per volt."""
+    steps_lsb: dict[str, tuple[Real, ...]] | None = None
+    """By electrode, for DACs with uneven steps: the size of each source of their `Ladder`."""
+
+
+class Hold(Spec):
+    """A row of codes whose frequencies were measured, and which is therefore played as it is."""
+
+    frequencies_hz: tuple[Positive, ...]
+    """(N,): those that it stands for."""
+    codes: tuple[int, ...]
 
 
 class Trim(Spec):
@@ -99,10 +110,12 @@ class Model(Spec):
     """(2, C): the lowest and the highest voltage at which anything was measured."""
     deviation: Deviation
     trims: tuple[Trim, ...] = ()
+    holds: tuple[Hold, ...] | None = None
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         ions, channels, deviation = len(self.sites_m), len(self.electrodes), self.deviation
+        holds = self.holds or ()
         sizes = (
             (self.directions, ions, 3),
             (self.points_v, len(self.points_v) or 1, channels),
@@ -111,8 +124,10 @@ class Model(Spec):
             (deviation.field_v_per_m, ions, 3),
             (deviation.curvature_v_per_m2, ions, 5),
             (deviation.shift_m, ions, 3),
+            (tuple(hold.frequencies_hz for hold in holds), len(holds), ions),
+            (tuple(hold.codes for hold in holds), len(holds), channels),
         )
-        named = {name for shapes in deviation.shapes for name in shapes}
+        named = {name for own in (*deviation.shapes, deviation.steps_lsb or {}) for name in own}
         if (
             any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)
             or len(deviation.shapes) != ions
@@ -127,7 +142,7 @@ class Table(Document):
     """Hz per volt for every ion and electrode."""
 
     format: Literal["trapctl calibration"] = "trapctl calibration"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1
     date: AwareDatetime
     source: str = ""
     """The files or the lab that the readings came from."""
@@ -153,10 +168,10 @@ class Table(Document):
                     "this is not a calibration table, or it is cut short. "
                     "`trapctl calibrate fit` and `trapctl calibrate run` write one."
                 )
-            if data.get("version") != VERSION:
+            if data.get("version") not in range(1, VERSION + 1):
                 raise InputError(
                     f"the table has version {data.get('version')}, and this trapctl reads "
-                    f"version {VERSION}. Update trapctl."
+                    f"up to version {VERSION}. Update trapctl."
                 )
             return cls.from_dict(data)
 

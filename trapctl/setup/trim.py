@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from trapctl.units import ANGULAR_KHZ
+from trapctl.units import ANGULAR_KHZ, US
 
 SAME_GATE = 8 * ANGULAR_KHZ
 """A trim holds for gate frequencies this near its own."""
+LONG_HOLD = 30 * US
+"""On DACs with uneven steps, a longer hold needs codes that were measured."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from math import sqrt
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.compiler.rounding.levels import cancelled
 from trapctl.compiler.rounding.nudging import Nudger, largest_step, weak_patterns
 from trapctl.hardware.wiring import Wiring
 from trapctl.model.susceptibility import Susceptibility
@@ -24,6 +25,8 @@ _JOINT_IONS = 4
 """With more ions than this, a joint search has too many effects to cancel."""
 _JOINT_SIZE = 2**22
 _HARMLESS_SIDE_KICK = 0.05
+_SIDE_WEIGHTS = 0.3, 0.01, 0.002
+"""On uneven levels, what a kick to the y or z mode counts for in each round."""
 
 
 def diffuse(exact: Floats, before: Ints, wiring: Wiring) -> Ints:
@@ -46,6 +49,8 @@ def dither(
 
     The computing modes lie within `band`, and `measure` gives the kicks (N,) that codes leave them.
     """
+    if wiring.knows_levels:
+        return _on_levels(exact, ends, wiring, sensitivity, measure)
     before, after = ends
     codes = diffuse(exact, before, wiring)
     tail = np.broadcast_to(after, (sensitivity.samples - len(codes), len(after)))
@@ -77,6 +82,31 @@ def dither(
         if tried[-1][0] < 2 * quiet or (len(tried) > 2 and tried[-1][0] > tried[-2][0] / 2):
             break
     return min(tried, key=lambda attempt: attempt[0])[1]
+
+
+def _on_levels(
+    exact: Floats,
+    ends: tuple[Ints, Ints],
+    wiring: Wiring,
+    sensitivity: Susceptibility,
+    measure: Callable[[Ints], Complexes],
+) -> Ints:
+    """The same on DACs whose steps are known to be uneven."""
+    before, after = ends
+    codes = diffuse(exact - wiring.level_errors(np.round(exact)), before, wiring)
+    tail = np.broadcast_to(after, (sensitivity.samples - len(codes), len(after)))
+    table = sensitivity.dense(min(len(codes), 1 + _JOINT_SIZE // sensitivity.gains.size))
+    for side_modes in _SIDE_WEIGHTS:
+        played = np.vstack([before, codes, tail])
+        levels = played + wiring.level_errors(played)
+        effects = sensitivity.of(levels[1:] - levels[0])
+        effects[3:] = sensitivity.of(levels[1 : len(codes) + 1] - exact)[3:]
+        effects[0] = measure(codes)
+        weights, rows = _weights(side_modes), np.vstack([before, codes, after])
+        weighted = (table * weights[..., None, None]).reshape(-1, *table.shape[2:])
+        enough = _QUIET * sqrt(effects.size)
+        codes = cancelled(rows, (effects * weights).ravel(), weighted, wiring, enough)[1:-1]
+    return codes
 
 
 def _weights(side_modes: float) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.compiler.rounding.lattice import Lattices
+from trapctl.compiler.rounding.uneven import measured_row, refined
 from trapctl.hardware.wiring import Wiring
 from trapctl.trap import jets
 from trapctl.trap.crystal import Crystal, find_crystal
@@ -30,6 +31,12 @@ _CANDIDATES = 400
 def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
     """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself."""
     omega, exact = np.sqrt(find_crystal(trap, volts).omega_squared), wiring.codes(volts)
+
+    def real_misses(rows: Floats) -> Floats:
+        return np.asarray(np.sqrt(find_crystal(trap, wiring.levels(rows)).omega_squared) - omega)
+
+    if (measured := measured_row(wiring, exact, real_misses)) is not None:
+        return measured
     best, centre = np.round(exact), exact
     resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
     random, (low, high) = np.random.default_rng(0), wiring.code_range
@@ -46,6 +53,8 @@ def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
         candidates = np.vstack([best, candidates[inside]])
         misses = np.sqrt(find_crystal(trap, wiring.volts(candidates)).omega_squared) - omega
         best = centre = candidates[np.square(misses).sum(axis=1).argmin()]
+    if wiring.knows_levels:
+        return refined(wiring, best.astype(int), real_misses, 2 * resolution)
     return best.astype(int)
 
 
