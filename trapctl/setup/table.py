@@ -127,7 +127,7 @@ class Model(Spec):
             (tuple(hold.frequencies_hz for hold in holds), len(holds), ions),
             (tuple(hold.codes for hold in holds), len(holds), channels),
         )
-        named = {name for own in (*deviation.shapes, deviation.steps_lsb or {}) for name in own}
+        named = set(deviation.steps_lsb or ()).union(*deviation.shapes)
         if (
             any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)
             or len(deviation.shapes) != ions
