@@ -60,7 +60,11 @@ class Device(ABC):
 
     @abstractmethod
     def arm(self) -> None:
-        """Get ready for one trigger."""
+        """Get ready for one trigger.
+
+        If the last run ended at other voltages than the idle ones, the outputs have stayed there.
+        They slew back now. A device that cannot do both refuses such a waveform in `upload`.
+        """
 
     @abstractmethod
     def trigger(self) -> None:
@@ -72,6 +76,12 @@ class Device(ABC):
     @abstractmethod
     def abort(self) -> None:
         """Disarm or stop, and end at the idle voltages."""
+
+    def interrupt(self) -> None:  # noqa: B027 (real outputs must play to the end)
+        """Make a `trigger` that another thread is waiting in give up, if that is safe.
+
+        A controller calls this at once when it is told to abort or to stop. It must not block.
+        """
 
     def close(self) -> None:  # noqa: B027 (a device in this process has nothing to release)
         """Release the link, leaving the outputs as they are."""

@@ -1,36 +1,41 @@
 """Opening the instruments of a setup, or a single VISA resource, as one device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 
 from trapctl import Setup, Waveform
-from trapctl.errors import InputError, UnreachableError, located
+from trapctl.errors import DeviceError, InputError, UnreachableError, located
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.rack import started_by_software
 from trapctl.hardware.wiring import Wiring, playing
+from trapctl_drivers.visa.account import UNTOUCHED, on_failure
 from trapctl_drivers.visa.catalogue import ask_model, driver_for, link_to
-from trapctl_drivers.visa.driver import Role
+from trapctl_drivers.visa.driver import Driver, Role
 from trapctl_drivers.visa.link import Link
 from trapctl_drivers.visa.rack import Rack
 
 
 def open_rack(setup: Setup) -> Rack:
     """Connect to the instruments of a setup, and check that each is the model it should be."""
-    used = {channel.instrument for channel in setup.channels}
-    instruments = [instrument for instrument in setup.instruments if instrument.name in used]
-    if not instruments:
-        raise InputError("the setup has no rack. Add [[instrument]] tables, and their channels.")
-    links = []
-    for instrument in instruments:
-        with located(f"instrument {instrument.name}"):
-            links.append(link_to(instrument))
-    drivers = []
-    with _closing_on_failure(links):
-        for instrument, link in zip(instruments, links, strict=True):
-            with located(f"instrument {instrument.name}"):
-                drivers.append(driver_for(link, instrument, _role(instrument, setup)))
-    return Rack(drivers, setup, lambda waveform: _wiring(waveform, setup))
+    links = _links(setup)
+    with on_failure(UNTOUCHED), _closing_on_failure(links.values()):
+        drivers = [_driver(instrument, link, setup) for instrument, link in links.items()]
+    return Rack(drivers, setup, partial(_wiring, setup=setup))
+
+
+def abort_instruments(setup: Setup) -> None:
+    """Disarm every instrument of a setup that answers, and then name any that did not."""
+    drivers, unreached = [], {}
+    with ExitStack() as stack:
+        for instrument, link in _links(setup).items():
+            stack.callback(link.close)
+            try:
+                drivers.append(_driver(instrument, link, setup))
+            except DeviceError as error:
+                unreached[f"instrument {instrument.name}"] = str(error)
+        Rack(drivers, setup, partial(_wiring, setup=setup)).abort(unreached)
 
 
 def open_resource(resource: str, setup: Setup | None = None) -> Rack:
@@ -45,14 +50,32 @@ def open_resource(resource: str, setup: Setup | None = None) -> Rack:
         return open_rack(setup.model_copy(update={"instruments": (moved,)}))
     defaults = Instrument(name=resource, model="QDAC-II", address=resource)
     link = link_to(defaults)
-    with _closing_on_failure([link]):
+    with on_failure(UNTOUCHED), _closing_on_failure([link]):
         instrument = defaults.model_copy(update={"model": ask_model(link)})
         driver = driver_for(link, instrument, Role())
     return Rack([driver], setup or Setup(), lambda w: _wiring_in_order(w, setup, instrument))
 
 
+def _links(setup: Setup) -> dict[Instrument, Link]:
+    """For the instruments that have a channel. None has connected yet."""
+    used = {channel.instrument for channel in setup.channels}
+    links = {}
+    for instrument in setup.instruments:
+        if instrument.name in used:
+            with located(f"instrument {instrument.name}"):
+                links[instrument] = link_to(instrument)
+    if not links:
+        raise InputError("the setup has no rack. Add [[instrument]] tables, and their channels.")
+    return links
+
+
+def _driver(instrument: Instrument, link: Link, setup: Setup) -> Driver:
+    with located(f"instrument {instrument.name}"):
+        return driver_for(link, instrument, _role(instrument, setup))
+
+
 @contextmanager
-def _closing_on_failure(links: Sequence[Link]) -> Iterator[None]:
+def _closing_on_failure(links: Iterable[Link]) -> Iterator[None]:
     with ExitStack() as stack:
         for link in links:
             stack.callback(link.close)

@@ -1,6 +1,8 @@
 """The simulated device: a DAC, filters, a trap and ions behind the interface of a real one."""
 
+import threading
 from dataclasses import replace
+from functools import partial
 
 from trapctl import DeviceError, Program, Setup, Waveform
 from trapctl.hardware.codes import Codes
@@ -11,6 +13,7 @@ from trapctl_drivers.device import Device, Identity, Status
 from trapctl_sim.dryrun import report_on
 from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Report, Solver
+from trapctl_sim.stoppable import Stopped, run_until
 
 
 class SimulatedDevice(Device):
@@ -32,6 +35,7 @@ class SimulatedDevice(Device):
         self._loaded: tuple[Waveform, Apparatus] | None = None
         self._armed = False
         self._plays = 0
+        self._interrupted = threading.Event()
         self._report: Report | None = None
 
     @property
@@ -67,6 +71,7 @@ class SimulatedDevice(Device):
         if self._loaded is None:
             raise DeviceError("the simulated device holds no waveform. Upload one first.")
         self._armed = True
+        self._interrupted.clear()
 
     def trigger(self) -> None:
         if self._loaded is None or not self._armed:
@@ -74,7 +79,12 @@ class SimulatedDevice(Device):
         self._armed = False
         self._plays += 1
         # The same codes in the same lab do the same, so only the first trigger is simulated.
-        self._report = self._report or report_on(*self._loaded, self._setup.noise, self._solver)
+        if self._report is None:
+            simulate = partial(report_on, *self._loaded, self._setup.noise, self._solver)
+            try:
+                self._report = run_until(self._interrupted, simulate)
+            except Stopped:
+                raise DeviceError("the simulated run was aborted, and has no report.") from None
 
     def status(self) -> Status:
         if self._loaded is None:
@@ -88,6 +98,9 @@ class SimulatedDevice(Device):
 
     def abort(self) -> None:
         self._armed = False
+
+    def interrupt(self) -> None:
+        self._interrupted.set()
 
     def play(self, codes: Codes, intent: Waveform) -> Report:
         """Play bare codes, such as those in an instrument's memory, and judge them by `intent`."""

@@ -10,8 +10,8 @@ import zmq
 from tests.cli.processes import posix, running
 from tests.drivers.remote.bench import Recorder, noise_waveform
 from tests.drivers.visa.lab import assert_played, gate, setup_of
-from trapctl import DeviceError
-from trapctl_drivers import Status, connect, serving
+from trapctl import DeviceError, InputError
+from trapctl_drivers import Status, connect, serving, upload_waveform
 from trapctl_drivers.remote import link
 from trapctl_sim.emulators.rack import EmulatedRack
 
@@ -38,6 +38,18 @@ def test_upload_only_loads_unless_asked(cli, address, recorder):
     shown = cli("upload", "w.h5", "--to", address, "--trigger", "--disturb").out
     assert {"verified yes", "plays 1"} <= {" ".join(line.split()) for line in shown.splitlines()}
     assert (recorder.events[1:], recorder.disturb) == (["upload", "arm", "trigger"], True)
+
+
+def test_python_uploads_to_an_address_or_to_an_open_device(address, recorder):
+    assert upload_waveform(WAVEFORM, address).state == "loaded"
+    with connect(address) as device:
+        assert upload_waveform(WAVEFORM, device, trigger=True).plays == 1
+        recorder.fails = "verify"
+        with pytest.raises(DeviceError, match="does not hold what was sent"):
+            upload_waveform(WAVEFORM, device, arm=True)
+        assert device.status().state == "loaded"
+    with pytest.raises(InputError, match=r"Waveform\.load"):
+        upload_waveform("w.h5", address)
 
 
 def test_armed_for_an_external_trigger_until_aborted(cli, address):

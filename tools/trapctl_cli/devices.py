@@ -10,6 +10,7 @@ from trapctl_cli.output import print_facts, print_json, print_warnings
 if TYPE_CHECKING:
     from trapctl_drivers import Device, Identity, Status
 
+ADDRESS_HELP = "A controller (tcp://HOST:PORT), a VISA resource, or a setup with instruments."
 ControllerArgument = Annotated[
     str, typer.Argument(metavar="ADDRESS", help="A controller, such as tcp://127.0.0.1:5555.")
 ]

@@ -35,7 +35,7 @@ def _check_instrument(codes: Codes, instrument: Instrument, columns: list[int]) 
     if not instrument.traits.keeps_last_sample and (codes.final != codes.idle)[columns].any():
         raise UnreachableError(
             f"the waveform ends at other voltages than it starts, and the {instrument.model} "
-            "would jump back. End the program with every ion at its first frequency."
+            "would jump back. End the program with every ion at its first place and frequency."
         )
     if instrument.memory is not None:
         sequence(codes, instrument.memory)

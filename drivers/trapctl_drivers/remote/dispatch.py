@@ -70,6 +70,7 @@ class Dispatcher:
     def close(self) -> None:
         """Drop the requests that wait, and leave the device at idle."""
         self._loading.cancelled = True
+        self._controller.device.interrupt()
         self._device_thread.shutdown(cancel_futures=True)
         self._controller.shut_down()
 
@@ -126,6 +127,7 @@ class Dispatcher:
                 return partial(act, client, checksum)
             case Plain(op="abort"):
                 session.upload, self._loading.cancelled = None, True
+                controller.device.interrupt()
                 return partial(controller.abort, client)
         return None
 

@@ -8,13 +8,13 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from trapctl.arrays import Ints
-from trapctl.errors import UnreachableError
+from trapctl.errors import DeviceError, UnreachableError
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.sequencing import Block, Memory
 from trapctl_drivers.visa.driver import Driver, Part, Track, samples
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Tally
-from trapctl_drivers.visa.settings import Setting, apply, first_unmet
+from trapctl_drivers.visa.settings import Setting, correct, first_unmet, level
 
 LEAST_AMPLITUDE = 0.025
 """Volts from peak to peak that both output paths can do."""
@@ -24,6 +24,8 @@ POINTS_AT_ONCE = 2**24
 """Well below the 650 MB that a block may have."""
 OURS = re.compile(r"trapctl_[0-9A-F]{16}(_\d+_\d+)?")
 """The names that trapctl gives. Nothing else on the instrument is ever deleted."""
+_UNCOUPLED = (Setting("INST:COUP:SOUR", "NONE"), Setting("SOUR:RCC", False))
+"""Setting one output must not change another. To uncouple them moves none."""
 
 
 class Awg5200(Driver):
@@ -32,7 +34,20 @@ class Awg5200(Driver):
 
     def must_drop(self, part: Part) -> bool:
         # A new waveform stops the whole instrument, the outputs of others included.
-        return any(map(self._is_on, range(1, self.instrument.traits.outputs + 1)))
+        return bool(self._live_ports())
+
+    def check_loadable(self, part: Part) -> None:
+        if not Setting("INST:MODE", "AWG").is_met(self.link):
+            raise UnreachableError(
+                "it works as a function generator (INST:MODE FGEN), whose outputs cannot be "
+                "slewed down from here. Switch it to AWG mode."
+            )
+        others = set(self._live_ports()) - {track.port for track in part.tracks}
+        if others and Setting("OUTP:OFF", True).is_met(self.link):
+            raise UnreachableError(
+                "All Outputs Off (OUTP:OFF) is on, and to release it would switch on output "
+                f"{min(others)}, which is not in the setup. Switch that output off first."
+            )
 
     def stage(self, part: Part, tally: Tally) -> None:
         present = set(self.link.ask_names("WLIS:LIST?"))
@@ -44,40 +59,46 @@ class Awg5200(Driver):
                 self.link.send_block(command, 4 * piece.length, self._floats(piece, track), tally)
 
     def way_down(self, part: Part) -> list[Move]:
+        correct(self.link, _UNCOUPLED)
         live = [track for track in part.tracks if self._is_on(track.port)]
         return [move for t in live for move in self._scaling(t, LEAST_AMPLITUDE, 0.0)]
 
     def install(self, part: Part, tally: Tally) -> None:
-        self.link.send(*(f"OUTP{track.port}:STAT OFF" for track in part.tracks), "AWGC:STOP")
+        correct(self.link, _UNCOUPLED)
+        self.link.send(*(f"OUTP{track.port}:STAT OFF" for track in part.tracks))
+        self.link.finish("AWGC:STOP")
         self._arrange(part)
         stale = set(self.link.ask_names("WLIS:LIST?")) - {one[0] for one in self._waveforms(part)}
         self.link.send(*(f'WLIS:WAV:DEL "{name}"' for name in filter(OURS.fullmatch, stale)))
-        apply(self.link, self._settings(part))
+        for setting in self._settings(part):
+            if not setting.is_met(self.link):
+                self.link.finish(setting.command)
         for track in part.tracks:
-            level = f"SOUR{track.port}:VOLT"
+            header = f"SOUR{track.port}:VOLT"
             # Try the amplitude while the output is off.
-            self.link.send(f"{level}:OFFS 0", f"{level} {self._amplitude(track)}")
-            self.link.send(f"{level} {LEAST_AMPLITUDE}")
-        self.link.ask("*OPC?")
+            self.link.send(f"{header}:OFFS 0", f"{header} {self._amplitude(track)}")
+            self.link.send(f"{header} {LEAST_AMPLITUDE}")
+        if unmet := first_unmet(self.link, self._settings(part)):
+            raise DeviceError(f"it does not take a setting: {unmet}.")
 
     def way_up(self, part: Part) -> list[Move]:
-        self.link.send(*(f"OUTP{track.port}:STAT ON" for track in part.tracks), "AWGC:RUN")
-        self.link.ask("*OPC?")
+        self.link.send(*(f"OUTP{track.port}:STAT ON" for track in part.tracks))
+        self.link.finish("AWGC:RUN")
         return [move for t in part.tracks for move in self._scaling(t, self._amplitude(t), 0.0)]
 
     def difference(self, part: Part, *, read_back: bool) -> str | None:
-        settings = self._settings(part)
+        settings = [Setting("INST:MODE", "AWG"), *self._settings(part)]
         for track in part.tracks:
             settings += [
                 Setting(f"OUTP{track.port}:STAT", True),
-                Setting(f"SOUR{track.port}:VOLT", self._amplitude(track)),
-                Setting(f"SOUR{track.port}:VOLT:OFFS", 0.0),
+                level(f"SOUR{track.port}:VOLT", self._amplitude(track)),
+                level(f"SOUR{track.port}:VOLT:OFFS", 0.0),
             ]
         if unmet := first_unmet(self.link, settings):
             return unmet
         if self.link.ask_number("AWGC:RST?") == 0:
             return "it is stopped"
-        return self._read_back(part) if read_back else None
+        return self._trigger_flaw(part) or (self._read_back(part) if read_back else None)
 
     def fire(self) -> None:
         self.link.send("TRIG:IMM ATR")
@@ -91,16 +112,28 @@ class Awg5200(Driver):
         """Prepare the instrument, now stopped, to play the waveforms that it has been sent."""
 
     def _settings(self, part: Part) -> list[Setting]:
-        settings = []
+        settings = [
+            *_UNCOUPLED,
+            Setting("OUTP:OFF", False),
+            Setting("SYNC:ENAB", False),
+            Setting("TRIG:SOUR", "EXT"),
+            Setting("TRIG:SLOP", "POS"),
+        ]
         for track in part.tracks:
             direct = self._amplitude(track) <= DIRECT_PATH_AMPLITUDE
             settings += [
                 Setting(f"OUTP{track.port}:PATH", "DCHB" if direct else "DCHV"),
                 Setting(f"OUTP{track.port}:WVAL:ANAL:STAT", "FIRS"),
                 Setting(f"SOUR{track.port}:DAC:RES", 16),
+                Setting(f"SOUR{track.port}:DMOD", "NRZ"),
+                Setting(f"SOUR{track.port}:DDR", False),
+                Setting(f"SOUR{track.port}:SKEW", 0),
             ]
         settings.append(Setting("CLOC:SOUR", "EFIX" if self.role.external_clock else "INT"))
-        return settings + [Setting("CLOC:SRAT", 1 / part.codes.tick)] * bool(part.playing)
+        if part.playing:
+            # Jitter reduction moves the rate to one that suits the clock.
+            settings += [Setting("CLOC:JITT", False), Setting("CLOC:SRAT", 1 / part.codes.tick)]
+        return settings
 
     def _memory(self, tracks: Sequence[Track]) -> Memory:
         ask, memory = self.link.ask_number, super()._memory(tracks)
@@ -110,6 +143,10 @@ class Awg5200(Driver):
             min_length=max(int(ask("WLIS:WAV:LMIN?")), memory.min_length),
             granularity=max(int(ask("WLIS:WAV:GRAN?")), 1),
         )
+
+    def _trigger_flaw(self, part: Part) -> str | None:
+        """What would make it play by itself, if that is not a plain setting."""
+        return None
 
     def _read_back(self, part: Part) -> str | None:
         for name, block, track in self._waveforms(part):
@@ -131,6 +168,9 @@ class Awg5200(Driver):
 
     def _plays_ours(self, port: int) -> bool:
         return any(map(OURS.fullmatch, self.link.ask_names(f"SOUR{port}:CASS?")))
+
+    def _live_ports(self) -> list[int]:
+        return list(filter(self._is_on, range(1, self.instrument.traits.outputs + 1)))
 
     def _is_on(self, port: int) -> bool:
         return self.link.ask_number(f"OUTP{port}:STAT?") != 0
@@ -159,6 +199,12 @@ class PlainAwg5200(Awg5200):
     def _arrange(self, part: Part) -> None:
         self.link.send(*(f"SOUR{track.port}:TINP BTR" for track in part.tracks))
 
+    def _trigger_flaw(self, part: Part) -> str | None:
+        for track in part.tracks:
+            if Setting(f"SOUR{track.port}:TINP", "ITR").is_met(self.link):
+                return f"SOUR{track.port}:TINP? gives ITR, so output {track.port} plays by itself"
+        return None
+
     def _settings(self, part: Part) -> list[Setting]:
         settings = super()._settings(part)
         for name, _, track in self._waveforms(part):
@@ -181,7 +227,7 @@ class PlainAwg5200(Awg5200):
         if any(part.codes.final[t.column] != part.codes.idle[t.column] for t in part.tracks):
             raise UnreachableError(
                 f"{lack} would jump back from the last sample to the first. "
-                "End the program with every ion at its first frequency."
+                "End the program with every ion at its first place and frequency."
             )
 
 

@@ -43,12 +43,17 @@ class SequencedAwg5200(Awg5200):
         self._wait_for(part.tracks[0].port, lambda step: step == _WAITING)
 
     def disarm(self, ports: Collection[int]) -> None:
-        if self._runs_ours(min(ports)) and self._is_waiting():
-            self.link.send("TRIG:IMM BTR")
-            self.wait_until_idle(ports)
+        port = min(ports)
+        if not (self._runs_ours(port) and self._is_waiting(port)):
+            return
+        self.link.finish("TRIG:IMM BTR")
+        # The manual leaves open whether an event leaves a step that has not begun to play.
+        if self._is_waiting(port):
+            self.link.send(*(f"SOUR{one}:JUMP:FORC {_RESTING}" for one in ports))
+        self.wait_until_idle(ports)
 
-    def has_missed_trigger(self) -> bool:
-        return self._is_waiting()
+    def has_missed_trigger(self, part: Part) -> bool:
+        return self._is_waiting(part.tracks[0].port)
 
     def rewind(self, ports: Collection[int]) -> None:
         if not self._runs_ours(port := min(ports)):
@@ -79,14 +84,22 @@ class SequencedAwg5200(Awg5200):
 
     def _settings(self, part: Part) -> list[Setting]:
         assets = (f"SOUR{track.port}:CASS" for track in part.tracks)
-        return [
+        settings = [
             *(
                 Setting(f"{asset}:SEQ", f"{_name(part)},{number}", query_header=asset)
                 for number, asset in enumerate(assets, 1)
             ),
-            Setting("SLIS:SEQ:EVEN:JTIM", "END", _name(part)),
+            # An endless step has no end for a jump to wait for.
+            Setting("SLIS:SEQ:EVEN:JTIM", "IMM", _name(part)),
             *super()._settings(part),
         ]
+        if self.role.has_followers:
+            # A flag has no connector of its own.
+            settings += [
+                Setting("AUX1:SOUR", "AFL"),
+                Setting("AUX1:SOUR:CMAP", part.tracks[0].port),
+            ]
+        return settings
 
     def _row_settings(self, part: Part) -> Iterator[list[Setting]]:
         rows, name = _rows(part), _name(part)
@@ -97,11 +110,12 @@ class SequencedAwg5200(Awg5200):
                 "RCO": "ONCE" if row.repeats == 1 else row.repeats,
                 "WINP": "ATR" if row.waits else "OFF",
                 "EJIN": "BTR" if row.jump else "OFF",
-                "EJUM": row.jump or "NEXT",
                 "GOTO": "FIRS" if number == len(rows) else "NEXT",
                 # A flag starts the followers. A marker would cost the DAC a bit.
                 "TFL1:AFL": "PULS" if row.waits and self.role.has_followers else "NCH",
             }
+            if row.jump:  # a step with no event has no target either
+                values["EJUM"] = row.jump
             settings = [Setting(f"{step}:{key}", value, name) for key, value in values.items()]
             for place, track in enumerate(part.tracks, 1):
                 asset = f"{step}:TASS{place}"
@@ -125,8 +139,13 @@ class SequencedAwg5200(Awg5200):
                 "Shorten the program, or raise idle_step_v under [limits]."
             )
 
-    def _is_waiting(self) -> bool:
-        return self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
+    def _is_waiting(self, port: int) -> bool:
+        """The run state alone could be that of an output that is not ours."""
+        waits = self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
+        return waits and self._step(port) == str(_WAITING)
+
+    def _step(self, port: int) -> str:
+        return self.link.ask(f"SOUR{port}:SCST?").strip('"')
 
     def _runs_ours(self, port: int) -> bool:
         return self.link.ask_number("AWGC:RST?") != 0 and self._plays_ours(port)
@@ -135,7 +154,7 @@ class SequencedAwg5200(Awg5200):
         """Follow the sequence for as long as it moves on, until it is at a wanted step."""
         first_seen: dict[str, float] = {}
         while True:
-            step = self.link.ask(f"SOUR{port}:SCST?").strip('"')
+            step = self._step(port)
             if step.isdecimal() and is_wanted(int(step)):
                 return int(step)
             if time.monotonic() - first_seen.setdefault(step, time.monotonic()) > self.link.timeout:

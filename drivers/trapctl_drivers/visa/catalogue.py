@@ -7,7 +7,7 @@ from trapctl_drivers.visa.awg5200 import PlainAwg5200
 from trapctl_drivers.visa.awg5200_sequencer import SequencedAwg5200
 from trapctl_drivers.visa.driver import Driver, Role
 from trapctl_drivers.visa.link import Link
-from trapctl_drivers.visa.qdac import Qdac
+from trapctl_drivers.visa.qdac import SERIAL_BAUD, Qdac
 from trapctl_drivers.visa.trueform import Trueform
 
 DRIVERS: dict[str, type[Driver]] = {"trueform": Trueform, "awg5200": SequencedAwg5200, "qdac": Qdac}
@@ -21,7 +21,7 @@ def link_to(instrument: Instrument) -> Link:
         )
     if instrument.address is None:
         raise InputError("it has no address. Add one, such as TCPIP::192.0.2.7::5025::SOCKET.")
-    return Link(instrument.address, instrument.backend, instrument.timeout_s)
+    return Link(instrument.address, instrument.backend, instrument.timeout_s, SERIAL_BAUD)
 
 
 def ask_model(link: Link) -> str:

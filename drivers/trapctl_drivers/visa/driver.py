@@ -144,7 +144,13 @@ class Driver(ABC):
     def disarm(self, ports: Collection[int]) -> None:
         """Take no more triggers. A waveform that has begun plays to its end."""
 
-    def has_missed_trigger(self) -> bool:
+    def check_loadable(self, part: Part) -> None:  # noqa: B027 (most can always be loaded)
+        """Refuse a load that would disturb outputs that are not ours. It only asks."""
+
+    def settle(self, part: Part) -> None:  # noqa: B027 (most read back exactly and at once)
+        """Make sure of the idle voltages, where a read-back is too coarse or comes too soon."""
+
+    def has_missed_trigger(self, part: Part) -> bool:
         """Whether it is known to be waiting still. Most instruments cannot tell."""
         return False
 
@@ -166,15 +172,22 @@ class Driver(ABC):
         """The ± voltage to which full scale must be set."""
         return track.volts(self.instrument.traits.full_scale)
 
-    def _scaling(self, track: Track, amplitude: float, offset: float) -> list[Move]:
-        """Moves of an AWG's amplitude and offset, which slew whatever sample it rests on."""
+    def _scaling(
+        self, track: Track, amplitude: float, offset: float, reach: float = 1.0
+    ) -> list[Move]:
+        """Moves of an AWG's amplitude and offset, which slew whatever sample it rests on.
+
+        That sample lies within `reach` times half the amplitude of the offset.
+        """
         header = f"SOUR{track.port}:VOLT"
         now = self.link.ask_number(f"{header}?"), self.link.ask_number(f"{header}:OFFS?")
-        volts = track.at_electrode(abs(amplitude - now[0]) / 2 + abs(offset - now[1]))
-        return [
+        volts = track.at_electrode(reach * abs(amplitude - now[0]) / 2 + abs(offset - now[1]))
+        moves = [
             Move(header, now[0], amplitude, volts),
             Move(f"{header}:OFFS", now[1], offset, volts),
         ]
+        # The offset moves while the amplitude is the smaller, so no level overshoots a limit.
+        return moves[::-1] if amplitude > now[0] else moves
 
     def _check_rate(self, codes: Codes, tracks: Sequence[Track]) -> None:
         if objection := self.instrument.objection_to(1 / codes.tick):

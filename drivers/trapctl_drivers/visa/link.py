@@ -1,7 +1,7 @@
 """A SCPI conversation over any VISA resource, in which nothing hangs and no error goes unseen."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -17,21 +17,35 @@ Tally = Callable[[int], None]
 
 PIECE = 32 * 1024
 """NI-VISA times out on socket writes of more than about 46 kB."""
-SERIAL_BAUD = 921_600
-"""That of the QDAC-II, the only model with a serial port."""
 SLOWEST_BYTES_PER_S = 50_000
 """A write counts as stalled only when it is slower than a serial line."""
+SLOW_WORK = 12
+"""Loading a sequence or locking a clock may take this many times the usual timeout."""
+_LAN_PACKET = 2**20
+"""The most that PyVISA-py sends at once over HiSLIP, and more than is usual over VXI-11."""
 _LONGEST_QUEUE = 128
-_ERROR_QUERY = "\nSYST:ERR?"
+_ERROR_QUERY = "SYST:ERR?"
+
+
+class RefusedError(DeviceError):
+    """The instrument has answered a command with an error."""
 
 
 class Link:
-    """Connects on first use, and afresh after any failure, lest a late reply answer a new query."""
+    """Connects on first use, and afresh after any failure, lest a late reply answer a new query.
 
-    def __init__(self, address: str, backend: str, timeout: float) -> None:
+    Args:
+        address: The VISA resource.
+        backend: The VISA library, as PyVISA names it.
+        timeout: The seconds that a reply may take.
+        baud: The rate of a serial port, if not VISA's default.
+    """
+
+    def __init__(self, address: str, backend: str, timeout: float, baud: int | None = None) -> None:
         self.address = address
         self.timeout = timeout
         self._backend = backend
+        self._baud = baud
         self._resource: MessageBasedResource | None = None
 
     def send(self, *commands: str) -> None:
@@ -41,13 +55,18 @@ class Link:
 
     def send_together(self, commands: Iterable[str]) -> None:
         """Send a few commands that do not depend on each other, then read the error queue."""
-        message = "\n".join(commands)
-        # One write for both: a write followed by a query waits 40 ms for a delayed ACK.
-        self._check(message, self.ask(message + _ERROR_QUERY))
+        lines = list(commands)
+        subject = _brief(lines[0]) + (" or a command after it" if lines[1:] else "")
+        with self._exchange(subject) as resource:
+            for message in _messages(resource, [*lines, _ERROR_QUERY]):
+                resource.write(message)
+            first_error = _read_line(resource)
+        self._check(subject, first_error)
 
     def ask(self, query: str) -> str:
-        with self._exchange(query) as resource:
-            return resource.query(query).strip()
+        with self._exchange(_brief(query)) as resource:
+            resource.write(query)
+            return _read_line(resource)
 
     def ask_number(self, query: str) -> float:
         reply = self.ask(query)
@@ -62,59 +81,89 @@ class Link:
 
     def ask_block(self, query: str, size: int) -> bytes:
         """Read a block of `size` bytes by its length, since it may hold line feeds."""
-        with self._exchange(query) as resource:
+        with self._exchange(_brief(query)) as resource:
             resource.write(query)
-            digits = int(resource.read_bytes(2).removeprefix(b"#"))
-            if (offered := int(resource.read_bytes(digits))) != size:
-                raise ValueError(f"a block of {offered} bytes came instead of {size}")
             resource.read_termination = None  # or every line feed would end a read
-            block = resource.read_bytes(size + 1, chunk_size=PIECE)[:-1]
+            digits = int(_read_exactly(resource, 2).removeprefix(b"#"))
+            if (offered := int(_read_exactly(resource, digits))) != size:
+                raise ValueError(f"a block of {offered} bytes came instead of {size}")
+            block = _read_exactly(resource, size + 1)[:-1]
             resource.read_termination = "\n"
             return block
 
     def send_block(self, command: str, size: int, data: Iterable[bytes], tally: Tally) -> None:
         """Send `command` with a block of `size` bytes as its last argument."""
         head = f"{command}#{len(str(size))}{size}".encode()
-        with self._exchange(command) as resource:
-            writer = _Writer(resource, chain([head], data, [f"{_ERROR_QUERY}\n".encode()]))
-            patience = self.timeout + (PIECE if writer.streams else size) / SLOWEST_BYTES_PER_S
-            resource.timeout = 1000 * patience
-            writer.run(patience, size, tally)
+        with self._exchange(_brief(command)) as resource:
+            if _is_stream(resource):
+                pieces = _pieces(chain([head], data, [f"\n{_ERROR_QUERY}\n".encode()]))
+                longest_write = min(size, PIECE)
+            else:  # every write ends a message
+                pieces = iter([b"".join([head, *data, b"\n"]), f"{_ERROR_QUERY}\n".encode()])
+                longest_write = size
+            # On a network, PyVISA-py's timeout is for each packet. Otherwise it is for the write.
+            by_packet = self._backend == "@py" and self.address.upper().startswith("TCPIP")
+            timed = min(longest_write, _LAN_PACKET) if by_packet else longest_write
+            resource.timeout = 1000 * (self.timeout + timed / SLOWEST_BYTES_PER_S)
+            patience = self.timeout + longest_write / SLOWEST_BYTES_PER_S
+            _Writer(resource, pieces).run(patience, size, tally)
             # The instrument answers only once it has digested the block.
             resource.timeout = 1000 * (self.timeout + size / 1e6)
-            reply = resource.read()
+            first_error = _read_line(resource)
             resource.timeout = 1000 * self.timeout
-        self._check(command, reply)
+        self._check(_brief(command), first_error)
+
+    def finish(self, *commands: str) -> None:
+        """Send commands that take long, or return before they are done, and wait for each."""
+        usual = self.timeout
+        try:
+            self._set_timeout(SLOW_WORK * usual)
+            for command in commands:
+                self.send(command)
+                self.ask("*OPC?")
+                self._check(_brief(command), self.ask(_ERROR_QUERY))
+        finally:
+            self._set_timeout(usual)
 
     def close(self) -> None:
         resource, self._resource = self._resource, None
         if resource is not None:
-            with suppress(pyvisa.Error, OSError):
+            with suppress(Exception):  # saying goodbye over a broken link fails in many ways
                 resource.close()
 
-    def _check(self, message: str, first_error: str) -> None:
+    def _set_timeout(self, seconds: float) -> None:
+        self.timeout = seconds
+        if self._resource is not None:
+            self._resource.timeout = 1000 * seconds
+
+    def _check(self, subject: str, first_error: str) -> None:
         if errors := self._errors(first_error):
-            raise DeviceError(f"it refused {_brief(message)}: {'; '.join(errors[:3])}.")
+            raise RefusedError(f"it refused {subject}: {'; '.join(errors[:3])}.")
 
     def _errors(self, entry: str) -> list[str]:
         errors: list[str] = []
         while entry.partition(",")[0].strip() not in ("0", "+0"):
-            errors.append(entry.strip()[:200])
+            errors.append(entry[:200])
             if len(errors) > _LONGEST_QUEUE:
                 self.close()
                 raise DeviceError(f"its error queue never empties: {errors[0]!r}.")
-            entry = self.ask("SYST:ERR?")
+            entry = self.ask(_ERROR_QUERY)
         return errors
 
     @contextmanager
-    def _exchange(self, message: str) -> Iterator[MessageBasedResource]:
+    def _exchange(self, subject: str) -> Iterator[MessageBasedResource]:
         resource = self._resource or self._connect()
         try:
             yield resource
-        except (pyvisa.Error, OSError, ValueError) as error:
+        except _TallyError as wrapped:
+            self.close()
+            raise wrapped.error from None
+        # PyVISA-py passes on whatever its transports raise: a RuntimeError from HiSLIP, and
+        # errors of its own from the RPC layer under VXI-11.
+        except Exception as error:
             self.close()
             raise DeviceError(
-                f"{self.address} did not answer {_brief(message)}: {str(error).rstrip('.')}. "
+                f"{self.address} did not answer {subject}: {_cause(error)}. "
                 "Check the address, the cable, and that no other program holds the instrument."
             ) from None
         except BaseException:
@@ -141,28 +190,38 @@ class Link:
                 write_termination="\n",
                 encoding="latin-1",
             )
+            if self._baud and isinstance(opened, SerialInstrument):
+                opened.baud_rate = self._baud
         except Exception as error:  # PyVISA-py raises plain Exceptions
-            cause = str(error).strip().rstrip(".")
-            raise DeviceError(f"{self.address} cannot be opened: {cause}.") from None
-        if isinstance(opened, SerialInstrument):
-            opened.baud_rate = SERIAL_BAUD
+            raise DeviceError(f"{self.address} cannot be opened: {_cause(error)}.") from None
         self._resource = cast(MessageBasedResource, opened)
-        self._errors(self.ask("SYST:ERR?"))  # what others left in the queue is not ours
+        self._errors(self.ask(_ERROR_QUERY))  # what others left in the queue is not ours
         return self._resource
+
+
+class _TallyError(Exception):
+    """Carries the error of a caller's own `Tally` past the handling of a link's errors."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
 
 
 class _Writer:
     """Writes on a thread of its own, since a write to a stalled peer ignores VISA's timeout."""
 
-    def __init__(self, resource: MessageBasedResource, data: Iterable[bytes]) -> None:
-        # Other transports mark the end of a message after every write, so they get only one.
-        self.streams = resource.resource_class == "SOCKET"
+    def __init__(self, resource: MessageBasedResource, pieces: Iterable[bytes]) -> None:
         self._resource = resource
-        self._data = data
+        self._pieces = pieces
         self._sent = 0
         self._done: Future[None] = Future()
 
     def run(self, patience: float, size: int, tally: Tally) -> None:
+        def count(more: int) -> None:
+            try:
+                tally(more)
+            except Exception as error:
+                raise _TallyError(error) from error
+
         threading.Thread(target=self._write, daemon=True).start()
         seen, stalled, poll = 0, 0.0, 0.05
         while not wait([self._done], poll).done:
@@ -170,14 +229,14 @@ class _Writer:
             stalled = stalled + poll if sent == seen else 0.0
             if stalled > patience:
                 raise TimeoutError(f"it stopped reading after {min(sent, size):,} bytes")
-            tally(min(sent, size) - min(seen, size))
+            count(min(sent, size) - min(seen, size))
             seen = sent
         self._done.result()
-        tally(size - min(seen, size))
+        count(size - min(seen, size))
 
     def _write(self) -> None:
         try:
-            for piece in _pieces(self._data) if self.streams else [b"".join(self._data)]:
+            for piece in self._pieces:
                 self._resource.write_raw(piece)
                 self._sent += len(piece)
         except Exception as error:
@@ -186,12 +245,50 @@ class _Writer:
             self._done.set_result(None)
 
 
+def _is_stream(resource: MessageBasedResource) -> bool:
+    """Whether a line feed is all that ends a message. Other transports signal the end."""
+    return resource.resource_class == "SOCKET" or isinstance(resource, SerialInstrument)
+
+
+def _messages(resource: MessageBasedResource, lines: Sequence[str]) -> Sequence[str]:
+    """What to write, so that the instrument sees each line as a message.
+
+    On a socket a second write would wait 40 ms for a delayed ACK. Elsewhere some instruments take
+    a line feed inside a message for white space.
+    """
+    return ["\n".join(lines)] if _is_stream(resource) else lines
+
+
+def _read_line(resource: MessageBasedResource) -> str:
+    """PyVISA's `read` times out on a VXI-11 reply that just fills its last chunk."""
+    reply = bytearray()
+    while True:
+        piece = resource.read_bytes(PIECE, PIECE, break_on_termchar=True)
+        reply += piece
+        if len(piece) < PIECE or piece.endswith(b"\n"):
+            return reply.decode("latin-1").strip()
+
+
+def _read_exactly(resource: MessageBasedResource, size: int) -> bytes:
+    """Without the break, PyVISA would wait for ever behind a HiSLIP reply that is too short."""
+    data = bytearray()
+    while len(data) < size:
+        if not (piece := resource.read_bytes(size - len(data), PIECE, break_on_termchar=True)):
+            raise ValueError("the reply ended too soon")
+        data += piece
+    return bytes(data)
+
+
 def _pieces(data: Iterable[bytes]) -> Iterator[bytes]:
     for chunk in data:
         for start in range(0, len(chunk), PIECE):
             yield chunk[start : start + PIECE]
 
 
-def _brief(message: str) -> str:
-    first, *others = message.removesuffix(_ERROR_QUERY).splitlines()
-    return first[:80].rstrip(", ") + (" or a command after it" if others else "")
+def _brief(command: str) -> str:
+    return command[:80].rstrip(", ")
+
+
+def _cause(error: Exception) -> str:
+    """PyVISA-py hides the cause of a failure to connect behind a code."""
+    return str(error.__cause__ or error).strip().rstrip(".") or type(error).__name__

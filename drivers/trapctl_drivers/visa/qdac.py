@@ -1,18 +1,25 @@
 """QDevil QDAC-II. The DC generator holds the idle level, and the AWG generator adds the rest."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 
-from trapctl.errors import UnreachableError
+from trapctl.errors import DeviceError, UnreachableError
 from trapctl_drivers.visa.driver import Driver, Part, Track, samples
 from trapctl_drivers.visa.glide import Move
-from trapctl_drivers.visa.link import Tally
-from trapctl_drivers.visa.settings import Setting, apply, first_unmet
+from trapctl_drivers.visa.link import RefusedError, Tally
+from trapctl_drivers.visa.settings import Setting, apply, correct, first_unmet, level
 
+SERIAL_BAUD = 921_600
+MOST_TRACES = 24
 LONGEST_TRACE_S = 6.3
+LEVEL_TOLERANCE = 1e-4
+"""In volts. VOLT? gives the present output, on the calibrated steps of the DAC."""
 SLEW_RANGE = (0.01, 2e7)
 """In V/s."""
 _OTHER_GENERATORS = ("SINE", "SQU", "TRI", "LIST", "SWE")
+_SLOWEST_BEHIND_DC_FILTER = 40.0
+"""In V/s."""
 
 
 class Qdac(Driver):
@@ -24,16 +31,30 @@ class Qdac(Driver):
     def must_drop(self, part: Part) -> bool:
         return any(map(self._must_drop, part.tracks))
 
+    def check_loadable(self, part: Part) -> None:
+        ours = {track.port for track in part.tracks}
+        for port in self._all_ports if part.playing else ():
+            if port not in ours and self.link.ask_number(f"SOUR{port}:AWG:NCL?"):
+                raise UnreachableError(
+                    f"output {port}, which is not in the setup, is playing a trace, and an upload "
+                    f"has to clear all traces. Stop it first (SOUR{port}:AWG:ABOR)."
+                )
+
     def stage(self, part: Part, tally: Tally) -> None:
         if not part.playing:
             return
-        self.link.send(*(f"SOUR{track.port}:AWG:ABOR" for track in part.tracks))
-        self.link.send("TRAC:REM:ALL")  # there is no command for a single trace
+        kept = self._clear_traces()
+        if len(kept | {_trace(part, track) for track in part.playing}) > MOST_TRACES:
+            raise DeviceError(
+                f"it refuses to clear its {len(kept)} traces (TRAC:REM:ALL), and has no room for "
+                f"{len(part.playing)} more. Switch it off and on, which takes its outputs to 0 V."
+            )
         block = part.steps[0].block
         for track in part.playing:
             name, scale = _trace(part, track), track.volts(1) / self.instrument.span
             values = samples(block, track, scale, "<f4", shift=_middle(part, track))
-            self.link.send(f'TRAC:DEF "{name}",{block.length}')
+            if name not in kept:
+                self.link.send(f'TRAC:DEF "{name}",{block.length}')
             self.link.send_block(f'TRAC:DATA "{name}",', 4 * block.length, values, tally)
         if self.role.has_followers:
             self.link.send("SYST:CLOC:SEND ON")
@@ -43,8 +64,10 @@ class Qdac(Driver):
 
     def install(self, part: Part, tally: Tally) -> None:
         for track in part.tracks:
-            # Relays switch the range and the filter, so leave them be if they are right.
-            apply(self.link, [one for one in self._relays(track) if not one.is_met(self.link)])
+            if first_unmet(self.link, self._relays(track)):
+                # A relay makes the output jump, unless that has arrived at 0 V.
+                self._wait_for([self._output(track, 0.0)])
+                correct(self.link, self._relays(track))
             if track.plays:
                 self.link.send(f"SOUR{track.port}:AWG:TRIG:SOUR HOLD")
                 apply(self.link, self._generator(part, track))
@@ -56,6 +79,12 @@ class Qdac(Driver):
         if part.playing and self.role.has_followers:
             self.link.send("SYST:CLOC:SYNC", "OUTP:SYNC:SIGN")
         return [self._move(part, track, part.idle_volts(track)) for track in part.tracks]
+
+    def settle(self, part: Part) -> None:
+        """Idle voltages a few steps apart read the same, so they are always sent."""
+        outputs = [self._output(track, part.idle_volts(track)) for track in part.tracks]
+        apply(self.link, outputs)
+        self._wait_for(outputs)
 
     def difference(self, part: Part, *, read_back: bool) -> str | None:
         """Traces cannot be read back. Their names stand for their samples."""
@@ -69,8 +98,9 @@ class Qdac(Driver):
             settings += [
                 *self._relays(track),
                 Setting(f"SOUR{track.port}:VOLT:MODE", "FIX"),
-                Setting(f"SOUR{track.port}:VOLT", part.idle_volts(track)),
-                *(self._generator(part, track) if track.plays else ()),
+                self._output(track, part.idle_volts(track)),
+                *_deaf(track, "DC", "SINE", "SQU", "TRI"),
+                *(self._generator(part, track) if track.plays else _deaf(track, "AWG")),
             ]
         return first_unmet(self.link, settings)
 
@@ -108,14 +138,50 @@ class Qdac(Driver):
                 )
 
     @property
+    def _all_ports(self) -> range:
+        return range(1, self.instrument.traits.outputs + 1)
+
+    def _clear_traces(self) -> set[str]:
+        """Remove all traces, as there is no command for one, and give the names of any that stay.
+
+        One lab's driver says that traces stay while one is assigned, and tries an empty name.
+        """
+        generators = [f"SOUR{port}:AWG" for port in self._all_ports]
+        for generator in generators:
+            self.link.send_together([f"{generator}:INIT:CONT OFF", f"{generator}:ABOR"])
+        try:
+            self.link.send("TRAC:REM:ALL")
+        except RefusedError:
+            with suppress(RefusedError):
+                self.link.send(*(f'{generator}:DEF ""' for generator in generators), "TRAC:REM:ALL")
+        return set(self.link.ask_names("TRAC:CAT?"))
+
+    def _output(self, track: Track, volts: float) -> Setting:
+        return Setting(f"SOUR{track.port}:VOLT", volts, tolerance=LEVEL_TOLERANCE)
+
+    def _wait_for(self, outputs: Iterable[Setting]) -> None:
+        """An output follows its setting at the slew limit."""
+        deadline = time.monotonic() + self.link.timeout
+        for output in outputs:
+            while unmet := first_unmet(self.link, [output]):
+                if time.monotonic() > deadline:
+                    raise DeviceError(f"an output does not settle: {unmet}.")
+                time.sleep(0.002)
+
+    @property
     def _range(self) -> str:
         return "HIGH" if self.instrument.span == self.instrument.traits.spans[-1] else "LOW"
 
     def _relays(self, track: Track) -> list[Setting]:
-        """A static channel keeps the filter that its user chose."""
-        source = f"SOUR{track.port}"
-        fast = [] if track.line.static else [Setting(f"{source}:FILT", "HIGH")]
-        return [Setting(f"{source}:RANG", self._range), *fast]
+        """A static channel keeps the filter and the current range that its user chose."""
+        settings = [Setting(f"SOUR{track.port}:RANG", self._range)]
+        if not track.line.static:
+            # The low current range narrows the bandwidth too.
+            settings += [
+                Setting(f"SOUR{track.port}:FILT", "HIGH"),
+                Setting(f"SENS{track.port}:RANG", "HIGH"),
+            ]
+        return settings
 
     def _is_busy(self, track: Track) -> bool:
         cycles = (f"SOUR{track.port}:{name}:NCL?" for name in ("AWG", *_OTHER_GENERATORS))
@@ -123,18 +189,19 @@ class Qdac(Driver):
 
     def _must_drop(self, track: Track) -> bool:
         switches = first_unmet(self.link, self._relays(track)) is not None
-        return self._is_busy(track) or (switches and self._level(track) != 0)
-
-    def _level(self, track: Track) -> float:
-        return self.link.ask_number(f"SOUR{track.port}:VOLT?")
+        is_live = not self._output(track, 0.0).is_met(self.link)
+        return self._is_busy(track) or (switches and is_live)
 
     def _move(self, part: Part, track: Track, volts: float) -> Move:
         """Hand the output to the DC generator, whose own slew limit smooths the steps."""
         source = f"SOUR{track.port}"
         slew = part.limits.idle_slew_v_per_s / track.at_electrode(1.0)
+        if Setting(f"{source}:FILT", "DC").is_met(self.link):
+            slew = max(slew, _SLOWEST_BEHIND_DC_FILTER)
+        correct(self.link, _deaf(track, "DC", "SINE", "SQU", "TRI", "AWG"))
         self.link.send(f"{source}:ALL:ABOR", f"{source}:VOLT:MODE FIX")
         self.link.send(f"{source}:VOLT:SLEW {min(max(slew, SLEW_RANGE[0]), SLEW_RANGE[1])}")
-        now = self._level(track)
+        now = self.link.ask_number(f"{source}:VOLT?")
         return Move(f"{source}:VOLT", now, volts, track.at_electrode(volts - now))
 
     def _generator(self, part: Part, track: Track) -> list[Setting]:
@@ -144,8 +211,8 @@ class Qdac(Driver):
             Setting(f"{generator}:INIT:CONT", False),
             Setting(f"{generator}:DEF", f'"{_trace(part, track)}"'),
             Setting(f"{generator}:SCAL", self.instrument.span),
-            Setting(f"{generator}:OFFS", offset),
-            Setting(f"{generator}:SLEW", "INF"),
+            level(f"{generator}:OFFS", offset),
+            Setting(f"{generator}:SLEW", "INF", infinity=SLEW_RANGE[1]),
             Setting(f"{generator}:COUN", 1),
             Setting(f"{generator}:DEL", 0),
         ]
@@ -153,8 +220,19 @@ class Qdac(Driver):
     def _rack_settings(self, part: Part) -> list[Setting]:
         if not part.playing:
             return []
-        clock = Setting("SYST:CLOC:SOUR", "EXT" if self.role.external_clock else "INT")
-        return [clock] + [Setting("OUTP:TRIG1:SOUR", "INT1")] * self.role.has_followers
+        settings = [Setting("SYST:CLOC:SOUR", "EXT" if self.role.external_clock else "INT")]
+        if self.role.has_followers:
+            settings += [
+                Setting("OUTP:TRIG1:SOUR", "INT1"),
+                Setting("OUTP:TRIG1:POL", "NORM"),
+                Setting("OUTP:TRIG1:DEL", 0),
+            ]
+        return settings
+
+
+def _deaf(track: Track, *generators: str) -> list[Setting]:
+    """All generators of an output add up, and one that is armed does not show as running."""
+    return [Setting(f"SOUR{track.port}:{name}:TRIG:SOUR", "HOLD") for name in generators]
 
 
 def _trace(part: Part, track: Track) -> str:

@@ -2,23 +2,26 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from trapctl import Setup, Waveform
+from trapctl.arrays import Ints
 from trapctl.errors import DeviceError, InputError, UnreachableError, located
-from trapctl.hardware.codes import Codes
+from trapctl.hardware.codes import Codes, Segment
 from trapctl.hardware.limits import check_playable
 from trapctl.hardware.wiring import Wiring, playing
 from trapctl.progress import Progress
 from trapctl.units import MHZ
 from trapctl_drivers.device import Device, Identity, Status
+from trapctl_drivers.visa.account import UNTOUCHED, account, append, on_failure
 from trapctl_drivers.visa.driver import Driver, Track
 from trapctl_drivers.visa.upload import Job, Upload, each, place_of
 
 _SETTLING_S = 0.002
 """Covers the padding at the end of a waveform and the latency of a trigger."""
+_LEFT_SO = "The rack was left so:"
 
 
 class Rack(Device):
@@ -55,20 +58,25 @@ class Rack(Device):
     def upload(
         self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
     ) -> None:
-        jobs = self._plan(waveform)
-        upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
-        self._jobs, self._status = (), replace(self._status, state="fault", checksum=None)
-        upload.run()
-        self._rewind()
-        self._jobs = jobs
-        self._status = replace(self._status, state="loaded", checksum=waveform.checksum)
+        self._load(waveform.codes, self._wire(waveform), disturb, progress)
+        self._status = replace(self._status, checksum=waveform.checksum)
+
+    def hold(self, wiring: Wiring, row: Ints) -> None:
+        """Slew to fixed voltages, through 0 V if need be. This is for a rack without ions.
+
+        Args:
+            wiring: The lines of the rack.
+            row: A code for each line.
+        """
+        self._load(Codes(wiring.tick, wiring.outputs, (Segment.hold(row, 1),)), wiring, True, None)
 
     def verify(self, waveform: Waveform) -> bool:
-        try:
-            jobs = self._plan(waveform)
-        except (InputError, UnreachableError):
-            return False
-        return not each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
+        with on_failure(f"The check has moved no output. They are {self._whereabouts}."):
+            try:
+                jobs = self._plan(waveform.codes, self._wire(waveform))
+            except (InputError, UnreachableError):
+                return False
+            return not each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
 
     def arm(self) -> None:
         if self._status.state not in ("loaded", "armed"):
@@ -108,21 +116,16 @@ class Rack(Device):
     def status(self) -> Status:
         return self._status
 
-    def abort(self) -> None:
-        """Disarm. A waveform that has begun plays to its end, since stopping would be a jump."""
+    def abort(self, unreached: Mapping[str, str] = {}) -> None:
+        """Disarm. A waveform that has begun plays to its end, since stopping would be a jump.
+
+        Args:
+            unreached: Why other instruments of the rack could not be opened, by their place.
+        """
         time.sleep(max(0.0, self._ends_at - time.monotonic()))
         was = self._status.state
         self._status = replace(self._status, state="fault")
-        # One instrument that does not answer must not leave the others armed.
-        failures = []
-        for driver in self._drivers:
-            try:
-                with located(place_of(driver)):
-                    driver.disarm(self._ports(driver))
-            except DeviceError as error:
-                failures.append(str(error))
-        if failures:
-            raise DeviceError("\n".join(failures))
+        self._disarm(self._jobs, unreached)
         self._rewind()
         self._status = replace(self._status, state="loaded" if was in ("armed", "playing") else was)
 
@@ -134,26 +137,63 @@ class Rack(Device):
     def _players(self) -> list[Job]:
         return [job for job in self._jobs if job.part.playing]
 
-    def _ports(self, driver: Driver) -> Collection[int]:
+    @property
+    def _whereabouts(self) -> str:
+        """Where the outputs are while nothing plays."""
+        if not self._jobs:
+            return "at the voltages that they had"
+        codes = self._jobs[0].part.codes
+        if (codes.final == codes.idle).all():
+            return "at the idle voltages"
+        return "at the idle or the final voltages"
+
+    def _load(self, codes: Codes, wiring: Wiring, disturb: bool, progress: Progress | None) -> None:
+        with on_failure(UNTOUCHED):
+            jobs = self._plan(codes, wiring)
+            upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
+        self._jobs, self._status = (), replace(self._status, state="fault", checksum=None)
+        self._disarm(jobs)
+        upload.run()
+        self._jobs = jobs
+        self._rewind()
+        self._status = replace(self._status, state="loaded")
+
+    def _ports(self, driver: Driver, jobs: Sequence[Job]) -> Collection[int]:
         """The outputs that are ours: those in use, else those of the setup, else all."""
         instrument, channels = driver.instrument, self._setup.channels
         return (
-            {track.port for job in self._jobs if job.driver is driver for track in job.part.tracks}
+            {port for job in jobs if job.driver is driver for port in job.ports}
             or {one.output for one in channels if one.output and one.instrument == instrument.name}
             or range(1, instrument.traits.outputs + 1)
         )
 
+    def _disarm(self, jobs: Sequence[Job], unreached: Mapping[str, str] = {}) -> None:
+        """One instrument that does not answer must not leave the others armed."""
+        failures, states = dict(unreached), {}
+        for driver in self._drivers:
+            place = place_of(driver)
+            try:
+                with located(place):
+                    driver.disarm(self._ports(driver, jobs))
+                states[place] = f"disarmed, with its outputs {self._whereabouts}"
+            except DeviceError as error:
+                failures[place] = str(error)
+        if failures:
+            lost = f"may still be armed, and its outputs should be {self._whereabouts}"
+            states |= dict.fromkeys(failures, lost)
+            raise DeviceError("\n".join([*failures.values(), account(_LEFT_SO, states)]))
+
     def _rewind(self) -> None:
         """Slew back to idle, all at once, if the waveform has ended elsewhere."""
-        for driver in self._drivers:
-            with located(place_of(driver)):
-                driver.rewind(self._ports(driver))
-        for driver in self._drivers:
-            with located(place_of(driver)):
-                driver.wait_until_idle(self._ports(driver))
+        with on_failure(f"The rack is disarmed, with its outputs {self._whereabouts}."):
+            for driver in self._drivers:
+                with located(place_of(driver)):
+                    driver.rewind(self._ports(driver, self._jobs))
+            for driver in self._drivers:
+                with located(place_of(driver)):
+                    driver.wait_until_idle(self._ports(driver, self._jobs))
 
-    def _plan(self, waveform: Waveform) -> list[Job]:
-        codes, wiring = waveform.codes, self._wire(waveform)
+    def _plan(self, codes: Codes, wiring: Wiring) -> list[Job]:
         check_playable(codes, wiring)
         jobs = []
         for driver in self._drivers:
@@ -168,9 +208,15 @@ class Rack(Device):
         try:
             yield
         except BaseException as failure:
-            with suppress(DeviceError):
+            if isinstance(failure, DeviceError) and self._status.state == "playing":
+                append(failure, "The waveform may have played, on some instruments or on all.")
+            try:
                 self.abort()
+                outcome = "The rack is disarmed, with its outputs at the idle voltages."
+            except DeviceError as error:
+                outcome = str(error)
             if isinstance(failure, DeviceError):
+                append(failure, outcome)
                 self._status = replace(self._status, state="fault", checksum=None)
             raise
 
@@ -194,5 +240,5 @@ def _check_unchanged(job: Job) -> None:
 
 
 def _check_played(job: Job) -> None:
-    if job.driver.has_missed_trigger():
+    if job.driver.has_missed_trigger(job.part):
         raise DeviceError("it missed the trigger, so the run is void. Check its trigger cable.")

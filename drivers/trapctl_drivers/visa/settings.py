@@ -6,8 +6,11 @@ from math import isclose
 
 from trapctl_drivers.visa.link import Link
 
-_INFINITY = 9.9e37
-_VOLT_TOLERANCE = 5e-6
+INFINITY = 9.9e37
+"""How SCPI writes it."""
+VOLT_TOLERANCE = 5e-6
+_RELATIVE_TOLERANCE = 1e-6
+"""Allows for a reply of seven digits. No instrument's time base or gain is better than this."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,10 @@ class Setting:
     """An argument that comes first, in both the command and the query."""
     query_header: str = ""
     """For a setting that is read under another header."""
+    tolerance: float = 0.0
+    """How far a number may read off, in its own unit."""
+    infinity: float = INFINITY
+    """The least number that stands for the keyword INF."""
 
     @property
     def command(self) -> str:
@@ -33,29 +40,42 @@ class Setting:
     def is_met(self, link: Link) -> bool:
         reply = link.ask(self.query).upper()
         if isinstance(self.value, bool):
-            return reply in (("1", "ON") if self.value else ("0", "OFF"))
+            return reply in (("1", "+1", "ON") if self.value else ("0", "+0", "OFF"))
         try:
             number = float(reply)
         except ValueError:
             number = float("nan")
         if not isinstance(self.value, str):
-            return isclose(number, self.value, rel_tol=1e-9, abs_tol=_VOLT_TOLERANCE)
+            return isclose(number, self.value, rel_tol=_RELATIVE_TOLERANCE, abs_tol=self.tolerance)
         wanted, word = _plain(self.value.upper()), _plain(reply)
-        if wanted == "INF" and number >= _INFINITY:
+        if wanted == "INF" and number >= self.infinity:
             return True
         # A keyword may come back in its long form.
         return word.startswith(wanted) if wanted.isalpha() else word == wanted
+
+
+def level(header: str, volts: float) -> Setting:
+    """A voltage, which may read back rounded."""
+    return Setting(header, volts, tolerance=VOLT_TOLERANCE)
 
 
 def apply(link: Link, settings: Iterable[Setting]) -> None:
     link.send(*(setting.command for setting in settings))
 
 
+def correct(link: Link, settings: Iterable[Setting]) -> None:
+    """Send, in turn, only the settings that differ. Some switch a relay, or conflict, if sent."""
+    for setting in settings:
+        if not setting.is_met(link):
+            link.send(setting.command)
+
+
 def first_unmet(link: Link, settings: Iterable[Setting]) -> str | None:
     """The first setting that the instrument does not have, in words."""
     for setting in settings:
         if not setting.is_met(link):
-            return f"{setting.query} gives {link.ask(setting.query)[:60]}, not {setting.value}"
+            wanted = setting.command.removeprefix(f"{setting.header} ")
+            return f"{setting.query} gives {link.ask(setting.query)[:60]}, not {wanted}"
     return None
 
 

@@ -6,23 +6,24 @@ from math import isclose
 
 import numpy as np
 
-from trapctl.errors import DeviceError
+from trapctl.errors import DeviceError, UnreachableError
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.sequencing import Block, Memory
-from trapctl_drivers.visa.driver import Driver, Part, Track, samples
+from trapctl_drivers.visa.driver import Driver, Part, Track
 from trapctl_drivers.visa.glide import Move
 from trapctl_drivers.visa.link import Tally
-from trapctl_drivers.visa.settings import Setting, apply, first_unmet
+from trapctl_drivers.visa.settings import Setting, apply, correct, first_unmet, level
+from trapctl_drivers.visa.trueform_scale import FULL_AMPLITUDE, FULL_WORD, LEAST_AMPLITUDE, Scale
 
-FULL_WORD = 32767
-FULL_AMPLITUDE = 20.0
-"""Volts from peak to peak into an open circuit."""
-LEAST_AMPLITUDE = 0.002
 RESTING_STEP = "onceWaitTrig"
 """Assumed to hold its last point until a trigger, and to follow the last step again."""
 FULL_PEAK_TO_PEAK = (1, 2)
 """What DATA:ATTR:PTP? may answer for data that fill the code range."""
 _MARKER_POINT = 4
+_MODES = ("AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM", "BURS", "SWE")
+"""Each of these, if it is on, changes what an output plays."""
+_LIMIT_TOLERANCE = 1e-3
+"""The instrument states its limits to four digits."""
 
 
 class Trueform(Driver):
@@ -39,34 +40,48 @@ class Trueform(Driver):
         """Nothing: loading with an output on can send it to 10 V."""
 
     def way_down(self, part: Part) -> list[Move]:
+        correct(self.link, self._uncoupled())
         moves = []
         for track in filter(self._is_on, part.tracks):
-            apply(self.link, _units(track))
-            moves += self._scaling(track, LEAST_AMPLITUDE, 0.0)
+            correct(self.link, _units(track))
+            # If the amplitude spans only the data, a sample can lie far outside it. The largest
+            # amplitude is then smaller in proportion, which bounds how far.
+            reach = FULL_AMPLITUDE / max(self._limit(track, "MAX"), LEAST_AMPLITUDE)
+            least = min(self.link.ask_number(f"SOUR{track.port}:VOLT?"), LEAST_AMPLITUDE)
+            moves += self._scaling(track, least, 0.0, reach)
         return moves
 
     def install(self, part: Part, tally: Tally) -> None:
         fresh = [t for t in part.tracks if not (self._is_on(t) and self._is_steady(t))]
+        correct(self.link, self._uncoupled())
+        self.link.send(*(f"OUTP{track.port} OFF" for track in fresh))
         for track in fresh:
             source = f"SOUR{track.port}"
-            self.link.send(f"OUTP{track.port} OFF")
-            apply(self.link, _units(track))
-            self.link.send(f"{source}:VOLT:OFFS 0", f"{source}:VOLT:RANG:AUTO ON")
+            correct(self.link, self._plain(track))
+            # Other data may not allow the present amplitude, so that comes down first.
+            self.link.send(f"{source}:VOLT:RANG:AUTO ON", f"{source}:FUNC DC")
+            self.link.send(f"{source}:VOLT {LEAST_AMPLITUDE}", f"{source}:VOLT:OFFS 0")
             self.link.send(f"TRIG{track.port}:SOUR BUS")
             if track.plays:
                 self._load(part, track, tally)
-            apply(self.link, self._settings(part, track))
+            correct(self.link, self._function(part, track))
+            self._check_amplitudes(Scale.of(part, track))
             # Try the levels while the output is off, and keep their range, whose relays glitch.
             apply(self.link, self._level_settings(part, track))
-            self.link.send(f"{source}:VOLT:RANG:AUTO OFF", f"{source}:VOLT:OFFS 0")
-            self.link.send(f"{source}:VOLT {LEAST_AMPLITUDE}")
-        apply(self.link, self._rack_settings(part))
+            least = min(self._amplitude(part, track), LEAST_AMPLITUDE)
+            self.link.send(f"{source}:VOLT:RANG:AUTO OFF")
+            self.link.send(f"{source}:VOLT {least}", f"{source}:VOLT:OFFS 0")
+        correct(self.link, self._rack_settings(part))
         if flaw := self._flaw(part):
             raise DeviceError(f"the upload did not arrive whole: {flaw}.")
 
     def way_up(self, part: Part) -> list[Move]:
         self.link.send(*(f"OUTP{track.port} ON" for track in part.tracks))
-        return [move for t in part.tracks for move in self._scaling(t, *self._levels(part, t))]
+        moves = []
+        for track in part.tracks:
+            offset = Scale.of(part, track).offset
+            moves += self._scaling(track, self._amplitude(part, track), offset)
+        return moves
 
     def difference(self, part: Part, *, read_back: bool) -> str | None:
         outputs = [Setting(f"OUTP{track.port}", True) for track in part.tracks]
@@ -94,75 +109,162 @@ class Trueform(Driver):
         free = min(self.link.ask_number(f"SOUR{t.port}:DATA:VOL:FREE?") for t in tracks)
         return replace(memory, samples=max(memory.samples, int(free) - memory.page))
 
+    def _check_part(self, part: Part) -> None:
+        """Voltage limits are someone's guard for the chip, so they are never switched off."""
+        for track in part.tracks:
+            if (guard := self._guard(track)) is None:
+                continue
+            name = f"the voltage limits of output {track.port} (SOUR{track.port}:VOLT:LIM)"
+            if not Setting(f"OUTP{track.port}:LOAD", "INF").is_met(self.link):
+                raise UnreachableError(
+                    f"{name} are on, and were set for a load that an electrode is not. "
+                    "Switch them off, or set them again with the load at high impedance."
+                )
+            scale = Scale.of(part, track)
+            low = min(scale.offset - scale.amplitude / 2, -LEAST_AMPLITUDE / 2)
+            high = max(scale.offset + scale.amplitude / 2, LEAST_AMPLITUDE / 2)
+            if low < guard[0] or high > guard[1]:
+                raise UnreachableError(
+                    f"{name} allow {guard[0]:g} to {guard[1]:g} V, but electrode "
+                    f"{track.line.output.name} needs {low:.4g} to {high:.4g} V from it, counting "
+                    "the way up from 0 V. Widen them, or switch them off."
+                )
+
+    def _guard(self, track: Track) -> tuple[float, float] | None:
+        """The lowest and highest voltage that the instrument's own limits allow, if they are on."""
+        limit = f"SOUR{track.port}:VOLT:LIM"
+        if Setting(f"{limit}:STAT", False).is_met(self.link):
+            return None
+        return self.link.ask_number(f"{limit}:LOW?"), self.link.ask_number(f"{limit}:HIGH?")
+
+    def _limit(self, track: Track, end: str) -> float:
+        """The least ("MIN") or largest ("MAX") amplitude, with the present data and offset."""
+        return self.link.ask_number(f"SOUR{track.port}:VOLT? {end}")
+
+    def _check_amplitudes(self, scale: Scale) -> None:
+        """With the offset at 0, the limits of the amplitude show how the data were understood."""
+        if scale.swing == 0:
+            return
+        track = scale.track
+        low, high = self._guard(track) or (-np.inf, np.inf)
+        room = min(FULL_AMPLITUDE, -2 * low, 2 * high)
+        largest = self._limit(track, "MAX")
+        has_room = largest >= room * (1 - _LIMIT_TOLERANCE)
+        if not scale.is_faint:
+            if not has_room:
+                raise DeviceError(
+                    f"output {track.port} allows an amplitude of {largest:g} V, and not "
+                    f"{room:g} V, for data that fill its range. Its voltages cannot be trusted."
+                )
+            return
+        spans_words = has_room and room > FULL_AMPLITUDE * scale.swing / scale.amplitude
+        reaches_swing = isclose(self._limit(track, "MIN"), scale.swing, rel_tol=_LIMIT_TOLERANCE)
+        if not (spans_words or reaches_swing):
+            raise DeviceError(
+                f"electrode {track.line.output.name} moves by {1e3 * scale.swing:.2g} mV, less "
+                f"than the least amplitude of output {track.port}. Give its channel "
+                "static = true, and compile again."
+            )
+
+    def _amplitude(self, part: Part, track: Track) -> float:
+        """Faint data are scaled for the least amplitude, whatever number stands for that."""
+        scale = Scale.of(part, track)
+        return self._limit(track, "MIN") if scale.is_faint else scale.amplitude
+
+    def _level_settings(self, part: Part, track: Track) -> list[Setting]:
+        header = f"SOUR{track.port}:VOLT"
+        return [
+            level(f"{header}:OFFS", Scale.of(part, track).offset),
+            level(header, self._amplitude(part, track)),
+        ]
+
     def _is_on(self, track: Track) -> bool:
         return self.link.ask_number(f"OUTP{track.port}?") != 0
 
     def _is_steady(self, track: Track) -> bool:
         """Whether a fixed level follows a fixed level, so that the output can stay on."""
-        return not track.plays and first_unmet(self.link, _fixed_level(track)) is None
+        fixed = [*self._plain(track), Setting(f"SOUR{track.port}:FUNC", "DC")]
+        return not track.plays and first_unmet(self.link, fixed) is None
 
     def _load(self, part: Part, track: Track, tally: Tally) -> None:
-        data = f"SOUR{track.port}:DATA"
+        data, scale = f"SOUR{track.port}:DATA", Scale.of(part, track)
         self.link.send("FORM:BORD SWAP", f"{data}:VOL:CLE")
         for block, name in _names(part).items():
-            words = samples(block, track, self._word_per_code, "<i2")
-            self.link.send_block(f"{data}:ARB:DAC {name},", 2 * block.length, words, tally)
+            words = scale.words(block).tobytes()
+            self.link.send_block(f"{data}:ARB:DAC {name},", len(words), [words], tally)
         text = _sequence_text(part).encode()
         self.link.send_block(f"{data}:SEQ ", len(text), [text], lambda _: None)
 
-    @property
-    def _word_per_code(self) -> int:
-        return round(FULL_WORD / self.instrument.traits.full_scale)
+    def _uncoupled(self) -> list[Setting]:
+        """Setting one output must not change the other. To uncouple them moves neither."""
+        if self.instrument.traits.outputs == 1:
+            return []
+        couplings = ("TRAC", "VOLT:COUP:STAT", "FREQ:COUP:STAT", "RATE:COUP:STAT")
+        return [Setting(f"SOUR{port}:{name}", False) for name in couplings for port in (1, 2)]
 
-    def _settings(self, part: Part, track: Track) -> list[Setting]:
-        if not track.plays:
-            return _fixed_level(track)
+    def _plain(self, track: Track) -> list[Setting]:
+        """An output that puts out its function and nothing else."""
         source = f"SOUR{track.port}"
+        settings = [
+            *_units(track),
+            Setting(f"OUTP{track.port}:POL", "NORM"),
+            Setting(f"OUTP{track.port}:MODE", "NORM"),
+            *(Setting(f"{source}:{mode}:STAT", False) for mode in _MODES),
+            Setting(f"{source}:FREQ:MODE", "CW"),
+        ]
+        if self.instrument.traits.outputs > 1:
+            settings.append(Setting(f"{source}:COMB:FEED", "NONE"))
+        return settings
+
+    def _function(self, part: Part, track: Track) -> list[Setting]:
+        source, trigger = f"SOUR{track.port}", f"TRIG{track.port}"
+        if not track.plays:
+            return [Setting(f"{source}:FUNC", "DC")]
         return [
-            *_plain(track),
+            Setting(f"{source}:PHAS", 0),
             Setting(f"{source}:FUNC:ARB", f'"{_sequence_name(part)}"'),
             Setting(f"{source}:FUNC", "ARB"),
             Setting(f"{source}:FUNC:ARB:ADV", "SRAT"),
             Setting(f"{source}:FUNC:ARB:SRAT", 1 / part.codes.tick),
             Setting(f"{source}:FUNC:ARB:FILT", "OFF"),
-            Setting(f"TRIG{track.port}:DEL", 0),
-            Setting(f"TRIG{track.port}:SLOP", "POS"),
+            Setting(f"{trigger}:DEL", 0),
+            Setting(f"{trigger}:SLOP", "POS"),
+            Setting(f"INIT{track.port}:CONT", True),
         ]
 
     def _rack_settings(self, part: Part) -> list[Setting]:
         if not part.playing:
             return []
-        settings = [Setting("ROSC:SOUR", "EXT" if self.role.external_clock else "INT")]
+        settings = [
+            # Or it would go over to its own clock, without a word, if the cable came loose.
+            Setting("ROSC:SOUR:AUTO", False),
+            Setting("ROSC:SOUR", "EXT" if self.role.external_clock else "INT"),
+            # Or Ext Trig would be an output, and drive the trigger line of the rack.
+            Setting("OUTP:TRIG", False),
+        ]
         if self.role.has_followers:
             port = part.playing[0].port
             settings += [
                 Setting(f"OUTP{port}:SYNC:MODE", "MARK"),
+                Setting(f"OUTP{port}:SYNC:POL", "NORM"),
                 Setting("OUTP:SYNC:SOUR", f"CH{port}"),
                 Setting("OUTP:SYNC", True),
             ]
         return settings
 
-    def _levels(self, part: Part, track: Track) -> tuple[float, float]:
-        """The amplitude and the offset that give each code its voltage."""
-        if not track.plays:
-            return LEAST_AMPLITUDE, part.idle_volts(track)
-        # The guide leaves open whether the amplitude spans all codes or only the data. If it
-        # spans the data, the largest amplitude falls short of the full one, so ask for that.
-        if isclose(self.link.ask_number(f"SOUR{track.port}:VOLT? MAX"), FULL_AMPLITUDE):
-            return min(2 * self._span(track), FULL_AMPLITUDE), 0.0
-        low, high = part.extreme_volts(track)
-        return high - low, (high + low) / 2
-
-    def _level_settings(self, part: Part, track: Track) -> list[Setting]:
-        amplitude, offset = self._levels(part, track)
-        header = f"SOUR{track.port}:VOLT"
-        return [Setting(header, amplitude), Setting(f"{header}:OFFS", offset)]
-
     def _flaw(self, part: Part) -> str | None:
-        settings = [setting for track in part.tracks for setting in self._settings(part, track)]
-        flaws = (self._data_flaw(part, track) for track in part.playing)
-        unmet = first_unmet(self.link, settings + self._rack_settings(part))
-        return unmet or next(filter(None, flaws), None)
+        settings = self._uncoupled() + self._rack_settings(part)
+        for track in part.tracks:
+            settings += self._plain(track) + self._function(part, track)
+        flaws = (self._trigger_flaw(t) or self._data_flaw(part, t) for t in part.playing)
+        return first_unmet(self.link, settings) or next(filter(None, flaws), None)
+
+    def _trigger_flaw(self, track: Track) -> str | None:
+        query = f"TRIG{track.port}:SOUR?"
+        source = self.link.ask(query).upper()
+        if source.startswith(("BUS", "EXT")):
+            return None
+        return f"{query} gives {source[:20]}, so output {track.port} plays by itself"
 
     def _data_flaw(self, part: Part, track: Track) -> str | None:
         """The samples cannot be read back, so compare their count, mean and range."""
@@ -175,8 +277,7 @@ class Trueform(Driver):
                 self.link.ask_number(f"{data}:ATTR:{what}? {name}")
                 for what in ("POIN", "AVER", "PTP")
             )
-            words = b"".join(samples(block, track, self._word_per_code, "<i2"))
-            values = np.frombuffer(words, "<i2") / FULL_WORD
+            values = Scale.of(part, track).words(block) / FULL_WORD
             spreads = np.ptp(values) / 2 * np.array(FULL_PEAK_TO_PEAK)
             errors = abs(mean - values.mean()), np.abs(spread - spreads).min()
             if count != block.length or not all(error < 0.25 / FULL_WORD for error in errors):
@@ -186,20 +287,8 @@ class Trueform(Driver):
 
 def _units(track: Track) -> list[Setting]:
     """These change no output, only what the numbers mean. With a 50 Ω load they mean half."""
-    return [Setting(f"OUTP{track.port}:LOAD", "INF"), Setting(f"SOUR{track.port}:VOLT:UNIT", "VPP")]
-
-
-def _plain(track: Track) -> list[Setting]:
-    return [
-        *_units(track),
-        Setting(f"OUTP{track.port}:POL", "NORM"),
-        Setting(f"SOUR{track.port}:BURS:STAT", False),
-        Setting(f"SOUR{track.port}:SWE:STAT", False),
-    ]
-
-
-def _fixed_level(track: Track) -> list[Setting]:
-    return [*_plain(track), Setting(f"SOUR{track.port}:FUNC", "DC")]
+    # In this order, since dBm conflicts with an open circuit.
+    return [Setting(f"SOUR{track.port}:VOLT:UNIT", "VPP"), Setting(f"OUTP{track.port}:LOAD", "INF")]
 
 
 def _rest(part: Part) -> Block:

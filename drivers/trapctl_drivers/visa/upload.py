@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from trapctl.errors import DeviceError, UnreachableError, located
 from trapctl.hardware.wiring import Limits
 from trapctl.progress import Progress
+from trapctl_drivers.visa.account import account, append
 from trapctl_drivers.visa.driver import Driver, Part
 from trapctl_drivers.visa.glide import Move, glide
 from trapctl_drivers.visa.link import Link
@@ -22,8 +23,12 @@ class Job:
     def place(self) -> str:
         return place_of(self.driver)
 
+    @property
+    def ports(self) -> list[int]:
+        return [track.port for track in self.part.tracks]
+
     def disarm(self) -> None:
-        self.driver.disarm([track.port for track in self.part.tracks])
+        self.driver.disarm(self.ports)
 
 
 def place_of(driver: Driver) -> str:
@@ -49,6 +54,7 @@ class Upload:
         self._jobs = jobs
         self._limits = limits
         self._stale = each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
+        each(self._stale, lambda job: job.driver.check_loadable(job.part))
         self._dropping = each(self._stale, lambda job: job.driver.must_drop(job.part))
         self._progress = progress
         self._sent, self._size = 0, sum(job.driver.size(job.part) for job in self._stale)
@@ -64,18 +70,17 @@ class Upload:
             )
 
     def run(self) -> None:
-        """Load every instrument that holds something else, and slew to the idle voltages."""
+        """Load every instrument that holds something else, and slew to idle. Disarm them first."""
         try:
             self._load()
         except DeviceError as error:
-            error.args = (f"{error}\n{self._account()}",)
+            append(error, self._account())
             raise
         except BaseException as interruption:
             interruption.add_note(self._account())
             raise
 
     def _load(self) -> None:
-        each(self._jobs, Job.disarm)
         each(self._stale, self._stage)
         # Once an output has moved, the nearest idle voltages are the new ones. So from here on an
         # interruption waits for the end, unless it is the second.
@@ -102,6 +107,7 @@ class Upload:
     def _raise(self) -> None:
         self._mark(self._stale, "on its way to the idle voltages")
         self._glide(self._stale, lambda job: job.driver.way_up(job.part))
+        each(self._jobs, lambda job: job.driver.settle(job.part))
         each(self._stale, _check_arrived)
         self._mark(self._stale, "at the idle voltages")
 
@@ -129,10 +135,8 @@ class Upload:
         self._states.update((job.place, state) for job in jobs)
 
     def _account(self) -> str:
-        lines = [f"  {place}: {state}" for place, state in self._states.items()]
-        return "\n".join(
-            ["The rack will not play until an upload succeeds. It was left so:", *lines]
-        )
+        heading = "The rack will not play until an upload succeeds. It was left so:"
+        return account(heading, self._states)
 
 
 def _check_zero_is_allowed(job: Job) -> None:

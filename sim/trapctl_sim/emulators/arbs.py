@@ -37,6 +37,7 @@ class Arbs:
         self._memory = memory
         self.waveforms: dict[str, Floats] = {DEFAULT: 1 - 2 * np.exp(-np.linspace(0, 10, 250))}
         self.sequences: dict[str, list[ArbStep]] = {}
+        self._extremes: dict[str, tuple[float, float]] = {}
 
     @property
     def free(self) -> int:
@@ -51,6 +52,13 @@ class Arbs:
         if name not in self.waveforms:
             raise ScpiError(785)
         return self.waveforms[name]
+
+    def extremes(self, name: str) -> tuple[float, float]:
+        """The lowest and the highest of the `samples`."""
+        if name not in self._extremes:
+            samples = self.samples(name)
+            self._extremes[name] = float(samples.min()), float(samples.max())
+        return self._extremes[name]
 
     def add(self, name: str, samples: Floats) -> None:
         self._check_new(name)

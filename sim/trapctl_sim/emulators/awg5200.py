@@ -4,7 +4,7 @@ from math import inf
 
 from trapctl.arrays import Floats
 from trapctl_sim.emulators.instrument import Playback, Trace
-from trapctl_sim.emulators.playlists import SHORTEST, Playlist, Playlists
+from trapctl_sim.emulators.playlists import SHORTEST, Playlist, Playlists, SequenceStep
 from trapctl_sim.emulators.scpi import ScpiError
 from trapctl_sim.emulators.tree import Call, Stored, handles
 from trapctl_sim.emulators.values import Number, choice, integer, quoted, string, switch, text
@@ -14,6 +14,8 @@ AMPLITUDES = {"DCHB": (0.025, 0.75), "DCHV": (0.01, 5.0)}
 _LEVEL = "[SOURce#]:VOLTage[:LEVel][:IMMediate]"
 _TRIGGERS = choice("ATRigger", "BTRigger", "ITRigger")
 _MODES = choice("CONTinuous", "TRIGgered", "TCONtinuous", "GATed")
+_FLAGS = choice("AFLag", "BFLag", "CFLag", "DFLag")
+_OFF = (0,)
 
 
 class Awg5200(Playlists):
@@ -26,16 +28,34 @@ class Awg5200(Playlists):
         Stored("OUTPut#:SVALue[:ANALog][:STATe]", choice("OFF", "ZERO"), "ZERO"),
         Stored(f"{_LEVEL}[:AMPLitude]", Number(0.01, 5), 0.5, "amplitude"),
         Stored(f"{_LEVEL}:OFFSet", Number(-2, 2), 0.0, "offset"),
-        Stored("[SOURce#]:DAC:RESolution", Number(12, 16, whole=True), 16),
+        Stored("[SOURce#]:DAC:RESolution", Number(12, 16, whole=True), 16, neutral=(16,)),
+        Stored("[SOURce#]:DMODe", choice("NRZ", "MIX", "RZ"), "NRZ", neutral=("NRZ",)),
+        Stored("[SOURce#]:DDR", switch, 0, neutral=_OFF),
+        Stored("[SOURce#]:SKEW", Number(-2e-9, 2e-9), 0.0, neutral=(0.0,)),
+        Stored("[SOURce]:RCCouple", switch, 0, "run modes coupled"),
+        Stored("OUTPut:OFF", switch, 0, "all off"),
+        Stored("AUXoutput@:SOURce", _FLAGS, "AFL", "flag"),
+        Stored("AUXoutput@:SOURce:CMAPping", Number(1, 8, whole=True), 1, "flag output"),
+        Stored("TRIGger:SOURce", choice("EXTernal", "INTernal"), "EXT", neutral=("EXT",)),
+        Stored("TRIGger:SLOPe", choice("POSitive", "NEGative"), "POS", neutral=("POS",)),
+        Stored("SYNChronize:ENABle", switch, 0, neutral=_OFF),
+        Stored("CLOCk:JITTer", switch, 0, neutral=_OFF),
         Stored("[SOURce#]:RMODe", _MODES, "CONT", "mode"),
         Stored("[SOURce#]:TINPut", _TRIGGERS, "ATR", "input"),
         Stored("CLOCk:SRATe", Number(298, 2.5e9), 2.5e9, "rate"),
         Stored("CLOCk:SOURce", choice("INTernal", "EFIXed", "EVARiable", "EXTernal"), "INT"),
-        Stored("INSTrument:MODE", choice("AWG"), "AWG"),
+        Stored("INSTrument:MODE", choice("AWG", "FGEN"), "AWG", neutral=("AWG",)),
+        Stored("INSTrument:COUPle:SOURce", choice("NONE", "ALL", "PAIR"), "NONE", "coupling"),
         Stored("MMEMory:CDIRectory", text, '"\\"'),
     )
     ERROR_FORMAT = '{},"{}"'
     QUEUE_DEPTH = 32
+    READINGS = (*Playlists.READINGS, "late_jump_leaves_endless_step", "jump_leaves_waiting_step")
+
+    late_jump_leaves_endless_step = False
+    """With JTIM END a jump comes after the present repetition. Otherwise it waits for the last."""
+    jump_leaves_waiting_step = True
+    """An event also leaves a step that is still waiting for its trigger."""
 
     def _identity(self) -> str:
         return f"TEKTRONIX,{self.model},B000000,FV:6.0.0233.0"
@@ -54,7 +74,7 @@ class Awg5200(Playlists):
         return next((self._sequences[name] for name in names), None)
 
     def _level(self, port: int) -> float:
-        if not (self._running and self._get("on", port) and port in self._assets):
+        if not (self._running and self._is_live(port) and port in self._assets):
             return 0.0
         in_sequence = self._assets[port][1] is not None
         waits = self._waiting if in_sequence else self._get("mode", port) != "CONT"
@@ -64,6 +84,9 @@ class Awg5200(Playlists):
             return 0.0
         return float(self._volts(port, self._position, slice(1))[0])
 
+    def _is_live(self, port: int) -> bool:
+        return bool(self._get("on", port) and not self._get("all off"))
+
     def _volts(self, port: int, step: int | None, which: slice = slice(None)) -> Floats:
         name, track = self._assets[port]
         if track and step:
@@ -72,12 +95,28 @@ class Awg5200(Playlists):
         return samples * float(self._get("amplitude", port)) / 2 + float(self._get("offset", port))
 
     def _stored(self, name: str, call: Call) -> None:
+        others = self._coupled(name, call)
+        for other in others:
+            self._put(name, other, value=self._get(name, call.port))
         if name in ("amplitude", "path"):
-            low, high = AMPLITUDES[self._get("path", call.port)]
-            amplitude = self._get("amplitude", call.port)
-            self._put("amplitude", call.port, value=min(max(amplitude, low), high))
-            if name == "amplitude" and not low <= amplitude <= high:
+            asked = self._get("amplitude", call.port)
+            for port in [call.port, *others]:
+                low, high = AMPLITUDES[self._get("path", port)]
+                self._put(
+                    "amplitude", port, value=min(max(self._get("amplitude", port), low), high)
+                )
+            if name == "amplitude" and self._get("amplitude", call.port) != asked:
                 raise ScpiError(-222, "amplitude clipped to the limit of the output path")
+
+    def _coupled(self, name: str, call: Call) -> list[int]:
+        """The outputs that a setting reaches by coupling."""
+        if name in ("mode", "input") and self._get("run modes coupled"):
+            return list(self.ports)
+        if name not in ("amplitude", "offset", "path", "waiting"):
+            return []
+        first = call.port - (call.port - 1) % 2
+        groups = {"NONE": [], "PAIR": [first, first + 1], "ALL": list(self.ports)}
+        return groups[self._get("coupling")]
 
     def _removed(self, name: str) -> None:
         """Deleting what is loaded stops the run, and turns the output off."""
@@ -145,6 +184,12 @@ class Awg5200(Playlists):
         (name,) = call.take(0, 1) or ("ATR",)
         self._announce(self._trigger(str(_TRIGGERS(name))))
 
+    @handles("[SOURce#]:JUMP:FORCe")
+    def _force_jump(self, call: Call) -> None:
+        if not (self._running and self._playlist):
+            raise ScpiError(-221, "no sequence is running")
+        self._go(integer(call.take(1)[0], 1, self._playlist.length))
+
     def _external_trigger(self) -> Playback | None:
         return self._trigger("ATR")
 
@@ -159,16 +204,28 @@ class Awg5200(Playlists):
         traces: dict[int, Trace] = {port: [(self._volts(port, None), 1)] for port in ports}
         pulses, playlist = False, self._playlist
         if playlist and self._position:
-            here = playlist.steps[self._position].properties
+            step = playlist.steps[self._position]
+            here = step.properties
             if self._waiting and here["WINPut"] == name:
                 played = self._go(self._position, triggered=True)
                 for port in (port for port, (_, track) in self._assets.items() if track):
-                    traces[port] = [(self._volts(port, step), count) for step, count in played]
-                pulses = here["AFLag"] in ("PULS", "HIGH")
-            elif here["EJINput"] == name:
+                    traces[port] = [(self._volts(port, number), n) for number, n in played]
+                pulses = self._raises_first_aux(step)
+            elif here["EJINput"] == name and self._can_jump(playlist):
                 self._go(playlist.after(self._position, "EJUMp"))
-        traces = {port: trace for port, trace in traces.items() if self._get("on", port)}
-        return Playback(1 / self._get("rate"), traces, pulses) if traces else None
+        traces = {port: trace for port, trace in traces.items() if self._is_live(port)}
+        return self._playback(1 / self._get("rate"), traces, pulses)
+
+    def _can_jump(self, playlist: Playlist) -> bool:
+        """From the present step, which either waits or is endless."""
+        if self._waiting:
+            return self.jump_leaves_waiting_step
+        return playlist.jump_timing == "IMM" or self.late_jump_leaves_endless_step
+
+    def _raises_first_aux(self, step: SequenceStep) -> bool:
+        """A track's flag leaves only through an auxiliary output that is routed to it."""
+        _, track = self._assets.get(self._get("flag output", 1), ("", None))
+        return self._get("flag", 1) == "AFL" and step.flags.get(track or 0) in ("PULS", "HIGH")
 
     def _go(self, step: int | None, *, triggered: bool = False) -> list[tuple[int, int]]:
         """Follow the sequence until it waits, loops or ends. Return the steps with their counts."""

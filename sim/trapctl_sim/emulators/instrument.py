@@ -1,21 +1,19 @@
-"""What all emulated instruments share: stored settings, the error queue and playback.
+"""What all emulated waveform generators share: their outputs' levels, and playback.
 
 Time is not emulated. A triggered waveform is over at once, and is handed on as a `Playback`.
 """
 
-from abc import ABC, abstractmethod
-from collections import deque
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.hardware.models import MODELS
-from trapctl_sim.emulators.scpi import Command, ScpiError
-from trapctl_sim.emulators.tree import Call, Reply, Stored, handles, route
-from trapctl_sim.emulators.values import Number, Value
+from trapctl_sim.emulators.responder import Responder
+from trapctl_sim.emulators.scpi import Command
+from trapctl_sim.emulators.values import short_form
 
 Trace = Sequence[tuple[Floats, int]]
 """Blocks of volts, each with the number of times that it plays."""
@@ -28,48 +26,28 @@ class Playback:
     tick: float
     traces: Mapping[int, Trace]
     pulses: bool = False
+    spoilers: tuple[str, ...] = ()
+    """Settings that would have changed the traces, in ways that are not emulated."""
 
 
-class Emulator(ABC):
-    """An instrument at power-on. It is not thread-safe: its server holds a lock."""
-
-    STORED: ClassVar[Sequence[Stored]]
-    ERROR_FORMAT: ClassVar[str]
-    QUEUE_DEPTH: ClassVar[int] = 20
+class Emulator(Responder):
+    """An instrument with outputs."""
 
     def __init__(self, model: str) -> None:
-        self.model = model
         self.traits = MODELS[model]
-        self.ports = range(1, self.traits.outputs + 1)
         self.on_play: Callable[[Playback], None] = lambda _: None
         self.largest_jump = 0.0
         """The most volts by which an output has changed at once, other than in a playback."""
-        self._errors: deque[ScpiError] = deque()
-        self._event_status = 0
-        self._defaults = {one.name or one.pattern: one.default for one in self.STORED}
-        self._values: dict[tuple[str | int, ...], Any] = {}
-        self._power_on()
+        super().__init__(model, self.traits.outputs)
         self.resting = self.levels()
         """The `levels` as the last finished command left them."""
 
     def execute(self, command: Command) -> bytes | None:
-        """The reply, if the command has one. Errors are raised, for the caller to `complain`."""
-        target, numbers, ports = route(type(self), command.header + "?" * command.is_query)
-        if any(port not in self.ports for port in ports):
-            raise ScpiError(-114)
         try:
-            replies = [self._call(target, call) for call in self._calls(Call(command, numbers))]
+            return super().execute(command)
         finally:
             if not command.is_query:
                 self._note_levels()
-        return b",".join(map(self._format, replies)) if command.is_query else None
-
-    def complain(self, error: ScpiError) -> None:
-        self._event_status |= 32 if error.ends_message else 16
-        if len(self._errors) < self.QUEUE_DEPTH:
-            self._errors.append(error)
-        else:
-            self._errors[-1] = ScpiError(-350)
 
     def levels(self) -> Floats:
         """The volts (outputs,) into an open circuit, while nothing plays."""
@@ -82,29 +60,22 @@ class Emulator(ABC):
         return playback
 
     @abstractmethod
-    def _identity(self) -> str: ...
-
-    @abstractmethod
-    def _power_on(self) -> None:
-        """Reset all state that is not in a `Stored` setting."""
-
-    @abstractmethod
     def _level(self, port: int) -> float: ...
 
     @abstractmethod
     def _external_trigger(self) -> Playback | None: ...
 
-    def _stored(self, name: str, call: Call) -> None:  # noqa: B027 (a hook that most do not need)
-        """React to a setting that has just been stored."""
-
-    def _calls(self, call: Call) -> list[Call]:
-        return [call]
-
-    def _get(self, name: str, *numbers: int) -> Any:
-        return self._values.get((name, *numbers), self._defaults[name])
-
-    def _put(self, name: str, *numbers: int, value: Value) -> None:
-        self._values[(name, *numbers)] = value
+    def _playback(self, tick: float, traces: Mapping[int, Trace], pulses: bool) -> Playback | None:
+        """What a trigger has played, if anything."""
+        if not traces:
+            return None
+        spoilers = []
+        for one in (one for one in self.STORED if one.neutral):
+            header = short_form(one.pattern).replace("[", "").replace("]", "")
+            for numbers in [(port,) for port in traces] if "#" in header else [()]:
+                if (value := self._get(one.name or one.pattern, *numbers)) not in one.neutral:
+                    spoilers.append(f"{header.replace('#', '{}').format(*numbers)} {value}")
+        return Playback(tick, traces, pulses, tuple(spoilers))
 
     def _announce(self, playback: Playback | None) -> None:
         if playback is not None:
@@ -114,69 +85,3 @@ class Emulator(ABC):
     def _note_levels(self) -> None:
         before, self.resting = self.resting, self.levels()
         self.largest_jump = max(self.largest_jump, float(np.abs(self.resting - before).max()))
-
-    def _call(self, target: Stored | str, call: Call) -> Reply:
-        if isinstance(target, str):
-            reply: Reply = getattr(self, target)(call)
-            return reply
-        name = target.name or target.pattern
-        if not call.command.is_query:
-            self._put(name, *call.numbers, value=target.kind(*call.take(1)))
-            self._stored(name, call)
-        elif isinstance(target.kind, Number) and call.take(0, 1):
-            return target.kind.read(*call.take(1))
-        return self._get(name, *call.numbers) if call.command.is_query else None
-
-    def _format(self, reply: Reply) -> bytes:
-        if isinstance(reply, bytes):
-            return f"#{len(str(len(reply)))}{len(reply)}".encode() + reply
-        if isinstance(reply, float):
-            return f"{min(reply, 9.9e37):+.15E}".encode()
-        return str(reply).encode("latin-1")
-
-    def _entry(self, error: ScpiError | None) -> str:
-        return self.ERROR_FORMAT.format(*((error.code, error) if error else (0, "No error")))
-
-    @handles("*IDN?")
-    def _identify(self, call: Call) -> str:
-        call.take(0)
-        return self._identity()
-
-    @handles("*RST")
-    def _reset(self, call: Call) -> None:
-        self._values.clear()
-        self._power_on()
-
-    @handles("*CLS")
-    def _clear_status(self, call: Call) -> None:
-        self._errors.clear()
-        self._event_status = 0
-
-    @handles("*WAI", "*OPC", "*OPC?")
-    def _is_complete(self, call: Call) -> int:
-        return 1
-
-    @handles("*ESR?")
-    def _read_event_status(self, call: Call) -> int:
-        status, self._event_status = self._event_status, 0
-        return status
-
-    @handles("*STB?")
-    def _status_byte(self, call: Call) -> int:
-        return 4 * bool(self._errors)
-
-    @handles("SYSTem:ERRor[:NEXT]?")
-    def _next_error(self, call: Call) -> str:
-        return self._entry(self._errors.popleft() if self._errors else None)
-
-    @handles("SYSTem:ERRor:CODE[:NEXT]?")
-    def _next_error_code(self, call: Call) -> int:
-        return self._errors.popleft().code if self._errors else 0
-
-    @handles("SYSTem:ERRor:ALL?")
-    def _all_errors(self, call: Call) -> str:
-        return ",".join(self._next_error(call) for _ in range(len(self._errors) or 1))
-
-    @handles("SYSTem:ERRor:COUNt?")
-    def _error_count(self, call: Call) -> int:
-        return len(self._errors)

@@ -36,8 +36,8 @@ _PROPERTIES: dict[str, tuple[Kind, Value]] = {
     "EJINput": (_INPUT, "OFF"),
     "EJUMp": (_TARGET, "NEXT"),
     "GOTO": (_TARGET, "NEXT"),
-    "AFLag": (choice("NCHange", "HIGH", "LOW", "TOGGle", "PULSe"), "NCH"),
 }
+_FLAG = choice("NCHange", "HIGH", "LOW", "TOGGle", "PULSe")
 _LIMITS = {"LMINimum": SHORTEST, "LMAXimum": LONGEST, "GRANularity": 1}
 
 
@@ -48,6 +48,8 @@ class SequenceStep:
     )
     waveforms: dict[int, str] = field(default_factory=dict)
     """By track."""
+    flags: dict[int, Value] = field(default_factory=dict)
+    """Flag A, by track."""
 
     @property
     def repeats(self) -> float:
@@ -193,16 +195,19 @@ class Playlists(Emulator):
             self._sequence(name).jump_timing = choice("END", "IMMediate")(value[0])
         return self._sequence(name).jump_timing
 
-    @handles(
-        *(
-            f"{_STEP}{':TFLag@' * (name == 'AFLag')}:{name}{ending}"
-            for name in _PROPERTIES
-            for ending in ("", "?")
-        )
-    )
+    @handles(f"{_STEP}:TFLag@:AFLag", f"{_STEP}:TFLag@:AFLag?")
+    def _flag(self, call: Call) -> Value:
+        flags = self._step(call, 1 if call.command.is_query else 2).flags
+        if not call.command.is_query:
+            flags[call.numbers[1]] = _FLAG(call.command.arguments[1])
+        return flags.get(call.numbers[1], "NCH")
+
+    @handles(*(f"{_STEP}:{name}{ending}" for name in _PROPERTIES for ending in ("", "?")))
     def _property(self, call: Call) -> Value:
         properties = self._step(call, 1 if call.command.is_query else 2).properties
         name = next(filter(call.ends_in, _PROPERTIES))
+        if name == "EJUMp" and properties["EJINput"] == "OFF":
+            raise ScpiError(-221, "the step has no event input")
         if not call.command.is_query:
             properties[name] = _PROPERTIES[name][0](call.command.arguments[1])
         return properties[name]

@@ -1,6 +1,7 @@
 """An emulated QDevil QDAC-II. Its periodic generators run and stop, but add no voltage."""
 
 import re
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +9,44 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.units import US
 from trapctl_sim.emulators.instrument import Emulator, Playback, Trace
-from trapctl_sim.emulators.qdac_settings import GENERATORS, SOURCE, STORED, each_generator
+from trapctl_sim.emulators.qdac_settings import (
+    FASTEST_SLEW,
+    GENERATORS,
+    SOURCE,
+    STORED,
+    each_generator,
+)
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.tree import Call, handles
+from trapctl_sim.emulators.tree import Call, Reply, Stored, handles
 from trapctl_sim.emulators.values import Number, array, choice, integer, keyword, quoted, string
 
 RANGES = {"LOW": 2.0, "HIGH": 10.0}
 MOST_TRACES = 24
 LONGEST_NAME = 15
 LONGEST_LIST = 65536
+_LATENCY_S = 0.01
 _CHANNEL_LIST = re.compile(r"\(@(\d\d?(:\d\d?)?(,\s*\d\d?(:\d\d?)?)*)\)", re.A)
 
 
 class Qdac(Emulator):
     STORED = STORED
     ERROR_FORMAT = '{}, "{}"'
+    READINGS = (
+        *Emulator.READINGS,
+        "reads_present_output",
+        "infinite_slew_is_a_number",
+        "keeps_assigned_traces",
+        "takes_empty_trace_name",
+    )
+
+    reads_present_output = False
+    """VOLT? gives a calibrated step of the DAC, and lags behind a slew. Otherwise the setting."""
+    infinite_slew_is_a_number = True
+    """A slew of INF reads back as 2e7."""
+    keeps_assigned_traces = False
+    """TRAC:REM:ALL is refused while a generator has a trace, even if it is not armed."""
+    takes_empty_trace_name = True
+    """AWG:DEF "" takes a generator's trace away. Otherwise it is an error."""
 
     def _identity(self) -> str:
         return "QDevil, QDAC-II, 0, 11-1.14"
@@ -31,6 +55,8 @@ class Qdac(Emulator):
         self._traces: dict[str, Floats] = {}
         self._lists: dict[int, Floats] = dict.fromkeys(self.ports, np.empty(0))
         self._dc = dict.fromkeys(self.ports, 0.0)
+        self._slewing: dict[int, tuple[float, float]] = {}
+        """By output: the level that it left, and when it arrives at the new one."""
         self._ranges = dict.fromkeys(self.ports, "HIGH")
         self._armed: set[tuple[int, str]] = set()
         self._endless: set[tuple[int, str]] = set()
@@ -55,11 +81,17 @@ class Qdac(Emulator):
         command = replace(call.command, arguments=tuple(others))
         return [Call(command, (port,)) for port in ports]
 
+    def _call(self, target: Stored | str, call: Call) -> Reply:
+        if isinstance(target, Stored) and target.name == "AWG trace" and not call.command.is_query:
+            name = string(*call.take(1))
+            if name not in self._traces and (name or not self.takes_empty_trace_name):
+                raise ScpiError(-224, "no such trace")
+        return super()._call(target, call)
+
     def _stored(self, name: str, call: Call) -> None:
         generator, _, key = name.partition(" ")
-        if name == "AWG trace" and string(self._get(name, call.port)) not in self._traces:
-            self._put(name, call.port, value='""')
-            raise ScpiError(-224, "no such trace")
+        if key == "slew" and self.infinite_slew_is_a_number:
+            self._put(name, call.port, value=min(self._get(name, call.port), FASTEST_SLEW))
         if generator in GENERATORS:
             self._endless.discard((call.port, generator))
             if key in ("source", "continuous") and self._get(f"{generator} continuous", call.port):
@@ -68,10 +100,24 @@ class Qdac(Emulator):
     @handles(f"{SOURCE}[:DC]:VOLTage[:LEVel][:IMMediate][:AMPLitude]")
     def _set_level(self, call: Call) -> None:
         span = self._span(call.port)
-        self._dc[call.port] = Number(-span, span).read(*call.take(1))
+        before, after = self._dc[call.port], Number(-span, span).read(*call.take(1))
+        self._dc[call.port] = after
+        if after != before and (slew := self._get("slew", call.port)) < FASTEST_SLEW:
+            arrival = time.monotonic() + abs(after - before) / slew + _LATENCY_S
+            self._slewing[call.port] = before, arrival
 
-    @handles(f"{SOURCE}[:DC]:VOLTage[:LEVel][:IMMediate][:AMPLitude]?", f"{SOURCE}:VOLTage:LAST?")
+    @handles(f"{SOURCE}[:DC]:VOLTage[:LEVel][:IMMediate][:AMPLitude]?")
     def _get_level(self, call: Call) -> float:
+        if not self.reads_present_output:
+            return self._dc[call.port]
+        before, arrival = self._slewing.get(call.port, (0.0, 0.0))
+        volts = before if time.monotonic() < arrival else self._dc[call.port]
+        # Calibration shifts the steps of each output by a part of one.
+        step, shift = self._span(call.port) / self.traits.full_scale, call.port % 5 / 5
+        return (round(volts / step - shift) + shift) * step
+
+    @handles(f"{SOURCE}:VOLTage:LAST?")
+    def _get_last_level(self, call: Call) -> float:
         return self._dc[call.port]
 
     @handles(f"{SOURCE}[:VOLTage]:RANGe", f"{SOURCE}[:VOLTage]:RANGe?")
@@ -123,6 +169,9 @@ class Qdac(Emulator):
     def _remove(self, call: Call) -> None:
         if any(generator == "AWG" for _, generator in self._armed | self._endless):
             raise ScpiError(-221, "a trace is in use")
+        assigned = (string(self._get("AWG trace", port)) for port in self.ports)
+        if self.keeps_assigned_traces and any(assigned):
+            raise ScpiError(-221, "a trace is assigned")
         self._traces.clear()
 
     @handles(f"{SOURCE}[:DC]:LIST:VOLTage", f"{SOURCE}[:DC]:LIST:VOLTage:APPend")
@@ -183,6 +232,7 @@ class Qdac(Emulator):
 
     def _trigger(self, source: str) -> Playback | None:
         traces: dict[int, Trace] = {}
+        started = []
         for port, generator in sorted(self._armed):
             if self._get(f"{generator} source", port) != source:
                 continue
@@ -191,11 +241,16 @@ class Qdac(Emulator):
             )
             if not again or source == "IMM":
                 self._armed.discard((port, generator))
+            if generator not in ("AWG", "DC"):
+                started.append((port, generator))
             if count < 0 or (again and source == "IMM"):
                 self._endless.add((port, generator))
             elif count and (trace := self._play(port, generator, count)):
                 traces[port] = trace
-        return Playback(US, traces, self._get("trigger output", 1) == source) if traces else None
+        settings = [self._get(f"trigger {key}", 1) for key in ("output", "polarity", "delay")]
+        playback = self._playback(US, traces, settings == [source, "NORM", 0])
+        added = [f"SOUR{port}:{generator}:INIT" for port, generator in started if port in traces]
+        return playback and replace(playback, spoilers=(*playback.spoilers, *added))
 
     def _play(self, port: int, generator: str, count: int) -> Trace:
         span = self._span(port)

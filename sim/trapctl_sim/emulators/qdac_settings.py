@@ -1,5 +1,7 @@
 """The settings that an emulated QDAC-II stores, with their ranges and defaults."""
 
+from math import inf
+
 from trapctl_sim.emulators.tree import Stored
 from trapctl_sim.emulators.values import Number, choice, switch, text
 
@@ -13,7 +15,8 @@ _TRIGGERS = choice(
     *(f"INTernal{number}" for number in range(1, 15)),
     *(f"EXTernal{number}" for number in range(1, 5)),
 )
-_SLEW = Number(0.01, 2e7, endless=True)
+FASTEST_SLEW = 2e7
+_SLEW = Number(0.01, FASTEST_SLEW, endless=True)
 _COUNT = Number(-1, 2**24 - 1, whole=True)
 _VOLTS = Number(-10, 10)
 
@@ -24,11 +27,12 @@ def each_generator(ending: str) -> list[str]:
 
 def _triggering(name: str, node: str) -> list[Stored]:
     head = f"{SOURCE}:{node}"
+    is_awg = name == "AWG"
     markers = ("STARt", "END", "PSTart", "PEND", "SSTart", "SEND")
     return [
         Stored(f"{head}:TRIGger:SOURce", _TRIGGERS, "IMM", f"{name} source"),
         Stored(f"{head}:INITiate:CONTinuous", switch, 0, f"{name} continuous"),
-        Stored(f"{head}:DELay", Number(0, 3600), 0.0, f"{name} delay"),
+        Stored(f"{head}:DELay", Number(0, 3600), 0.0, f"{name} delay", (0.0,) * is_awg),
         *(Stored(f"{head}:MARKer:{edge}", Number(0, 14, whole=True), 0) for edge in markers),
     ]
 
@@ -42,14 +46,16 @@ def _periodic(name: str) -> list[Stored]:
         Stored(f"{head}:POLarity", choice("NORMal", "INVerted"), "NORM"),
         Stored(f"{head}:SPAN", Number(0, 20), 0.2),
         Stored(f"{head}:OFFSet", _VOLTS, 0.0),
-        Stored(f"{head}:SLEW", _SLEW, 2e7),
+        Stored(f"{head}:SLEW", _SLEW, FASTEST_SLEW),
     ]
 
 
 STORED = (
-    Stored(f"{SOURCE}[:VOLTage]:FILTer", choice("DC", "MEDium", "HIGH"), "HIGH"),
+    Stored(
+        f"{SOURCE}[:VOLTage]:FILTer", choice("DC", "MEDium", "HIGH"), "HIGH", "filter", ("HIGH",)
+    ),
     Stored(f"{SOURCE}[:DC]:VOLTage:MODE", choice("FIXed", "LIST", "SWEep"), "FIX", "mode"),
-    Stored(f"{SOURCE}[:DC]:VOLTage:SLEW", _SLEW, 2e7),
+    Stored(f"{SOURCE}[:DC]:VOLTage:SLEW", _SLEW, FASTEST_SLEW, "slew"),
     Stored(f"{SOURCE}[:DC]:LIST:DWELl", Number(2e-6, 36000), 1e-3, "dwell"),
     Stored(f"{SOURCE}[:DC]:LIST:TMODe", choice("AUTO", "STEPped"), "AUTO"),
     Stored(f"{SOURCE}[:DC]:LIST:DIRection", choice("UP", "DOWN"), "UP", "direction"),
@@ -57,14 +63,14 @@ STORED = (
     Stored(f"{SOURCE}:AWG:DEFine", text, '""', "AWG trace"),
     Stored(f"{SOURCE}:AWG:SCALe", _VOLTS, 1.0, "AWG scale"),
     Stored(f"{SOURCE}:AWG:OFFSet", _VOLTS, 0.0, "AWG offset"),
-    Stored(f"{SOURCE}:AWG:SLEW", _SLEW, 2e7, "AWG slew"),
+    Stored(f"{SOURCE}:AWG:SLEW", _SLEW, FASTEST_SLEW, "AWG slew", (FASTEST_SLEW, inf)),
     Stored(f"{SOURCE}:AWG:COUNt", _COUNT, -1, "AWG count"),
-    Stored("SENSe#:RANGe", choice("LOW", "HIGH"), "HIGH"),
+    Stored("SENSe#:RANGe", choice("LOW", "HIGH"), "HIGH", neutral=("HIGH",)),
     Stored("SENSe#:NPLCycles", Number(1, 100, whole=True), 1),
     Stored("OUTPut:TRIGger@:SOURce", _TRIGGERS, "HOLD", "trigger output"),
     Stored("OUTPut:TRIGger@:WIDTh", Number(1e-6, 3600), 1e-6),
-    Stored("OUTPut:TRIGger@:DELay", Number(0, 3600), 0.0),
-    Stored("OUTPut:TRIGger@:POLarity", choice("NORMal", "INVerted"), "NORM"),
+    Stored("OUTPut:TRIGger@:DELay", Number(0, 3600), 0.0, "trigger delay"),
+    Stored("OUTPut:TRIGger@:POLarity", choice("NORMal", "INVerted"), "NORM", "trigger polarity"),
     Stored("SYSTem:CLOCk:SOURce", choice("INTernal", "EXTernal"), "INT"),
     Stored("SYSTem:CLOCk:SEND", switch, 0),
     *(one for name, node in GENERATORS.items() for one in _triggering(name, node)),

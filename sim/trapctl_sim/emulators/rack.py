@@ -14,23 +14,26 @@ from trapctl.hardware.instruments import Instrument
 from trapctl_sim.emulators.instrument import Playback
 from trapctl_sim.emulators.recording import Recording
 from trapctl_sim.emulators.server import EmulatorServer, emulator_of
+from trapctl_sim.emulators.transports import TRANSPORTS
 
-_LOOPBACK_SOCKET = re.compile(r"TCPIP\d*::(?:127\.0\.0\.1|localhost)::(\d+)::SOCKET", re.I)
+_HOST = r"(?:127\.0\.0\.1|localhost)"
 
 
 class EmulatedRack:
     """Serves inside a `with` block, at the setup's addresses or else on `any_ports`.
 
-    The trigger output of each instrument leads to the trigger inputs of all the others.
+    On `any_ports`, all use the same `transport`. The trigger output of each instrument leads to
+    the trigger inputs of all the others.
     """
 
-    def __init__(self, setup: Setup, *, any_ports: bool = False) -> None:
+    def __init__(self, setup: Setup, *, any_ports: bool = False, transport: str = "socket") -> None:
         if not setup.instruments:
             raise InputError("the setup has no [[instrument]] to emulate.")
         self.setup = setup
         """With the addresses at which the emulators listen, once they do."""
         self.emulators = {}
         self.recordings: queue.Queue[Recording] = queue.Queue()
+        self.servers: dict[str, EmulatorServer] = {}
         self._ports = {}
         self._lock = threading.Lock()
         self._servers = ExitStack()
@@ -38,7 +41,7 @@ class EmulatedRack:
             with located(f"instrument {instrument.name}"):
                 emulator = self.emulators[instrument.name] = emulator_of(instrument.model)
                 emulator.on_play = partial(self._spread, instrument.name)
-                self._ports[instrument.name] = 0 if any_ports else _port(instrument)
+                self._ports[instrument.name] = (0, transport) if any_ports else _port(instrument)
 
     def __enter__(self) -> Self:
         served = []
@@ -46,7 +49,9 @@ class EmulatedRack:
             for instrument in self.setup.instruments:
                 name = instrument.name
                 with located(f"instrument {name}"):
-                    server = EmulatorServer(self.emulators[name], self._ports[name], self._lock)
+                    port, transport = self._ports[name]
+                    server = EmulatorServer(self.emulators[name], port, self._lock, transport)
+                self.servers[name] = server
                 address = servers.enter_context(server).address
                 served.append(instrument.model_copy(update={"address": address}))
             self._servers = servers.pop_all()
@@ -86,9 +91,14 @@ class EmulatedRack:
             self.recordings.put(Recording(before, played, after))
 
 
-def _port(instrument: Instrument) -> int:
-    if match := _LOOPBACK_SOCKET.fullmatch(instrument.address or ""):
-        return int(match[1])
+def _port(instrument: Instrument) -> tuple[int, str]:
+    """The port and the transport that its address names."""
+    address = re.sub(r"^TCPIP\d*", "TCPIP", instrument.address or "", flags=re.I)
+    for name, transport in TRANSPORTS.items():
+        if match := re.fullmatch(
+            transport.resource.format(host=_HOST, port=r"(\d+)"), address, re.I
+        ):
+            return int(match[1]), name
     raise InputError(
         f"an emulator cannot listen at {instrument.address or 'no address'}. "
         "Use a copy of the setup with addresses like TCPIP::127.0.0.1::5025::SOCKET."

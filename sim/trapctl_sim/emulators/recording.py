@@ -26,6 +26,12 @@ class Recording:
 
     def codes(self, wiring: Wiring, duration: float) -> Codes:
         """The codes of a rack that is wired so, from the trigger until `duration` or later."""
+        for name, playback in self.played.items():
+            if playback.spoilers:
+                raise DeviceError(
+                    f"{name} played with {', '.join(playback.spoilers)}, which changes its "
+                    "outputs in a way that is not emulated."
+                )
         ticks = [playback.tick for playback in self.played.values()]
         if not np.allclose(ticks, ticks[0], rtol=1e-9, atol=0):
             raise DeviceError("the instruments played at different rates.")

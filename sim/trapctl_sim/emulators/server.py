@@ -1,9 +1,10 @@
-"""An emulator on a raw SCPI socket. It only ever listens on loopback."""
+"""An emulator on a TCP port. It only ever listens on loopback."""
 
 import socket
 import socketserver
 import sys
 import threading
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import Self
 
@@ -12,7 +13,8 @@ from trapctl.hardware.models import MODELS
 from trapctl_sim.emulators.awg5200 import Awg5200
 from trapctl_sim.emulators.instrument import Emulator
 from trapctl_sim.emulators.qdac import Qdac
-from trapctl_sim.emulators.scpi import Command, ScpiError, parse
+from trapctl_sim.emulators.responder import Responder
+from trapctl_sim.emulators.transports import TRANSPORTS, Interpreter
 from trapctl_sim.emulators.trueform import Trueform
 
 LOOPBACK = "127.0.0.1"
@@ -26,10 +28,21 @@ def emulator_of(model: str) -> Emulator:
     return _FAMILIES[MODELS[name].family](name)
 
 
+def choose_readings(emulators: list[Emulator], readings: Mapping[str, bool]) -> None:
+    """Set each reading on those of the emulators that have it."""
+    known = dict.fromkeys(name for emulator in emulators for name in emulator.READINGS)
+    for name, value in readings.items():
+        if name not in known:
+            raise InputError(f"there is no reading {name!r} here. Choose from {', '.join(known)}.")
+        for emulator in emulators:
+            if name in emulator.READINGS:
+                setattr(emulator, name, value)
+
+
 class EmulatorServer(socketserver.ThreadingTCPServer):
     """Serves on background threads inside a `with` block. Port 0 takes any free port.
 
-    Emulators that trigger each other share one `lock`.
+    Emulators that trigger each other share one `lock`. The `transport` is one of `TRANSPORTS`.
     """
 
     daemon_threads = True
@@ -37,10 +50,19 @@ class EmulatorServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"
 
     def __init__(
-        self, emulator: Emulator, port: int = 0, lock: AbstractContextManager[object] | None = None
+        self,
+        emulator: Responder,
+        port: int = 0,
+        lock: AbstractContextManager[object] | None = None,
+        transport: str = "socket",
     ) -> None:
+        if transport not in TRANSPORTS:
+            raise InputError(
+                f"unknown transport {transport!r}. Choose from {', '.join(TRANSPORTS)}."
+            )
         self.emulator = emulator
-        self.lock = lock or threading.Lock()
+        self.transport = TRANSPORTS[transport]
+        self.interpreter = Interpreter(emulator, lock or threading.Lock())
         self.clients: set[socket.socket] = set()
         try:
             super().__init__((LOOPBACK, port), _Session)
@@ -50,7 +72,7 @@ class EmulatorServer(socketserver.ThreadingTCPServer):
     @property
     def address(self) -> str:
         """The VISA resource."""
-        return f"TCPIP::{LOOPBACK}::{self.server_address[1]}::SOCKET"
+        return self.transport.resource.format(host=LOOPBACK, port=self.server_address[1])
 
     def __enter__(self) -> Self:
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -70,39 +92,8 @@ class _Session(socketserver.BaseRequestHandler):
     def handle(self) -> None:
         self.server.clients.add(self.request)
         try:
-            with suppress(OSError):
-                self._converse()
+            with suppress(OSError, EOFError):
+                self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.server.transport.converse(self.request, self.server.interpreter)
         finally:
             self.server.clients.discard(self.request)
-
-    def _converse(self) -> None:
-        self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        replies: list[bytes] = []
-        dropping = False
-        for item in parse(self._receive):
-            if item is None:
-                if replies:
-                    self.request.sendall(b";".join(replies) + b"\n")
-                replies, dropping = [], False
-            elif not dropping:
-                dropping = self._obey(item, replies)
-
-    def _obey(self, item: Command | ScpiError, replies: list[bytes]) -> bool:
-        """Whether the rest of the line is to be dropped."""
-        with self.server.lock:
-            try:
-                if isinstance(item, ScpiError):
-                    raise item
-                if (reply := self.server.emulator.execute(item)) is not None:
-                    replies.append(reply)
-            except ScpiError as error:
-                self.server.emulator.complain(error)
-                return error.ends_message
-        return False
-
-    def _receive(self) -> bytes:
-        # PyVISA-py cannot turn off Nagle's algorithm, so a delayed ACK would stall it for 40 ms.
-        if sys.platform == "linux":
-            self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-        data: bytes = self.request.recv(2**18)
-        return data

@@ -21,6 +21,8 @@ class Stored:
     kind: Kind
     default: Value
     name: str = ""
+    neutral: tuple[Value, ...] = ()
+    """If given, any other value changes what an output plays, in a way that is not emulated."""
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from trapctl.arrays import Floats
 from trapctl_sim.emulators.arbs import DEFAULT, Arbs, ArbStep, Channel, name_in
 from trapctl_sim.emulators.instrument import Emulator, Playback, Trace
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.tree import Call, handles
-from trapctl_sim.emulators.trueform_settings import ARB, SHAPES, STORED
+from trapctl_sim.emulators.tree import Call, Reply, Stored, handles
+from trapctl_sim.emulators.trueform_settings import ARB, COUPLINGS, SHAPES, STORED
 from trapctl_sim.emulators.values import Number, array, keyword, number, quoted
 
 PEAK = 10.0
@@ -21,11 +21,24 @@ _LEVEL = "[SOURce#]:VOLTage"
 
 
 class Trueform(Emulator):
-    """`amplitude_spans_data` picks the other reading of the guide on what the amplitude means."""
-
-    STORED = STORED
+    STORED = (*STORED, *COUPLINGS)
     ERROR_FORMAT = '{:+d},"{}"'
-    amplitude_spans_data = False
+    READINGS = (
+        *Emulator.READINGS,
+        "amplitude_spans_data",
+        "offset_is_mid_data",
+        "least_amplitude_is_fixed",
+        "full_range_reads_two",
+    )
+
+    amplitude_spans_data = True
+    """Otherwise it spans all words."""
+    offset_is_mid_data = False
+    """If the amplitude spans the data, the offset is at their middle, and not at word 0."""
+    least_amplitude_is_fixed = False
+    """Otherwise it shrinks for data that do not fill the words, as the largest does."""
+    full_range_reads_two = False
+    """DATA:ATTR:PTP? gives 2 for data that fill the words, and not 1."""
 
     def _identity(self) -> str:
         return f"Agilent Technologies,{self.model},MY00000000,4.00-1.19-2.00-58-00"
@@ -36,9 +49,15 @@ class Trueform(Emulator):
         self._channels = {port: Channel(Arbs(self._memory)) for port in self.ports}
 
     def _level(self, port: int) -> float:
-        channel = self._channels[port]
         if not self._get("on", port):
             return 0.0
+        others = [other for other in self.ports if other != port]
+        fed = [other for other in others if self._get("feed", port) == f"CH{other}"]
+        return float(np.clip(sum(map(self._signal, [port, *fed])), -PEAK, PEAK))
+
+    def _signal(self, port: int) -> float:
+        """What a channel generates while nothing plays, whether its output is on or not."""
+        channel = self._channels[port]
         if self._get("function", port) != "ARB":
             return channel.offset
         if not channel.steps:
@@ -51,33 +70,53 @@ class Trueform(Emulator):
         return channel.offset + sign * channel.amplitude / 2 * (samples - middle) / half
 
     def _extent(self, port: int) -> tuple[float, float]:
-        """The middle and half the width of the samples that the amplitude refers to."""
+        """The sample that the offset refers to, and half the width that the amplitude spans."""
         if not self.amplitude_spans_data or self._get("function", port) != "ARB":
             return 0.0, 1.0
-        samples = self._channels[port].arbs.samples(self._channels[port].selected)
-        return float(samples.max() + samples.min()) / 2, float(np.ptp(samples)) / 2 or 1.0
+        low, high = self._channels[port].arbs.extremes(self._channels[port].selected)
+        return (high + low) / 2 if self.offset_is_mid_data else 0.0, (high - low) / 2 or 1.0
 
     def _shown(self, port: int) -> float:
         """The share of a level that the stated load would see."""
         return float(1 / (1 + 50 / self._get("load", port)))
 
-    def _room(self, port: int, offset: float) -> float:
-        """The largest amplitude about an offset."""
+    def _bounds(self, port: int) -> tuple[float, float]:
+        """The lowest and the highest level that may be set."""
+        if not self._get("guarded", port):
+            return -PEAK, PEAK
+        low, high = (self._get(end, port) / self._shown(port) for end in ("floor", "ceiling"))
+        return max(low, -PEAK), min(high, PEAK)
+
+    def _amplitudes(self, port: int, offset: float) -> tuple[float, float]:
+        """The least and the largest amplitude about an offset."""
         if self._get("function", port) == "DC":
-            return 2 * PEAK
-        peak = PEAK - abs(offset)
-        if self._get("guarded", port):
-            low, high = (self._get(end, port) / self._shown(port) for end in ("floor", "ceiling"))
-            peak = min(peak, high - offset, offset - low)
-        return max(2 * min(peak, PEAK * self._extent(port)[1]), LEAST_AMPLITUDE)
+            return LEAST_AMPLITUDE, 2 * PEAK
+        (low, high), filled = self._bounds(port), self._extent(port)[1]
+        least = LEAST_AMPLITUDE * (1.0 if self.least_amplitude_is_fixed else filled)
+        return least, max(2 * min(high - offset, offset - low, PEAK * filled), least)
 
     def _set_levels(self, port: int, amplitude: float, offset: float) -> None:
         """A level that is out of range is not refused, but moved, with an error."""
-        channel = self._channels[port]
-        channel.offset = min(max(offset, -PEAK), PEAK)
-        channel.amplitude = min(max(amplitude, LEAST_AMPLITUDE), self._room(port, channel.offset))
-        if abs(channel.amplitude - amplitude) + abs(channel.offset - offset) > 1e-9:
+        tied = any(
+            self._get("levels coupled", one) or self._get("tracked", one) != "OFF"
+            for one in self.ports
+        )
+        clipped = False
+        for one in self.ports if tied else [port]:
+            channel = self._channels[one]
+            channel.offset = float(np.clip(offset, *self._bounds(one)))
+            channel.amplitude = float(np.clip(amplitude, *self._amplitudes(one, channel.offset)))
+            clipped |= abs(channel.amplitude - amplitude) + abs(channel.offset - offset) > 1e-8
+        if clipped:
             raise ScpiError(-222, "value clipped to limit")
+
+    def _call(self, target: Stored | str, call: Call) -> Reply:
+        if target in COUPLINGS and len(self.ports) == 1:
+            raise ScpiError(-113)
+        is_load = isinstance(target, Stored) and target.name == "load"
+        if is_load and not call.command.is_query and self._get("guarded", call.port):
+            raise ScpiError(-221, "the load cannot change while the voltage limits are on")
+        return super()._call(target, call)
 
     def _wanted(self, call: Call, low: float, high: float) -> float:
         (argument,) = call.take(1)
@@ -90,7 +129,7 @@ class Trueform(Emulator):
         channel = self._channels[call.port]
         if call.command.is_query and not call.take(0, 1):
             return channel.amplitude * self._shown(call.port)
-        amplitude = self._wanted(call, LEAST_AMPLITUDE, self._room(call.port, channel.offset))
+        amplitude = self._wanted(call, *self._amplitudes(call.port, channel.offset))
         if not call.command.is_query:
             self._set_levels(call.port, amplitude, channel.offset)
         return amplitude * self._shown(call.port)
@@ -148,9 +187,19 @@ class Trueform(Emulator):
         if name == "burst" and self._get(name, call.port) and self._channels[call.port].steps:
             self._put(name, call.port, value=0)
             raise ScpiError(-221, "a sequence cannot burst")
-        if name in ("function", "guarded"):
-            channel = self._channels[call.port]
-            self._set_levels(call.port, channel.amplitude, channel.offset)
+        in_dbm = name in ("load", "unit") and self._get("unit", call.port) == "DBM"
+        if in_dbm and self._get("load", call.port) == inf:
+            self._put("unit", call.port, value="VPP")
+            raise ScpiError(-221, "amplitude units changed to Vpp due to high-Z load")
+        if name in ("function", "guarded", "floor", "ceiling"):
+            self._fit_levels(call.port)
+
+    def _fit_levels(self, port: int) -> None:
+        """Apply limits that have changed."""
+        channel = self._channels[port]
+        if self._get("function", port) == "DC":  # which has no use for the amplitude
+            channel.amplitude = max(channel.amplitude, LEAST_AMPLITUDE)
+        self._set_levels(port, channel.amplitude, channel.offset)
 
     @handles("[SOURce#]:DATA:ARBitrary", "[SOURce#]:DATA:ARBitrary:DAC")
     def _load(self, call: Call) -> None:
@@ -191,7 +240,9 @@ class Trueform(Emulator):
         samples = channel.arbs.samples(name_in(name))
         if call.ends_in("POINts"):
             return len(samples)
-        return float(samples.mean() if call.ends_in("AVERage") else np.ptp(samples) / 2)
+        if call.ends_in("AVERage"):
+            return float(samples.mean())
+        return float(np.ptp(samples)) / (1 if self.full_range_reads_two else 2)
 
     @handles(ARB, f"{ARB}?")
     def _select(self, call: Call) -> str:
@@ -201,6 +252,7 @@ class Trueform(Emulator):
             channel.arbs.samples(name)
             channel.selected = name
             channel.advance(0)
+            self._fit_levels(call.port)
         return quoted(channel.selected)
 
     @handles(f"{ARB}:SYNChronize", "[SOURce#]:PHASe:SYNChronize")
@@ -227,12 +279,17 @@ class Trueform(Emulator):
         traces: dict[int, Trace] = {}
         pulses = False
         for port in ports:
-            steps = self._play(port) if self._get("function", port) == "ARB" else []
+            listens = self._get("function", port) == "ARB" and self._get("listening", port)
+            steps = self._play(port) if listens else []
             if steps and self._get("on", port):
                 traces[port] = [(self._volts(port, step.samples), step.repeats) for step in steps]
-            synced = self._get("sync") and self._get("sync source") == f"CH{port}"
-            pulses |= bool(synced and steps and steps[0].marker.startswith("HIGH"))
-        return Playback(1 / self._get("rate", min(traces)), traces, pulses) if traces else None
+            pulses |= bool(steps and steps[0].marker.startswith("HIGH") and self._is_synced(port))
+        return self._playback(1 / self._get("rate", min(traces, default=1)), traces, pulses)
+
+    def _is_synced(self, port: int) -> bool:
+        """Whether Sync rises with the marker of this output."""
+        chosen = self._get("sync") and self._get("sync source") == f"CH{port}"
+        return bool(chosen and self._get("sync polarity", port) == "NORM")
 
     def _play(self, port: int) -> list[ArbStep]:
         channel, cycles = self._channels[port], self._get("cycles", port)

@@ -70,13 +70,20 @@ def integer(argument: str, low: int, high: int) -> int:
     return int(Number(low, high, whole=True).read(argument))
 
 
-def choice(*words: str) -> Kind:
-    def read(argument: str) -> str:
-        if (word := keyword(argument, *words)) is None:
+@dataclass(frozen=True)
+class Choice:
+    """One of some keywords."""
+
+    words: tuple[str, ...]
+
+    def __call__(self, argument: str) -> str:
+        if (word := keyword(argument, *self.words)) is None:
             raise ScpiError(-224)
         return word
 
-    return read
+
+def choice(*words: str) -> Choice:
+    return Choice(words)
 
 
 def switch(argument: str) -> int:

@@ -9,10 +9,12 @@ from trapctl import Setup, Waveform
 from trapctl.hardware.codes import Codes, Segment
 from trapctl_drivers import connect
 from trapctl_sim.emulators.rack import EmulatedRack
+from trapctl_sim.emulators.server import choose_readings
 
 MODELS = ["33522B", "AWG5208", "QDAC-II"]
 STEP_V = 0.5
 QUICK = {"idle_slew_v_per_s": 1e5, "idle_step_v": STEP_V}
+COARSE = {**QUICK, "idle_step_v": 2.0}
 
 
 def setup_of(*models, names=None, static=(), limits=QUICK, **instrument):
@@ -102,9 +104,11 @@ def tell(emulated, name, *commands):
 
 
 @contextmanager
-def running(setup):
-    with EmulatedRack(setup, any_ports=True) as emulated, connect(emulated.setup) as rack:
-        yield emulated, rack
+def running(setup, transport="socket", **readings):
+    with EmulatedRack(setup, any_ports=True, transport=transport) as emulated:
+        choose_readings(list(emulated.emulators.values()), readings)
+        with connect(emulated.setup) as rack:
+            yield emulated, rack
 
 
 def play(rack, waveform, **options):

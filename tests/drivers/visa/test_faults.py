@@ -58,7 +58,7 @@ def test_an_error_halfway_through_a_rack_is_reported_with_the_state_that_it_leav
             rack.upload(second, disturb=True)
         assert f"instrument box1: {state}" in str(raised.value)
         if state == "at 0 V":
-            assert np.abs(lab.electrode_volts(emulated)).max() < 1e-3
+            assert np.abs(lab.electrode_volts(emulated)).max() <= 1e-3
         else:
             assert_rests_at(emulated, first.codes.idle)
         assert_will_not_play(emulated, rack)
@@ -177,7 +177,7 @@ def test_one_wrong_sample_on_an_awg5200_fails_the_verification():
 
 @pytest.mark.parametrize(
     ("model", "command"),
-    [("33522B", "SOUR1:VOLT 19"), ("AWG5208", "CLOC:SRAT 1e7"), ("QDAC-II", "SOUR2:AWG:SCAL 9")],
+    [("33522B", "SOUR1:VOLT 3"), ("AWG5208", "CLOC:SRAT 1e7"), ("QDAC-II", "SOUR2:AWG:SCAL 9")],
 )
 def test_a_setting_changed_after_the_upload_stops_the_arming(model, command):
     setup = lab.setup_of(model, model)

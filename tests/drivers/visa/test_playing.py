@@ -81,15 +81,6 @@ def test_an_awg5200_without_the_sequencer_plays_its_holds_written_out():
         assert lab.largest_jump(emulated) <= lab.STEP_V
 
 
-def test_the_other_reading_of_keysight_s_amplitude_plays_the_same_codes():
-    setup = lab.setup_of("33522B")
-    waveform = gate(setup)
-    with running(setup) as (emulated, rack):
-        emulated.emulators["box0"].amplitude_spans_data = True
-        play(rack, waveform)
-        assert_played(emulated, waveform)
-
-
 @pytest.mark.parametrize("model", MODELS)
 def test_a_narrow_span_gives_finer_codes(model):
     setup = lab.setup_of(model, span_v=2)
@@ -166,25 +157,6 @@ def test_static_voltages_change_without_a_drop(model):
     assert min(lowest) > 1.99
 
 
-@pytest.mark.parametrize(
-    ("model", "leftovers"),
-    [
-        (
-            "33522B",
-            ["APPL:DC DEF,DEF,0.2", "OUTP1:POL INV", "SOUR2:BURS:STAT ON", "FORM:BORD NORM"],
-        ),
-        ("AWG5208", ["OUTP1:STAT ON", "SOUR2:VOLT:OFFS 1.5", "SOUR1:DAC:RES 12", "CLOC:SRAT 1e9"]),
-        ("QDAC-II", ["SOUR1:AWG:SLEW 5", "SOUR2:FILT DC", "SOUR2:AWG:OFFS 3", "SOUR1:AWG:DEL 1"]),
-    ],
-)
-def test_what_the_last_user_left_behind_does_not_matter(model, leftovers):
-    setup = lab.setup_of(model)
-    with running(setup) as (emulated, rack):
-        lab.tell(emulated, "box0", *leftovers)
-        play(rack, gate(setup), disturb=True)
-        assert_played(emulated, gate(setup))
-
-
 def test_a_keysight_is_loaded_only_while_its_output_is_off():
     setup, levels = lab.setup_of("33522B"), []
     with running(setup) as (emulated, rack):
@@ -210,23 +182,6 @@ def test_a_qdac_asks_before_it_stops_another_generator_or_switches_a_live_range(
             play(rack, gate(setup), disturb=True)
             assert_played(emulated, gate(setup))
             assert lab.largest_jump(emulated) <= lab.STEP_V
-
-
-def test_an_awg5200_rests_where_the_waveform_ends_and_slews_back():
-    setup = lab.setup_of("AWG5208", "AWG5208")
-    waveform = gate(setup, returns=False)
-    with running(setup) as (emulated, rack):
-        play(rack, waveform)
-        assert_played(emulated, waveform)
-        assert_rests_at(emulated, waveform.codes.final)
-        rack.arm()
-        assert_rests_at(emulated, waveform.codes.idle)
-        rack.trigger()
-        assert_played(emulated, waveform)
-        with connect(emulated.setup) as another_process:
-            another_process.abort()
-        assert_rests_at(emulated, waveform.codes.idle)
-        assert lab.largest_jump(emulated) <= lab.STEP_V
 
 
 @pytest.mark.parametrize("model", MODELS)

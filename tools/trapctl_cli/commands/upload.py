@@ -1,34 +1,19 @@
 """`trapctl upload`: a waveform onto a device, verified, and played if asked."""
 
 import sys
-import time
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from trapctl_cli.devices import KeyOption, ServerKeyOption, print_status
+from trapctl_cli.devices import ADDRESS_HELP, KeyOption, ServerKeyOption, print_status
 from trapctl_cli.options import JsonOption, WaveformArgument, load_waveform
 from trapctl_cli.output import print_warnings, progress_bar
-
-if TYPE_CHECKING:
-    from trapctl_drivers import Device, Status
-
-# How long past its duration a waveform may still be playing.
-_OVERTIME = 10.0
 
 
 def command(
     path: WaveformArgument,
-    to: Annotated[
-        str,
-        typer.Option(
-            metavar="ADDRESS",
-            help="A controller (tcp://HOST:PORT), a VISA resource, or a setup with instruments.",
-        ),
-    ],
+    to: Annotated[str, typer.Option(metavar="ADDRESS", help=ADDRESS_HELP)],
     setup: Annotated[
         Path | None, typer.Option(help="Check against this lab's limits before sending.")
     ] = None,
@@ -49,8 +34,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Load a waveform onto a device, and verify it."""
-    from trapctl import DeviceError, Setup
-    from trapctl_drivers import connect
+    from trapctl import Setup
+    from trapctl_drivers import connect, upload_waveform
 
     waveform = load_waveform(path)
     lab = Setup.load(setup) if setup else None
@@ -62,42 +47,13 @@ def command(
         with device:
             identity = device.identify()
             with progress_bar("Uploading") as progress:
-                device.upload(waveform, disturb=disturb, progress=progress)
-            if not device.verify(waveform):
-                raise DeviceError(
-                    f"{to}: the device does not hold what was sent, and has not been armed. "
-                    "Upload again."
+                status = upload_waveform(
+                    waveform, device, arm=arm, trigger=trigger, disturb=disturb, progress=progress
                 )
-            if arm or trigger:
-                status = _start(device, waveform.duration, trigger)
-            else:
-                status = device.status()
     except KeyboardInterrupt as interrupt:
         print("Interrupted.", _where_it_ended(interrupt), file=sys.stderr)
         raise
-    if not trigger:
-        status = replace(status, report=None)  # it would be that of an earlier run
     print_status(identity, status, as_json, verified=True, triggered=trigger)
-
-
-def _start(device: "Device", duration: float, trigger: bool) -> "Status":
-    """Arm, and play if asked. A failure leaves nothing armed."""
-    from trapctl import DeviceError, TrapctlError
-
-    try:
-        device.arm()
-        if trigger:
-            device.trigger()
-        deadline = time.monotonic() + duration + _OVERTIME
-        while (status := device.status()).state == "playing" and time.monotonic() < deadline:
-            time.sleep(0.02)
-        if status.state in ("playing", "fault"):
-            raise DeviceError(f"the device should be idle by now, but it reports {status.state!r}.")
-    except TrapctlError:
-        with suppress(TrapctlError):
-            device.abort()
-        raise
-    return status
 
 
 def _where_it_ended(interrupt: KeyboardInterrupt) -> str:

@@ -1,0 +1,75 @@
+"""The whole of an upload: load, verify, and arm or play."""
+
+import time
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from trapctl import DeviceError, InputError, Setup, TrapctlError, Waveform
+from trapctl.progress import Progress
+from trapctl_drivers.connection import connect
+from trapctl_drivers.device import Device, Status
+
+_OVERTIME_S = 10.0
+"""How long past its duration a waveform may still be playing."""
+_POLL_S = 0.02
+
+
+def upload_waveform(
+    waveform: Waveform,
+    to: Device | str | Path | Setup,
+    *,
+    arm: bool = False,
+    trigger: bool = False,
+    disturb: bool = False,
+    progress: Progress | None = None,
+) -> Status:
+    """Load a waveform onto a device and verify it, as `trapctl upload` does.
+
+    Args:
+        waveform: A compiled waveform.
+        to: An open device, which stays open, or any address that `connect` takes. For keys or for
+            the limits of another setup, pass what `connect` returns.
+        arm: Leave the device armed, for a trigger from outside.
+        trigger: Arm, play once, and wait for the end.
+        disturb: Go on even if loading drops the outputs, and so loses the ions.
+        progress: Called with the bytes that have been sent, and the bytes in all.
+
+    Returns:
+        The device's status. It has a `report` only if a simulated device has just played.
+
+    Raises:
+        DeviceError: If the device, the link or the verification fails. Whatever still
+            answers is left disarmed.
+    """
+    if not isinstance(waveform, Waveform):
+        raise InputError(
+            f"expected a Waveform, not {type(waveform).__name__}. "
+            "Make one with compile_program or Waveform.load."
+        )
+    with nullcontext(to) if isinstance(to, Device) else connect(to) as device:
+        device.upload(waveform, disturb=disturb, progress=progress)
+        if not device.verify(waveform):
+            raise DeviceError(
+                "the device does not hold what was sent, and has not been armed. Upload again."
+            )
+        status = _start(device, waveform.duration, trigger) if arm or trigger else device.status()
+    return status if trigger else replace(status, report=None)  # that of an earlier run
+
+
+def _start(device: Device, duration: float, trigger: bool) -> Status:
+    """Arm, and play if asked. A failure leaves nothing armed."""
+    try:
+        device.arm()
+        if trigger:
+            device.trigger()
+        deadline = time.monotonic() + duration + _OVERTIME_S
+        while (status := device.status()).state == "playing" and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+        if status.state in ("playing", "fault"):
+            raise DeviceError(f"the device should be idle by now, but it reports {status.state!r}.")
+    except TrapctlError:
+        with suppress(TrapctlError):
+            device.abort()
+        raise
+    return status

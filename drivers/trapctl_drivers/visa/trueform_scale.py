@@ -1,0 +1,59 @@
+"""How a Keysight's amplitude and offset turn its 16-bit words into volts.
+
+The guide can be read in three ways: the amplitude spans all words; or it spans only the data, with
+the offset at word 0; or at the middle of the data. All three agree for data that run from −32767
+to +32767, so each output's codes are stretched to do that. The stretch rounds a code by at most
+1/131068 of the output's swing.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trapctl.hardware.sequencing import Block
+from trapctl_drivers.visa.driver import ROWS_AT_ONCE, Part, Track
+
+FULL_WORD = 32767
+FULL_AMPLITUDE = 20.0
+"""Volts from peak to peak into an open circuit."""
+LEAST_AMPLITUDE = 0.002
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The words of one output."""
+
+    track: Track
+    middle: float
+    """The code of word 0."""
+    swing: float
+    """Volts from its lowest code to its highest."""
+
+    @classmethod
+    def of(cls, part: Part, track: Track) -> Self:
+        low, high = part.codes.extremes[:, track.column].tolist()
+        return cls(track, (low + high) / 2, track.volts(high - low))
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether it moves by less than the least amplitude, and so cannot fill the words."""
+        return 0 < self.swing < LEAST_AMPLITUDE
+
+    @property
+    def amplitude(self) -> float:
+        """Volts from word −32767 to word +32767."""
+        return max(self.swing, LEAST_AMPLITUDE)
+
+    @property
+    def offset(self) -> float:
+        return self.track.volts(self.middle)
+
+    def words(self, block: Block) -> NDArray[np.int16]:
+        """Little-endian, as the instrument is told to expect."""
+        per_code = 2 * FULL_WORD * self.track.volts(1) / self.amplitude
+        columns = (rows[:, self.track.column] for rows in block.rows(ROWS_AT_ONCE))
+        return np.concatenate(
+            [np.rint((codes - self.middle) * per_code).astype("<i2") for codes in columns]
+        )
