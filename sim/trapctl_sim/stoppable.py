@@ -29,21 +29,23 @@ def run_until(stop: threading.Event, work: Callable[[], _Result]) -> _Result:
     def attempt() -> None:
         with suppress(Stopped):
             try:
-                outcome.set_result(work())
+                if outcome.set_running_or_notify_cancel():
+                    outcome.set_result(work())
             except Exception as error:
                 outcome.set_exception(error)
 
     thread = threading.Thread(target=attempt, name="trapctl simulation", daemon=True)
-    thread.start()
     try:
+        thread.start()  # the work may begin, and Ctrl-C come, before this returns
         while not wait([outcome], _POLL_S).done:
             if stop.is_set():
                 raise Stopped
     except BaseException:  # Ctrl-C in this thread too
-        # Python delivers signals only to the main thread. This is its way to reach another.
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(
-            ctypes.c_ulong(thread.ident or 0), ctypes.py_object(Stopped)
-        )
-        thread.join(_UNWINDING_S)
+        if not outcome.cancel() and outcome.running():
+            # Python delivers signals only to the main thread. This is its way to reach another.
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                ctypes.c_ulong(thread.ident or 0), ctypes.py_object(Stopped)
+            )
+            thread.join(_UNWINDING_S)
         raise
     return outcome.result()
