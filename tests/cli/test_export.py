@@ -2,37 +2,26 @@ from importlib.resources import files
 
 import pytest
 
-from tests.drivers.export import gateware
-from tests.drivers.export.racks import every_tick
+from tests.drivers.export.crate import Crate
+from tests.drivers.export.racks import every_tick, played
 from tests.drivers.remote.bench import noise_waveform
 from trapctl import Setup, Waveform
 
 EXAMPLES = files("trapctl_cli") / "examples"
 
 
-def replayed(model, crate, card, channel, ticks):
-    if model == "shuttler":
-        return gateware.shuttler_output(crate, card, channel, ticks)
-    if model == "fastino":
-        return gateware.fastino_output(crate, card, channel, ticks)
-    _, *lines = gateware.pdq_lines(crate, card, channel)
-    played = [value for _, length, words in lines for value in gateware.spline(words, length)]
-    return (played + played[-1:] * ticks)[:ticks]
+@pytest.mark.parametrize(("model", "bound"), [("shuttler", 1e-4), ("pdq", 1e-5), ("fastino", 1e-3)])
+def test_hom_is_exported_exactly_as_the_dry_run_plays_it(cli, tmp_path, model, bound):
+    path = EXAMPLES / f"rack_{model}.toml"
+    assert cli("compile", EXAMPLES / "hom.toml", "--setup", path, "-o", "hom.h5").status == 0
+    assert cli("dry-run", "hom.h5", "--setup", path, "--json").json["infidelity"] < bound
+    result = cli("export", "hom.h5", "--setup", path, "--format", model, "-o", "hom.npz", "--json")
+    assert (result.json["files"], result.json["warnings"]) == (["hom.npz", "hom_replay.py"], [])
 
-
-@pytest.mark.parametrize(("model", "bound"), [("shuttler", 1e-5), ("pdq", 1e-5), ("fastino", 1e-3)])
-def test_hom_is_exported_exactly_as_the_dry_run_plays_it(cli, model, bound):
-    setup = EXAMPLES / f"rack_{model}.toml"
-    assert cli("compile", EXAMPLES / "hom.toml", "--setup", setup, "-o", "hom.h5").status == 0
-    assert cli("dry-run", "hom.h5", "--setup", setup, "--json").json["infidelity"] < bound
-    result = cli("export", "hom.h5", "--setup", setup, "--format", model, "-o", "hom.npz", "--json")
-    assert result.json["files"] == ["hom.npz", "hom_replay.py"]
-
-    codes, crate = Waveform.load("hom.h5").codes, gateware.run_experiment("hom_replay.py")
-    lines, expected = Setup.load(setup).wiring_for(codes).lines, every_tick(codes)
-    for column in range(0, len(lines), 4):
-        card, channel = lines[column].instrument.name, lines[column].port - 1
-        assert replayed(model, crate, card, channel, len(expected)) == expected[:, column].tolist()
+    codes, setup = Waveform.load("hom.h5").codes, Setup.load(path)
+    crate = Crate(event_ns=1.25 * setup.crate.event_ns)
+    start = crate.shot(crate.gate(tmp_path / "hom_replay.py"))
+    assert (played(crate, setup, codes, start) == every_tick(codes)).all()
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from trapctl.arrays import Ints
+from trapctl.arrays import Bools, Ints
 from trapctl.errors import InputError, UnreachableError, located
+from trapctl.hardware.artiq.throughput import check_keeps_up
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.sequencing import sequence
@@ -12,12 +13,17 @@ from trapctl.units import MHZ, US
 
 
 def check_playable(codes: Codes, wiring: Wiring) -> None:
-    """Refuse codes that were made for other DACs, or that break a limit of this wiring."""
+    """Refuse codes that were made for other DACs, or that break a limit of this wiring.
+
+    Args:
+        codes: The waveform.
+        wiring: The lab, with its lines in the order of the waveform's columns.
+    """
     _check_same_dacs(codes, wiring)
     low, high = wiring.code_range
     for extreme, broken in zip(codes.extremes, (np.less, np.greater), strict=True):
         limit = low if broken is np.less else high
-        for channel in np.flatnonzero(broken(extreme, limit))[:1]:
+        if (channel := _first(broken(extreme, limit))) is not None:
             raise UnreachableError(
                 f"electrode {wiring.names[channel]} would get "
                 f"{wiring.volts(extreme)[channel]:.4g} V "
@@ -27,6 +33,7 @@ def check_playable(codes: Codes, wiring: Wiring) -> None:
     for instrument, columns in wiring.columns.items():
         with located(f"instrument {instrument.name}"):
             _check_instrument(codes, instrument, columns)
+    check_keeps_up(codes, wiring)
 
 
 def _check_instrument(codes: Codes, instrument: Instrument, columns: list[int]) -> None:
@@ -53,11 +60,15 @@ def _check_same_dacs(codes: Codes, wiring: Wiring) -> None:
 
 
 def _check_steps(steps: Ints, wiring: Wiring) -> None:
-    for channel in np.flatnonzero(wiring.static & (steps > 0))[:1]:
+    if (channel := _first(wiring.static & (steps > 0))) is not None:
         raise UnreachableError(f"electrode {wiring.names[channel]} is static, but would change.")
     slew = steps * np.abs(wiring.volts_per_code) / wiring.tick
-    for channel in np.flatnonzero(slew > wiring.slew)[:1]:
+    if (channel := _first(slew > wiring.slew)) is not None:
         raise UnreachableError(
             f"electrode {wiring.names[channel]} would slew at {slew[channel] * US:.3g} V/µs "
             f"(limit {wiring.slew[channel] * US:.3g} V/µs)."
         )
+
+
+def _first(broken: Bools) -> int | None:
+    return int(broken.argmax()) if broken.any() else None

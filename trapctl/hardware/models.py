@@ -32,6 +32,8 @@ class Model:
     """Otherwise it snaps back to the first, so a waveform must end where it starts."""
     min_piece: int = 0
     """If it plays cubic splines: the ticks that it needs to load the next piece."""
+    max_pieces: int | None = None
+    """The most pieces in one ramp, if there is a limit."""
 
 
 # The rates are those with the interpolation filter off, since a dry-run plays plain steps.
@@ -104,7 +106,8 @@ MODELS = {
     "AWG5208": _AWG5200,
     "QDAC-II": _QDAC,
     # Nine words for each of 16 channels, a tick apart, and then the trigger.
-    "Shuttler": replace(_artiq(16, 14, 100 * MHZ, 125 * MHZ), min_piece=9 * 16 + 1),
+    # Each piece of a ramp, and the constant after it, takes one of the card's eight event lanes.
+    "Shuttler": replace(_artiq(16, 14, 100 * MHZ, 125 * MHZ), min_piece=9 * 16 + 1, max_pieces=7),
     "Fastino": _artiq(32, 16, 1 / (392 * NS)),
     # Fifteen boards, since address 15 reaches them all. A line has up to eleven words to read.
     "PDQ": replace(_artiq(45, 16, 50 * MHZ, 100 * MHZ), min_piece=16),

@@ -1,7 +1,7 @@
 """From DAC codes to electrode voltages: the `[dac]`, `[limits]` and `[[channel]]` tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.files.spec import Count, DataFile, NonNegative, Positive, Real, Spec, listed
+from trapctl.hardware.artiq.crate import Crate
 from trapctl.hardware.codes import Output
 from trapctl.hardware.converters import Converter, DataSheet, Ladder
 from trapctl.hardware.filters import Filter, RcFilter
@@ -115,6 +116,8 @@ class Wiring:
     lines: tuple[Line, ...]
     measured_rows: tuple[Ints, ...] = ()
     """Rows of codes (C,) at which a calibration has measured the ions' frequencies."""
+    crate: Crate = field(default_factory=Crate)
+    """That of the ARTIQ cards among the lines, if there are any."""
 
     @property
     def names(self) -> tuple[str, ...]:

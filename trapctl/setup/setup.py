@@ -3,11 +3,13 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, Vector
+from trapctl.hardware.artiq.crate import Crate
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.converters import DataSheet
 from trapctl.hardware.instruments import Instrument
@@ -49,6 +51,7 @@ class Setup(Document):
     limits: Limits = Limits()
     instruments: tuple[Instrument, ...] = Field((), alias="instrument")
     channels: tuple[Channel, ...] = Field((), alias="channel")
+    crate: Crate = Crate()
     noise: Noise = Noise()
     practice: Practice | None = None
     """Hidden errors of the simulated device, to practise calibration on."""
@@ -60,9 +63,10 @@ class Setup(Document):
 
     def wiring(self, electrodes: Sequence[str]) -> Wiring:
         """The lines of a trap that has these DC electrodes."""
-        return wire(
+        wiring = wire(
             electrodes, self.dac, self.limits, self.channels, self.instruments, self.grounded
         )
+        return replace(wiring, crate=self.crate)
 
     def wiring_for(self, codes: Codes) -> Wiring:
         """The lines in the order of a waveform's columns, for a device that knows no trap."""

@@ -1,104 +1,83 @@
-"""What ARTIQ's formats share: the cards of a setup, and the spline pieces behind their codes."""
+"""What ARTIQ's tables share: the levels at which outputs rest, and the words of splines."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cache
+from math import ceil
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trapctl.arrays import Ints
-from trapctl.errors import InputError, UnreachableError
-from trapctl.hardware.codes import Codes, Segment
-from trapctl.hardware.instruments import Instrument
+from trapctl.hardware.artiq.cards import Card, Piece, spline_changes
+from trapctl.hardware.artiq.crate import Crate, Events, shortest_lead_ns
+from trapctl.hardware.codes import Codes
+from trapctl.hardware.splines.cubic import SPLINE_BITS
 from trapctl.hardware.splines.encoder import cubic_splines
-from trapctl.hardware.wiring import Wiring
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 PIECE = np.dtype([("tick", "<i8"), ("card", "<i4"), ("channel", "<i4"), ("words", "<i8", 4)])
+ZERO_VOLTS = 0x8000
+"""The code of a Fastino or a Zotino."""
+CALL_NS = 10_000
+"""An allowance for a kernel to get from its check of the slack to its first event."""
+_SPARE_LEAD = 1.3
+"""The lead also suffices on a crate that is this much slower than its setup says."""
 
 
-@dataclass(frozen=True)
-class Card:
-    """An instrument, the columns that it plays, and their channels, which ARTIQ counts from 0."""
+def level_table(codes: Codes, cards: Sequence[Card], largest_steps: Ints) -> Arrays:
+    """Each channel in use, with its codes before and after the waveform, as its card takes them.
 
-    instrument: Instrument
-    columns: list[int]
-    channels: list[int]
-
-    def cannot_play(self, cause: str) -> UnreachableError:
-        return UnreachableError(
-            f"instrument {self.instrument.name}: {cause}. Compile the program with this setup."
-        )
-
-
-def cards_of(wiring: Wiring, model: str) -> list[Card]:
-    """The instruments of one model, which is named in lower case."""
-    cards = [
-        Card(instrument, columns, [(wiring.lines[column].port or 0) - 1 for column in columns])
-        for instrument, columns in wiring.columns.items()
-        if instrument.model.lower() == model
-    ]
-    if not cards:
-        raise InputError(
-            f"a {model} table needs the setup that wires the electrodes to such cards, and a "
-            f"waveform that was compiled with it. `trapctl init` writes one: rack_{model}.toml."
-        )
-    return cards
-
-
-def idle_table(codes: Codes, cards: list[Card]) -> Arrays:
-    """Each channel that is in use, with the code at which it rests before the waveform plays."""
+    Args:
+        codes: The waveform.
+        cards: The cards, all of one model.
+        largest_steps: (C,): for each column, the most codes in one step between idle voltages.
+    """
+    columns = [column for card in cards for column in card.columns]
+    scale, zero = 1, ZERO_VOLTS
+    if cards and cards[0].instrument.traits.min_piece:
+        scale, zero = 2 ** (SPLINE_BITS - cards[0].instrument.traits.bits), 0
     return {
-        "idle_card": np.repeat(np.arange(len(cards)), [len(card.columns) for card in cards]),
-        "idle_channel": np.concatenate([card.channels for card in cards]),
-        "idle_code": np.concatenate([codes.idle[card.columns] for card in cards]),
+        "devices": np.array([card.instrument.name for card in cards], str),
+        "idle_card": np.array([n for n, card in enumerate(cards) for _ in card.columns], "<i8"),
+        "idle_channel": np.array([channel for card in cards for channel in card.channels], "<i8"),
+        "idle_code": scale * codes.idle[columns] + zero,
+        "final_code": scale * codes.final[columns] + zero,
+        "step_code": scale * largest_steps[columns],
     }
 
 
-def spline_pieces(codes: Codes, cards: list[Card]) -> NDArray[np.void]:
+def lead_table(events: Events, crate: Crate, machine_unit_ns: float) -> Arrays:
+    """The slack that a gate needs in order to fill the queue with `events` before it starts."""
+    lead = _SPARE_LEAD * shortest_lead_ns(events, crate) + CALL_NS
+    return {"lead_mu": np.array(ceil(lead / machine_unit_ns))}
+
+
+def spline_pieces(codes: Codes, cards: Sequence[Card]) -> NDArray[np.void]:
     """Rows of `PIECE` in order of time and card. A piece that would change nothing is left out."""
+    words = cache(_words)
     rows = [
-        (tick, number, card.channels[place], words[place])
+        (change.tick, number, card.channels[place], words(change.piece, card)[place])
         for number, card in enumerate(cards)
-        for tick, places, words in _changes(codes, card)
-        for place in places
+        for change in spline_changes(codes, card)
+        for place in change.places
     ]
     pieces = np.array(rows, PIECE)
     return pieces[np.argsort(pieces["tick"], kind="stable")]
 
 
 def spline_table(pieces: NDArray[np.void]) -> Arrays:
-    """The pieces as columns, each word in the type that ARTIQ's drivers take."""
+    """Rows of `PIECE` as columns, each word in the type that ARTIQ's drivers take."""
     a0, a1, a2, a3 = pieces["words"].T
     places = {name: pieces[name] for name in ("tick", "card", "channel")}
     return places | {"a0": a0.astype("<i4"), "a1": a1.astype("<i4"), "a2": a2, "a3": a3}
 
 
-def _changes(codes: Codes, card: Card) -> Iterator[tuple[int, Ints, Ints]]:
-    """Each tick at which pieces start, which of the card's columns take one, and all words."""
-    splines = cubic_splines(card.instrument)
-    distinct, order = codes.library
-    # A Shuttler's polynomial never stops by itself, so a constant follows the last ramp.
-    segments = [*distinct, Segment.hold(codes.final, 1)]
-    found = [list(_pieces(segment, card)) for segment in segments]
-    running, start = splines.constant(codes.idle[card.columns]), 0
-    for index in [*order, -1]:
-        for offset, words in found[index]:
-            changed = (words != running).any(axis=1) | words[:, 1:].any(axis=1)
-            yield start + offset, np.flatnonzero(changed), words
-            running = words
-        start += segments[index].ticks
-
-
-def _pieces(segment: Segment, card: Card) -> Iterator[tuple[int, Ints]]:
-    splines, block = cubic_splines(card.instrument), segment.codes[:, card.columns].T
-    for piece in splines.pieces(block.shape[1]):
-        wanted = block[:, piece]
-        moves = np.ptp(wanted, axis=1).any()
-        if moves and wanted.shape[1] < splines.min_ticks:
-            raise card.cannot_play(f"a ramp of {segment.ticks} ticks is too short for a spline")
-        words = splines.words(wanted)
-        if (splines.play(words, wanted.shape[1]) != wanted).any():
-            raise card.cannot_play("a ramp of this waveform is not made of its splines")
-        yield piece.start, words
+def _words(piece: Piece, card: Card) -> Ints:
+    splines, ticks = cubic_splines(card.instrument), piece.codes.shape[1]
+    if piece.moving.any() and ticks < splines.min_ticks:
+        raise card.cannot_play(f"a ramp of {ticks} ticks is too short for a spline")
+    words = splines.words(piece.codes)
+    if (splines.play(words, ticks) != piece.codes).any():
+        raise card.cannot_play("a ramp of this waveform is not made of its splines")
+    return words

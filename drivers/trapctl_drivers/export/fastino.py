@@ -1,24 +1,41 @@
 """Fastino: a table of the codes to write in each frame."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from trapctl.arrays import Ints
+from trapctl.hardware.artiq import fastino
+from trapctl.hardware.artiq.cards import Card
+from trapctl.hardware.artiq.crate import Events
+from trapctl.hardware.artiq.throughput import check_events
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.hardware.splines.cic import ORDER, Interpolator
-from trapctl_drivers.export.cards import Arrays, Card, idle_table
+from trapctl.hardware.wiring import Wiring
+from trapctl_drivers.export.cards import ZERO_VOLTS, Arrays, lead_table
 
-_ZERO_VOLTS = 0x8000
 _WRITE = np.dtype([("frame", "<i8"), ("card", "<i4"), ("channel", "<i4"), ("code", "<i4")])
 
 
-def table(codes: Codes, cards: list[Card]) -> Arrays:
-    """Only codes that change are written. With interpolation they are its inputs."""
+def table(codes: Codes, cards: Sequence[Card], wiring: Wiring) -> Arrays:
+    """The columns that play `codes` on `cards`, which are those of `wiring`.
+
+    Only codes that change are written. With interpolation they are its inputs.
+    """
     writes = np.concatenate([_writes(codes, card, number) for number, card in enumerate(cards)])
     writes = writes[np.argsort(writes["frame"], kind="stable")]
-    idle = idle_table(codes, cards)
-    idle["idle_code"] += _ZERO_VOLTS
-    rates = np.array([card.instrument.interpolation for card in cards], "<i4")
-    return idle | {name: writes[name] for name in _WRITE.names or ()} | {"interpolation": rates}
+    times = fastino.write_times_ns(writes["frame"], writes["card"])
+    order = fastino.submission_order(times, wiring.crate)
+    events = Events(times[order])
+    check_events(events, codes, cards, wiring.crate)
+    return {
+        **{name: writes[name] for name in _WRITE.names or ()},
+        "call_row": order.astype("<i4"),
+        "call_mu": events.times_ns,
+        "interpolation": np.array([card.instrument.interpolation for card in cards], "<i4"),
+        "playing": np.array([not wiring.static[card.columns].all() for card in cards]),
+        **lead_table(events, wiring.crate, machine_unit_ns=1),
+    }
 
 
 def _writes(codes: Codes, card: Card, number: int) -> np.typing.NDArray[np.void]:
@@ -35,7 +52,7 @@ def _writes(codes: Codes, card: Card, number: int) -> np.typing.NDArray[np.void]
         part = np.empty(len(rows), _WRITE)
         part["frame"], part["card"] = start + rows * rate, number
         part["channel"] = np.array(card.channels)[places]
-        part["code"] = inputs[rows, places] + _ZERO_VOLTS
+        part["code"] = inputs[rows, places] + ZERO_VOLTS
         parts.append(part)
         before, start = inputs[-1], start + segment.ticks
     return np.concatenate(parts)

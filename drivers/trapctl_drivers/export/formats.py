@@ -1,20 +1,27 @@
 """Which format is written, and with what."""
 
+import io
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from trapctl import InputError, Setup, Waveform
-from trapctl.files.atomic import atomic_path, write_text
+from trapctl.files.atomic import atomic_path
+from trapctl.hardware.artiq.cards import cards_of
+from trapctl.hardware.codes import Codes
 from trapctl.hardware.limits import check_playable
 from trapctl_drivers.export import fastino, pdq, samples, shuttler
-from trapctl_drivers.export.cards import Arrays, cards_of
+from trapctl_drivers.export.cards import Arrays, level_table
+from trapctl_drivers.export.experiment import experiment_path, write_experiment
 
 VERSION = 1
-_ARTIQ = {"shuttler": shuttler.table, "pdq": pdq.table, "fastino": fastino.table}
+_ARTIQ = {
+    "shuttler": ("Shuttler", shuttler.table),
+    "pdq": ("PDQ", pdq.table),
+    "fastino": ("Fastino", fastino.table),
+}
 FORMATS = ("csv", "npz", "sandia", *_ARTIQ)
 _BY_SUFFIX = {".csv": "csv", ".npz": "npz", ".itf": "sandia"}
 
@@ -36,10 +43,14 @@ def export_waveform(
     *,
     expand: bool = False,
 ) -> Export:
-    """Write a waveform in one of `FORMATS`, by default the one that the suffix names.
+    """Write a waveform for hardware or software that trapctl does not drive itself.
 
-    With a setup, the waveform is first checked against its limits. ARTIQ's formats need one, and
-    come with an experiment that replays them. `expand` gives CSV and npz a row for every tick.
+    Args:
+        waveform: What to write.
+        path: The file. ARTIQ's formats also write an experiment beside it.
+        format: One of `FORMATS`, by default the one that the suffix names.
+        setup: The lab, whose limits are checked first. ARTIQ's formats need it.
+        expand: In CSV and npz, give holds a row for every tick.
     """
     path, codes = Path(path), waveform.codes
     format = _chosen(format, path)
@@ -55,8 +66,9 @@ def export_waveform(
     elif format == "sandia":
         samples.write_sandia(path, codes, title)
     else:
-        _write_arrays(path, waveform, format, samples.arrays(codes, expand))
-    return Export(format, (path,))
+        with atomic_path(path) as scratch, scratch.open("wb") as file:
+            _save(file, waveform, format, samples.arrays(codes, expand))
+    return Export(format, (path,), _ends_elsewhere(waveform))
 
 
 def _chosen(format: str | None, path: Path) -> str:
@@ -74,25 +86,64 @@ def _chosen(format: str | None, path: Path) -> str:
 def _export_artiq(waveform: Waveform, path: Path, format: str, setup: Setup) -> Export:
     if path.suffix != ".npz":
         raise InputError(f"{path}: a {format} table is a NumPy archive. End the name in .npz.")
-    codes = waveform.codes
-    cards = cards_of(setup.wiring_for(codes), format)
-    devices = {"devices": np.array([card.instrument.name for card in cards])}
-    _write_arrays(path, waveform, format, devices | _ARTIQ[format](codes, cards))
-
-    warnings = []
-    if missing := len(codes.outputs) - sum(len(card.columns) for card in cards):
-        warnings.append(f"{missing} channels are on other instruments, and are not in {path}.")
-    experiment = path.with_name(f"{path.stem}_replay.py")
-    text = files(__package__).joinpath("experiments", f"{format}.py.txt").read_text("utf-8")
-    # The experiment is there to be edited, and holds nothing that depends on the waveform.
-    if not experiment.exists():
-        write_text(experiment, text)
-    elif not experiment.is_file() or experiment.read_bytes() != text.encode():
-        warnings.append(f"{experiment} differs from the example experiment, and was left alone.")
+    archive, missing = io.BytesIO(), _missing(waveform, format, setup)
+    _save(archive, waveform, format, _artiq_arrays(waveform.codes, format, setup))
+    experiment = experiment_path(path)
+    # If the experiment cannot be written, the table stays as it was, and so still matches it.
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(archive.getvalue())
+        warnings = write_experiment(experiment, format, archive.getvalue())
+    if missing:
+        warnings.append(f"the channels of {missing} are on other instruments, and not in {path}.")
     return Export(format, (path, experiment), tuple(warnings))
 
 
-def _write_arrays(path: Path, waveform: Waveform, format: str, arrays: Arrays) -> None:
+def _artiq_arrays(codes: Codes, format: str, setup: Setup) -> Arrays:
+    (model, table), wiring, limits = _ARTIQ[format], setup.wiring_for(codes), setup.limits
+    cards = cards_of(wiring, model)
+    if not cards:
+        raise InputError(
+            f"a {format} table needs the setup that wires the electrodes to such cards, and a "
+            f"waveform that was compiled with it. `trapctl init` writes one: rack_{format}.toml."
+        )
+    steps = np.maximum(limits.idle_step_v // np.abs(wiring.volts_per_code), 1)
+    steps = np.minimum(steps, 2**16).astype(np.int64)
+    static = level_table(codes, cards_of(wiring, "Zotino"), steps)
+    return {
+        **level_table(codes, cards, steps),
+        **table(codes, cards, wiring),
+        "static_devices": static["devices"],
+        **{f"static_{name}": static[f"idle_{name}"] for name in ("card", "channel", "code")},
+        "static_step_code": static["step_code"],
+        "step_s": np.array(limits.idle_step_v / limits.idle_slew_v_per_s),
+    }
+
+
+def _missing(waveform: Waveform, format: str, setup: Setup) -> str:
+    """The channels that are neither on this format's cards nor on a Zotino."""
+    models = (_ARTIQ[format][0], "Zotino")
+    lines = setup.wiring_for(waveform.codes).lines
+    return ", ".join(
+        line.output.name
+        for line in lines
+        if line.instrument and line.instrument.model not in models
+    )
+
+
+def _ends_elsewhere(waveform: Waveform) -> tuple[str, ...]:
+    """A warning for a plain table, whose player trapctl does not know."""
+    codes = waveform.codes
+    jumps = np.abs(codes.volts(codes.final) - codes.volts(codes.idle))
+    if not jumps.any():
+        return ()
+    return (
+        f"the waveform ends at other voltages than it starts, by {jumps.max():.3g} V on "
+        f"{codes.outputs[jumps.argmax()].name}. Whatever plays it must hold the last row, and go "
+        "back slowly before it plays again.",
+    )
+
+
+def _save(file: IO[bytes], waveform: Waveform, format: str, arrays: Arrays) -> None:
     about: dict[str, Any] = {
         "format": f"trapctl {format}",
         "version": VERSION,
@@ -101,5 +152,4 @@ def _write_arrays(path: Path, waveform: Waveform, format: str, arrays: Arrays) -
         "total_ticks": waveform.codes.ticks,
         **arrays,
     }
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, **about)
+    np.savez_compressed(file, **about)

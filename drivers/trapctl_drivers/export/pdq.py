@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from trapctl.errors import UnreachableError
+from trapctl.hardware.artiq.cards import Card
 from trapctl.hardware.codes import Codes
-from trapctl_drivers.export.cards import Arrays, Card, idle_table, spline_pieces, spline_table
+from trapctl.hardware.wiring import Wiring
+from trapctl_drivers.export.cards import CALL_NS, Arrays, spline_pieces, spline_table
 
 MEMORY_WORDS = (8192, 6144, 6144)
 """Of the three channels of a board."""
@@ -19,40 +21,58 @@ _NO_OUTPUT, _TRIGGER, _END = 3 << 4, 1 << 6, 1 << 13
 _SHIFT_PLACE = 9
 
 
-def table(codes: Codes, cards: list[Card]) -> Arrays:
-    """Row i of `memory`, up to `memory_words[i]`, belongs to entry i of the idle table."""
-    pieces, idle = spline_pieces(codes, cards), idle_table(codes, cards)
+def table(codes: Codes, cards: Sequence[Card], wiring: Wiring) -> Arrays:
+    """The columns that play `codes` on `cards`, which are those of `wiring`.
+
+    Row i of `memory`, up to `memory_words[i]`, belongs to entry i of the level table.
+    """
+    pieces = spline_pieces(codes, cards)
+    repeats = all((codes.final == codes.idle)[card.columns].all() for card in cards)
     images = []
-    for number, channel, code in np.column_stack(list(idle.values())).tolist():
-        own = pieces[(pieces["card"] == number) & (pieces["channel"] == channel)]
-        image = _image(cards[number], code, own["tick"].tolist(), own["words"].tolist())
-        room = MEMORY_WORDS[channel % len(MEMORY_WORDS)]
-        if len(image) > room:
-            raise UnreachableError(
-                f"instrument {cards[number].instrument.name}: output {channel + 1} needs "
-                f"{len(image)} words of memory, but has {room}. "
-                "Raise piece_ticks in the setup and compile again, or split the program."
-            )
-        images.append(image)
+    for number, card in enumerate(cards):
+        for column, channel in zip(card.columns, card.channels, strict=True):
+            own = pieces[(pieces["card"] == number) & (pieces["channel"] == channel)]
+            idle = int(codes.idle[column])
+            images.append(_image(card, idle, own["tick"].tolist(), own["words"].tolist(), repeats))
+            _check_room(card, channel, len(images[-1]))
     lengths = [len(image) for image in images]
-    memory = np.array([image + [0] * (max(lengths) - len(image)) for image in images], "<u2")
-    return idle | spline_table(pieces) | {"memory": memory, "memory_words": np.array(lengths)}
+    return {
+        **spline_table(pieces),
+        "memory": np.array([image + [0] * (max(lengths) - len(image)) for image in images], "<u2"),
+        "memory_words": np.array(lengths),
+        "lead_mu": np.array(CALL_NS),
+    }
 
 
-def _image(card: Card, idle: int, starts: list[int], words: list[list[int]]) -> list[int]:
-    """Go to idle, wait for the trigger, play every piece, and park."""
+def _check_room(card: Card, channel: int, words: int) -> None:
+    room = MEMORY_WORDS[channel % len(MEMORY_WORDS)]
+    if words > room:
+        raise UnreachableError(
+            f"instrument {card.instrument.name}: output {channel + 1} needs "
+            f"{words} words of memory, but has {room}. "
+            "Raise piece_ticks in the setup and compile again, or split the program."
+        )
+
+
+def _image(
+    card: Card, idle: int, starts: list[int], words: list[list[int]], repeats: bool
+) -> list[int]:
+    """Go to idle, wait for the trigger and play every piece. Then start again, or else park."""
     shortest, resting = card.instrument.traits.min_piece, [idle, 0, 0, 0]
     if starts[:1] != [0]:
         starts, words = [0, *starts], [resting, *words]
-    image = [_FRAMES, *[0] * (_FRAMES - 1), *_line(resting, shortest)]
+    lines = [_line(resting, shortest)]
     for start, end, piece in zip(starts, [*starts[1:], starts[-1] + shortest], words, strict=True):
         if end - start < shortest:
             raise card.cannot_play(f"the line at tick {start} ends before the next one is read")
         flags = _TRIGGER if start == 0 else 0
         for duration, shift in _durations(end - start, shortest):
-            image += _line(piece, duration, flags | shift << _SHIFT_PLACE)
+            lines.append(_line(piece, duration, flags | shift << _SHIFT_PLACE))
             flags = 0
-    return [*image, 1 | _NO_OUTPUT | _TRIGGER | _END, 1]
+    if not repeats:
+        lines.append([1 | _NO_OUTPUT | _TRIGGER, 1])
+    lines[-1][0] |= _END
+    return [_FRAMES, *[0] * (_FRAMES - 1), *(word for line in lines for word in line)]
 
 
 def _durations(ticks: int, shortest: int) -> Iterator[tuple[int, int]]:

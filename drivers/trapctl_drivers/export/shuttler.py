@@ -1,32 +1,38 @@
-"""Shuttler: a table of spline pieces, with the time at which each is staged and triggered."""
+"""Shuttler: a table of spline pieces, and the calls of ARTIQ's driver that play them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from trapctl.hardware.artiq import shuttler
+from trapctl.hardware.artiq.cards import Card
 from trapctl.hardware.codes import Codes
-from trapctl.hardware.splines.cubic import SPLINE_BITS
-from trapctl_drivers.export.cards import Arrays, Card, idle_table, spline_pieces, spline_table
+from trapctl.hardware.wiring import Wiring
+from trapctl.units import NS
+from trapctl_drivers.export.cards import Arrays, lead_table, spline_pieces, spline_table
 
-_STAGING_TICKS = 9
-"""A piece is written as nine words, a tick apart."""
+_MACHINE_UNITS_IN_A_TICK = 8
 
 
-def table(codes: Codes, cards: list[Card]) -> Arrays:
-    """The pieces of one card and tick are staged in turn, and committed by one trigger.
+def table(codes: Codes, cards: Sequence[Card], wiring: Wiring) -> Arrays:
+    """The columns that play `codes` on `cards`, which are those of `wiring`."""
+    pieces, calls = spline_pieces(codes, cards), shuttler.calls(codes, cards)
+    rows = {key: row for row, key in enumerate(pieces[["tick", "card", "channel"]].tolist())}
+    staged = calls[["piece_tick", "card", "channel"]].tolist()
+    call_row = np.array([rows.get(key, shuttler.TRIGGER) for key in staged], "<i4")
 
-    So each card sees strictly increasing timestamps, and ARTIQ drops no event as out of sequence.
-    """
-    pieces = spline_pieces(codes, cards)
-    stage, mask = np.zeros(len(pieces), "<i8"), np.zeros(len(pieces), "<i4")
-    for number, card in enumerate(cards):
-        own = np.flatnonzero(pieces["card"] == number)
-        ticks, firsts = np.unique(pieces["tick"][own], return_index=True)
-        free_from = -np.inf
-        for tick, rows in zip(ticks, np.split(own, firsts)[1:], strict=True):
-            stage[rows] = tick - _STAGING_TICKS * np.arange(len(rows), 0, -1)
-            mask[rows[-1]] = np.sum(1 << pieces["channel"][rows])
-            if stage[rows[0]] < free_from:
-                raise card.cannot_play(f"there is no time to stage the pieces of tick {tick}")
-            free_from = tick + 1
-    idle = idle_table(codes, cards)
-    idle["idle_code"] <<= SPLINE_BITS - cards[0].instrument.traits.bits
-    return idle | spline_table(pieces) | {"stage_tick": stage, "trigger_mask": mask}
+    stage_tick, trigger_mask = np.zeros(len(pieces), "<i8"), np.zeros(len(pieces), "<i4")
+    stage_tick[call_row[call_row >= 0]] = calls["tick"][call_row >= 0]
+    last_rows = {(tick, card): row for (tick, card, _), row in rows.items()}
+    for tick, card, mask in calls[calls["mask"] != 0][["tick", "card", "mask"]].tolist():
+        trigger_mask[last_rows[tick, card]] = mask
+
+    machine_unit_ns = codes.tick / NS / _MACHINE_UNITS_IN_A_TICK
+    return {
+        **spline_table(pieces),
+        "stage_tick": stage_tick,
+        "trigger_mask": trigger_mask,
+        **{f"call_{name}": calls[name] for name in ("tick", "card", "mask")},
+        "call_row": call_row,
+        **lead_table(shuttler.events(calls, codes.tick), wiring.crate, machine_unit_ns),
+    }

@@ -9,19 +9,33 @@ from trapctl import Setup
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.hardware.splines import encoder_for
 
+ZOTINO = "zotino0"
 
-def rack(model, ports, **keys):
-    """`ports` lists (card, output) for the electrodes E0, E1, ..."""
+
+def rack(model, ports, crate=None, **keys):
+    """`ports` lists (card, output) for the electrodes E0, E1, ... Those on zotino0 are static."""
     cards = sorted({card for card, _ in ports})
     return Setup.from_dict(
         {
-            "instrument": [{"name": card, "model": model, **keys} for card in cards],
+            "crate": crate or {},
+            "instrument": [
+                {
+                    "name": card,
+                    **({"model": "Zotino"} if card == ZOTINO else {"model": model} | keys),
+                }
+                for card in cards
+            ],
             "channel": [
-                {"electrodes": f"E{number}", "instrument": card, "output": output}
-                for number, (card, output) in enumerate(ports)
+                {"electrodes": f"E{n}", "instrument": card, "output": out, "static": card == ZOTINO}
+                for n, (card, out) in enumerate(ports)
             ],
         }
     )
+
+
+def ports_of(model, *outputs):
+    """Outputs on the first card of a model, named as the stand-ins need."""
+    return [(f"{model.lower()}0", output) for output in outputs]
 
 
 def wiring_of(setup):
@@ -48,6 +62,7 @@ def there_and_back(setup, ticks, hold):
     wiring, rng = wiring_of(setup), np.random.default_rng(1)
     idle, far = rng.integers(-6000, 6000, (2, len(wiring.lines)))
     far[:2] = idle[:2] + np.array([0, 3])
+    far[wiring.static] = idle[wiring.static]
     out, back = ramp(wiring, idle, far, ticks), ramp(wiring, far, idle, ticks)
     gate = [out, Segment.hold(far, hold), back, Segment.hold(idle, ticks)]
     return with_segments(wiring, [Segment.hold(idle, ticks), *gate, *gate])
@@ -55,3 +70,20 @@ def there_and_back(setup, ticks, hold):
 
 def every_tick(codes):
     return np.concatenate([s.codes.repeat(s.ticks // len(s.codes), 0) for s in codes.segments])
+
+
+def one_way(setup, first, last, ticks=160):
+    """A ramp between two rows, as when an ion is moved."""
+    wiring, first, last = wiring_of(setup), np.array(first), np.array(last)
+    moving = ramp(wiring, first, last, ticks)
+    return with_segments(wiring, [Segment.hold(first, 160), moving, Segment.hold(last, 160)])
+
+
+def played(crate, setup, codes, start, count=None):
+    """What a stand-in crate put out (T, C) from the time `start`, by default for one waveform."""
+    return np.column_stack(
+        [
+            crate.cards[line.instrument.name].played(line.port - 1, start, count or codes.ticks)
+            for line in setup.wiring_for(codes).lines
+        ]
+    )

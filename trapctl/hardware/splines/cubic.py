@@ -38,11 +38,13 @@ class CubicSplines:
 
     bits: int
     min_ticks: int
+    max_pieces: int | None = None
+    """In one ramp."""
     granularity = 1
 
     def pieces(self, ticks: int) -> list[slice]:
         """How a ramp is cut: into as many equal pieces as fit."""
-        count = max(1, ticks // self.min_ticks)
+        count = max(1, min(ticks // self.min_ticks, self.max_pieces or ticks))
         return [slice(*ends) for ends in pairwise(ticks * k // count for k in range(count + 1))]
 
     def play(self, words: Ints, ticks: int) -> Ints:

@@ -23,7 +23,7 @@ _ROUNDING = 2.0
 def cubic_splines(instrument: Instrument) -> CubicSplines:
     """The arithmetic of a Shuttler or a PDQ."""
     traits = instrument.traits
-    return CubicSplines(traits.bits, instrument.piece_ticks or traits.min_piece)
+    return CubicSplines(traits.bits, instrument.piece_ticks or traits.min_piece, traits.max_pieces)
 
 
 @dataclass(frozen=True, eq=False)
