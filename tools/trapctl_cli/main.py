@@ -24,6 +24,7 @@ COMMANDS = (
     "upload",
     "status",
     "abort",
+    "check-outputs",
     "serve",
     "keys",
     "emulate",

@@ -66,6 +66,19 @@ class EmulatedRack:
         with self._lock:
             self._record({}, pulse=True)
 
+    def volts_at(self, electrode: str) -> float:
+        """What a voltmeter reads on an electrode's pin while nothing plays.
+
+        That is 0 V if no channel drives it.
+        """
+        driven = [name for channel in self.setup.channels for name in channel.electrodes]
+        for line in self.setup.wiring([*driven, *self.setup.grounded]).lines:
+            if electrode in line.electrodes and line.instrument and line.port:
+                with self._lock:
+                    volts = self.emulators[line.instrument.name].levels()[line.port - 1]
+                return float(line.gain * volts + line.offset)
+        return 0.0
+
     def played(self, intent: Waveform, timeout: float = 0.0) -> Codes:
         """The codes that the next trigger sent to the trap.
 

@@ -4,7 +4,7 @@ import json
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from importlib.resources import files
 
@@ -14,6 +14,7 @@ import pytest
 from tests.drivers.visa import lab
 from trapctl import Program, Setup, compile_program
 from trapctl_drivers import connect
+from trapctl_drivers.visa.link import Link
 from trapctl_sim import SimulatedDevice, dry_run
 from trapctl_sim.emulators.rack import EmulatedRack
 
@@ -72,10 +73,10 @@ def test_a_four_sample_ramp_on_a_qdac_is_reported_with_a_ramp_that_would_do():
 
 
 @contextmanager
-def emulating(*arguments):
+def emulating(*arguments, stdin=None):
     command = [sys.executable, "-m", "trapctl_cli", "emulate", *map(str, arguments), "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "latin-1"}
-    with subprocess.Popen(command, **pipes) as process:
+    with subprocess.Popen(command, stdin=stdin, **pipes) as process:
         try:
             yield json.loads(process.stdout.readline())["addresses"], process.stderr
         finally:
@@ -105,11 +106,36 @@ def test_the_commands_play_on_one_emulated_instrument(cli):
         assert "on output 1, 2" in log.readline()
 
 
+def test_emulate_takes_a_transport_and_a_reading():
+    options = "--transport", "hislip", "--reading", "rounds_replies=on"
+    with emulating("33522B", "--port", 0, *options) as (addresses, _):
+        with closing(Link(addresses["33522B"], "@py", 2)) as link:
+            assert link.ask("VOLT?") == "+1.000000E-01"
+        assert "hislip" in addresses["33522B"]
+
+
+def test_the_emulated_meter_s_probe_follows_standard_input(tmp_path):
+    keys = lab.setup_of("QDAC-II", address="TCPIP::127.0.0.1::0::SOCKET").to_dict()
+    keys["channel"][1]["offset_v"] = 0.25
+    Setup.from_dict(keys).save(tmp_path / "rack.toml")
+    (tmp_path / "typed").write_text("E1\n")
+    with (
+        (tmp_path / "typed").open() as typed,
+        emulating("--setup", tmp_path / "rack.toml", "--meter", 0, stdin=typed) as (addresses, log),
+        closing(Link(addresses["multimeter"], "@py", 2)) as meter,
+    ):
+        assert "The probe is on E1" in log.readline()
+        assert meter.ask_number("MEAS:VOLT:DC?") == 0.25
+
+
 def test_emulate_explains_what_it_cannot_do(cli):
     lab.setup_of("33522B", address="GPIB0::10::INSTR").save("real.toml")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         for arguments, status, message in [
             ([], 2, "either a MODEL"),
+            (["QDAC-II", "--reading", "fast=on"], 2, "no reading 'fast' here. Choose from"),
+            (["QDAC-II", "--reading", "rounds_replies"], 2, "NAME=on or NAME=off"),
+            (["QDAC-II", "--meter", 0], 2, "--meter needs a rack"),
             (["Shuttler"], 2, "no emulator of 'Shuttler'. Choose from 33511B"),
             (["--setup", "real.toml"], 2, "real.toml: instrument box0: an emulator cannot listen"),
             (["QDAC-II", "--port", taken.getsockname()[1]], 3, "cannot be opened"),

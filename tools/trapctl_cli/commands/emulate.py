@@ -2,8 +2,10 @@
 
 import json
 import sys
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -35,6 +37,22 @@ def command(
         Path | None,
         typer.Option(help="Play each run on the simulated ions, and judge it as this waveform."),
     ] = None,
+    transport: Annotated[
+        str, typer.Option(help="For MODEL: socket, vxi11 or hislip. A setup's addresses say it.")
+    ] = "socket",
+    reading: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=on|off", help="Read the maker's manual in another way."),
+    ] = None,
+    meter: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="PORT",
+            help="Add a multimeter to the rack. Type an electrode's name to move its probe.",
+        ),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Serve an instrument's SCPI on loopback until Ctrl-C, or that of a whole rack."""
@@ -44,32 +62,63 @@ def command(
         raise InputError(
             "give either a MODEL, such as 33522B, or --setup, which --waveform needs as well."
         )
+    if meter is not None and setup is None:
+        raise InputError("--meter needs a rack to measure. Give --setup in place of the MODEL.")
+    if transport != "socket" and setup is not None:
+        raise InputError("--transport is for a MODEL. In a setup, each address names its own.")
+    readings = _readings(reading or ())
     with suppress(KeyboardInterrupt):
         if setup is not None:
-            _serve_rack(setup, waveform, as_json)
+            _serve_rack(setup, waveform, meter, readings, as_json)
         elif model is not None:
-            _serve_one(model, port, as_json)
+            _serve_one(model, port, transport, readings, as_json)
 
 
-def _serve_one(model: str, port: int, as_json: bool) -> None:
-    from trapctl_sim.emulators.server import EmulatorServer, emulator_of
+def _readings(given: Sequence[str]) -> dict[str, bool]:
+    from trapctl import InputError
+
+    readings = {}
+    for text in given:
+        name, _, value = text.lower().partition("=")
+        if value not in ("on", "off"):
+            raise InputError(f"--reading {text}: write NAME=on or NAME=off.")
+        readings[name] = value == "on"
+    return readings
+
+
+def _serve_one(
+    model: str, port: int, transport: str, readings: Mapping[str, bool], as_json: bool
+) -> None:
+    from trapctl_sim.emulators.server import EmulatorServer, choose_readings, emulator_of
 
     emulator = emulator_of(model)
+    choose_readings([emulator], readings)
     emulator.on_play = lambda playback: _log(_describe(emulator.model, playback))
-    with EmulatorServer(emulator, port) as server:
+    with EmulatorServer(emulator, port, transport=transport) as server:
         _announce({emulator.model: server.address}, as_json)
         while True:
             time.sleep(_POLL_S)
 
 
-def _serve_rack(path: Path, waveform: Path | None, as_json: bool) -> None:
+def _serve_rack(
+    path: Path,
+    waveform: Path | None,
+    meter: int | None,
+    readings: Mapping[str, bool],
+    as_json: bool,
+) -> None:
     from trapctl import Setup, Waveform
     from trapctl.errors import located
     from trapctl_sim.emulators.rack import EmulatedRack
+    from trapctl_sim.emulators.server import choose_readings
 
     setup, intent = Setup.load(path), Waveform.load(waveform) if waveform else None
-    with located(path), EmulatedRack(setup) as rack:
-        _announce({one.name: str(one.address) for one in rack.setup.instruments}, as_json)
+    with located(path), EmulatedRack(setup) as rack, ExitStack() as servers:
+        choose_readings(list(rack.emulators.values()), readings)
+        addresses = {one.name: str(one.address) for one in rack.setup.instruments}
+        if meter is not None:
+            addresses["multimeter"] = _serve_meter(rack, meter, servers)
+        _announce(addresses, as_json)
         while True:
             if rack.recordings.empty():
                 time.sleep(_POLL_S)
@@ -78,6 +127,26 @@ def _serve_rack(path: Path, waveform: Path | None, as_json: bool) -> None:
             else:
                 for name, playback in rack.recordings.get().played.items():
                     _log(_describe(name, playback))
+
+
+def _serve_meter(rack: "EmulatedRack", port: int, servers: ExitStack) -> str:
+    """The address of a meter whose probe goes to each electrode named on standard input."""
+    from trapctl_sim.emulators.multimeter import Multimeter
+    from trapctl_sim.emulators.server import EmulatorServer
+
+    pin = ""
+
+    def follow_input() -> None:
+        nonlocal pin
+        # Unbuffered, since a thread that waits inside sys.stdin holds a lock that exiting needs.
+        with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as lines:
+            for line in lines:
+                pin = line.decode(errors="replace").strip()
+                _log(f"The probe is on {pin}, at {rack.volts_at(pin):.4f} V.")
+
+    server = servers.enter_context(EmulatorServer(Multimeter(lambda: rack.volts_at(pin)), port))
+    threading.Thread(target=follow_input, daemon=True).start()
+    return server.address
 
 
 def _judge(rack: "EmulatedRack", intent: "Waveform") -> str:
