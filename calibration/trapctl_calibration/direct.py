@@ -9,11 +9,13 @@ from scipy.special import fdtrc
 from trapctl.arrays import Floats
 from trapctl.setup.table import Entry, Mode, Reading
 from trapctl_calibration.regression import TRUST, Regression, solve, solve_robustly
-from trapctl_calibration.results import Fit, hours_before_last, stated_errors
+from trapctl_calibration.results import Fit, hours_before_last, is_swamped, stated_errors
 
 SIGNIFICANT = 1e-3
 """A bend in voltage or in time is fitted only if chance would mimic it this seldom."""
 _SPARE = 4
+_ENTANGLED = 1 / 3
+"""A drift that would triple the error of a slope is fitted only if the data show one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +63,14 @@ def fit_directly(readings: Sequence[Reading]) -> Fit:
         for electrode in electrodes:
             index = places.get(electrode, 0)
             slope = _times(line.value(index), per_hz) if frequency and index else None
+            error = None if slope is None else _times(line.sigma(index), per_hz)
             entries.append(
                 Entry(
                     ion=ion,
                     electrode=electrode,
                     hz_per_v=slope,
-                    sigma_hz_per_v=None if slope is None else _times(line.sigma(index), per_hz),
-                    determined=slope is not None,
+                    sigma_hz_per_v=error,
+                    determined=slope is not None and not is_swamped(slope, error),
                 )
             )
         drift, sigma = _times(line.value(len(places) + 1), per_hz), line.sigma(0)
@@ -117,6 +120,11 @@ def _fit_line(readings: Sequence[Reading], hours: Floats) -> _Line:
 
     columns = np.column_stack([np.ones(len(readings)), volts])
     drifts = separable(columns, hours[:, None]).size > 0
+    if drifts and _is_entangled(hours, columns):
+        timed = weighted(np.column_stack([columns, hours]))[0]
+        trial = solve_robustly(timed, values, stated=stated is not None)
+        scale = trial.error_scale(stated is not None) or np.inf
+        drifts = not is_swamped(trial.mean[-1], scale * np.sqrt(trial.covariance[-1, -1]))
     columns = np.column_stack([columns, hours * drifts])
     best = solve_robustly(weighted(columns)[0], values, stated=stated is not None)
     for bends in (volts**2, np.column_stack([hours**2, hours**3]) * drifts):
@@ -128,6 +136,12 @@ def _fit_line(readings: Sequence[Reading], hours: Floats) -> _Line:
         if _is_better(curved, plain, TRUST * (stated is not None)):
             columns, best = bent, fit
     return _Line(best, weighted(columns)[1], errors, stated is not None, typical)
+
+
+def _is_entangled(hours: Floats, columns: Floats) -> bool:
+    """Whether the voltages rose with time, so that fitting a drift would blur the slopes."""
+    unexplained = hours - columns @ np.linalg.lstsq(columns, hours, rcond=1e-9)[0]
+    return bool(np.std(unexplained) < _ENTANGLED * np.std(hours))
 
 
 def _is_better(curved: Regression, plain: Regression, trust: int) -> bool:

@@ -1,6 +1,6 @@
 """From files of measurements to a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from trapctl.units import ANGULAR_HZ, MHZ, UM
 from trapctl_calibration.belief import volts_of
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.direct import fit_directly, scatter
-from trapctl_calibration.files.layouts import Labels
+from trapctl_calibration.files.labels import Labels
 from trapctl_calibration.files.measurements import read_measurements
 from trapctl_calibration.files.voltages import line_of, read_voltages, voltages_beside
 from trapctl_calibration.results import stated_errors
@@ -39,14 +39,24 @@ def fit_measurements(
     voltages: str | Path | None = None,
     ion: int | None = None,
     electrode: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    band_mhz: tuple[float, float] | None = None,
 ) -> Table:
-    """Fit sheets or ndscan files: alone, or with the model as the prior if either part is given.
+    """Fit measurements: alone, or with the model as the prior if a program or a setup is given.
 
-    Offsets count from the `voltages` in a sheet, else from those beside a planned sheet, else from
-    those that the compiler would idle at. `ion` and `electrode` stand in for missing columns.
+    Args:
+        paths: Sheets or ARTIQ result files.
+        program: The ions that were measured.
+        setup: The lab.
+        voltages: A sheet of the voltages that the offsets count from. By default they are those
+            beside a planned sheet, else those that the compiler would idle at.
+        ion: The ion of a file that names none.
+        electrode: The electrode of a file that names none.
+        columns: What columns or datasets hold, as in {"1": "frequency (MHz)", "pmt": "signal"}.
+        band_mhz: The lowest and the highest frequency to use, which picks one mode of several.
     """
     files = [Path(paths)] if isinstance(paths, str | Path) else [*map(Path, paths)]
-    readings, warnings = read_measurements(files, Labels(ion, electrode))
+    readings, warnings = read_measurements(files, Labels.of(ion, electrode, columns, band_mhz))
     source = ", ".join(file.name for file in files)
     if program is None and setup is None:
         if voltages is not None:

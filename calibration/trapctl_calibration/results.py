@@ -36,6 +36,11 @@ class Fit:
         )
 
 
+def is_swamped(value: float, sigma: float | None) -> bool:
+    """Whether zero lies within two sigma of a value, so that not even its sign is known."""
+    return sigma is not None and 2 * sigma > abs(value)
+
+
 def stated_errors(readings: Sequence[Reading]) -> Floats | None:
     """The errors (M,), if any are stated. A reading without one gets the largest."""
     largest = max((reading.sigma or 0.0 for reading in readings), default=0.0)

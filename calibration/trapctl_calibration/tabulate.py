@@ -12,7 +12,7 @@ from trapctl_calibration.belief import Belief, volts_of
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.parameters import WIDTHS
 from trapctl_calibration.predictor import Probes
-from trapctl_calibration.results import Fit
+from trapctl_calibration.results import Fit, is_swamped
 
 _STEP = 1e-3
 _IMPLIED = 0.01
@@ -79,7 +79,9 @@ def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
             electrode=names[channel],
             hz_per_v=slopes[row],
             sigma_hz_per_v=sigmas[row],
-            determined=(ion, names[channel]) in measured
+            determined=(
+                (ion, names[channel]) in measured and not is_swamped(slopes[row], sigmas[row])
+            )
             or bool(sigmas[row] < _IMPLIED * abs(slopes[row])),
             model_hz_per_v=expected[ion, channel],
         )

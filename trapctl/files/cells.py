@@ -38,6 +38,12 @@ def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in BLANKS
 
 
+def is_number(cell: Cell) -> bool:
+    """Whether a cell holds a bare number, with either decimal mark."""
+    parts = _parts(cell)
+    return not isinstance(cell, str) or bool(parts and not parts[2] and _readings(parts[0]))
+
+
 def decimal_marks(cells: Iterable[Cell]) -> frozenset[str]:
     """The decimal marks that these cells prove to be in use."""
     readings = (_readings(parts[0]) for parts in map(_parts, set(cells)) if parts)

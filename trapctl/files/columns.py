@@ -10,15 +10,21 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.cells import Column
 from trapctl.files.headings import Quantity
-from trapctl.files.sheets import read_sheet
+from trapctl.files.naming import assign, read_named
+from trapctl.files.sheets import NoHeaderError
 
+FILE_KEYS = ("file", "columns")
+"""The keys of a document that name a sheet, and say what its columns hold."""
 _SHORT_NAMES = {"time": ("t",), "frequency": ("freq", "f")}
-_SI_IF_BARE = ("density",)
+_SI_IF_BARE = Quantity(("density",))
 """Times and frequencies are written in many units, but an analyser saves a density in SI."""
 
 
 def read_columns(
-    path: Path, required: Mapping[str, str], optional: Mapping[str, str] | None = None
+    path: Path,
+    required: Mapping[str, str],
+    optional: Mapping[str, str] | None = None,
+    names: object = None,
 ) -> dict[str, Floats]:
     """The columns of a sheet, by name.
 
@@ -26,22 +32,37 @@ def read_columns(
         path: The sheet.
         required: The name of each column, with the SI unit to give it in. "" accepts any unit.
         optional: The same for columns that may be absent.
+        names: A document's `columns`: the headings that the sheet should have had, as a list, or
+            as a table by the heading or the number that each has.
     """
-    quantities = {
-        name: Quantity((name, *_SHORT_NAMES.get(name, ())), unit)
-        for name, unit in {**required, **(optional or {})}.items()
-    }
-    sheet = read_sheet(path, list(quantities.values()))
+    needed, wanted = (
+        [Quantity((name, *_SHORT_NAMES.get(name, ())), unit) for name, unit in units.items()]
+        for units in (required, optional or {})
+    )
+    example = ", ".join(f'"{quantity.example}"' for quantity in (*needed, *wanted[:1]))
+    try:
+        sheet = read_named(path, [*needed, *wanted], _checked(names, example))[0]
+    except NoHeaderError as error:
+        raise InputError(f"{error} Or write columns = [{example}] beside the file.") from None
     with located(path):
-        columns = {
-            name: sheet.require(quantity) if name in required else sheet.find(quantity)
-            for name, quantity in quantities.items()
-        }
-        return {name: _filled(column) for name, column in columns.items() if column}
+        if sheet.rest:
+            raise InputError(f"{sheet.rest}: a second table starts here. Keep one to a file.")
+        columns = assign(sheet, needed, wanted)
+        return {quantity.names[0]: _filled(column) for quantity, column in columns.items()}
+
+
+def _checked(names: object, example: str) -> dict[str, str]:
+    if isinstance(names, list | tuple):
+        names = dict(enumerate(names, 1))
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping) or not all(isinstance(n, str) for n in names.values()):
+        raise InputError(f"columns should list the headings, as in [{example}].")
+    return {str(source): meaning for source, meaning in names.items()}
 
 
 def _filled(column: Column) -> Floats:
-    if not column.unit and column.quantity.names[0] in _SI_IF_BARE:
+    if not column.unit and _SI_IF_BARE.unit_in(column.heading) is not None:
         column = replace(column, unit=column.quantity.unit)
     values = column.numbers()
     for row in np.flatnonzero(np.isnan(values))[:1]:

@@ -60,6 +60,15 @@ def split_heading(heading: str) -> tuple[str, str]:
     return (heading[: found.start()].strip(), found[1].strip()) if found else (heading, "")
 
 
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Any heading's name and unit. Outside brackets, only volts, hertz and seconds are known."""
+    name, unit = split_heading(heading)
+    parts = re.fullmatch(r"(.+?)(?: in |[ _/]+)([^ _/]+)", heading)
+    if not unit and parts and any(scale_of(parts[2], base) for base in ("V", "Hz", "s")):
+        return parts[1], parts[2]
+    return name, unit
+
+
 def scale_of(written: str, unit: str) -> float | None:
     """One `written`, in any letter case, in the SI `unit`. None if it is no multiple of it."""
     key, base = _unit_key(written), _unit_key(unit)

@@ -5,14 +5,14 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 from trapctl.errors import InputError, located
-from trapctl.files.cells import Cell, Column, decimal_marks
-from trapctl.files.headings import Quantity, scale_of
+from trapctl.files.cells import Cell, Column, decimal_marks, is_number
+from trapctl.files.headings import Quantity, name_and_unit, scale_of
 from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.spreadsheet import COMMENT_MARKS, SUMMARIES, is_marked, tidy
 from trapctl.files.text import read_bytes, read_text, wrong_kind
@@ -20,10 +20,16 @@ from trapctl.files.text import read_bytes, read_text, wrong_kind
 MAX_SHEET_BYTES = 256 * 2**20
 MAX_TITLE_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_BLOCK = 3
+"""So many rows of numbers with the same length start a table."""
 _WANTED = "a sheet, saved as CSV or .xlsx"
 _FAILED_FORMULA = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 _Row = tuple[str, list[Cell]]
 """A place in the file, and the cells there."""
+
+
+class NoHeaderError(InputError):
+    """Nothing says what the columns of a sheet hold."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +40,17 @@ class Sheet:
     rows: tuple[tuple[Cell, ...], ...]
     places: tuple[str, ...]
     delimiter: str
+    rest: str = ""
+    """Where a table of another width follows, which is not among the rows."""
+
+    def find_all(self, quantity: Quantity) -> list[Column]:
+        """Every column that holds `quantity`."""
+        units = {i: quantity.unit_in(heading) for i, heading in enumerate(self.header)}
+        return [self.column(i, quantity, unit) for i, unit in units.items() if unit is not None]
 
     def find(self, quantity: Quantity) -> Column | None:
         """The column that holds `quantity`, if there is one."""
-        units = {i: quantity.unit_in(heading) for i, heading in enumerate(self.header)}
-        found = [self.column(i, quantity, unit) for i, unit in units.items() if unit is not None]
+        found = self.find_all(quantity)
         if len(found) > 1:
             raise InputError(
                 f"the columns {found[0].heading!r} and {found[1].heading!r} both hold the "
@@ -72,25 +84,85 @@ def read_sheet(path: Path, expected: Sequence[Quantity]) -> Sheet:
     return next(read_sheets(path, expected))
 
 
-def read_sheets(path: Path, expected: Sequence[Quantity]) -> Iterator[Sheet]:
-    """That table first, and then those on a workbook's other pages that name nearly as much."""
+def read_sheets(
+    path: Path, expected: Sequence[Quantity], *, numbered: bool = False
+) -> Iterator[Sheet]:
+    """That table first, and then those on a workbook's other pages that name nearly as much.
+
+    Args:
+        path: The sheet. If no row names anything, the header is the row above the numbers.
+        expected: What the columns may hold.
+        numbered: The caller knows the columns by number, so the header may be missing.
+    """
     with located(path):
-        found = []
+        found, is_sure = [], False
         for delimiter, rows in _grids(path):
             top = list(islice(rows, MAX_TITLE_ROWS))
             scores = [_score(cells, expected) for _, cells in top]
             if score := max(scores, default=0):
                 found.append((score, delimiter, chain(top[scores.index(score) :], rows)))
+                is_sure |= _is_surely_header(top[scores.index(score)][1], score)
+        if numbered or not is_sure:
+            block = _block_of_numbers(path)
+            if block and (numbered or _score(block.header, expected) or _has_units(block)):
+                yield block
+                return
+            if block and not any(block.header):
+                found = []
         if not found:
             if kind_of(path) not in (Kind.WORKBOOK, Kind.SHEET, Kind.TEXT, Kind.EMPTY):
                 raise wrong_kind(path, _WANTED)
             examples = ", ".join(repr(quantity.example) for quantity in expected[:4])
-            raise InputError(f"no row names the columns. Add a header such as {examples}.")
+            raise NoHeaderError(f"no row names the columns. Add a header such as {examples}.")
         (best, delimiter, table), *others = sorted(found, key=lambda grid: -grid[0])
         yield _sheet(list(table), delimiter)
         if not delimiter:
             pages = (list(table) for score, _, table in others if 2 * score > best)
             yield from (_sheet(page, "") for page in pages if len(page) > 1)
+
+
+def _is_surely_header(cells: Sequence[Cell], score: int) -> bool:
+    """A known word or two may as well stand in a title, or in an instrument's preamble."""
+    has_units = any(name_and_unit(str(cell))[1] for cell in cells)
+    return score > 1 and (has_units or score > 2 or not _is_remark(cells))
+
+
+def _has_units(sheet: Sheet) -> bool:
+    return any(name_and_unit(heading)[1] for heading in sheet.header)
+
+
+def _block_of_numbers(path: Path) -> Sheet | None:
+    """The first table of numbers, under the row above it or else under empty headings."""
+    found = []
+    for delimiter, grid in _grids(path):
+        rows = list(grid)
+        data = [index for index, (_, cells) in enumerate(rows) if not _is_remark(cells)]
+        runs = ([rows[i][1] for i in data[at : at + _BLOCK]] for at in range(len(data)))
+        at = next((at for at, run in enumerate(runs) if _starts_block(run)), None)
+        if at is not None:
+            cells = rows[data[at]][1]
+            share = sum(map(is_number, cells)) / len(cells)
+            found.append((share, delimiter, rows[: data[at]], [rows[i] for i in data[at:]]))
+    if not found:
+        return None
+    _, delimiter, above, body = max(found, key=lambda block: block[0])
+    width = len(body[0][1])
+    runs = ([cells for _, cells in body[at : at + _BLOCK]] for at in range(len(body) - _BLOCK + 1))
+    ends = (at for at, run in enumerate(runs) if len(run[0]) != width and _starts_block(run))
+    end = next(ends, len(body))
+    titles = above[-2:] if len(above) > 1 and _holds_units(above[-1][1]) else above[-1:]
+    titles = [row for row in titles if len(row[1]) == width and not any(map(is_number, row[1]))]
+    if len(titles) == 2 and any(name_and_unit(str(cell))[1] for cell in titles[1][1]):
+        del titles[0]
+    blank: list[Cell] = [""] * width
+    sheet = _sheet([*(titles or [("", blank)]), *body[:end]], delimiter)
+    return replace(sheet, rest=body[end][0] if end < len(body) else "")
+
+
+def _starts_block(rows: Sequence[Sequence[Cell]]) -> bool:
+    widths = {len(cells) for cells in rows}
+    is_numeric = all(2 * sum(map(is_number, cells)) > len(cells) for cells in rows)
+    return len(widths) == 1 and min(widths) > 1 and is_numeric
 
 
 def _grids(path: Path) -> Iterator[tuple[str, Iterator[_Row]]]:

@@ -116,11 +116,12 @@ class MeasuredFilter(_Filter):
     def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, Mapping) or "file" not in data:
             return data
-        from trapctl.files.columns import read_columns
+        from trapctl.files.columns import FILE_KEYS, read_columns
 
-        columns = read_columns(beside_document(data["file"], info), {"time": "s", "response": ""})
+        path = beside_document(data["file"], info)
+        columns = read_columns(path, {"time": "s", "response": ""}, names=data.get("columns"))
         read = {"time_us": list(columns["time"] / US), "response": list(columns["response"])}
-        return {key: value for key, value in data.items() if key != "file"} | read
+        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
 
     @model_validator(mode="after")
     def _is_a_step(self) -> Self:

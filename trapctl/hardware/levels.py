@@ -82,11 +82,13 @@ def _columns(path: Path, stamp: object) -> tuple[Floats, Floats]:
     """The codes and the volts of a sheet, which is read again if its `stamp` has changed."""
     if stamp is not None and (plain := _plain_columns(path)):
         return plain
+    from trapctl.files.naming import assign
     from trapctl.files.sheets import read_sheet
 
     sheet = read_sheet(path, (_CODE, _VOLTAGE))
     with located(path):
-        codes, volts = sheet.require(_CODE).numbers(), sheet.require(_VOLTAGE).numbers()
+        columns = assign(sheet, (_CODE, _VOLTAGE))
+        codes, volts = columns[_CODE].numbers(), columns[_VOLTAGE].numbers()
         measured = ~np.isnan(volts)
         if np.isnan(codes[measured]).any():
             raise InputError("a voltage has no code beside it. Fill it in, or remove the row.")

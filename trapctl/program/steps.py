@@ -112,15 +112,17 @@ class Table(_OnIons):
     def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, Mapping) or "file" not in data:
             return data
-        from trapctl.files.columns import read_columns
+        from trapctl.files.columns import FILE_KEYS, read_columns
 
         path = beside_document(data["file"], info)
-        columns = read_columns(path, {"time": "s"}, optional={"frequency": "Hz", "b": ""})
+        columns = read_columns(
+            path, {"time": "s"}, {"frequency": "Hz", "b": ""}, data.get("columns")
+        )
         if len(columns) != 2:
             raise ValueError(f"{path} needs either a column 'frequency (MHz)' or a column 'b'")
         keys = {"time": ("time_us", US), "frequency": ("frequency_mhz", MHZ), "b": ("b", 1.0)}
         read = {keys[name][0]: list(column / keys[name][1]) for name, column in columns.items()}
-        return {key: value for key, value in data.items() if key != "file"} | read
+        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> Self:

@@ -34,18 +34,20 @@ class MeasuredSpectrum(Spec):
     def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, Mapping) or "file" not in data:
             return data
-        from trapctl.files.columns import read_columns
+        from trapctl.files.columns import FILE_KEYS, read_columns
 
         unit, size = cls.UNIT
         path = beside_document(data["file"], info)
-        columns = read_columns(path, {"frequency": "Hz", "density": unit})
+        columns = read_columns(
+            path, {"frequency": "Hz", "density": unit}, names=data.get("columns")
+        )
         # An FFT starts with a line at 0 Hz, which is the mean and not noise.
         kept = columns["frequency"] != 0
         read = {
             "frequency_hz": list(columns["frequency"][kept]),
             "density": list(columns["density"][kept] / size),
         }
-        return {key: value for key, value in data.items() if key != "file"} | read
+        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
 
     @model_validator(mode="after")
     def _is_a_spectrum(self) -> Self:

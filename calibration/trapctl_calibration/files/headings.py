@@ -1,5 +1,7 @@
 """The columns that a sheet of measurements may have."""
 
+import re
+
 from trapctl.files.headings import Quantity
 
 _FREQUENCY = ("frequency", "freq", "f")
@@ -45,3 +47,36 @@ ALL = (
     *(ELECTRODE, OFFSET, ION, FREQUENCY),
     *(DRIVE, ERROR, TIME, DATE, SIGNAL, SHOTS, SCAN, EXPECTED),
 )
+
+GENERIC_VOLTS = ("v", "u", "volts", "voltage")
+ION_HEADING = re.compile(r"(?:f|freq|frequency)?[ _]*ion[ _#]*(\d{1,6})", re.I)
+_MONITORS = {
+    *("monitor", "mon", "photodiode", "pd", "pmt", "apd", "pickup", "power", "laser", "piezo"),
+    *("amplitude", "amp", "ampl", "tickle", "supply", "temperature", "pressure", "lockin"),
+}
+_SPREADS = {"width", "linewidth", "fwhm", "hwhm", "rabi", "span", "step", "sigma", "err", "error"}
+_MODES = {"axial", "radial", "secular", "mode", "resonance", "peak", "fit", "fitted", "trap"}
+
+
+def is_known(heading: str) -> bool:
+    """Whether a heading names one of the quantities above."""
+    return any(quantity.unit_in(heading) is not None for quantity in ALL)
+
+
+def is_monitor(name: str) -> bool:
+    """Whether the name of a voltage says that it is not that of a DC electrode."""
+    return bool(_words(name) & _MONITORS)
+
+
+def is_spread(name: str) -> bool:
+    """Whether the name of a frequency says that it is not the centre of a line."""
+    return bool(_words(name) & _SPREADS)
+
+
+def is_mode(name: str) -> bool:
+    """Whether the name of a frequency is that of a mode, and so not that of an electrode."""
+    return bool(_words(name) & _MODES)
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))

@@ -9,23 +9,26 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.files.cells import Column, is_blank
-from trapctl.files.headings import Quantity, scale_of, split_heading
+from trapctl.files.headings import Quantity, name_and_unit, scale_of
 from trapctl.files.sheets import Sheet
-from trapctl_calibration.files.headings import ALL, DRIVE, ELECTRODE, FREQUENCY, ION, OFFSET
+from trapctl_calibration.files.headings import (
+    DRIVE,
+    ELECTRODE,
+    FREQUENCY,
+    GENERIC_VOLTS,
+    ION,
+    ION_HEADING,
+    OFFSET,
+    is_known,
+    is_mode,
+    is_monitor,
+    is_spread,
+)
+from trapctl_calibration.files.labels import Labels, either, listed
 
 _ION_LABEL = re.compile(r"(?:ion)?[ _#]*(\d{1,6})(?:[.,]0+)?", re.I)
-_ION_HEADING = re.compile(r"(?:f|freq|frequency)?[ _]*ion[ _#]*(\d{1,6})", re.I)
 _AFFIXES = re.compile(r"^(offset|freq|frequency)[ _]+|[ _]+(offset|freq|frequency)$", re.I)
-_GENERIC = ("v", "u", "volts", "voltage")
 PLAUSIBLE_HZ = (1e4, 1e9)
-
-
-@dataclass(frozen=True)
-class Labels:
-    """What the user says of a file that leaves it out."""
-
-    ion: int | None = None
-    electrode: str | None = None
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,12 @@ def read_points(sheet: Sheet, labels: Labels) -> tuple[list[Point], list[str]]:
     """
     single = sheet.find(FREQUENCY) or sheet.find(DRIVE)
     spread = {} if single else _other_columns(sheet, "Hz")
-    by_ion = {int(m[1]): c for name, c in spread.items() if (m := _ION_HEADING.fullmatch(name))}
-    if not by_ion and sheet.find(ELECTRODE):
-        single = single or _lone(spread, FREQUENCY)
+    spread = {name: c for name, c in spread.items() if labels.names(name) or not is_spread(name)}
+    by_ion = {int(m[1]): c for name, c in spread.items() if (m := ION_HEADING.fullmatch(name))}
+    if spread and not by_ion and not _are_electrodes(spread, sheet, labels):
+        if len(spread) > 1:
+            raise either([column.heading for column in spread.values()], "frequency")
+        single = _lone(spread, FREQUENCY)
     if single:
         offsets, used = _offsets(sheet, labels)
         points = list(_points(single, _ions(sheet, labels), offsets))
@@ -57,7 +63,7 @@ def read_points(sheet: Sheet, labels: Labels) -> tuple[list[Point], list[str]]:
         offsets, used = _offsets(sheet, labels)
         each = (_points(column, [ion] * len(offsets), offsets) for ion, column in by_ion.items())
         used += by_ion.values()
-    elif spread and not sheet.find(ELECTRODE):
+    elif spread:
         ions, volts = _ions(sheet, labels), sheet.require(OFFSET).numbers()
         each = (_points(c, ions, [{name: v} for v in volts]) for name, c in spread.items())
         used = list(spread.values())
@@ -65,6 +71,21 @@ def read_points(sheet: Sheet, labels: Labels) -> tuple[list[Point], list[str]]:
         raise _neither(sheet, FREQUENCY)
     points = sorted((point for some in each for point in some), key=lambda point: point.row)
     return points, _unused(sheet, used)
+
+
+def _are_electrodes(frequencies: dict[str, Column], sheet: Sheet, labels: Labels) -> bool:
+    """Whether columns of frequencies are named after the electrode that was offset."""
+    if sheet.find(ELECTRODE) or not sheet.find(OFFSET):
+        return False
+    if labels.electrode is not None:
+        return labels.electrode.casefold() in map(str.casefold, frequencies)
+    return not any(is_mode(name) and not labels.names(name) for name in frequencies)
+
+
+def voltage_columns(sheet: Sheet, labels: Labels) -> dict[str, Column]:
+    """The columns in volts that may be electrodes, by name."""
+    columns = _other_columns(sheet, "V").items()
+    return {name: c for name, c in columns if labels.names(name) or not is_monitor(name)}
 
 
 def _lone(columns: dict[str, Column], quantity: Quantity) -> Column | None:
@@ -78,13 +99,9 @@ def _unused(sheet: Sheet, used: list[Column]) -> list[str]:
         heading
         for heading, cells in zip(sheet.header, zip(*sheet.rows, strict=True), strict=True)
         if heading not in taken
-        and not _is_known(heading)
+        and not is_known(heading)
         and 2 * sum(bool(re.search(r"\d", str(cell))) for cell in cells) > len(cells)
     ]
-
-
-def _is_known(heading: str) -> bool:
-    return any(quantity.unit_in(heading) is not None for quantity in ALL)
 
 
 def _points(
@@ -129,8 +146,8 @@ def _ions(sheet: Sheet, labels: Labels) -> list[int | None]:
 
 def _offsets(sheet: Sheet, labels: Labels) -> tuple[list[dict[str, float]], list[Column]]:
     """The voltage offsets of each row, by electrode, and the columns that gave them."""
-    electrodes, others = sheet.find(ELECTRODE), _other_columns(sheet, "V")
-    generic = [column for name, column in others.items() if name.lower() in _GENERIC]
+    electrodes, others = sheet.find(ELECTRODE), voltage_columns(sheet, labels)
+    generic = [column for name, column in others.items() if name.lower() in GENERIC_VOLTS]
     offsets = sheet.find(OFFSET) or next(iter(generic), None)
     named = electrodes is not None or (labels.electrode is not None and len(others) == 1)
     if not named and offsets is None and others:
@@ -139,6 +156,10 @@ def _offsets(sheet: Sheet, labels: Labels) -> tuple[list[dict[str, float]], list
         offsets_by_row = [{name: float(v[row]) for name, v in volts.items()} for row in rows]
         return offsets_by_row, list(others.values())
     offsets = offsets or _lone(others, OFFSET)
+    if offsets is None and not others and labels.electrode is None and electrodes is None:
+        return [{} for _ in sheet.rows], []
+    if offsets is None and others:
+        raise either([column.heading for column in others.values()], "offset")
     if offsets is None:
         raise _neither(sheet, OFFSET)
     values = offsets.numbers()
@@ -163,10 +184,8 @@ def _other_columns(sheet: Sheet, unit: str) -> dict[str, Column]:
     """The columns in a multiple of `unit` that have no name of ours, by the name that they have."""
     columns: dict[str, Column] = {}
     for index, heading in enumerate(sheet.header):
-        name, written = split_heading(heading)
-        if not written and (parts := re.fullmatch(r"(.+?)[ _/]+([^ _/]+)", heading)):
-            name, written = parts[1], parts[2]
-        if scale_of(written, unit) and not _is_known(heading):
+        name, written = name_and_unit(heading)
+        if scale_of(written, unit) and not is_known(heading):
             name = _AFFIXES.sub("", name)
             if name in columns:
                 raise InputError(f"there are two columns for {name!r}. Rename or remove one.")
@@ -178,5 +197,6 @@ def _neither(sheet: Sheet, quantity: Quantity) -> InputError:
     return InputError(
         f"there is no column {quantity.example!r}, nor one for each electrode with its unit, such "
         f"as {Quantity(('C3',), quantity.unit).example!r}. "
-        f"The columns are {', '.join(map(repr, sheet.header))}."
+        f"The columns are {listed(sheet.header)}. "
+        f"Say which it is with --column 'NAME={quantity.example}'."
     )

@@ -1,7 +1,7 @@
 """From files of measurements to readings."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,38 +10,67 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
-from trapctl.files.sheets import Sheet, read_sheets
+from trapctl.files.headings import split_heading
+from trapctl.files.kinds import Kind, kind_of
+from trapctl.files.naming import read_named
+from trapctl.files.sheets import NoHeaderError, Sheet
 from trapctl.setup.table import Reading
 from trapctl_calibration.files import headings
-from trapctl_calibration.files.layouts import Labels, Point, read_points
-from trapctl_calibration.peaks import MIN_POINTS, find_line
+from trapctl_calibration.files.labels import Labels, listed
+from trapctl_calibration.files.layouts import Point, read_points
+from trapctl_calibration.files.scans import NoLineError, raw_scans, resonance, signals, sort_columns
+from trapctl_calibration.peaks import MIN_POINTS
 
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 _UNIX_TIME = re.compile(r"[12]\d{9}([.,]\d*)?")
 
 
 def read_measurements(paths: Sequence[Path], labels: Labels) -> tuple[list[Reading], list[str]]:
-    """The readings in sheets or ndscan files, and a warning for whatever gave none."""
+    """The readings in sheets or ARTIQ result files, and a warning for whatever gave none.
+
+    Args:
+        paths: The files. A voltage that ARTIQ held fixed counts if it differs among them.
+        labels: What the user says of all of them.
+    """
     readings: list[Reading] = []
-    warnings: list[str] = []
+    results, warnings = _artiq_results(paths, labels)
+    barren = []
     for path in paths:
         with located(path):
-            found, passed_over = _together(_open(path), labels)
-            if not found:
-                cause = passed_over[0] if passed_over else "it holds no frequency."
-                raise InputError(f"there is nothing to fit: {cause}")
+            if path in results:
+                found, doubts = _readings(*results[path])
+            else:
+                found, doubts = _together(_pages(path, labels), labels)
+        if not found:
+            cause = doubts[-1] if doubts else "it holds no frequency."
+            barren.append(f"{path}: there is nothing to fit: {cause}")
+            doubts = doubts or [cause]
         readings += [r.model_copy(update={"source": f"{path.name}, {r.source}"}) for r in found]
-        warnings += [f"{path.name}: {warning}" for warning in passed_over]
+        warnings += [f"{path.name}: {doubt}" for doubt in doubts]
+    if not readings:
+        raise InputError(barren[0] if barren else "there is no file to fit.")
     readings = _one_spelling(readings)
     return readings, warnings + _far_from_zero(readings)
 
 
-def _open(path: Path) -> list[Sheet]:
-    if path.suffix.lower() in _HDF5_SUFFIXES and path.is_file():
-        from trapctl_calibration.files.ndscan import read_ndscan  # h5py is slow to import
+def _artiq_results(
+    paths: Sequence[Path], labels: Labels
+) -> tuple[dict[Path, tuple[Sheet, Labels]], list[str]]:
+    results = [path for path in paths if kind_of(path) in (Kind.ARTIQ_RESULTS, Kind.HDF5)]
+    if not results:
+        return {}, []
+    from trapctl_calibration.files.roles import read_results  # h5py is slow to import
 
-        return [read_ndscan(path)]
-    return list(read_sheets(path, headings.ALL))
+    return read_results(results, labels)
+
+
+def _pages(path: Path, labels: Labels) -> list[Sheet]:
+    try:
+        return read_named(path, headings.ALL, labels.columns)
+    except NoHeaderError:
+        raise InputError(
+            "no row names the columns. Add a header, or name them by number, as in "
+            "--column '1=frequency (MHz)' --column 2=signal."
+        ) from None
 
 
 def _together(pages: Sequence[Sheet], labels: Labels) -> tuple[list[Reading], list[str]]:
@@ -51,7 +80,7 @@ def _together(pages: Sequence[Sheet], labels: Labels) -> tuple[list[Reading], li
     for page in others:
         if page.header != first.header:
             warnings.append(f"the table from {page.places[0]} on has other columns, and is unused.")
-        elif labels != Labels():
+        elif labels.ion is not None or labels.electrode is not None:
             raise InputError(
                 f"{page.places[0]}: --ion and --electrode would apply to this page too. "
                 "Give every page those columns instead."
@@ -63,30 +92,60 @@ def _together(pages: Sequence[Sheet], labels: Labels) -> tuple[list[Reading], li
 
 
 def _readings(sheet: Sheet, labels: Labels) -> tuple[list[Reading], list[str]]:
+    sheet, warnings = sort_columns(sheet, labels)
     points, unused = read_points(sheet, labels)
     filled = [point for point in points if not np.isnan(point.frequency)]
-    empty = [point.place for point in points if np.isnan(point.frequency)]
-    warnings = [
-        f"{len(empty)} of {len(points)} frequencies are not filled in, from {first} on."
-        for first in empty[:1]
-    ]
     if unused:
-        warnings.append(f"these columns are not understood, and are unused: {_listed(unused)}.")
-    times, scans = _times(sheet), _scans(sheet, filled)
+        warnings.append(f"these columns are not understood, and are unused: {listed(unused)}.")
+    if sheet.rest:
+        warnings.append(f"the table from {sheet.rest} on has other columns, and is unused.")
+    if empty := [point.place for point in points if np.isnan(point.frequency)]:
+        warnings.append(
+            f"{len(empty)} of {len(points)} frequencies are not filled in, from {empty[0]} on."
+        )
+    filled = [point for point in filled if labels.band[0] <= point.frequency <= labels.band[1]]
+    if not filled and len(empty) < len(points):
+        warnings.append("no frequency lies within --band-mhz.")
+    times, scans = _times(sheet), raw_scans(sheet, filled, labels)
+    _check_unused(sheet, filled, unused, labels, is_scan=bool(scans))
     if not scans:
         errors = _errors(sheet)
         readings = [_reading(p, p.frequency, errors[p.row], times[p.row]) for p in filled]
         return readings, warnings
-    signal, readings = _signal(sheet), []
+    responses, readings = signals(sheet), []
     for scan in scans:
-        rows = [point.row for point in scan]
-        seen = np.isfinite(signal[rows])
-        line = find_line(np.array([point.frequency for point in scan])[seen], signal[rows][seen])
-        if line is None:
-            warnings.append(f"the scan that starts at {scan[0].place} shows no resonance.")
+        try:
+            line = resonance(scan, responses)
+        except NoLineError as error:
+            warnings.append(f"the scan that starts at {scan[0].place} {error}")
         else:
-            readings.append(_reading(scan[0], *line, times[rows].mean()))
+            readings.append(_reading(scan[0], *line, times[[p.row for p in scan]].mean()))
     return readings, warnings
+
+
+def _check_unused(
+    sheet: Sheet, points: Sequence[Point], unused: Sequence[str], labels: Labels, *, is_scan: bool
+) -> None:
+    """Rows with no offsets are taken together, which is wrong if a column tells them apart."""
+    has_repeats = len(points) > len({point.ion for point in points})
+    is_pooled = has_repeats and not any(point.offsets for point in points)
+    for heading in unused:
+        name, levels = (
+            split_heading(heading)[0],
+            {r[sheet.header.index(heading)] for r in sheet.rows},
+        )
+        if labels.names(name):
+            raise InputError(
+                f"{heading!r} means nothing here. Name a column frequency, signal, offset, ion, "
+                f"electrode, error or time, or give an electrode its unit, as in '{name} (V)'."
+            )
+        tells_apart = len(levels) > 1 and (not is_scan or MIN_POINTS * len(levels) <= len(points))
+        if is_pooled and tells_apart and not headings.is_monitor(name):
+            raise InputError(
+                f"there is no column 'offset (V)'. The rows may repeat one measurement, or differ "
+                f"by {heading!r}. Say which: --column '{name}=unused', or what it holds, such as "
+                f"'{name}=offset (V)' or '{name}=signal'."
+            )
 
 
 def _reading(point: Point, frequency: float, sigma: float, time: float) -> Reading:
@@ -98,48 +157,6 @@ def _reading(point: Point, frequency: float, sigma: float, time: float) -> Readi
         time_s=None if np.isnan(time) else time,
         source=point.place,
     )
-
-
-def _scans(sheet: Sheet, points: Sequence[Point]) -> list[list[Point]]:
-    """The points of each raw scan, or nothing if the sheet holds results."""
-    if not points:
-        return []
-    numbers = sheet.find(headings.SCAN)
-    names = numbers.texts() if numbers else [""] * len(sheet.rows)
-    scans = defaultdict(list)
-    for point in points:
-        scans[names[point.row], point.ion, *point.offsets.items()].append(point)
-    if sheet.find(headings.SIGNAL) is None:
-        # Taken for results, the drive's frequencies would give a table that looks right.
-        if 2 * sum(map(_is_stepped, scans.values())) > len(scans):
-            raise InputError(
-                "the frequencies run in even steps, as in a raw scan, but there is no column "
-                f"'signal'. Give the response that name. The columns are {_listed(sheet.header)}."
-            )
-        return []
-    # A sheet of results may keep its counts too, but it has few rows for each setting.
-    sizes = [len({point.frequency for point in scan}) for scan in scans.values()]
-    return list(scans.values()) if np.median(sizes) >= MIN_POINTS else []
-
-
-def _is_stepped(scan: Sequence[Point]) -> bool:
-    repeats = Counter(point.frequency for point in scan)
-    if len(repeats) < MIN_POINTS or len(set(repeats.values())) > 1:
-        return False
-    steps = np.diff(sorted(repeats))
-    return bool(np.ptp(steps) < 0.1 * steps.mean())
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names))
-
-
-def _signal(sheet: Sheet) -> Floats:
-    signal, shots = sheet.require(headings.SIGNAL).numbers(), sheet.find(headings.SHOTS)
-    if shots is None or not np.any(signal > 1):
-        return signal
-    counts = shots.numbers()
-    return signal / np.where(counts > 0, counts, np.nan)
 
 
 def _errors(sheet: Sheet) -> Floats:

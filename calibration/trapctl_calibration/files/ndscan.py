@@ -1,114 +1,161 @@
-"""ARTIQ result files from ndscan, as sheets: a column for each axis and each result channel."""
+"""The axes, result channels, subscans and fixed parameters in a file that ndscan wrote."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any
 
 import h5py
 import numpy as np
 
 from trapctl.errors import InputError
-from trapctl.files.cells import Cell
 from trapctl.files.headings import scale_of
-from trapctl.files.sheets import Sheet
-from trapctl_calibration.files.headings import ALL, FREQUENCY, SIGNAL
+from trapctl_calibration.files.artiq import Series, decode, setting, values_of
+from trapctl_calibration.files.headings import GENERIC_VOLTS, OFFSET
 
+PARAMETERS = "ndscan_params"
 _MARK = "ndscan_schema_revision"
+_UNITS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6}
+Datasets = Mapping[str, h5py.Dataset]
 
 
-class _Series(NamedTuple):
-    name: str
-    unit: str
-    cells: list[Cell]
-    is_axis: bool
-    error_of: str
+@dataclass(frozen=True)
+class Scan:
+    """The N whole points of a scan. One that was cut off has lost its last."""
 
-    @property
-    def heading(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
-
-    @property
-    def is_known(self) -> bool:
-        return any(quantity.unit_in(self.heading) is not None for quantity in ALL)
-
-    @property
-    def is_response(self) -> bool:
-        """Whether its name is that of a signal, or ends in one, as `readout_p` does."""
-        names = self.name, self.name.rpartition("_")[2]
-        return any(SIGNAL.unit_in(name) is not None for name in names)
+    series: list[Series]
+    """Each has values (N,)."""
+    subscans: dict[str, list[Series]]
+    """By the prefix of their names. Each has values (N, M), for M points of the subscan."""
 
 
-def read_ndscan(path: Path) -> Sheet:
-    """The points of the scan in an HDF5 file. One that was cut off keeps its whole points."""
-    try:
-        with h5py.File(path, "r") as file:
-            datasets = file.get("datasets", {})
-            marks = sorted((key for key in datasets if key.endswith(_MARK)), key=len)
-            if not marks and "ndscan.axes" not in datasets:
-                raise InputError("this HDF5 file holds no ndscan results.")
-            series = _read(datasets, marks[0].removesuffix(_MARK) if marks else "ndscan.")
-            started = file["start_time"][()] if "start_time" in file else None
-    except InputError:
-        raise
-    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"the ndscan results are damaged or cut short: {error}.") from None
-    rows = tuple(zip(*(column.cells for column in series), strict=False))
-    if not rows:
+def prefix_of(datasets: Datasets) -> str | None:
+    """What the names of ndscan's `datasets` start with. None if it wrote none."""
+    marks = sorted((key for key in datasets if key.endswith(_MARK) and "/" not in key), key=len)
+    if marks:
+        return marks[0].removesuffix(_MARK)
+    return "ndscan." if "ndscan.axes" in datasets else None
+
+
+def read_scan(datasets: Datasets, prefix: str, parameters: Mapping[str, Any]) -> Scan:
+    """The points of a scan.
+
+    Args:
+        datasets: Those of the file.
+        prefix: What the names of the scan's datasets start with.
+        parameters: The experiment's argument `ndscan_params`, or nothing.
+    """
+    described = json.loads(datasets[f"{prefix}axes"][()])
+    specs = json.loads(datasets[f"{prefix}channels"][()]) if f"{prefix}channels" in datasets else {}
+    start = f"{prefix}points.channel_" if described else f"{prefix}point."
+    found = {
+        k.removeprefix(start): values_of(d) for k, d in datasets.items() if k.startswith(start)
+    }
+    arrays = {name: a if described else a[None] for name, a in found.items() if a is not None}
+    points = [datasets.get(f"{prefix}points.axis_{index}") for index in range(len(described))]
+    coordinates = [values_of(dataset) for dataset in points if dataset is not None]
+    count = min((len(a) for a in (*coordinates, *arrays.values()) if a is not None), default=0)
+    if not count or len(coordinates) < len(described):
         raise InputError("the scan has no points.")
-    header = _headings(series)
-    if started is not None and not any(heading.lower().startswith("time") for heading in header):
-        header, rows = (*header, "time (s)"), tuple((*row, float(started)) for row in rows)
-    return Sheet(header, rows, tuple(f"point {index}" for index in range(len(rows))), "")
+    arrays = {name: array[:count] for name, array in arrays.items()}
+    inner = [name for name in arrays if specs.get(name, {}).get("type") == "subscan"]
+    subscans = {n.removesuffix("spec"): _subscan(n, arrays, parameters) for n in inner}
+    flat = {name: a for name, a in arrays.items() if a.ndim == 1 and name not in inner}
+    axes = [
+        _axis(d, np.asarray(a)[:count], parameters)
+        for d, a in zip(described, coordinates, strict=True)
+    ]
+    return Scan([*axes, *_channels(flat, specs, list(subscans))], subscans)
 
 
-def _read(datasets: Any, prefix: str) -> list[_Series]:
-    series = []
-    for index, axis in enumerate(json.loads(datasets[f"{prefix}axes"][()])):
-        parameter = axis["param"]
-        name = parameter.get("fqn", "").rpartition(".")[2] or parameter["description"]
-        points = datasets[f"{prefix}points.axis_{index}"]
-        series.append(_series(name, points, parameter.get("spec", {}), is_axis=True))
-    key = f"{prefix}channels"
-    channels = json.loads(datasets[key][()]) if key in datasets else {}
-    start = f"{prefix}points.channel_"
-    for key in datasets:
-        if key.startswith(start) and datasets[key].ndim == 1:
-            name = key.removeprefix(start)
-            series.append(_series(name, datasets[key], channels.get(name, {}), is_axis=False))
-    return series
+def _subscan(name: str, arrays: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[Series]:
+    prefix, spec = name.removesuffix("spec"), json.loads(arrays[name][0])
+    axes = [
+        _axis(axis, arrays[key], parameters)
+        for index, axis in enumerate(spec["axes"])
+        if (key := f"{prefix}axis_{index}") in arrays
+    ]
+    keys = {channel: f"{prefix}channel_{channel}" for channel in spec["channels"]}
+    own = {c: arrays[key] for c, key in keys.items() if key in arrays and arrays[key].ndim == 2}
+    return [*axes, *_channels(own, spec["channels"], [])] if axes else []
 
 
-def _series(name: str, points: Any, spec: Mapping[str, Any], *, is_axis: bool) -> _Series:
+def _axis(axis: Mapping[str, Any], values: Any, parameters: Mapping[str, Any]) -> Series:
+    schema = axis["param"]
+    name = _names(parameters).get((schema.get("fqn"), axis.get("path")))
+    name = name or schema.get("fqn", "").rpartition(".")[2] or schema["description"]
+    return replace(_series(name, values, schema.get("spec", {})), is_axis=True)
+
+
+def _channels(
+    arrays: Mapping[str, Any], specs: Mapping[str, Any], subscans: list[str]
+) -> list[Series]:
+    by_path = {spec.get("path", name): name for name, spec in specs.items()}
+    channels = []
+    for name, values in arrays.items():
+        spec = specs.get(name, {})
+        hint = spec.get("display_hints", {}).get("error_bar_for", "")
+        # A subscan puts its name before those of its results, but not into their hints.
+        short = hint.rpartition("/")[2]
+        owners = [prefix + short for prefix in subscans if hint and name.startswith(prefix)]
+        owners += [by_path.get(hint, short), name.removesuffix("_err").removesuffix("_error")]
+        owner = next((other for other in owners if other in arrays and other != name), "")
+        channels.append(replace(_series(name, values, spec), error_of=owner))
+    return channels
+
+
+def _series(name: str, values: Any, spec: Mapping[str, Any]) -> Series:
+    if values.dtype.kind == "U":
+        return Series(name, np.char.strip(values, "\"'"))
+    return Series(name, values / _scale(spec), spec.get("unit") or "")
+
+
+def _scale(spec: Mapping[str, Any]) -> float:
+    """A stored value is in its unit once divided by this. Without a scale it is in SI units."""
     unit = spec.get("unit") or ""
-    cells: list[Cell]
-    if h5py.check_string_dtype(points.dtype):
-        cells = [text.strip("\"'") for text in points.asstr()[()]]
-    else:
-        # A stored value is in `unit` once divided by `scale`. Without a scale it is in SI units.
-        implied = (scale_of(unit, base) for base in ("Hz", "V", "s"))
-        scale = spec.get("scale") or next(filter(None, implied), 1.0)
-        values = np.asarray(points, float) / (scale if unit else 1.0)
-        cells = ["" if np.isnan(value) else value for value in values.tolist()]
-    error_of = spec.get("display_hints", {}).get("error_bar_for", "").rpartition("/")[2]
-    return _Series(name, unit, cells, is_axis, error_of)
+    implied = (scale_of(unit, base) for base in ("Hz", "V", "s"))
+    return float(spec.get("scale") or next(filter(None, implied), 1.0)) if unit else 1.0
 
 
-def _headings(series: list[_Series]) -> tuple[str, ...]:
-    """Labs name their parameters freely, so units and roles stand in for names that are unknown."""
-    in_hz = [s for s in series if scale_of(s.unit, "Hz") and not s.error_of]
-    named = [s for s in series if FREQUENCY.unit_in(s.heading) is not None]
-    frequencies = named or [s for s in in_hz if s.is_axis or not s.is_known]
+def fixed_parameters(parameters: Mapping[str, Any], datasets: Datasets) -> list[Series]:
+    """The parameters that were not scanned, each at its override or else at its default.
+
+    Args:
+        parameters: The experiment's argument `ndscan_params`.
+        datasets: Those of the file, whose archive has the datasets that defaults were read from.
+    """
+    archive = {
+        name.removeprefix("archive/"): float(dataset[()])
+        for name, dataset in datasets.items()
+        if name.startswith("archive/") and dataset.shape == () and dataset.dtype.kind in "iuf"
+    }
+    axes, fixed = parameters.get("scan", {}).get("axes", []), []
+    for (fqn, path), name in _names(parameters).items():
+        if any(axis["fqn"] == fqn and fnmatchcase(path, axis["path"]) for axis in axes):
+            continue
+        schema = parameters["schemata"][fqn]
+        overrides = parameters.get("overrides", {}).get(fqn, [])
+        values = [o["value"] for o in overrides if fnmatchcase(path, o["path"])]
+        value = values[-1] if values else decode(str(schema.get("default")), _UNITS | archive)
+        spec = schema.get("spec", {})
+        fixed.append(setting(name, value, spec.get("unit") or "", _scale(spec)))
+    return fixed
+
+
+def _names(parameters: Mapping[str, Any]) -> dict[tuple[Any, Any], str]:
+    """A name for each parameter of each fragment, by its full name and the fragment's path."""
+    instances = [
+        (fqn, path) for path, own in parameters.get("instances", {}).items() for fqn in own
+    ]
+    uses = Counter(fqn.rpartition(".")[2] for fqn, _ in instances)
     names = {}
-    if len(frequencies) == 1:
-        frequency = frequencies[0]
-        names[frequency.name] = FREQUENCY.names[0]
-        names |= {s.name: "error" for s in series if s.error_of == frequency.name}
-        plain = [s for s in series if not (s.is_axis or s.is_known or s.error_of)]
-        signals = [s for s in plain if not s.name.endswith(("_err", "_error"))]
-        responses = [s for s in series if not s.is_axis and s.is_response]
-        if frequency.is_axis and (responses or len(signals) == 1):
-            # A readout often has several channels, and each shows the same line.
-            first, *others = responses or signals
-            names |= {first.name: SIGNAL.names[0]} | {s.name: f"other {s.name}" for s in others}
-    return tuple(s._replace(name=names.get(s.name, s.name)).heading for s in series)
+    for fqn, path in instances:
+        name = fqn.rpartition(".")[2]
+        if uses[name] > 1 and path:
+            # With a fragment for each electrode, it is the fragment that has the electrode's name.
+            is_generic = name.lower() in (*GENERIC_VOLTS, *OFFSET.names)
+            name = path.rpartition("/")[2] if is_generic else f"{path}/{name}"
+        names[fqn, path] = name
+    return names

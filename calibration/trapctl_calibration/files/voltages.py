@@ -9,6 +9,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.headings import Quantity
+from trapctl.files.naming import assign
 from trapctl.files.sheets import read_sheet
 from trapctl.files.spreadsheet import write_csv
 from trapctl.hardware.wiring import Wiring
@@ -30,7 +31,8 @@ def read_voltages(path: Path, wiring: Wiring) -> Floats:
     """The voltages (C,) of all lines."""
     sheet, volts = read_sheet(path, (ELECTRODE, _VOLTAGE)), np.full(len(wiring.lines), np.nan)
     with located(path):
-        names, values = sheet.require(ELECTRODE).texts(), sheet.require(_VOLTAGE).numbers()
+        columns = assign(sheet, (ELECTRODE, _VOLTAGE))
+        names, values = columns[ELECTRODE].texts(), columns[_VOLTAGE].numbers()
         for place, name, value in zip(sheet.places, names, values, strict=True):
             with located(place):
                 line = line_of(name, wiring)

@@ -153,3 +153,41 @@ def test_text_never_becomes_a_formula(tmp_path):
     rows = list(csv.reader(path.read_text().splitlines()))
     assert rows == [["# note =2+2 =3"], ["name", "'@b"], ["'=1+1", "-2.5"], ["'-x", ""]]
     assert read_sheet(path, [name]).require(name).texts() == ["=1+1", "-x"]
+
+
+STEP = {"time": "s", "response": ""}
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        ("Time (s),Voltage (V)", None),
+        ("Zeit [s],Spannung", None),
+        ("Model,DSO 4\nTime,noon\nx-axis,Channel A\nsecond,Volt", None),
+        ("# no header", ["time (s)", "response"]),
+        ("TIME,CH1", {"TIME": "time (s)"}),
+        ("X,Y", {"1": "time (s)", "Y": "response"}),
+    ],
+)
+def test_two_columns_need_not_have_our_names(tmp_path, header, names):
+    (tmp_path / "step.csv").write_text(f"{header}\n0,0\n1e-6,0.6\n2e-6,0.9\n")
+    columns = read_columns(tmp_path / "step.csv", STEP, names=names)
+    assert {name: list(values) for name, values in columns.items()} == {
+        "time": [0, 1e-6, 2e-6],
+        "response": [0, 0.6, 0.9],
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted", "message"),
+    [
+        ("Time (s),CH1 (V),CH2 (V)\n0,1,2\n", STEP, r"could be 'CH1 \(V\)' or 'CH2 \(V\)'"),
+        ("0,1\n", STEP, r'columns = \["time \(us\)", "response"\]'),
+        ("f (Hz),PSD\n1,2\n", {"frequency": "Hz", "density": "V/√Hz"}, "no column 'density"),
+        ("f (Hz),PSD (V²/Hz)\n1,2\n", {"frequency": "Hz", "density": "V/√Hz"}, "not a known mul"),
+    ],
+)
+def test_a_column_with_another_name_is_not_guessed_at(tmp_path, text, wanted, message):
+    (tmp_path / "sheet.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        read_columns(tmp_path / "sheet.csv", wanted)

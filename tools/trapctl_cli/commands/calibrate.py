@@ -34,6 +34,17 @@ _Lab = Annotated[
 ]
 _Seed = Annotated[int | None, typer.Option(min=0, help="Practise on the errors of this seed.")]
 _Shots = Annotated[int | None, typer.Option(help="The most shots to take.")]
+_Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=MEANING",
+        help="What a column or dataset holds: '1=frequency (MHz)', pmt=signal. Repeat it.",
+    ),
+]
+_Band = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LOW HIGH", help="Use only these frequencies: one mode of several."),
+]
 _SaveSetup = Annotated[
     Path | None, typer.Option(help="Also write a copy of the setup that uses the table.")
 ]
@@ -123,13 +134,15 @@ def trim(
 
 @app.command()
 def fit(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx or ndscan.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx or ARTIQ.")],
     output: Annotated[Path | None, _OUTPUT] = None,
     setup: Annotated[Path | None, typer.Option(help="The lab (TOML), as the prior.")] = None,
     program: Annotated[Path | None, typer.Option(help="The ions that were measured.")] = None,
     voltages: _Voltages = None,
     ion: Annotated[int | None, typer.Option(min=0, help="For a file with no ion column.")] = None,
     electrode: Annotated[str | None, typer.Option(help="For a file that names none.")] = None,
+    column: _Columns = None,
+    band_mhz: _Band = None,
     save_setup: _SaveSetup = None,
     plot: PlotOption = None,
     force: ForceOption = False,
@@ -155,6 +168,8 @@ def fit(
         voltages=voltages,
         ion=ion,
         electrode=electrode,
+        columns=dict(map(_column, column or ())),
+        band_mhz=band_mhz,
     )
     outputs.write(table, lab)
     _report(table, as_json, entries=True)
@@ -192,6 +207,15 @@ def show(
         report.print_summary(table)
         report.print_rows(rows)
     print_warnings(report.warnings(table))
+
+
+def _column(text: str) -> tuple[str, str]:
+    from trapctl import InputError
+
+    source, _, meaning = map(str.strip, text.rpartition("="))
+    if not source or not meaning:
+        raise InputError(f"--column {text!r}: write NAME=MEANING, as in '1=frequency (MHz)'.")
+    return source, meaning
 
 
 def _report(table: "Table", as_json: bool, *, entries: bool = False) -> None:
