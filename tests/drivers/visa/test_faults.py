@@ -73,11 +73,12 @@ def refuse_the_nth_command(model, places):
     setup = lab.setup_of(model, model, limits={**lab.QUICK, "idle_step_v": 5.0})
     waveforms, runs = [gate(setup, seed=1, hold=300), gate(setup, seed=2, hold=300)], 0
     with running(setup) as (emulated, rack):
-        countdown = [0]
+        countdown, refused = [0], []
 
         def interfere(command):
             countdown[0] -= not command.is_query
             if countdown[0] == 0 and not command.is_query:
+                refused.append(command.header)
                 raise ScpiError(-221)
 
         play(rack, waveforms[1])
@@ -92,9 +93,11 @@ def refuse_the_nth_command(model, places):
                     assert_played(emulated, waveform)
                 assert_will_not_play(emulated, rack)
             else:
-                assert countdown[0] > 0, "an error went unnoticed"
                 assert_played(emulated, waveform)
-                return runs
+                if countdown[0] > 0:
+                    return runs
+                # A QDAC-II may keep its traces, and its driver has a way round that.
+                assert refused[-1] == ":TRAC:REM:ALL", "an error went unnoticed"
             play(rack, waveform, disturb=True)
             assert_played(emulated, waveform)
     return runs + 1

@@ -164,4 +164,9 @@ def _report(
         print(fault)
     if result.unchecked:
         print(f"Not checked: {', '.join(result.unchecked)}.")
-    print(f"Wrote {output}. Compile your programs again with it." if output else "Wrote nothing.")
+    if output is None:
+        print("No pin was measured, so nothing was written.")
+    elif result.faults:
+        print(f"Wrote {output}. Mend the faults, then check that setup with --only for their pins.")
+    else:
+        print(f"Wrote {output}. Compile your programs again with it.")
