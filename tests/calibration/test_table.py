@@ -8,6 +8,7 @@ from trapctl import InputError, Program, Setup, compile_program
 from trapctl.model.apparatus import assemble
 from trapctl_calibration import Table
 from trapctl_calibration.files.journal import Journal
+from trapctl_sim import dry_run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -28,6 +29,22 @@ def test_the_stored_table_of_version_1_still_corrects_its_setup():
     table = Table.load(SAMPLES / "calibration_v1.json")
     wells = apparatus.settled(np.array(table.model.points_v[0]))
     assert wells.omega_squared[0] ** 0.5 / (2 * np.pi) == pytest.approx(2.81e6, abs=100)
+
+
+def test_the_stored_table_of_version_2_keeps_its_steps_and_its_measured_codes():
+    path = SAMPLES / "calibration_v2.json"
+    table = Table.load(path)
+    assert table.to_dict() == json.loads(path.read_text())
+    ions = [{"z_um": 0, "frequency_mhz": 2.8, "state": {"coherent": 1}}]
+    program = Program(ions=ions, steps=[{"gate": "wait", "duration_us": 1000}])
+    setup = Setup(dac={"dnl_lsb": 0.5}, practice={"seed": 2}, calibration=path)
+    waveform = compile_program(program, setup)
+    assert tuple(waveform.codes.idle) == table.model.holds[0].codes
+    assert dry_run(waveform, setup).infidelity < 1e-3
+
+
+def test_a_table_for_equal_steps_is_still_written_as_version_1(calibrated):
+    assert calibrated.table.version == 1
 
 
 def test_the_stored_journal_of_version_1_still_opens():
