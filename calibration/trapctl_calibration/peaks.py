@@ -25,8 +25,21 @@ class Estimate(NamedTuple):
     sigma: float
 
 
+class Line(NamedTuple):
+    centre: Estimate
+    fitted: Floats
+    """The fitted signal at each point."""
+    is_peak: bool
+
+
 def find_line(x: Floats, signal: Floats) -> Estimate | None:
-    """The centre of the strongest peak or dip. None if the scan shows none."""
+    """The centre of the strongest peak or dip in `signal` over `x`. None if it shows none."""
+    line = fit_line(x, signal)
+    return line.centre if line else None
+
+
+def fit_line(x: Floats, signal: Floats) -> Line | None:
+    """The strongest peak or dip in `signal` over `x`, with its curve. None if it shows none."""
     distinct = np.unique(x)
     if len(distinct) < MIN_POINTS or not np.ptp(signal):
         return None
@@ -51,7 +64,8 @@ def find_line(x: Floats, signal: Floats) -> Estimate | None:
     slack = np.maximum(1 - np.sum(jacobian * influence.T, axis=1), 0.1)
     local = np.sum((influence[0] * best.fun / slack) ** 2)
     sigma = np.sqrt(max(local, variance * np.sum(influence[0] ** 2), 1e-18))
-    return Estimate(middle + span * centre, float(span * sigma * widening(freedom)))
+    estimate = Estimate(middle + span * centre, float(span * sigma * widening(freedom)))
+    return Line(estimate, signal + best.fun * np.ptp(signal), bool(best.x[2] > 0))
 
 
 def _best_on_grid(u: Floats, y: Floats, narrowest: float) -> Floats:

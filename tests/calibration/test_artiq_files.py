@@ -196,6 +196,7 @@ ROWS = np.array([(v, f, line(v, f)) for v in OFFSETS for f in DRIVE])
         (dict(zip(GRID, ROWS.T, strict=True)), GRID),
         ({"v": OFFSETS, "f": DRIVE, "pmt": LINES}, GRID),
         ({"v": OFFSETS, "f": DRIVE, "pmt": LINES.T}, GRID),
+        (dict(zip(GRID, np.pad(ROWS, ((0, 9), (0, 0))).T, strict=True)), GRID),
         ({"results": ROWS}, {f"results:{i}": name for i, name in enumerate(GRID.values(), 1)}),
         ({"v": OFFSETS, "f": hz(OFFSETS) / 1e3}, {"v": "C3 (V)", "f": "frequency (kHz)"}),
     ],

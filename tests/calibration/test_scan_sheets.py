@@ -110,3 +110,19 @@ def test_an_entry_that_its_error_swamps_is_not_determined(tmp_path):
         (entry,) = fit(tmp_path, "C3 (V),f (MHz)", VOLTS, scatter + slope * VOLTS).entries
         assert entry.determined == determined
         assert entry.hz_per_v == pytest.approx(slope * 1e6, rel=1e-2)
+
+
+@pytest.mark.parametrize("lost_at", [2.508, 2.513, 2.519])
+def test_the_loss_of_the_ion_is_no_resonance(tmp_path, lost_at):
+    with pytest.raises(InputError, match="nothing to fit"):
+        fit(tmp_path, "f (MHz),counts", DRIVE, 27 * (lost_at > DRIVE) + 2 + 0.3 * NOISE[0])
+
+
+def test_the_filler_of_a_stopped_scan_is_no_signal(tmp_path):
+    assert_is_the_dip(fit(tmp_path, "f (MHz),counts", DRIVE, np.where(DRIVE < 2.519, dip(), -50)))
+
+
+def test_a_scan_with_more_than_one_line_gets_a_warning(tmp_path):
+    table = fit(tmp_path, "f (MHz),counts", DRIVE, dip() + 0.5 * dip(2.521))
+    assert "more in it than one line" in table.warnings[0]
+    assert not fit(tmp_path, "f (MHz),counts", DRIVE, dip()).warnings

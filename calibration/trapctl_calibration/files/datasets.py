@@ -9,7 +9,7 @@ import numpy as np
 from trapctl.errors import InputError
 from trapctl.files.naming import Names
 from trapctl_calibration.files.artiq import Series, values_of
-from trapctl_calibration.files.headings import SIGNAL
+from trapctl_calibration.files.headings import FREQUENCY, SIGNAL
 
 _LISTED = 30
 _MAX_VALUES = 2**25
@@ -40,7 +40,11 @@ def named_datasets(
         sizes = ", ".join(f"{s.name!r} {_size(s.values.shape)}" for s in series)
         raise InputError(f"the datasets need a value for each point, but their sizes are {sizes}.")
     shape = next(iter(shapes), (1,))
-    return [replace(s, values=np.broadcast_to(s.values, shape).ravel()) for s in series]
+    series = [replace(s, values=np.broadcast_to(s.values, shape).ravel()) for s in series]
+    # A run that was stopped leaves the end of its arrays as they were made: full of zeros.
+    drives = (s.values for s in series if FREQUENCY.unit_in(names[s.name]) is not None)
+    count = len(np.trim_zeros(next(drives, np.zeros(0)).tolist(), "b"))
+    return [replace(s, values=s.values[: count or None]) for s in series]
 
 
 def _about_table(series: list[Series], signal: Series) -> list[Series]:

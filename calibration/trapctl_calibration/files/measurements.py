@@ -15,10 +15,12 @@ from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.naming import read_named
 from trapctl.files.sheets import NoHeaderError, Sheet
 from trapctl.setup.table import Reading
+from trapctl.units import MHZ
 from trapctl_calibration.files import headings
 from trapctl_calibration.files.labels import Labels, listed
 from trapctl_calibration.files.layouts import Point, read_points
-from trapctl_calibration.files.scans import NoLineError, raw_scans, resonance, signals, sort_columns
+from trapctl_calibration.files.resonance import NoLineError, resonance
+from trapctl_calibration.files.scans import raw_scans, signals, sort_columns
 from trapctl_calibration.peaks import MIN_POINTS
 
 _UNIX_TIME = re.compile(r"[12]\d{9}([.,]\d*)?")
@@ -115,11 +117,16 @@ def _readings(sheet: Sheet, labels: Labels) -> tuple[list[Reading], list[str]]:
     responses, readings = signals(sheet), []
     for scan in scans:
         try:
-            line = resonance(scan, responses)
+            line, is_plain = resonance(scan, responses)
         except NoLineError as error:
             warnings.append(f"the scan that starts at {scan[0].place} {error}")
-        else:
-            readings.append(_reading(scan[0], *line, times[[p.row for p in scan]].mean()))
+            continue
+        readings.append(_reading(scan[0], *line, times[[p.row for p in scan]].mean()))
+        if not is_plain:
+            warnings.append(
+                f"the scan that starts at {scan[0].place} has more in it than one line, so "
+                f"{line.value / MHZ:.6g} MHz may be wrong. Narrow it with --band-mhz."
+            )
     return readings, warnings
 
 

@@ -1,4 +1,4 @@
-"""Raw scans: telling them from results, and finding the resonance of each."""
+"""Telling raw scans from results, and electrodes from monitors."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,20 +12,10 @@ from trapctl.errors import InputError
 from trapctl.files.cells import Column
 from trapctl.files.headings import name_and_unit, scale_of, split_heading
 from trapctl.files.sheets import Sheet
-from trapctl.units import MHZ
 from trapctl_calibration.files import headings
 from trapctl_calibration.files.labels import Labels, listed
 from trapctl_calibration.files.layouts import Point, voltage_columns
-from trapctl_calibration.peaks import MIN_POINTS, Estimate, find_line
-
-_APART = 5.0
-"""Two signals show different lines if their centres differ by this many sigma."""
-_RIVAL = 0.6
-"""A second line could be the one that was meant if it has this share of the first one's height."""
-
-
-class NoLineError(Exception):
-    """A scan gives no single frequency. The text goes on from "the scan"."""
+from trapctl_calibration.peaks import MIN_POINTS
 
 
 def sort_columns(sheet: Sheet, labels: Labels) -> tuple[Sheet, list[str]]:
@@ -172,63 +162,3 @@ def signals(sheet: Sheet) -> list[tuple[str, Floats]]:
             values = values / np.where(counts > 0, counts, np.nan)
         found.append((column.heading, values))
     return found
-
-
-def resonance(scan: Sequence[Point], responses: Sequence[tuple[str, Floats]]) -> Estimate:
-    """The centre of the one line in a scan, from the first response that shows it.
-
-    Args:
-        scan: The points.
-        responses: As `signals` gives them. All that show a line must agree on it.
-    """
-    drive, rows = np.array([point.frequency for point in scan]), [point.row for point in scan]
-    if len(set(drive)) < MIN_POINTS:
-        raise NoLineError(f"has fewer than {MIN_POINTS} frequencies.")
-    lines = []
-    for heading, values in responses:
-        seen = np.isfinite(values[rows])
-        x, y = drive[seen], values[rows][seen]
-        _check_single(x, y)
-        if line := find_line(x, y):
-            lines.append((heading, line))
-    if not lines:
-        raise NoLineError("shows no resonance.")
-    (heading, line), *others = lines
-    step = np.median(np.diff(np.unique(drive)))
-    for other, rival in others:
-        if abs(rival.value - line.value) > max(_APART * np.hypot(line.sigma, rival.sigma), step):
-            raise NoLineError(
-                f"has a resonance at {line.value / MHZ:.6g} MHz in {heading!r}, and one at "
-                f"{rival.value / MHZ:.6g} MHz in {other!r}. Choose with --column NAME=signal."
-            )
-    return line
-
-
-def _check_single(drive: Floats, signal: Floats) -> None:
-    """Refuse two lines of the same sign and of nearly the same height."""
-    x, places = np.unique(drive, return_inverse=True)
-    if len(x) < 2 * MIN_POINTS:
-        return
-    y = np.bincount(places, signal) / np.bincount(places)
-    y -= np.median(y)
-    second = _line_beside(x, y, x[np.abs(y).argmax()])
-    first = second and _line_beside(x, y, second.value)
-    if first and second:
-        low, high = sorted((first.value / MHZ, second.value / MHZ))
-        raise NoLineError(
-            f"shows two resonances, at {low:.6g} and {high:.6g} MHz. Choose with --band-mhz."
-        )
-
-
-def _line_beside(x: Floats, y: Floats, centre: float) -> Estimate | None:
-    """A line that rivals the one at `centre`, and is well clear of it. The baseline is zero."""
-    distance = np.abs(x - centre)
-    height = y[distance.argmin()]
-    half_width = distance[y * height < height**2 / 2].min(initial=np.ptp(x))
-    clear = distance > 2 * half_width
-    if not np.any(y[clear] * height > _RIVAL * height**2):
-        return None
-    line = find_line(x[clear], y[clear])
-    if line is None or abs(line.value - centre) < 3 * half_width:
-        return None
-    return line if y[np.abs(x - line.value).argmin()] * height > _RIVAL * height**2 else None
