@@ -80,7 +80,7 @@ class SimulatedDevice(Device):
         self._plays += 1
         # The same codes in the same lab do the same, so only the first trigger is simulated.
         if self._report is None:
-            simulate = partial(report_on, *self._loaded, self._setup.noise, self._solver)
+            simulate = partial(report_on, *self._loaded, self._setup.total_noise, self._solver)
             try:
                 self._report = run_until(self._interrupted, simulate)
             except Stopped:
@@ -105,7 +105,7 @@ class SimulatedDevice(Device):
     def play(self, codes: Codes, intent: Waveform) -> Report:
         """Play bare codes, such as those in an instrument's memory, and judge them by `intent`."""
         lab = self._lab(intent.program)
-        return report_on(replace(intent, codes=codes), lab, self._setup.noise, self._solver)
+        return report_on(replace(intent, codes=codes), lab, self._setup.total_noise, self._solver)
 
     def _lab(self, program: Program) -> Apparatus:
         return self._apparatus or true_apparatus(self._setup, program)

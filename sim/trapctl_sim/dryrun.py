@@ -59,7 +59,9 @@ def dry_run(
     setup = Setup.checked(setup or Setup())
     waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
     apparatus = true_apparatus(setup, written)
-    return report_on(replace(waveform, program=program), apparatus, setup.noise, solver, entangled)
+    return report_on(
+        replace(waveform, program=program), apparatus, setup.total_noise, solver, entangled
+    )
 
 
 def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:

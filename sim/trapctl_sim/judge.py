@@ -10,6 +10,7 @@ from trapctl.model.moments import Spread, rotation_angles
 from trapctl.model.states import fock_amplitudes
 from trapctl_sim.fidelity import after_phases, infidelity
 from trapctl_sim.noise import average_noise
+from trapctl_sim.noise.unpublished import unpublished
 from trapctl_sim.noise.wavefunction import average_solution
 from trapctl_sim.populations import (
     LEVELS,
@@ -137,6 +138,8 @@ def _with_anharmonic_estimate(report: Report, run: Run, drive: Drive) -> Report:
 
 
 def _with_noise(report: Report, run: Run, drive: Drive) -> Report:
+    for warning in unpublished(drive.noise, drive.playback.apparatus.wiring):
+        report = _warned(report, warning)
     if drive.noise.is_quiet:
         is_linear = not drive.playback.apparatus.wiring.converters
         report = _warned(report, _NO_NOISE + _LINEAR_DAC * is_linear)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from benchmarks.result import Row
 from trapctl import Program, Setup, UnreachableError, Waveform, compile_program
+from trapctl.hardware.published import PUBLISHED
 from trapctl.units import US
 from trapctl_drivers import connect
 from trapctl_sim import SimulatedDevice, dry_run
@@ -18,11 +19,22 @@ def measure() -> list[Row]:
     unhurried = hom.model_copy(
         update={"steps": tuple(step.model_copy(update={"ramp_us": None}) for step in hom.steps)}
     )
-    return [
-        _row(f"HOM on {path.name}, {ramp}", program, Setup.load(path))
-        for path in sorted(EXAMPLES.glob("rack_*.toml"))
-        for ramp, program in (("4 µs ramps", hom), ("default ramps", unhurried))
-    ]
+    rows = []
+    for path in sorted(EXAMPLES.glob("rack_*.toml")):
+        setup = Setup.load(path)
+        rows.append(_row(f"HOM on {path.name}, 4 µs ramps", hom, setup))
+        rows.append(_row(f"HOM on {path.name}, default ramps", unhurried, setup))
+        if any(one.model in PUBLISHED for one in setup.instruments):
+            infidelity = dry_run(hom, _with_published_figures(setup)).infidelity
+            rows.append(Row(f"HOM on {path.name}, published figures", f"{infidelity:.2e}"))
+    return rows
+
+
+def _with_published_figures(setup: Setup) -> Setup:
+    instruments = tuple(
+        one.model_copy(update={"published": one.model in PUBLISHED}) for one in setup.instruments
+    )
+    return setup.model_copy(update={"instruments": instruments})
 
 
 def _row(work: str, program: Program, setup: Setup) -> Row:

@@ -11,6 +11,7 @@ from trapctl.files.spec import Count, Positive, Real, Spec
 from trapctl.hardware.codes import Output
 from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter, RcFilter
 from trapctl.hardware.models import MODELS, Model
+from trapctl.hardware.published import PUBLISHED
 from trapctl.hardware.sequencing import Memory
 from trapctl.units import MHZ
 
@@ -41,6 +42,8 @@ class Instrument(Spec):
     """The shortest piece of a Shuttler's or PDQ's splines. By default as short as is safe."""
     interpolation: Literal[1, 2, 4, 8, 16, 32, 64] = 1
     """A Fastino's frames for each input. Other rates than these would change its gain."""
+    published: bool = False
+    """Take the noise and linearity that are published for its model, unless others are stated."""
 
     @field_validator("model", mode="before")
     @classmethod
@@ -59,6 +62,11 @@ class Instrument(Spec):
             raise ValueError(f"the {self.model} cannot span ±{self.span:g} V, only {spans} V")
         if self.interpolation > 1 and self.model != "Fastino":
             raise ValueError(f"only a Fastino has interpolation, not the {self.model}")
+        if self.published and self.model not in PUBLISHED:
+            raise ValueError(
+                f"trapctl knows no published noise or linearity of the {self.model}. Leave out "
+                "published, and state what you measure under [dac] and [noise.voltage]"
+            )
         shortest = self.traits.min_piece
         if self.piece_ticks and not shortest:
             raise ValueError(f"the {self.model} plays no splines, so it has no piece_ticks")
@@ -69,6 +77,11 @@ class Instrument(Spec):
     @property
     def traits(self) -> Model:
         return MODELS[self.model]
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The keys of a data sheet that it takes from those published."""
+        return PUBLISHED[self.model].sheet.figures if self.published else {}
 
     @property
     def span(self) -> float:

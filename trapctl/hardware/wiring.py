@@ -296,7 +296,8 @@ def _line(channel: Channel, dac: Dac, limits: Limits, instrument: Instrument | N
             instrument=instrument,
             port=channel.output,
         )
-    return _with_converter(line, DataSheet(**dac.figures | channel.figures), channel.levels)
+    figures = (instrument.figures if instrument else {}) | dac.figures | channel.figures
+    return _with_converter(line, DataSheet(**figures), channel.levels)
 
 
 def _with_converter(line: Line, sheet: DataSheet, levels: Path | None) -> Line:

@@ -18,6 +18,7 @@ from trapctl.hardware.wiring import Channel, Dac, Limits, Wiring, playing, wire
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.noise import Noise
 from trapctl.setup.practice import Practice
+from trapctl.setup.published import with_published
 from trapctl.setup.traps import ReferenceTrap, Trap
 
 
@@ -60,6 +61,11 @@ class Setup(Document):
     def _is_connected(self) -> Self:
         check_connections(self.channels, self.grounded, self.instruments, self.dac)
         return self
+
+    @property
+    def total_noise(self) -> Noise:
+        """The `[noise]` table, and the published noise of the instruments that ask for it."""
+        return with_published(self.noise, self.channels, self.instruments)
 
     def wiring(self, electrodes: Sequence[str]) -> Wiring:
         """The lines of a trap that has these DC electrodes."""

@@ -15,6 +15,7 @@ from trapctl_sim.noise.average import average
 from trapctl_sim.noise.ensemble import Ensemble
 from trapctl_sim.noise.sources import Exposure, Source
 from trapctl_sim.noise.timeline import Timeline
+from trapctl_sim.noise.unpublished import unpublished
 from trapctl_sim.practice.truth import true_apparatus
 
 _NAMES = {key: about.name for key, about in KEYS.items()} | {
@@ -114,7 +115,7 @@ def error_budget(
         )
     setup = Setup.checked(setup or Setup())
     waveform = source if isinstance(source, Waveform) else compile_program(source, setup)
-    truth, noise = true_apparatus(setup, waveform.program), setup.noise
+    truth, noise = true_apparatus(setup, waveform.program), setup.total_noise
     run = played(waveform, truth, noise)
     exposure = Exposure(Timeline(run))
     everything = Ensemble(exposure.timeline, exposure.sources(noise))
@@ -126,6 +127,7 @@ def error_budget(
 
     steady = fixed + [cause for cause in random if str(cause.key).startswith("dac.")]
     warnings, room = list(run.warnings), target - sum(cause.alone for cause in steady)
+    warnings += unpublished(noise, truth.wiring)
     if noise.is_quiet:
         linear = "" if truth.wiring.converters else ", and to the linear DAC its data sheet"
         warnings.append(

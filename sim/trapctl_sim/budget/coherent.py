@@ -31,14 +31,15 @@ def coherent_errors(
     """The infidelity of `run` without noise, split by cause, and the anharmonic estimate."""
     model = assemble(setup, waveform.program)
     fine = _rewired(model, map(_fine, model.wiring.lines))
-    unrounded = played(compile_for(waveform.program, fine), fine, setup.noise)
+    unrounded = played(compile_for(waveform.program, fine), fine, setup.total_noise)
 
     # Each run lacks one more cause than the one before, so what each gains adds up to the whole.
     without = {
-        cause: played(waveform, lab, setup.noise) for cause, lab in _better(truth, model, setup)
+        cause: played(waveform, lab, setup.total_noise)
+        for cause, lab in _better(truth, model, setup)
     }
     if waveform.setup_fingerprint != model.fingerprint:
-        without["mismatch"] = played(compile_for(waveform.program, model), model, setup.noise)
+        without["mismatch"] = played(compile_for(waveform.program, model), model, setup.total_noise)
     without["quantisation"] = unrounded
     levels = [infidelity(one.error, one.states).value for one in (run, *without.values())]
     gains = -np.diff(np.minimum.accumulate([*levels, crosstalk(unrounded), 0.0])) + 0.0

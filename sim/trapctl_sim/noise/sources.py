@@ -118,7 +118,7 @@ class Exposure:
         if noise.voltage == VoltageNoise() and not noise.channels:
             return
         wiring = self._drive.playback.apparatus.wiring
-        own = _per_channel(noise, wiring)
+        own = per_channel(noise, wiring)
         if (drifts := np.array([one.drift_uv for one in own]) * _MICROVOLT).any():
             slopes = [(r.cells, r.tuning * drifts) for r in self._responses]
             yield self._drift("voltage.drift_uv", slopes)
@@ -241,7 +241,8 @@ def _per_ion(noise: Noise, key: str, ions: int) -> Floats:
     return np.broadcast_to(values, ions)
 
 
-def _per_channel(noise: Noise, wiring: Wiring) -> list[VoltageNoise]:
+def per_channel(noise: Noise, wiring: Wiring) -> list[VoltageNoise]:
+    """The voltage noise that `noise` gives each line of `wiring`."""
     columns = {name: column for column, line in enumerate(wiring.lines) for name in line.electrodes}
     own = [noise.voltage] * len(wiring.lines)
     for number, channel in enumerate(noise.channels, 1):

@@ -55,7 +55,7 @@ class PracticeLab(Lab):
         self._time = practice.age_h * HOUR
         self._last: tuple[object, Playback] | None = None
         self._ions = len(program.ions)
-        self._noise = None if setup.noise.is_quiet else ShotNoise(setup, program)
+        self._noise = None if setup.total_noise.is_quiet else ShotNoise(setup, program)
         self.coherence_time = self._fringe_time()
 
     @property

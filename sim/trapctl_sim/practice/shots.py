@@ -29,7 +29,7 @@ class ShotNoise:
     """
 
     def __init__(self, setup: Setup, program: Program) -> None:
-        self._noise = setup.noise
+        self._noise = setup.total_noise
         nominal = setup.model_copy(update={"calibration": None})
         resting = program.model_copy(update={"steps": ()})
         self._idle = compile_program(resting, nominal)

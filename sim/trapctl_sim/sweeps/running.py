@@ -138,7 +138,7 @@ def _play(source: Waveform | Program, device: Setup, solver: Solver) -> Outcome:
     if isinstance(source, Program):
         report = dry_run(source, ideal=True, solver=solver)
     else:
-        report = report_on(source, _drifted(device, source), device.noise, solver)
+        report = report_on(source, _drifted(device, source), device.total_noise, solver)
     return Outcome(json.dumps(report.to_dict(), allow_nan=False))
 
 
