@@ -1,6 +1,7 @@
 """What `trapctl trap` and `trapctl design-rf` report: JSON objects, and their printed form."""
 
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from trapctl_cli.output import print_facts, print_table
 Report = Mapping[str, Any]
 _MOST_COLUMNS = 8
 _MOST_ROWS = 30
+_MOST_SHAPES = 200
 
 
 def shape_report(layout: Layout) -> Report:
@@ -73,7 +75,9 @@ def survey_report(survey: Survey) -> Report:
 def print_shapes(report: Report) -> None:
     print(f"{len(report['shapes'])} shapes")
     rows = ((s["name"], _row(s["x_um"], "g"), _row(s["z_um"], "g")) for s in report["shapes"])
-    print_table(("shape", "from, to x (µm)", "from, to z (µm)"), rows)
+    print_table(("shape", "from, to x (µm)", "from, to z (µm)"), islice(rows, _MOST_SHAPES))
+    if len(report["shapes"]) > _MOST_SHAPES:
+        print("... --json lists them all. If this is a whole wafer, pick one chip with --cell.")
 
 
 def print_survey(report: Report) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.cells import Column
-from trapctl.files.headings import Quantity
+from trapctl.files.headings import Quantity, scale_of
 from trapctl.files.naming import assign, read_named
 from trapctl.files.sheets import NoHeaderError
 
@@ -64,6 +64,8 @@ def _checked(names: object, example: str) -> dict[str, str]:
 def _filled(column: Column) -> Floats:
     if not column.unit and _SI_IF_BARE.unit_in(column.heading) is not None:
         column = replace(column, unit=column.quantity.unit)
+    if not column.quantity.unit and scale_of(column.unit, "V"):
+        column = replace(column, quantity=replace(column.quantity, unit="V"))
     values = column.numbers()
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise InputError(

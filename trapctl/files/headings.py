@@ -20,6 +20,8 @@ _SPELLINGS = (
 )
 _LONG_TIMES = {"min": 60.0, "minutes": 60.0, "h": 3600.0, "hr": 3600.0, "hours": 3600.0}
 _EXAMPLES = {"Hz": "MHz", "s": "us"}
+WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
+"""Chinese and Japanese keyboards write these."""
 _BRACKETS = re.compile(r"[(\[{<]([^)\]}>]*)[)\]}>]\W*$")
 
 
@@ -56,7 +58,7 @@ class Quantity:
 
 def split_heading(heading: str) -> tuple[str, str]:
     """A heading without the brackets at its end, and what they hold."""
-    found = _BRACKETS.search(heading)
+    found = _BRACKETS.search(heading.translate(WIDE_BRACKETS))
     return (heading[: found.start()].strip(), found[1].strip()) if found else (heading, "")
 
 

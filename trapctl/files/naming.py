@@ -1,5 +1,6 @@
 """Columns that do not go by our names: the user says what they hold, or their unit does."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -79,6 +80,8 @@ def assign(
                 index, unit = alike.popitem()
                 found[quantity] = sheet.column(index, quantity, unit)
     missing, left = [quantity for quantity in required if quantity not in found], free()
+    # Remarks are no rival to a column of numbers.
+    left = {i: unit for i, unit in left.items() if _has_numbers(sheet, i)} or left
     if len(missing) == 1 and len(left) == 1:
         index, unit = left.popitem()
         is_taken = any(scale_of(unit, quantity.unit) for quantity in found if quantity.unit)
@@ -91,6 +94,10 @@ def assign(
             "Give the right one that name."
         )
     return found | {q: sheet.require(q) for q in required if q not in found}
+
+
+def _has_numbers(sheet: Sheet, index: int) -> bool:
+    return any(re.match(r"[-+−.,]*\d", str(row[index])) for row in sheet.rows)
 
 
 def _renamed(header: Sequence[str], expected: Sequence[Quantity], names: Names) -> tuple[str, ...]:

@@ -139,6 +139,9 @@ def _block_of_numbers(path: Path) -> Sheet | None:
         data = [index for index, (_, cells) in enumerate(rows) if not _is_remark(cells)]
         runs = ([rows[i][1] for i in data[at : at + _BLOCK]] for at in range(len(data)))
         at = next((at for at, run in enumerate(runs) if _starts_block(run)), None)
+        if at == 1 and len(rows[data[0]][1]) == len(rows[data[1]][1]):
+            # A first row with a slip in it is still a row, and no header.
+            at = 0 if any(map(is_number, rows[data[0]][1])) else at
         if at is not None:
             cells = rows[data[at]][1]
             share = sum(map(is_number, cells)) / len(cells)
@@ -151,12 +154,19 @@ def _block_of_numbers(path: Path) -> Sheet | None:
     ends = (at for at, run in enumerate(runs) if len(run[0]) != width and _starts_block(run))
     end = next(ends, len(body))
     titles = above[-2:] if len(above) > 1 and _holds_units(above[-1][1]) else above[-1:]
-    titles = [row for row in titles if len(row[1]) == width and not any(map(is_number, row[1]))]
+    titles = [row for row in titles if len(row[1]) == width or _is_wider_header(row[1], width)]
+    if titles and any(map(is_number, titles[-1][1])):
+        titles = []
     if len(titles) == 2 and any(name_and_unit(str(cell))[1] for cell in titles[1][1]):
         del titles[0]
     blank: list[Cell] = [""] * width
     sheet = _sheet([*(titles or [("", blank)]), *body[:end]], delimiter)
     return replace(sheet, rest=body[end][0] if end < len(body) else "")
+
+
+def _is_wider_header(cells: Sequence[Cell], width: int) -> bool:
+    """A last column, such as one for remarks, may be empty."""
+    return len(cells) > width and all(name_and_unit(str(cell))[1] for cell in cells[:width])
 
 
 def _starts_block(rows: Sequence[Sequence[Cell]]) -> bool:
@@ -210,7 +220,7 @@ def _holds_units(cells: Sequence[Cell]) -> bool:
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
     """A comment, a ruled line, or a row of totals."""
-    first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+ ")
+    first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+` ")
     if len(cells) > 1 and _FAILED_FORMULA.fullmatch(first):
         return False
     return ruled or first.startswith(COMMENT_MARKS) or first.casefold().rstrip(":") in SUMMARIES

@@ -164,6 +164,8 @@ STEP = {"time": "s", "response": ""}
         ("Time (s),Voltage (V)", None),
         ("Zeit [s],Spannung", None),
         ("Model,DSO 4\nTime,noon\nx-axis,Channel A\nsecond,Volt", None),
+        ("x-axis,1\nsecond,Volt", None),
+        ("时间（s）,电压（V）,备注", None),
         ("# no header", ["time (s)", "response"]),
         ("TIME,CH1", {"TIME": "time (s)"}),
         ("X,Y", {"1": "time (s)", "Y": "response"}),

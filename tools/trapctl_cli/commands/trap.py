@@ -103,14 +103,17 @@ def _is_layout(path: Path) -> bool:
 def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
     """The setup in `source`, or one around a layout, with the options in place of its keys."""
     from trapctl import InputError, Setup
-    from trapctl.files.kinds import kind_of
+    from trapctl.files.kinds import Kind, kind_of
     from trapctl.trap.sources.drawings import DRAWINGS, unread_drawing
+    from trapctl.trap.sources.multipoles import control_file_error
     from trapctl_cli.options import load_setup
 
     if source is not None and _is_layout(source):
         tables: dict[str, Any] = {"trap": {"kind": "gds", "file": str(source)}}
     elif source is not None and kind_of(source) in DRAWINGS:
         raise InputError(f"{source}: {unread_drawing(kind_of(source))}")
+    elif source is not None and kind_of(source) is Kind.CONTROL_FILE:
+        raise control_file_error(source)
     elif source is not None and source.suffix.lower() in _READ_BY:
         what = f" {kind_of(source)}, and so" if source.is_file() else ""
         raise InputError(

@@ -53,6 +53,13 @@ def columns(titles: str, values: Floats) -> dict[str, list[Array]]:
     # The electrode is the one parameter that is 1, apart from those that are 1 throughout.
     ones = [{name for name, value in setting if float(value) == 1} for setting in settings]
     constant = set.intersection(*ones)
+    varied = {name for name, _ in frozenset.union(*settings) - frozenset.intersection(*settings)}
+    if len(varied) == 1:
+        raise InputError(
+            f"the columns are a sweep of {varied.pop()}, and name no electrodes. Sweep a parameter "
+            "for each electrode, with NAME=1 in its own column and 0 in the others, or export a "
+            "file for each."
+        )
     swept: dict[str, list[Array]] = {}
     for found, arrays in zip((one - constant for one in ones), settings.values(), strict=True):
         if len(found) != 1 or found <= set(swept):

@@ -10,7 +10,7 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.headings import Quantity, split_heading
 from trapctl.files.kinds import Kind, kind_of
-from trapctl.files.sheets import Sheet, read_sheet
+from trapctl.files.sheets import NoHeaderError, Sheet, read_sheet
 from trapctl.trap import jets
 from trapctl.units import UM
 
@@ -78,16 +78,28 @@ def multipole_jet(coefficients: Mapping[str, float], unit: float) -> Floats:
     return np.asarray(row @ _basis(unit))
 
 
+def control_file_error(path: Path) -> InputError:
+    """The error for the control file at `path`, where a trap was wanted."""
+    return InputError(
+        f"{path}: this is a multipole control file: the volts that make each multipole, which "
+        "is the inverse of a multipole table and does not determine one. Give the table that "
+        "it was made from: a row for each electrode, under the headings "
+        f"{', '.join(MULTIPOLES)}."
+    )
+
+
 def read_multipoles(path: Path, unit: float) -> dict[str, Floats]:
     """Each row's jet (35,). Without a column of names the rows are DC1, DC2, ..."""
     if kind_of(path) is Kind.CONTROL_FILE:
+        raise control_file_error(path)
+    try:
+        sheet = read_sheet(path, [_NAME, *(Quantity((name,)) for name in _SPELLINGS)])
+    except NoHeaderError:
         raise InputError(
-            f"{path}: this is a multipole control file: the volts that make each multipole, which "
-            "is the inverse of a multipole table and does not determine one. Give the table that "
-            "it was made from: a row for each electrode, under the headings "
-            f"{', '.join(MULTIPOLES)}."
-        )
-    sheet = read_sheet(path, [_NAME, *(Quantity((name,)) for name in _SPELLINGS)])
+            f"{path}: no row names the multipoles. A table has a row for each electrode, under the "
+            f"headings {', '.join(MULTIPOLES)}. Bare numbers may be a control file instead: the "
+            "volts that make each multipole, which do not determine a table."
+        ) from None
     with located(path):
         columns = _columns(sheet)
         named = sheet.find(_NAME)

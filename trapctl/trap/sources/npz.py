@@ -3,10 +3,12 @@
 import io
 import zlib
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 from numpy.lib.npyio import NpzFile
+from numpy.typing import NDArray
 
 from trapctl.errors import InputError
 from trapctl.files.text import read_bytes
@@ -19,7 +21,9 @@ def read_npz(path: Path) -> Samples:
     content = io.BytesIO(read_bytes(path))
     try:
         with NpzFile(content, allow_pickle=False) as archive:
-            arrays = {name: np.asarray(archive[name]) for name in archive.files}
+            arrays = {name: _array(archive, name) for name in archive.files}
+    except InputError:
+        raise
     except (BadZipFile, ValueError, EOFError, zlib.error, MemoryError) as error:
         raise InputError(f"cannot read the archive: {error}. Save it with numpy.savez.") from None
     # Single values are notes, such as a date or a mesh size.
@@ -46,3 +50,15 @@ def read_npz(path: Path) -> Samples:
             )
     points = np.column_stack([axis.ravel() for axis in axes]).astype(float)
     return named_samples(points, [titled(n, a.ravel().astype(float)) for n, a in arrays.items()])
+
+
+def _array(archive: NpzFile, name: str) -> NDArray[Any]:
+    try:
+        return np.asarray(archive[name])
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        raise InputError(
+            f"{name} holds pickled Python objects, which trapctl never loads. Save plain arrays: "
+            "X, Y, Z and one for each electrode."
+        ) from None

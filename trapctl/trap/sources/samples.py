@@ -33,9 +33,9 @@ class Samples:
 
 def length_unit(name: str) -> float:
     """The unit of this name, in metres."""
-    if name not in LENGTHS:
+    if name.lower() not in LENGTHS:
         raise InputError(f"unknown length unit {name!r}. Export in m, mm or µm.")
-    return LENGTHS[name]
+    return LENGTHS[name.lower()]
 
 
 def number_rows(lines: Sequence[str], first: int) -> Floats:
@@ -46,7 +46,8 @@ def number_rows(lines: Sequence[str], first: int) -> Floats:
         ";" in lines[0] or ("\t" in lines[0] and not re.search(r"\.|,\s", "".join(lines[:50])))
     )
     comma = "." if has_decimal_commas else " "
-    rows = [line.replace(",", comma).replace(";", " ").replace("#", "%") for line in lines]
+    plain = str.maketrans({",": comma, ";": " ", "#": "%"})
+    rows = [line.translate(plain) for line in lines]
     if not any(row.strip() for row in rows):
         raise InputError("the file holds no rows of numbers.")
     try:

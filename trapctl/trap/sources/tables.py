@@ -9,6 +9,8 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
+from trapctl.files.cells import is_number
+from trapctl.files.headings import WIDE_BRACKETS
 from trapctl.files.text import read_text
 from trapctl.trap.sources import comsol
 from trapctl.trap.sources.harmonics import fit_harmonics
@@ -30,10 +32,13 @@ _SAME_DIRECTION = 0.999
 
 
 def read_table(path: Path) -> Samples:
-    """The potentials in the text file at `path`. Its first three columns are x, y and z."""
-    lines = read_text(path, wanted="a solver's export").split("\n")
-    header = list(takewhile(lambda line: not _ROW.match(line), lines))
+    """The potentials in the text file at `path`. Bare columns start with x, y and z."""
+    lines = read_text(path, wanted="a solver's export").replace("−", "-").split("\n")
+    header = list(takewhile(lambda line: not _is_row(line), lines))
     table = number_rows(lines[len(header) :], len(header) + 1)
+    header = [line.translate(WIDE_BRACKETS) for line in header if line.strip()]
+    if header:
+        header[-1], table = _axes_first(header[-1], table)
     titles = next(filter(None, (_AXES.fullmatch(h.replace(";", ",")) for h in header[::-1])), None)
     # Without its titles, a table of x, y, V and |E| would pass for one of x, y, z and V.
     has_other_titles = any(re.match(r'[\s"%#]*[xyzr]\b.*\b[xyzV]\b', h, re.I) for h in header[-1:])
@@ -62,9 +67,36 @@ def read_table(path: Path) -> Samples:
     return Samples(points, columns, unit, field_in_si=True, others=others)
 
 
-def _under_headings(titles: str, values: Floats) -> list[Array]:
+def _is_row(line: str) -> bool:
+    """Whether a line holds a point, even if one of its numbers is spoilt."""
+    cells = re.split(r"[\s,;]+", line.strip())
+    numbers = sum(map(is_number, cells))
+    is_spoilt = numbers >= 3 and 2 * numbers > len(cells) and is_number(cells[0])
+    return is_spoilt or bool(_ROW.match(line))
+
+
+def _axes_first(titles: str, table: Floats) -> tuple[str, Floats]:
+    """The titles and the table with x, y and z in front, wherever the file has them."""
+    headings = _headings(titles.replace(";", ",").lstrip("%# "))
+    axes = [
+        index
+        for axis in "xyz"
+        for index, heading in enumerate(headings)
+        if re.fullmatch(axis + _AXIS, heading, re.IGNORECASE)
+    ]
+    if len(headings) != table.shape[1] or len(axes) != 3 or axes == [0, 1, 2]:
+        return titles, table
+    order = axes + [index for index in range(len(headings)) if index not in axes]
+    return ",".join(headings[index] for index in order), table[:, order]
+
+
+def _headings(titles: str) -> list[str]:
     between = "," if "," in titles else r"\t" if "\t" in titles else r"\s+(?![(\[])"
-    headings = [heading.strip(' "') for heading in re.split(between, titles.strip(", \t"))]
+    return [heading.strip(' "') for heading in re.split(between, titles.strip(", \t"))]
+
+
+def _under_headings(titles: str, values: Floats) -> list[Array]:
+    headings = _headings(titles)
     if len(headings) != values.shape[1]:
         raise InputError(
             f"there are {len(headings) + 3} headings, but the rows hold {values.shape[1] + 3} "

@@ -347,7 +347,11 @@ def test_a_plane_of_points_is_refused(tmp_path):
         ("RF.txt", "% x y z V (V)\n0 0 0 1+2i\n", "line 2: '1\\+2i' is not a real number"),
         ("RF.txt", "% x y V (V)\n0 0 1\n", "expected the columns x, y, z"),
         ("RF.txt", "% x y z es.normE (V/m)\n0 0 0 1\n", "no potential"),
-        ("RF.txt", "% x y z V (V) @ a=2 V (V) @ a=3\n0 0 0 1 1\n", "whose potential column 4"),
+        (
+            "RF.txt",
+            "% x y z V (V) @ a=2 V (V) @ a=3\n0 0 0 1 1\n",
+            "a sweep of a, and name no electrodes",
+        ),
         ("RF.csv", "% Length unit,furlong\n% x,y,z,V (V)\n0,0,0,1\n", "unknown length unit"),
         ("RF.fld", "X, Y, Z\n0 0 0 1 2\n", "the rows hold 5"),
         ("RF.vtk", "<VTKFile>", "not a legacy VTK"),
@@ -365,7 +369,7 @@ def test_a_faulty_file_is_named_with_its_fault(name, content, complaint, tmp_pat
 
 def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "all.npz", X=np.array([{}, {}]))
-    with pytest.raises(InputError, match="cannot read the archive"):
+    with pytest.raises(InputError, match="holds pickled Python objects"):
         load(tmp_path, files="all.npz", unit_um=1)
 
 

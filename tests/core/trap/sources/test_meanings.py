@@ -122,3 +122,33 @@ def test_weights_are_saved_and_checked(tmp_path):
         frames(1, rf={"RF_outer": 0})
     with pytest.raises(InputError, match="no electrode 'RF_c'"):
         survey_trap(frames(1, rf={"RF_c": 1}))
+
+
+@pytest.mark.parametrize("order", [(3, 2, 1, 0), (2, 1, 0, 3), (0, 2, 1, 3)])
+@pytest.mark.parametrize("unit", [" (um)", " [UM]", "（µm）"])
+def test_headings_say_which_column_is_which_axis(tmp_path, order, unit):
+    titles = np.array([f"x{unit}", f"y{unit}", f"z{unit}", "V"])[list(order)]
+    table = np.column_stack([POINTS, RF[:, 0]])[:, order]
+    path = tmp_path / "RF.csv"
+    np.savetxt(path, table, delimiter=",", header=",".join(titles), comments="", encoding="utf-8")
+    setup = Setup.from_dict({"trap": {"kind": "potentials", "files": "RF.csv"}}, tmp_path)
+    assert survey_trap(setup).height / UM == pytest.approx(HEIGHT, abs=0.01)
+
+
+def test_a_sweep_of_something_else_is_named_as_that(tmp_path):
+    titles = ",".join(f"es.V (V) @ delta={value}" for value in range(3))
+    (tmp_path / "f.csv").write_text(f"% Length unit,mm\n% x,y,z,{titles}\n0,0,0,1,2,3\n")
+    with pytest.raises(InputError, match="a sweep of delta, and name no electrodes"):
+        survey_trap(Setup.from_dict({"trap": {"kind": "potentials", "files": "f.csv"}}, tmp_path))
+
+
+def test_pickled_objects_are_named_and_not_loaded(tmp_path):
+    with pytest.raises(InputError, match="notes holds pickled Python objects"):
+        survey_trap(exported(tmp_path, {"RF": RF[:, 0], "notes": {"mesh": "fine"}}))
+
+
+def test_a_column_with_two_electrodes_at_one_volt_is_refused(tmp_path):
+    titles = "V (V) @ A=1 B=0 C=0,V (V) @ A=0 B=1 C=1"
+    (tmp_path / "f.csv").write_text(f"% Length unit,mm\n% x,y,z,{titles}\n0,0,0,1,2\n")
+    with pytest.raises(InputError, match="whose potential column 5"):
+        survey_trap(Setup.from_dict({"trap": {"kind": "potentials", "files": "f.csv"}}, tmp_path))

@@ -73,3 +73,8 @@ def test_the_golden_gate_table_gives_its_published_inverse(shared):
     trap = load(folder / "multipole_coeffs.txt", rf_multipoles={"Y22": 7.6})
     published = np.loadtxt(folder / "multipole_voltages.txt", skiprows=1)
     assert pure_volts(trap.dc(CENTRE, 2)[0], MM) == pytest.approx(published, abs=1e-3)
+
+
+def test_bare_numbers_are_refused_with_what_they_may_be(table):
+    with pytest.raises(InputError, match=r"headings Y1-1.*may be a control file"):
+        table("-1.5\n16.4\n-2.3\n")
