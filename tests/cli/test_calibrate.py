@@ -130,3 +130,10 @@ def test_a_trap_that_could_not_undo_its_errors_is_refused_before_any_shot(cli):
     assert "allow more with xy_mhz2" in refused.err
     assert not Path("table.journal").exists()
     assert cli(*run, EXAMPLES / "five_wire.toml").status == 0
+
+
+def test_columns_are_named_on_the_command_line(cli):
+    Path("bare.dat").write_text("-50 2.78\n0 2.8\n50 2.82\n0 1.0\n")
+    columns = "--column", "1=C3 (mV)", "--column", "2=frequency (MHz)"
+    table = cli("calibrate", "fit", "bare.dat", "--ion", 0, *columns, "--band-mhz", 2, 3, "--json")
+    assert table.json["table"][0]["hz_per_v"] == pytest.approx(4e5, rel=1e-3)

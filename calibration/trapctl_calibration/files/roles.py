@@ -55,7 +55,8 @@ def read_results(
     warnings = [warning] if unused else []
     if not any(map(_has_offsets, (sheet for sheet, _ in sheets.values()))):
         fixed = [s for s in runs[paths[0]].fixed if _is_in(s, "V") and s.cells() != [0.0]]
-        if names := listed(s.name for s in fixed if not headings.is_monitor(s.name)):
+        doubtful = (s.name for s in fixed if s.name not in labels.columns)
+        if names := listed(name for name in doubtful if not headings.is_monitor(name)):
             warnings.append(
                 f"no voltage was scanned or differs among the files, so {names} counts as part "
                 "of the operating point. If it is an offset, name it with --electrode."

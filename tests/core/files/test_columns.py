@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from openpyxl import Workbook
 
-from trapctl import InputError
+from trapctl import InputError, Setup
 from trapctl.files.columns import read_columns
 from trapctl.files.headings import Quantity, scale_of
 from trapctl.files.sheets import read_sheet
@@ -193,3 +193,11 @@ def test_a_column_with_another_name_is_not_guessed_at(tmp_path, text, wanted, me
     (tmp_path / "sheet.csv").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         read_columns(tmp_path / "sheet.csv", wanted)
+
+
+def test_a_setup_names_the_columns_of_its_file(tmp_path):
+    (tmp_path / "scope.csv").write_text("TIME,CH1,CH2\n0,1,0\n1,1,0.6\n2,1,0.9\n3,1,1\n")
+    columns = {"TIME": "time (us)", "CH2": "response"}
+    measured = {"kind": "measured", "file": "scope.csv", "columns": columns}
+    found = Setup.from_dict({"dac": {"filter": measured}}, tmp_path).dac.filter
+    assert (found.time_us, found.response) == (pytest.approx((0, 1, 2, 3)), (0, 0.6, 0.9, 1))
