@@ -36,7 +36,12 @@ def table_figure(table: Table, other: Table | None = None) -> Figure:
     figure = new_figure(9, 7.5 if changes else 5.5)
     first, *middle, last = figure.subplots(3 if changes else 2)
     _draw_entries(first, names, values, "Frequency per volt, with 2σ error bars")
-    first.legend(fontsize="small", ncols=4)
+    if values:
+        first.legend(fontsize="small", ncols=4)
+    else:
+        note = "No voltage was offset, so there are no entries."
+        first.text(0.5, 0.5, note, ha="center", transform=first.transAxes)
+        first.set_axis_off()
     for axes in middle:
         _draw_entries(axes, names, changes, title)
     _draw_residuals(last, table)
@@ -83,5 +88,5 @@ def _draw_residuals(axes: Axes, table: Table) -> None:
         axes.legend(fontsize="small")
     if stated:
         axes.axhspan(-2, 2, color="0.92", zorder=0)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(title="Residuals", xlabel="reading", ylabel="σ" if stated else "Hz")
