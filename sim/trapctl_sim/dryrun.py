@@ -6,11 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from trapctl import InputError, Program, Setup, Waveform, compile_program
+from trapctl import InputError, Program, Setup, UnreachableError, Waveform, compile_program
 from trapctl.arrays import Complexes, Floats
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.files.spec import Spec
-from trapctl.hardware.limits import check_playable
+from trapctl.hardware.artiq.throughput import check_keeps_up
+from trapctl.hardware.limits import check_limits
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.cautions import cautions
 from trapctl.model.ideal import ideal_hamiltonian
@@ -67,7 +68,7 @@ def dry_run(
 def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:
     """The physics sees the codes and the apparatus alone. The rest of the waveform judges it."""
     codes = waveform.codes
-    check_playable(codes, apparatus.wiring)
+    check_limits(codes, apparatus.wiring)
     playback = Playback(apparatus, codes.idle)
     hamiltonian, drive = playback.hamiltonian(codes), Drive(playback, codes, noise)
     warnings = dict.fromkeys([*_known_warnings(waveform, apparatus), *cautions(playback, codes)])
@@ -99,13 +100,17 @@ def report_on(
 
 
 def _known_warnings(waveform: Waveform, apparatus: Apparatus) -> tuple[str, ...]:
-    if waveform.setup_fingerprint == apparatus.fingerprint:
-        return waveform.warnings
-    return (
-        *waveform.warnings,
-        "The waveform was compiled for other hardware than this setup's. "
-        "If that is not intended, compile it again with this setup.",
-    )
+    warnings = list(waveform.warnings)
+    if waveform.setup_fingerprint != apparatus.fingerprint:
+        warnings.append(
+            "The waveform was compiled for other hardware than this setup's. "
+            "If that is not intended, compile it again with this setup."
+        )
+    try:
+        check_keeps_up(waveform.codes, apparatus.wiring)
+    except UnreachableError as refusal:
+        warnings.append(f"This run takes every code to arrive in time, but {refusal}")
+    return tuple(warnings)
 
 
 def _with_states(program: Program, states: States | None) -> tuple[Program, Complexes | None]:

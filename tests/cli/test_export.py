@@ -24,6 +24,19 @@ def test_hom_is_exported_exactly_as_the_dry_run_plays_it(cli, tmp_path, model, b
     assert (played(crate, setup, codes, start) == every_tick(codes)).all()
 
 
+def test_a_stored_waveform_that_the_crate_cannot_play_is_dry_run_with_a_warning(cli, tmp_path):
+    text = (EXAMPLES / "rack_fastino.toml").read_text("utf-8")
+    (tmp_path / "one_lane.toml").write_text(text.replace("= 195", "= 900\nlanes = 1"), "utf-8")
+    cli("compile", EXAMPLES / "hom.toml", "--setup", EXAMPLES / "rack_fastino.toml", "-o", "a.h5")
+    report = cli("dry-run", "a.h5", "--setup", "one_lane.toml", "--json").json
+    assert report["infidelity"] < 1e-3
+    assert "RTIOUnderflow" in " ".join(report["warnings"])
+    refusal = cli(
+        "export", "a.h5", "--setup", "one_lane.toml", "--format", "fastino", "-o", "a.npz"
+    )
+    assert (refusal.status, "RTIOUnderflow" in refusal.err) == (2, True)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -13,6 +13,17 @@ from trapctl.units import MHZ, US
 
 
 def check_playable(codes: Codes, wiring: Wiring) -> None:
+    """Refuse what `check_limits` refuses, and codes with which an ARTIQ crate would not keep up.
+
+    Args:
+        codes: The waveform.
+        wiring: The lab, with its lines in the order of the waveform's columns.
+    """
+    check_limits(codes, wiring)
+    check_keeps_up(codes, wiring)
+
+
+def check_limits(codes: Codes, wiring: Wiring) -> None:
     """Refuse codes that were made for other DACs, or that break a limit of this wiring.
 
     Args:
@@ -33,7 +44,6 @@ def check_playable(codes: Codes, wiring: Wiring) -> None:
     for instrument, columns in wiring.columns.items():
         with located(f"instrument {instrument.name}"):
             _check_instrument(codes, instrument, columns)
-    check_keeps_up(codes, wiring)
 
 
 def _check_instrument(codes: Codes, instrument: Instrument, columns: list[int]) -> None:
