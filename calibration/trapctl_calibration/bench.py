@@ -35,10 +35,10 @@ class Bench:
 
     def holding(self, row: Ints, duration: float = 0.0) -> Waveform:
         """A waveform that keeps the codes `row` (C,), for the whole ticks nearest `duration`."""
-        wiring, omega = self.nominal.wiring, tuple(self.program.omega.tolist())
+        wiring, start = self.nominal.wiring, self.nominal.start
         hold = Segment.hold(row, max(1, round(duration / wiring.tick)))
         codes = Codes(wiring.tick, wiring.outputs, (hold,))
-        rest = Layer(codes.duration, omega, omega, (), (), (0.0,) * len(omega))
+        rest = Layer.between(start, start, codes.duration)
         program = self.program.model_copy(update={"steps": ()})
         return Waveform(codes, program, Schedule((rest,)), self.nominal.fingerprint)
 

@@ -42,8 +42,9 @@ class Slope:
 
 def operating_point(apparatus: Apparatus, idle: Floats, omega: Floats) -> Ints:
     """The codes (C,) that the compiler would hold for the frequencies `omega` (N,)."""
-    solver = VoltageSolver(apparatus, idle)
-    return round_hold(solver.trap, apparatus.wiring, solver.solve(np.square(omega)[None])[0])
+    resting, held = (apparatus.start.with_omega(range(len(one)), one) for one in (idle, omega))
+    volts = VoltageSolver(apparatus, resting).solve(np.square(omega)[None])[0]
+    return round_hold(apparatus, held, volts)
 
 
 def check_correctable(belief: Belief, idle: Floats) -> None:
@@ -76,7 +77,7 @@ def safe_offsets(apparatus: Apparatus, row: Ints) -> Ints:
     wells = apparatus.settled(trials)
     omega = np.sqrt(wells.omega_squared)
     shifts = np.abs(omega[1:] - omega[0]).max(axis=1) / MAX_SHIFT
-    moves = np.linalg.norm(wells.offsets[1:] - wells.offsets[0], axis=-1).max(axis=1) / MAX_MOVE
+    moves = np.linalg.norm(wells.positions[1:] - wells.positions[0], axis=-1).max(axis=1) / MAX_MOVE
     volts = _TRIAL_VOLTS / np.maximum(np.maximum(shifts, moves), _TRIAL_VOLTS / MAX_OFFSET)
     codes = np.maximum(volts // np.abs(wiring.volts_per_code), 1).astype(int)
     low, high = wiring.code_range

@@ -64,10 +64,10 @@ def visits_of(program: Program) -> Visits:
     layers = ideal_schedule(program).layers
     for layer in layers:
         for operation in layer.operations:
-            if len(operation.ions) == 2 and (omega := _meeting(layer, *operation.ions)):
-                first, second = operation.ions
+            if len(operation.modes) == 2 and (omega := _meeting(layer, *operation.modes)):
+                first, second = operation.modes
                 ramp = getattr(program.steps[operation.step - 1], "ramp_us", None)
-                key = frozenset(operation.ions), round(omega / ANGULAR_KHZ)
+                key = frozenset(operation.modes), round(omega / ANGULAR_KHZ)
                 gates.setdefault(key, Gate((first, second), omega, layer.omega, ramp))
     memories = dict.fromkeys([layers[0].omega, *(layer.omega_end for layer in layers)])
     rests = (omega for layer in layers for omega in _long_rests(layer))
@@ -88,16 +88,16 @@ def distinct(omegas: Iterable[Floats]) -> tuple[Floats, ...]:
 
 def _long_rests(layer: Layer) -> Iterator[Floats]:
     """The frequencies (N,) wherever none of them changes for long."""
-    edges = {0.0, layer.duration, *(m.start for m in layer.moves), *(m.end for m in layer.moves)}
+    edges = {0.0, layer.duration, *(m.start for m in layer.tracks), *(m.end for m in layer.tracks)}
     for start, end in pairwise(sorted(edges)):
         middle = (start + end) / 2
-        if end - start > LONG_HOLD and not any(m.start < middle < m.end for m in layer.moves):
+        if end - start > LONG_HOLD and not any(m.start < middle < m.end for m in layer.tracks):
             yield np.sqrt(layer.omega_squared(np.array([middle]))[0])
 
 
 def _meeting(layer: Layer, first: int, second: int) -> float | None:
     """The frequency at which two ions rest together the longest, to the kilohertz."""
-    moves = [move for move in layer.moves if move.ion in (first, second)]
+    moves = [move for move in layer.tracks if move.mode in (first, second)]
     edges = sorted({0.0, layer.duration, *(m.start for m in moves), *(m.end for m in moves)})
     for start, end in sorted(pairwise(edges), key=lambda span: span[0] - span[1]):
         omega = np.sqrt(layer.omega_squared(np.array([(start + end) / 2]))[0, [first, second]])

@@ -12,8 +12,10 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated, misplaced_jets, stray_jets
 from trapctl.setup.table import Observable
 from trapctl.trap import jets
+from trapctl.trap.coulomb import COULOMB
 from trapctl.trap.crystal import Crystal, IonsLostError, find_crystal
 from trapctl.trap.local import LocalTrap
+from trapctl.trap.response import Response
 from trapctl.units import ANGULAR_HZ, NM
 from trapctl_calibration.parameters import Parameters
 
@@ -131,7 +133,7 @@ class Predictor:
         for first in range(0, len(rows), batch):
             volts, places = rows[first : first + batch], points[first : first + batch]
             distinct, inverse = np.unique(places.reshape(-1, 3), axis=0, return_inverse=True)
-            trap = replace(self._nominal, sites=distinct).local_trap()
+            trap = self._nominal.expand(distinct)
             for row, place, own in zip(volts, places, inverse.reshape(len(volts), -1), strict=True):
                 dc = trap.dc[own] @ row + trap.background[own]
                 self._series[row.tobytes()] = place, dc, trap.rf[own]
@@ -140,7 +142,7 @@ class Predictor:
         """Every observable (R, N, 4)."""
         squares, coupling, axes = wells.omega_squared, wells.coupling, self._nominal.axes
         for place in np.argwhere(~(squares > 0))[:1]:
-            raise IonsLostError(int(place[-1]))
+            raise IonsLostError(f"ion {place[-1]} is lost: these voltages do not confine it.")
         # The other ions' modes push a normal mode away from their own.
         gaps = squares[..., None] - squares[..., None, :]
         blur = 4 * squares[..., None] * _UNRESOLVED**2
@@ -159,33 +161,41 @@ class Predictor:
         apart = positions - positions[rows, ions, None]
         squares = np.sum(apart**2, axis=-1, keepdims=True)
         squares[rows, ions] = np.inf
-        strength = nominal.species.coulomb_strength / squares**1.5
+        ratios = wells.trap.charge_to_mass
+        strength = COULOMB * wells.trap.charges[:, None] / squares**1.5
 
         def pull(vectors: Floats) -> Floats:
             along = np.sum(apart * vectors[:, None], axis=-1, keepdims=True)
             return np.asarray(strength * (3 * along * apart / squares - vectors[:, None]))
 
-        mode = wells.mode.direction[settings, ions]
+        mode = np.vecdot(wells.local_modes.in_phase(0)[..., None, :], nominal.axes.mT)[
+            settings, ions
+        ]
         curvature = np.sum(pull(mode) * mode[:, None], axis=-1, keepdims=True)
         per_square = (observables == 0) / (2 * tau * np.sqrt(wells.omega_squared[settings, ions]))
         by_distance = -3 * per_square[:, None, None] * curvature * apart / squares
         by_distance[rows, ions] = -by_distance.sum(axis=1)
-        by_place = pull(jets.tensor(own, 1)) - nominal.species.charge_to_mass * by_distance
+        by_place = pull(jets.tensor(own, 1)) - ratios[ions, None, None] * by_distance
+        by_place *= ratios[:, None]
         weights = jets.contraction((yielding @ by_place[..., None])[..., 0])
         weights[rows, ions] += own
         return jets.unshifted(weights, positions - nominal.sites)
 
     def _own_weights(self, wells: Crystal) -> Floats:
         """(R, N, 4, 35): how each observable changes with the static jet at its own ion."""
-        nominal, axes, size = self._nominal, self._nominal.axes, len(jets.EXPONENTS)
-        one_channel_for_each_entry = np.broadcast_to(np.eye(size), (len(axes), size, size))
-        trap = replace(nominal.local_trap(), dc=one_channel_for_each_entry)
-        by_square, _ = replace(wells, trap=trap, offsets=0 * wells.offsets).response(wells.mode)
-        frequency = by_square / (2 * tau * np.sqrt(wells.omega_squared))[..., None]
+        axes, response, mode = self._nominal.axes, Response(wells), wells.local_modes.in_phase(0)
+        per_square = 1 / (2 * tau * np.sqrt(wells.omega_squared))[..., None]
+        by_curvature, by_position = (
+            np.einsum("...a,...b,...abk->...k", mode, mode, slopes) * per_square
+            for slopes in (response.stiffness_by_curvature, response.stiffness_by_position)
+        )
         along_z = np.broadcast_to(axes[:, 2:], (*wells.offsets.shape[:-1], 1, 3))
-        directions = np.concatenate([along_z, axes[:, :2] @ wells.compliance], axis=-2)
-        by_gradient = -nominal.species.charge_to_mass * directions @ np.linalg.inv(wells.stiffness)
-        return np.concatenate([frequency[..., None, :], jets.contraction(by_gradient)], axis=-2)
+        by_place = [by_position[..., None, :], along_z, axes[:, :2] @ wells.compliance]
+        weights = jets.contraction(
+            -np.concatenate(by_place, axis=-2) @ np.linalg.inv(wells.stiffness)
+        )
+        weights[..., 0, jets.size(1) : jets.size(2)] += by_curvature
+        return np.asarray(weights * wells.trap.charge_to_mass[:, None, None])
 
 
 def _settle(trap: LocalTrap) -> Crystal:

@@ -8,6 +8,7 @@ import numpy as np
 from trapctl import UnreachableError
 from trapctl.arrays import Floats
 from trapctl.setup.table import Entry, Hold, Mode, Model, Trim
+from trapctl.trap.response import Response
 from trapctl_calibration.belief import Belief, volts_of
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.parameters import WIDTHS
@@ -99,7 +100,7 @@ def _expected(belief: Belief, idle: Floats) -> Floats:
         wells = nominal.settled(nominal.wiring.volts(operating_point(nominal, omega, omega)))
     except UnreachableError:
         wells = nominal.settled(idle)
-    by_square, _ = wells.response(wells.mode)
+    by_square = Response(wells).tuning(wells.local_modes.vectors[:, ::3])
     return np.asarray(by_square / (2 * tau * np.sqrt(wells.omega_squared))[:, None])
 
 

@@ -171,7 +171,7 @@ def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> 
     design, misses = [], []
     for angle, routes in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
         waveform, hold = probe.turning(angle)
-        passive = probe.playback.hamiltonian(waveform.codes).propagator(omega, omega).ladder()[0]
+        passive = probe.playback.idle_map(waveform.codes).ladder()[0]
         for start, end in routes:
             ion, readout = gate.ions[start], gate.ions[end]
             reference = float(omega[readout] / tau)

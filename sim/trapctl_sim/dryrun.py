@@ -43,8 +43,8 @@ def dry_run(
     A program is compiled for that lab first. With `ideal` there is no trap and no DAC: the program
     is scheduled for perfect control, and the ions follow ω(t) exactly.
 
-    `states` replaces the program's inputs. It is a list that gives each ion a state, as in a
-    program, or its Fock amplitudes. The TDSE solver also takes one array with an axis for each ion.
+    `states` replaces the program's inputs. It is a list that gives each well a state, as in a
+    program, or its Fock amplitudes. The TDSE solver also takes one array with an axis for each.
     """
     if not isinstance(source, Waveform | Program):
         raise InputError(
@@ -71,7 +71,8 @@ def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:
     check_limits(codes, apparatus.wiring)
     playback = Playback(apparatus, codes.idle)
     hamiltonian, drive = playback.hamiltonian(codes), Drive(playback, codes, noise)
-    warnings = dict.fromkeys([*_known_warnings(waveform, apparatus), *cautions(playback, codes)])
+    doubts = cautions(hamiltonian, codes, apparatus, waveform.schedule.start)
+    warnings = dict.fromkeys([*_known_warnings(waveform, apparatus), *doubts])
     return Run(hamiltonian, waveform.schedule, waveform.program, drive, tuple(warnings))
 
 
@@ -101,7 +102,8 @@ def report_on(
 
 def _known_warnings(waveform: Waveform, apparatus: Apparatus) -> tuple[str, ...]:
     warnings = list(waveform.warnings)
-    if waveform.setup_fingerprint != apparatus.fingerprint:
+    same_chip = waveform.reference_chip in (None, apparatus.reference_chip)
+    if waveform.setup_fingerprint != apparatus.fingerprint or not same_chip:
         warnings.append(
             "The waveform was compiled for other hardware than this setup's. "
             "If that is not intended, compile it again with this setup."
@@ -121,17 +123,21 @@ def _with_states(program: Program, states: States | None) -> tuple[Program, Comp
     if isinstance(states, np.ndarray):
         entangled = states.astype(complex) if states.ndim > 1 else None
         states = [states] if entangled is None else _marginal_amplitudes(entangled)
-    if len(states) != len(program.ions):
+    wells = program.all_wells
+    if len(states) != len(wells):
+        what = "ions" if len(wells) == len(program.ions) else "wells"
         raise InputError(
-            f"the states are those of {len(states)} ions, but the program has {len(program.ions)}. "
-            "Give a list with a state for each ion, or an array with an axis for each."
+            f"the states are those of {len(states)} {what}, but the program has {len(wells)}. "
+            "Give a list with a state for each, or an array with an axis for each."
         )
-    ions = [
-        ion.model_dump() | {"state": _as_table(state)}
-        for ion, state in zip(program.ions, states, strict=True)
-    ]
-    checked = Program.from_dict({"ion": ions})
-    return program.model_copy(update={"ions": checked.ions}), entangled
+    given = {well.ions[0]: _as_table(state) for well, state in zip(wells, states, strict=True)}
+    written = program.model_copy(update={"steps": ()}).to_dict()
+    for well in written.get("well", ()):
+        well["state"] = given.pop(well["ions"][0])
+    for ion, state in given.items():
+        written["ion"][ion]["state"] = state
+    checked = Program.from_dict(written)
+    return program.model_copy(update={"ions": checked.ions, "wells": checked.wells}), entangled
 
 
 def _as_table(state: object) -> object:

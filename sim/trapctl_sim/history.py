@@ -1,28 +1,19 @@
 """A run as time goes by."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
 from trapctl.schedule.layers import Schedule
 
 
 def cut(hamiltonian: Hamiltonian, times: Floats) -> Iterator[Hamiltonian]:
-    """The parts that end at each of the rising `times`, and there count X from the well's bottom.
-
-    Voltages move a well by a few nanometres, which would otherwise read as phonons.
-    """
-    rest = hamiltonian.rest_start
-    for start, end in pairwise([0.0, *times.tolist()]):
-        part = hamiltonian.between(start, end)
-        bottom = _bottom(part.intervals[-1]) if part.intervals else rest
-        yield replace(part, rest_start=rest, rest_end=bottom)
-        rest = bottom
+    """The parts of `hamiltonian` that end at each of the rising `times`."""
+    return (hamiltonian.between(start, end) for start, end in pairwise([0.0, *times.tolist()]))
 
 
 def maps_until(hamiltonian: Hamiltonian, omega: Floats, times: Floats) -> Iterator[AffineMap]:
@@ -56,7 +47,8 @@ def frequencies(
         played = interval.omega_squared.reshape(len(durations), -1)
         values = np.c_[middles, played, schedule.omega_squared(middles)]
         # Only the mean of a pair of slices is a value of ω²: see `Interval`.
-        firsts = np.arange(0, len(durations), interval.durations.shape[1] if smoothed else 2)
+        size = max(2, interval.durations.shape[1] if smoothed else 2)
+        firsts = np.arange(0, len(durations), size)
         spans = np.add.reduceat(durations, firsts)[:, None]
         kept = spans[:, 0] > 0
         means = np.add.reduceat(values * durations[:, None], firsts)[kept] / spans[kept]
@@ -67,10 +59,3 @@ def frequencies(
     table = np.concatenate(rows)
     achieved, scheduled = np.split(np.sqrt(np.maximum(table[:, 1:], 0)), 2, axis=1)
     return table[:, 0], achieved, scheduled
-
-
-def _bottom(interval: Interval) -> Floats:
-    """The equilibrium (N,) in the last slice."""
-    last = np.flatnonzero(interval.durations[-1])[-1]
-    stiffness = np.diag(interval.omega_squared[-1, last]) + interval.coupling[-1]
-    return np.linalg.solve(stiffness, interval.acceleration[-1, last])

@@ -1,14 +1,16 @@
 """From a run to its report."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats
 from trapctl.errors import InputError
-from trapctl.model.moments import Spread, rotation_angles
+from trapctl.model.moments import Spread
 from trapctl.model.states import fock_amplitudes
 from trapctl_sim.fidelity import after_phases, infidelity
+from trapctl_sim.fidelity.leaks import SLIGHT_LEAK
+from trapctl_sim.final import ion_reports, mode_reports
 from trapctl_sim.noise import average_noise
 from trapctl_sim.noise.unpublished import unpublished
 from trapctl_sim.noise.wavefunction import average_solution
@@ -20,9 +22,9 @@ from trapctl_sim.populations import (
     mean_phonons,
 )
 from trapctl_sim.reduced import ModeState
-from trapctl_sim.report import IonReport, Report, Solver
+from trapctl_sim.report import Report, Solver
 from trapctl_sim.run import Drive, Run
-from trapctl_sim.shares import gate_reports, ion_shares
+from trapctl_sim.shares import gate_reports
 from trapctl_sim.tdse.estimate import anharmonic_error
 from trapctl_sim.tdse.solver import solve
 from trapctl_sim.tdse.terms import played_terms
@@ -52,8 +54,7 @@ def judge(run: Run, solver: Solver = "harmonic") -> Report:
             "the harmonic solver takes one state for each ion. For a joint array, "
             "use solver='tdse'."
         )
-    spread = Spread.of(run.states)
-    report = _harmonic(run, spread) if solver == "harmonic" else _tdse(run, spread)
+    report = _harmonic(run) if solver == "harmonic" else _tdse(run)
     if run.drive is None:
         return report
     report = replace(report, usage=usage(run.drive.codes, run.drive.playback.apparatus.wiring))
@@ -62,68 +63,71 @@ def judge(run: Run, solver: Solver = "harmonic") -> Report:
     return _with_noise(report, run, run.drive)
 
 
-def _harmonic(run: Run, spread: Spread) -> Report:
+def _harmonic(run: Run) -> Report:
     whole = infidelity(run.error, run.states)
     turned = after_phases(run.actual, run.target, run.states)
-    modes = (ModeState.after(run.actual, run.states, spread, j) for j in range(len(run.states)))
+    spread, count = Spread.of(run.all_states), len(run.states)
+    modes = (ModeState.after(run.whole, run.all_states, spread, mode) for mode in range(count))
+    means = mean_phonons(run.whole, spread)[:count]
     rough = (
         "The error is too large for its expansion, so the estimated infidelity is rough. "
         "The gates' shares show where it comes from."
     )
     return Report(
-        infidelity=whole.value,
-        infidelity_after_phases=min(whole.value, turned.value),
-        exact=whole.exact and turned.exact,
+        infidelity=run.with_leak(whole.value),
+        infidelity_after_phases=run.with_leak(min(whole.value, turned.value)),
+        # A leak and a unitary error are taken as independent, which is exact if either is slight.
+        exact=whole.exact and turned.exact and min(run.leak, whole.value) < SLIGHT_LEAK,
         solver="harmonic",
         duration=run.hamiltonian.duration,
-        ions=_ions(run, spread, mean_phonons(run.actual, spread), [*map(level_populations, modes)]),
-        gates=gate_reports(run, spread),
-        populations=joint_populations(run.actual, run.states),
+        ions=ion_reports(run, means, [*map(level_populations, modes)]),
+        modes=tuple(mode_reports(run)),
+        gates=gate_reports(run),
+        populations=_joint_populations(run),
         warnings=(*run.warnings, *([rough] if not whole.exact and whole.value > _ROUGH else [])),
         run=run,
     )
 
 
-def _tdse(run: Run, spread: Spread) -> Report:
-    terms = played_terms(run.hamiltonian, run.drive.playback.apparatus) if run.drive else None
-    given = _amplitudes(run) if run.entangled is None else run.entangled
-    solution = solve(run.hamiltonian, terms, run.schedule, given)
+def _joint_populations(run: Run) -> dict[tuple[int, ...], float]:
+    if run.leak < SLIGHT_LEAK:
+        return joint_populations(run.actual, run.states)
+    traced: dict[tuple[int, ...], float] = defaultdict(float)
+    for outcome, chance in joint_populations(run.whole, run.all_states).items():
+        traced[outcome[: len(run.states)]] += chance
+    return likeliest(traced)
+
+
+def _tdse(run: Run) -> Report:
+    apparatus = run.drive.playback.apparatus if run.drive else None
+    terms = played_terms(run.hamiltonian, apparatus, run.schedule.start) if apparatus else None
+    given = [*map(fock_amplitudes, run.states)] if run.entangled is None else run.entangled
+    solution = solve(run.computing, terms, run.schedule, given, run.bases[0], run.actual)
     numbers, chances = solution.final.basis.occupations, np.abs(solution.final.amplitudes) ** 2
     levels = [solution.final.populations(ion)[:LEVELS].tolist() for ion in range(len(run.states))]
     top = np.argsort(-chances)[:_LISTED_OUTCOMES]
+    leaked = (
+        f"Phonons that pass to other modes cost {run.leak:.1e}. The infidelity includes that, but "
+        "the wavefunction and its populations do not."
+    )
     return Report(
-        infidelity=float(solution.infidelity),
-        infidelity_after_phases=float(solution.infidelity_after_phases),
-        exact=True,
+        infidelity=run.with_leak(float(solution.infidelity)),
+        infidelity_after_phases=run.with_leak(float(solution.infidelity_after_phases)),
+        exact=min(run.leak, solution.infidelity) < SLIGHT_LEAK,
         solver="tdse",
         duration=run.hamiltonian.duration,
-        ions=_ions(run, spread, chances @ numbers, [tuple(own) for own in levels]),
-        gates=gate_reports(run, spread),
+        ions=ion_reports(run, chances @ numbers, [tuple(own) for own in levels]),
+        modes=tuple(mode_reports(run)),
+        gates=gate_reports(run),
         populations=likeliest({tuple(numbers[k].tolist()): float(chances[k]) for k in top}),
-        warnings=(*run.warnings, *solution.warnings),
+        warnings=(*run.warnings, *solution.warnings, *[leaked] * (run.leak > SLIGHT_LEAK)),
         tdse=solution,
         run=run,
     )
 
 
-def _ions(
-    run: Run, spread: Spread, means: Floats, levels: list[tuple[float, ...]]
-) -> tuple[IonReport, ...]:
-    phases = rotation_angles(run.actual @ run.target.inverse())
-    rows = np.c_[means, phases, run.schedule.tracked_phases, ion_shares(run, spread)].tolist()
-    return tuple(
-        IonReport(mean, own, *rest) for own, (mean, *rest) in zip(levels, rows, strict=True)
-    )
-
-
-def _amplitudes(run: Run) -> list[Complexes]:
-    return [fock_amplitudes(state) for state in run.states]
-
-
 def _with_anharmonic_estimate(report: Report, run: Run, drive: Drive) -> Report:
-    left_out = anharmonic_error(
-        run.hamiltonian, drive.playback.apparatus, run.schedule.omega_start, _amplitudes(run)
-    )
+    left_out = anharmonic_error(run, drive.playback.apparatus)
     report = replace(report, anharmonic_infidelity=float(left_out))
     if left_out <= max(report.infidelity, _NOTABLE):
         return report
@@ -149,6 +153,11 @@ def _with_noise(report: Report, run: Run, drive: Drive) -> Report:
         noisy = average_noise(run, drive.noise)
     else:
         noisy = average_solution(run, report.tdse, drive.noise)
+    noisy = replace(
+        noisy,
+        infidelity=run.with_leak(noisy.infidelity),
+        infidelity_after_phases=run.with_leak(noisy.infidelity_after_phases),
+    )
     return replace(
         report,
         infidelity=noisy.infidelity,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from math import pi
 from typing import TYPE_CHECKING, Any, Literal
 
-from trapctl.units import US
+from trapctl.units import MHZ, UM, US
 
 if TYPE_CHECKING:
     from trapctl_sim.noise import NoisyRun
@@ -17,7 +17,7 @@ Solver = Literal["harmonic", "tdse"]
 
 @dataclass(frozen=True)
 class IonReport:
-    """One ion's mode at the end of the run."""
+    """One ion at the end of the run, with its computing mode. The ions of a well share theirs."""
 
     mean_phonons: float
     populations: tuple[float, ...]
@@ -28,6 +28,24 @@ class IonReport:
     """The φ of a rotation that the mode is meant to keep, for the lab to absorb."""
     share: float
     """Its part of the harmonic infidelity, from 0 to 1."""
+    position: tuple[float, ...] = ()
+    """Its x, y and z. An ideal run has no height."""
+
+
+@dataclass(frozen=True)
+class ModeReport:
+    """One mode at the end. A computing mode is a well's own, and any other a normal mode."""
+
+    name: str
+    ions: tuple[int, ...]
+    axis: str
+    """The chip's axis that is nearest its motion."""
+    computing: bool
+    """Whether it carries a state. All others start in the vacuum, and are traced out."""
+    frequency: float
+    """In Hz."""
+    added_quanta: float
+    """Its mean phonon number, less that of its target."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +88,7 @@ class Report:
     """What a run did to the ions."""
 
     infidelity: float
-    """1 − |⟨target|final⟩|² over all ions, with every phase included."""
+    """1 − ⟨target|ρ|target⟩ over all computing modes, with every phase included."""
     infidelity_after_phases: float
     """The same after the best rotation of each mode."""
     exact: bool
@@ -93,6 +111,8 @@ class Report:
     """The final wavefunction and the solver's own errors."""
     run: "Run | None" = field(default=None, repr=False)
     """The Hamiltonian and the maps behind the figures. There is none if the ions were lost."""
+    modes: tuple[ModeReport, ...] = ()
+    """All 3N, the computing modes first. An ideal run has only those."""
 
     def __str__(self) -> str:
         sigma = f" ± {self.noise.sigma:.1e}" if self.noise and self.noise.sigma else ""
@@ -113,6 +133,7 @@ class Report:
             "anharmonic_infidelity": self.anharmonic_infidelity,
             "populations": {",".join(map(str, n)): p for n, p in self.populations.items()},
             "ions": [_ion_dict(number, ion) for number, ion in enumerate(self.ions)],
+            "modes": [_mode_dict(mode) for mode in self.modes],
             "gates": [_gate_dict(gate) for gate in self.gates],
             "usage": self.usage and _usage_dict(self.usage),
             "noise": self.noise
@@ -141,6 +162,18 @@ def _ion_dict(number: int, ion: IonReport) -> dict[str, Any]:
         "phase_error_rad": ion.phase_error,
         "tracked_phase_rad": ion.tracked_phase,
         "share": ion.share,
+        "position_um": [value / UM for value in ion.position],
+    }
+
+
+def _mode_dict(mode: ModeReport) -> dict[str, Any]:
+    return {
+        "name": mode.name,
+        "ions": list(mode.ions),
+        "axis": mode.axis,
+        "computing": mode.computing,
+        "frequency_mhz": mode.frequency / MHZ,
+        "added_quanta": mode.added_quanta,
     }
 
 

@@ -7,29 +7,45 @@ from math import atan2, expm1
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.gaussian.channel import Channel
 from trapctl.gaussian.maps import AffineMap
+from trapctl.model.modes import mode_map
 from trapctl.model.moments import Spread, generator, homogeneous, rotation_angles
 from trapctl.schedule.layers import Layer
 from trapctl_sim.history import cut
+from trapctl_sim.populations import mean_phonons
 from trapctl_sim.report import GateReport
 from trapctl_sim.run import Run
 
 
-def ion_shares(run: Run, spread: Spread) -> Floats:
-    """(N,), summing to one. An error that joins two ions counts half for each."""
-    return _fractions(_variances(run.actual @ run.target.inverse(), run.target, spread))
+def mode_shares(run: Run) -> Floats:
+    """(M,), summing to one. An error of `run` that joins two modes counts half for each."""
+    spread = Spread.of(run.states)
+    variances = _variances(run.actual @ run.target.inverse(), run.target, spread)
+    return _fractions(variances + spread.leak_costs(*run.channel.own_leaks()).clip(0))
 
 
-def gate_reports(run: Run, spread: Spread) -> tuple[GateReport, ...]:
-    """Each gate beside its own target, acting on the state that ideal gates would hand it."""
-    schedule, reports = run.schedule, list[GateReport]()
+def layer_channels(run: Run) -> Iterator[Channel]:
+    """What each layer of `run` does to the computing modes, in the lab frame."""
+    known: dict[object, Channel] = {}
+    parts = cut(run.hamiltonian, np.append(run.schedule.edges[1:-1], np.inf))
+    for layer, part in zip(run.schedule.layers, parts, strict=True):
+        if (key := (part.intervals, layer.start, layer.end)) not in known:
+            known[key] = Channel.of(mode_map(part, layer.start, layer.end), len(run.states))
+        yield known[key]
+
+
+def gate_reports(run: Run) -> tuple[GateReport, ...]:
+    """Each gate of `run` beside its own target, on the state that ideal gates would hand it."""
+    schedule, reports, spread = run.schedule, list[GateReport](), Spread.of(run.states)
     so_far = AffineMap.identity(len(run.states))
-    parts = cut(run.hamiltonian, np.append(schedule.edges[1:-1], np.inf))
-    for index, (layer, played) in enumerate(zip(schedule.layers, parts, strict=True)):
-        actual = played.propagator(np.array(layer.omega), np.array(layer.omega_end))
+    for index, channel in enumerate(layer_channels(run)):
+        # A mode loses about the share 1 − det X of the phonons that it has.
+        leaks = np.abs(1 - np.linalg.det(channel.own_leaks()[0])) * mean_phonons(so_far, spread)
         target = schedule.layer_target(index)
-        error, so_far = actual @ target.inverse(), target @ so_far
-        reports += _layer_reports(layer, actual, error, _variances(error, so_far, spread))
+        error, so_far = channel.unitary @ target.inverse(), target @ so_far
+        variances = _variances(error, so_far, spread) + leaks
+        reports += _layer_reports(schedule.layers[index], channel.unitary, error, variances)
     shares = _fractions(np.array([report.infidelity for report in reports])).tolist()
     return tuple(replace(r, share=share) for r, share in zip(reports, shares, strict=True))
 
@@ -42,7 +58,7 @@ def _layer_reports(
         return
     blame = np.zeros((len(layer.operations), len(variances)))
     for row, operation in zip(blame, layer.operations, strict=True):
-        row[list(operation.ions)] = 1
+        row[list(operation.modes)] = 1
     # What happens to the idle ions meanwhile is laid on all of the layer's gates alike.
     blame[:, ~blame.any(axis=0)] = 1
     phases = rotation_angles(error)
@@ -50,10 +66,10 @@ def _layer_reports(
         yield GateReport(
             operation.step,
             operation.gate,
-            operation.ions,
-            _mixing_angle(actual.block(operation.ions)),
+            layer.ions_of(operation),
+            _mixing_angle(actual.block(operation.modes)),
             _mixing_angle(operation.map),
-            tuple(phases[list(operation.ions)].tolist()),
+            tuple(phases[list(operation.modes)].tolist()),
             -expm1(-own),
             0.0,
         )

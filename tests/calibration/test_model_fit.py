@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.calibration import true_slopes
 from trapctl import InputError, Setup
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_calibration import fit_measurements, plan_measurements
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.parameters import Parameters

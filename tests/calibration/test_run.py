@@ -13,7 +13,7 @@ from benchmarks.calibration import (
 )
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl.hardware.limits import check_playable
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
 from trapctl_calibration import calibrate, retrim
 from trapctl_drivers.lab import Counts, Exchange, Lab, Ramsey

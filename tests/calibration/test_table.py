@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from trapctl import InputError, Program, Setup, compile_program
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_calibration import Table
 from trapctl_calibration.files.journal import Journal
 from trapctl_sim import dry_run

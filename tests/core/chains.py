@@ -5,8 +5,9 @@ import numpy as np
 from trapctl import Program, Setup
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.gaussian.maps import AffineMap
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.ideal import ideal_hamiltonian
+from trapctl.model.modes import mode_map
 from trapctl.model.playback import Playback
 
 SAWTOOTH = (2.8, 2.4, 2.0, 1.6)
@@ -38,15 +39,29 @@ def mixing(theta_pi, ions=(0, 1), modes=2):
 
 def ideal_ladder(program):
     schedule = ideal_schedule(program)
-    return _rotating(ideal_hamiltonian(schedule, program), program.omega)
+    return _rotating(ideal_hamiltonian(schedule, program), schedule)
 
 
 def played_ladder(waveform, setup=None):
     playback = Playback(assemble(setup or Setup(), waveform.program), waveform.codes.idle)
-    return _rotating(playback.hamiltonian(waveform.codes), waveform.program.omega)
+    return _rotating(playback.hamiltonian(waveform.codes), waveform.schedule)
 
 
-def _rotating(hamiltonian, omega):
+def _rotating(hamiltonian, schedule):
     """(u, v, α) of a run that ends at the frequencies at which it starts."""
-    lab = hamiltonian.propagator(omega, omega)
+    omega = schedule.omega_start
+    lab = mode_map(hamiltonian, schedule.start, schedule.end).block(range(len(omega)))
     return (AffineMap.rotation(-omega * hamiltonian.duration) @ lab).ladder()
+
+
+def crystal(species, frequency_mhz, *steps, **keys):
+    """One well that holds an ion of each of `species`."""
+    well = {"ions": list(range(len(species))), "z_um": 0, "frequency_mhz": frequency_mhz, **keys}
+    ions = [{"species": name} for name in species]
+    return Program.from_dict({"ion": ions, "well": [well], "step": list(steps)})
+
+
+def journey(duration_us=None, z_um=131.4):
+    """One ion that carries a GKP state with Δ = 0.3 along the trap."""
+    move = {"gate": "move", "ions": 0, "z_um": z_um, "duration_us": duration_us}
+    return chain([2.6], move, state={"gkp": 0})

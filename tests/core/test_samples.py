@@ -7,7 +7,7 @@ import h5py
 import pytest
 
 from trapctl import InputError, Program, Setup, Waveform
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_sim import dry_run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -37,7 +37,7 @@ def test_version_1_of_a_setup_keeps_the_fingerprint_that_its_calibrations_carry(
 def test_version_1_of_a_waveform_opens_saves_and_plays(tmp_path):
     waveform = Waveform.load(SAMPLES / "waveform_v1.h5")
     assert waveform.checksum.startswith("de9a800d38df8001")
-    kinds = [move.profile.kind for layer in waveform.schedule.layers for move in layer.moves]
+    kinds = [move.profile.kind for layer in waveform.schedule.layers for move in layer.tracks]
     assert kinds == ["erf", "squeeze", "omega table", "b table"]
     waveform.save(tmp_path / "again.h5")
     assert Waveform.load(tmp_path / "again.h5").checksum == waveform.checksum
@@ -60,6 +60,6 @@ def test_one_changed_code_is_noticed(copy):
 
 def test_a_later_version_asks_for_an_upgrade(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(InputError, match=r"format version 2.* Upgrade"):
+        file.attrs["version"] = 3
+    with pytest.raises(InputError, match=r"format version 3.* Upgrade"):
         Waveform.load(copy)

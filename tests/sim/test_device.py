@@ -5,7 +5,7 @@ import pytest
 
 from trapctl import DeviceError, Setup, UnreachableError, compile_program
 from trapctl.hardware.codes import Segment
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_sim import SimulatedDevice, dry_run
 from trapctl_sim.paper import HOM
 

@@ -66,7 +66,7 @@ def test_hong_ou_mandel_populations_follow_the_reported_angle():
 
 def test_a_packet_widens_as_the_root_of_the_frequency_ratio():
     run = dry_run(HOM.program("paper"), ideal=True).run
-    (ramped,) = maps_until(run.hamiltonian, run.schedule.omega_start, np.array([4e-6]))
+    (ramped,) = maps_until(run.computing, run.schedule.omega_start, np.array([4e-6]))
     assert scale_factors(ramped) == pytest.approx(np.sqrt([2.8 / 2.6, 2.4 / 2.6]), rel=1e-4)
 
 
@@ -80,7 +80,7 @@ def test_a_squeezed_vacuum_breathes_and_fills_the_even_levels():
 
 def test_the_played_frequencies_follow_the_schedule(waveform):
     run = dry_run(waveform).run
-    times, played, asked = frequencies(run.hamiltonian, run.schedule, 1.0, smoothed=True)
+    times, played, asked = frequencies(run.computing, run.schedule, 1.0, smoothed=True)
     assert np.abs(played - asked).max() < 2 * pi * 1e3
     assert np.interp(300e-6, times, played[:, 0]) == pytest.approx(2 * pi * 2.6e6, rel=1e-5)
 
@@ -88,7 +88,7 @@ def test_the_played_frequencies_follow_the_schedule(waveform):
 def test_populations_midway_are_counted_in_the_wells_as_they_lie_then(waveform):
     run = dry_run(waveform).run
     memory = run.schedule.omega_start
-    (halfway,) = maps_until(run.hamiltonian, memory, np.array([310e-6]))
+    (halfway,) = maps_until(run.computing, memory, np.array([310e-6]))
     at_gate = AffineMap.rebasing(memory, np.full(2, 2 * pi * 2.6e6)) @ halfway
     assert transition(at_gate, (1, 1), (1, 1)) == pytest.approx(0.5, abs=0.02)
 
@@ -194,7 +194,7 @@ def test_another_lab_is_named_and_spoils_the_gate(waveform):
 
 def test_the_schedule_judges_a_run_but_does_not_steer_it(waveform):
     (layer,) = waveform.schedule.layers
-    idle = replace(waveform.schedule, layers=(replace(layer, moves=(), operations=()),))
+    idle = replace(waveform.schedule, layers=(replace(layer, tracks=(), operations=()),))
     report = dry_run(replace(waveform, schedule=idle))
     assert report.populations == dry_run(waveform).populations
     assert report.infidelity > 0.99

@@ -5,7 +5,7 @@ import pytest
 from scipy.constants import atomic_mass, e
 
 from trapctl import DeviceError, Program, Setup, compile_program
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_calibration import measure
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.design import operating_point

@@ -11,7 +11,7 @@ from benchmarks.result import Row, best_time
 from trapctl import Program, Setup, compile_program
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.ideal import ideal_hamiltonian
 from trapctl.model.states import closed_form, fock_amplitudes
 from trapctl.trap.anharmonic import find_anharmonicity
@@ -55,7 +55,7 @@ def measure() -> list[Row]:
 
 def _quartic_at_the_gate(program: Program) -> float:
     apparatus = assemble(Setup(), program)
-    volts = VoltageSolver(apparatus, program.omega).solve(np.full((1, 2), 2.6 * ANGULAR_MHZ) ** 2)
+    volts = VoltageSolver(apparatus).solve(np.full((1, 2), 2.6 * ANGULAR_MHZ) ** 2)
     return float(find_anharmonicity(apparatus.settled(volts)).quartic.mean())
 
 

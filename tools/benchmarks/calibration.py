@@ -11,7 +11,7 @@ import trapctl_cli
 from benchmarks.result import Row
 from trapctl import Program, Setup
 from trapctl.arrays import Floats
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
 from trapctl.units import ANGULAR_HZ
 from trapctl_calibration import Table, calibrate

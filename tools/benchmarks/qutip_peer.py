@@ -17,8 +17,8 @@ from scipy.sparse.linalg import expm_multiply
 
 from trapctl import Program
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.program.species import COULOMB
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.trap.coulomb import COULOMB
 from trapctl.units import US
 from trapctl_sim.qutip_bridge import to_qutip
 

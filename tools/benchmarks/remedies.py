@@ -6,7 +6,7 @@ from benchmarks.result import Row
 from trapctl import Setup
 from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_sim import dry_run
 from trapctl_sim.paper import GKP_SWAP, HOM
 
@@ -15,13 +15,12 @@ _STEPS = {
     "+ pre-distortion": {"predistortion": True},
     "+ holds rounded on the lattice": {"lattice": True},
     "+ kicks cancelled": {"dither": True},
-    "+ tuning on ideal ions": {"ideal_tuning": True},
     "+ tuning on the filtered codes": {"dac_tuning": True},
 }
 
 
 def measure() -> list[Row]:
-    remedies, rows = Remedies(False, False, False, False, False), []
+    remedies, rows = Remedies(False, False, False, False), []
     for label, added in _STEPS.items():
         remedies = replace(remedies, **added)
         hom, swap = (

@@ -9,7 +9,7 @@ from benchmarks.result import Row, best_time
 from trapctl import Setup, sawtooth
 from trapctl.arrays import Floats
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.ramps.profiles import smooth_step
 from trapctl.units import ANGULAR_MHZ
 
@@ -41,7 +41,7 @@ def _solver(limit: float) -> VoltageSolver:
         "limits": {"min_v": -limit, "max_v": limit},
     }
     program = sawtooth(3).program()
-    return VoltageSolver(assemble(Setup.from_dict(setup), program), program.omega)
+    return VoltageSolver(assemble(Setup.from_dict(setup), program))
 
 
 def _beside_cvxpy(work: str, solver: VoltageSolver, request: Floats, target: str) -> Row:

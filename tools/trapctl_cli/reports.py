@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from math import pi
 
-from trapctl.units import US
+from trapctl.units import MHZ, UM, US
 from trapctl_cli.output import print_facts, print_table, print_warnings
 from trapctl_sim.report import GateReport, IonReport, Report
 
@@ -15,14 +15,15 @@ def print_report(report: Report) -> None:
     print_facts(_facts(report))
     likely = [item for item in report.populations.items() if item[1] >= 1e-6][:6]
     if likely:
-        rows = [(f"|{','.join(map(str, phonons))}>", f"{p:.6f}") for phonons, p in likely]
-        print_table(["state", "population"], rows)
+        kets = [(f"|{','.join(map(str, phonons))}>", f"{p:.6f}") for phonons, p in likely]
+        print_table(["state", "population"], kets)
     if report.gates:
         header = ["step", "gate", "ions", "θ/π", "target", "phase errors (rad)", "alone", "share"]
         _print_largest(header, [*map(_gate_row, report.gates)], [g.share for g in report.gates])
     if report.ions:
         header = [
             "ion",
+            "z (µm)",
             "mean n",
             "P(0), P(1), P(2)",
             "phase error (rad)",
@@ -31,6 +32,18 @@ def print_report(report: Report) -> None:
         ]
         ions = [(number, *_ion_row(ion)) for number, ion in enumerate(report.ions)]
         _print_largest(header, ions, [ion.share for ion in report.ions])
+    if report.usage and report.modes:
+        rows = [
+            (
+                mode.name,
+                f"{mode.frequency / MHZ:.6f}",
+                "computing" * mode.computing,
+                f"{mode.added_quanta:z.1e}",
+            )
+            for mode in report.modes
+        ]
+        sizes = [abs(mode.added_quanta) for mode in report.modes]
+        _print_largest(["mode", "frequency (MHz)", "", "added phonons"], rows, sizes)
     print_warnings(report.warnings)
 
 
@@ -78,6 +91,7 @@ def _gate_row(gate: GateReport) -> tuple[object, ...]:
 
 def _ion_row(ion: IonReport) -> tuple[object, ...]:
     return (
+        f"{ion.position[2] / UM:z.2f}",
         f"{ion.mean_phonons:.6f}",
         _joined(ion.populations[:3], ".4f"),
         f"{ion.phase_error:+.1e}",

@@ -122,8 +122,8 @@ def _ion_report(held: HeldIons | None) -> Report:
     ions = [
         {
             "position_um": _numbers(wells.positions[ion] / UM),
-            "secular_mhz": _numbers(np.sqrt(wells.modes.omega_squared[:, ion]) / ANGULAR_MHZ),
-            "axes": _numbers(wells.modes.direction[:, ion]),
+            "secular_mhz": _numbers(held.local_modes[0][ion] / ANGULAR_MHZ),
+            "axes": _numbers(held.local_modes[1][ion]),
             "tuning_range_mhz": _numbers(held.reach[ion] / ANGULAR_MHZ),
             "hopping_hz": _numbers(hopping[ion]),
             "hz_per_v": dict(zip(held.channels, held.hz_per_volt[ion].tolist(), strict=True)),

@@ -28,6 +28,7 @@ def summary(waveform: Waveform) -> dict[str, Any]:
         "segments": len(codes.segments),
         "stored_samples": sum(len(segment.codes) for segment in codes.library[0]),
         "peak_v": float(np.abs(codes.volts(codes.extremes)).max()),
+        "predicted_infidelity": waveform.predicted_infidelity,
         "tracked_phases_rad": schedule.tracked_phases.tolist(),
         "setup_fingerprint": waveform.setup_fingerprint,
         "checksum": waveform.checksum,
@@ -40,13 +41,13 @@ def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
     codes, schedule = waveform.codes, waveform.schedule
     starts = np.cumsum([0, *(segment.ticks for segment in codes.segments[:-1])]) * codes.tick
     (low, high), idle = np.sort(codes.volts(codes.extremes), axis=0), codes.volts(codes.idle)
-    profiles = dict.fromkeys(move.profile for layer in schedule.layers for move in layer.moves)
+    profiles = dict.fromkeys(profile for layer in schedule.layers for _, profile in layer.ramps())
     return {
         "gates": [
             {
                 "step": operation.step,
                 "gate": operation.gate,
-                "ions": list(operation.ions),
+                "ions": list(layer.ions_of(operation)),
                 "start_us": start / US,
                 "duration_us": layer.duration / US,
             }
@@ -107,6 +108,8 @@ def print_summary(facts: dict[str, Any]) -> None:
         "checksum": "{checksum}",
     }
     shown = {label: line.format_map(facts) for label, line in lines.items()}
+    if (predicted := facts["predicted_infidelity"]) is not None:
+        shown["predicted infidelity"] = f"{predicted:.1e}, without noise"
     if any(facts["tracked_phases_rad"]):
         shown["tracked phases"] = (
             ", ".join(f"{p:+.6f}" for p in facts["tracked_phases_rad"]) + " rad"

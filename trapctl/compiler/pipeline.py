@@ -1,53 +1,42 @@
 """From a program to a waveform."""
 
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from trapctl.arrays import Floats
-from trapctl.compiler.planning.planner import Choreographer
+from trapctl.compiler.models import ideal_map, played_map
+from trapctl.compiler.patience import Gates, patiently
+from trapctl.compiler.planning.plan import LayerPlan
+from trapctl.compiler.planning.planner import Planner
+from trapctl.compiler.prediction import predict
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
-from trapctl.compiler.render import Renderer, TooFastError
+from trapctl.compiler.render import Renderer
 from trapctl.compiler.review import review_calibration, review_layer
-from trapctl.compiler.scheduling import (
-    Gates,
-    finished,
-    layers,
-    naming,
-    tolerance,
-    tune_ideally,
-    untuned_schedule,
-)
-from trapctl.compiler.tuner import Outcome, play, tune
-from trapctl.compiler.voltages.kerr import kerr_bias
-from trapctl.compiler.voltages.solver import VoltageSolver
+from trapctl.compiler.scheduling import finished, layers, naming, tolerance, untuned_layers
+from trapctl.compiler.tuner import Outcome, first_fit, tune
+from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.errors import UnreachableError
-from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.limits import check_playable
-from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.assembly import assemble
 from trapctl.program.program import Program
-from trapctl.program.steps import Squeeze, Table
 from trapctl.progress import Progress
-from trapctl.ramps.invariant import shortest_duration
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import Configuration
 from trapctl.setup.setup import Setup
 from trapctl.threads import one_thread
 from trapctl.trap.crystal import IonsLostError
-from trapctl.units import US
 from trapctl.waveform.waveform import Waveform
 
 _ROUNDING_MISS = 30
 """Rounded codes are tuned again only if they miss by this many times the tolerance."""
-_PATIENT_SAMPLES = 2**14
-"""No longer ramp than this is tried in search of one that works, so that a refusal comes soon."""
 
 
 def compile_program(
     program: Program, setup: Setup | None = None, *, progress: Progress | None = None
 ) -> Waveform:
-    """The waveform that plays `program` in a lab, by default on the reference trap.
+    """The waveform that plays `program` in the lab of `setup`, by default on the reference trap.
 
     `progress` is called with the number of steps that are done, and the number in all.
     """
@@ -68,109 +57,76 @@ def compile_for(
     remedies: Remedies = ALL_REMEDIES,
     progress: Progress | None = None,
 ) -> Waveform:
-    """The same for a lab that is already put together."""
+    """The waveform that plays `program` in `apparatus`, with these `remedies` against its DACs.
+
+    `progress` is as in `compile_program`.
+    """
     compiler = _Compiler(program, apparatus, remedies)
-    schedule = Schedule(tuple(layers(program, compiler.make_layer, progress)))
-    segments = [s for layer in schedule.layers for s in compiler.renderer.segments(layer)]
-    wiring = apparatus.wiring
+    made, whole = [], AffineMap.identity(3 * len(program.ions))
+    for layer, achieved in layers(program, compiler.start, compiler.make_layer, progress):
+        made.append(layer)
+        whole = achieved @ whole
+    schedule, renderer, wiring = Schedule(tuple(made)), compiler.renderer, apparatus.wiring
+    segments = [segment for layer in made for segment in renderer.segments(layer)]
     codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
     check_playable(codes, wiring)
-    warnings = dict.fromkeys([*compiler.warnings, *review_calibration(codes, apparatus)])
-    return Waveform(codes, program, schedule, apparatus.fingerprint, tuple(warnings))
+    prediction = predict(program, schedule, whole, renderer)
+    warnings = [*compiler.warnings, *renderer.sampler.warnings, *prediction.warnings]
+    warnings += review_calibration(codes, apparatus)
+    return Waveform(
+        codes,
+        program,
+        schedule,
+        apparatus.fingerprint,
+        tuple(dict.fromkeys(warnings)),
+        prediction.infidelity,
+        apparatus.reference_chip,
+    )
 
 
 class _Compiler:
     def __init__(self, program: Program, apparatus: Apparatus, remedies: Remedies) -> None:
-        self._program, self._remedies, self._trims = program, remedies, apparatus.trims
+        self._program, self._remedies = program, remedies
         self.warnings = list(apparatus.cautions)
-        solver = VoltageSolver(apparatus, program.omega)
-        self.renderer = Renderer(apparatus, program.omega, remedies, solver)
-        coupling, pace = self.renderer.playback.idle.coupling, self.renderer.pace
-        self._choreographer = Choreographer(program, coupling, pace, apparatus.trims)
+        sampler = Sampler(apparatus)
+        self.renderer = Renderer(sampler, remedies)
         if program.cancel_kerr:
-            bias = kerr_bias(apparatus, untuned_schedule(self._choreographer).layers, solver.solve)
-            self.renderer = Renderer(apparatus, program.omega, remedies, solver, bias)
-            self.warnings += bias.warnings
+            planner = Planner(program, self.renderer, self.renderer.timing)
+            sampler.cancel_kerr(untuned_layers(planner, self.start))
+            self.renderer = Renderer(sampler, remedies)
+        self._planner = Planner(program, self.renderer, self.renderer.timing, apparatus.trims)
 
-    def make_layer(self, gates: Gates, omega: Floats, frames: Floats) -> Layer:
-        try:
-            outcome = self._tuned(self._choreographer, gates, omega, frames)
-        except TooFastError as error:
-            outcome = self._slower(gates, omega, frames, error)
-        pace = self.renderer.pace
-        self.warnings += (
-            f"{naming(gates).capitalize()}: {text}" for text in review_layer(outcome, pace)
-        )
-        return outcome.draft.layer if outcome.draft.paper else finished(outcome, self._program)
+    @property
+    def start(self) -> Configuration:
+        return self.renderer.completed(self.renderer.apparatus.start)
 
-    def _slower(self, gates: Gates, omega: Floats, frames: Floats, error: TooFastError) -> Outcome:
-        """Default ramps give way to the hardware's limits. Those that the user set are refused."""
-        pace = self._choreographer.pace
-        asked = [gate.ramp for gate in gates if gate.ramp]
-        longest = max(_PATIENT_SAMPLES * self.renderer.wiring.tick, 4 * max([*asked, pace.ramp]))
-        works = partial(self._is_playable, gates, omega, frames)
-        ramp = shortest_duration(works, min([*asked, pace.ramp]), longest)
-        # Tuning may ask for more than the first draft did, as when a filter weakens a squeeze.
-        while ramp is not None and ramp <= longest:
-            if outcome := self._attempt(gates, omega, frames, ramp):
-                return outcome
-            slower = tuple(gate.slowed(ramp) for gate in gates)
-            if slower != gates and self._attempt(slower, omega, frames, ramp):
-                raise UnreachableError(f"{error} A ramp of {ramp / US:g} µs would work.") from None
-            ramp *= 2
-        raise UnreachableError(_hopeless(gates, error, longest)) from None
+    def make_layer(
+        self, gates: Gates, start: Configuration, frames: Floats
+    ) -> tuple[Layer, AffineMap]:
+        """The tuned layer, and its map on all 3N modes."""
+        outcome = patiently(self._planner, gates, start, frames, self._tuned, self.renderer.check)
+        reviews = review_layer(outcome, self._planner.timing)
+        self.warnings += (f"{naming(gates).capitalize()}: {text}" for text in reviews)
+        return finished(outcome, self._program), outcome.achieved
 
     def _tuned(
-        self, choreographer: Choreographer, gates: Gates, omega: Floats, frames: Floats
+        self, planner: Planner, gates: Gates, start: Configuration, frames: Floats
     ) -> Outcome:
-        draft, goal = choreographer.draft(gates, omega, frames), tolerance(self._program)
-        self.renderer.check_size(draft.layer)
-        if self._remedies.ideal_tuning and not draft.paper:
-            draft = tune_ideally(draft, choreographer).draft
-        if draft.paper or not self._remedies.dac_tuning:
-            return Outcome(draft, play(draft, self._rounded), 0.0)
-        draft = tune(draft, self._unrounded, goal, self._trims, retune=False).draft
-        return tune(draft, self._rounded, _ROUNDING_MISS * goal, self._trims, retune=False)
-
-    def _unrounded(self, layer: Layer) -> Hamiltonian:
-        renderer = self.renderer
-        return renderer.playback.play(renderer.row(layer.omega), renderer.unrounded(layer))
-
-    def _rounded(self, layer: Layer) -> Hamiltonian:
-        renderer = self.renderer
-        return renderer.playback.play(renderer.row(layer.omega), renderer.segments(layer))
-
-    def _slowed(self, ramp: float) -> Choreographer:
-        pace = self._choreographer.pace
-        return replace(self._choreographer, pace=replace(pace, ramp=max(ramp, pace.ramp)))
-
-    def _attempt(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> Outcome | None:
-        """The layer tuned with default ramps of this length, if it can be."""
-        try:
-            return self._tuned(self._slowed(ramp), gates, omega, frames)
-        except UnreachableError:
-            return None
-
-    def _is_playable(self, gates: Gates, omega: Floats, frames: Floats, ramp: float) -> bool:
-        """Whether ramps of this length would do, whichever way the phase gates come to dip."""
-        ramp /= 1.01  # Tuning changes the ramps a little.
-        slower = [gate.slowed(ramp) for gate in gates]
-        try:
-            draft = self._slowed(ramp).draft(slower, omega, frames)
-            for phi in (-1.1 * np.pi, 1.1 * np.pi):
-                self.renderer.check(replace(draft, closing=phi * draft.closable).layer)
-        except UnreachableError:
-            return False
-        return True
+        plan, goal = first_fit(planner.plan(gates, start, frames)), tolerance(start)
+        renderer, on_codes = self.renderer, self._remedies.dac_tuning
+        renderer.check_size(plan.layer)
+        rounded = partial(played_map, play=renderer.played)
+        if not plan.paper and (not on_codes or _neighbours_shift_a_hold(plan)):
+            ideal = partial(ideal_map, trap=renderer, mass=self._program.isotopes[0].mass)
+            plan = tune(plan, ideal, goal, holds_are_free=True).plan
+        if plan.paper or not on_codes:
+            return Outcome(plan, rounded(plan), 0.0)
+        unrounded = partial(played_map, play=renderer.played_unrounded)
+        plan = tune(plan, unrounded, goal, holds_are_free=False).plan
+        return tune(plan, rounded, _ROUNDING_MISS * goal, holds_are_free=False)
 
 
-def _hopeless(gates: Gates, error: TooFastError, longest: float) -> str:
-    if any(isinstance(gate.step, Table) for gate in gates):
-        return f"{error} Make the table gentler."
-    tried = f"Ramps of up to {longest / US:.0f} µs do no better"
-    if any(isinstance(gate.step, Squeeze) for gate in gates):
-        return (
-            "squeezing drives the electrodes at twice the ion's frequency, and the filters and "
-            f"limits let too little of that through. {tried}: set a longer ramp_us or a smaller r."
-        )
-    return f"{error} {tried}."
+def _neighbours_shift_a_hold(plan: LayerPlan) -> bool:
+    """Whether a hold's frequencies should be tuned among all modes, before its codes are chosen."""
+    free = any(recipe.knobs(True) != recipe.knobs(False) for recipe in plan.recipes)
+    return free and len(plan.frames) > 2 and not plan.layer.transports

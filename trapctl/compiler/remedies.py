@@ -10,10 +10,8 @@ class Remedies:
     dither: bool = True
     """The kick and phase that rounding leaves in a ramp are cancelled."""
     predistortion: bool = True
-    ideal_tuning: bool = True
-    """Gates are tuned on ions that follow their ω(t) exactly."""
     dac_tuning: bool = True
-    """They are tuned again on the codes, as filtered."""
+    """Gates are tuned on the codes, as filtered, and not only on ions that follow ω(t) exactly."""
 
 
 ALL_REMEDIES = Remedies()

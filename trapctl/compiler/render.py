@@ -1,195 +1,253 @@
-"""From a layer's ω(t) to samples: holds of one row each, and a block wherever anything changes."""
+"""From a layer to samples: holds of one row each, and a block wherever anything changes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, lru_cache
 from math import ceil, floor
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.arrays import Bools, Complexes, Floats, Ints
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
-from trapctl.compiler.rounding.dither import PHASE_WEIGHT, dither
+from trapctl.compiler.rounding.dither import dither, effect_weights
 from trapctl.compiler.rounding.holds import round_hold
 from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.predistortion import margins, predistort
-from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.errors import UnreachableError
+from trapctl.compiler.voltages.sampling import Sampler
+from trapctl.compiler.voltages.shimming import cancelling
+from trapctl.errors import TooFastError, UnreachableError
+from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
-from trapctl.model.apparatus import Apparatus
+from trapctl.model.modes import mode_map
 from trapctl.model.playback import Burst, Piece, Playback, Unrounded
-from trapctl.model.susceptibility import sensitivity
-from trapctl.ramps.profiles import SqueezeRamp, smooth_step
+from trapctl.model.susceptibility import Susceptibility, susceptibility
+from trapctl.ramps.motion import Drive
 from trapctl.schedule.layers import Layer
-from trapctl.units import ANGULAR_MHZ, MHZ
+from trapctl.schedule.wells import Configuration, Well
 
 SAMPLES_PER_RAMP = 40
 """A default ramp has at least this many."""
 _FILTER_DELAYS_PER_RAMP = 8
-_SAMPLES_PER_DRIVE_PERIOD = 2.5
 _SIDE_WEIGHT = 1e-3
-"""What a kick to the y or z mode counts for, when splines are chosen, against one to x."""
-
-Bias = Callable[[Floats], Floats]
-
-
-class TooFastError(UnreachableError):
-    """The holds can be played, but not the way from one to the next."""
+"""What a kick to a mode with no state counts for, when splines are chosen."""
+_SHIM_FROM = 0.01
+"""Smaller kicks than this |α| are left for the rounding to cancel."""
+_SHIM_ROUNDS = 4
+_HOPELESS_KICK = 1.0
 
 
 class Renderer:
-    """Renders the layers of ions that idle at `omega` (N,). A hold or block that recurs is reused.
+    """Renders layers with the voltages of `sampler`. A hold or block that recurs is reused."""
 
-    `bias` gives voltages (T, C) for ω² (T, N) that are added to the solver's own.
-    """
-
-    def __init__(
-        self,
-        apparatus: Apparatus,
-        omega: Floats,
-        remedies: Remedies = ALL_REMEDIES,
-        solver: VoltageSolver | None = None,
-        bias: Bias | None = None,
-    ) -> None:
-        self.wiring, self.solver = apparatus.wiring, solver or VoltageSolver(apparatus, omega)
-        self._remedies, self._bias = remedies, bias
+    def __init__(self, sampler: Sampler, remedies: Remedies = ALL_REMEDIES) -> None:
+        self.sampler, self.apparatus, self._remedies = sampler, sampler.apparatus, remedies
+        self.wiring = self.apparatus.wiring
         self._encoder = encoder_for(self.wiring)
         self._quantum = self._encoder.granularity if self._encoder else 1
         self._fewest = self._whole(self._encoder.min_ticks if self._encoder else 1)
-        self.row = cache(self._row)
+        self._rows: dict[tuple[tuple[Well, ...], tuple[float, ...]], Ints] = {}
         self._exact, self._rounded = lru_cache(16)(self._exact_block), cache(self._rounded_block)
-        self.playback = Playback(apparatus, self.row(tuple(omega.tolist())))
+        self.playback = Playback(self.apparatus, self.row(self.apparatus.start))
         self._rest = max(self._whole(self.playback.electronics.settling_ticks), self._fewest)
         self._ramp = self._default_ramp()
         self._margins = margins(self.playback.electronics, self._ramp)
 
     @property
-    def pace(self) -> Timing:
+    def timing(self) -> Timing:
+        """What this hardware asks of a layer."""
         tick, (before, after) = self.wiring.tick, self._margins
         opening = (self._fewest + self._quantum) * tick + before
         closing = (self._rest + self._quantum + self._fewest) * tick + after
         return Timing(self._quantum * tick, self._fewest * tick, opening, closing, self._ramp)
 
-    def unrounded(self, layer: Layer) -> list[Piece]:
-        """The holds as they will play, and the ramps as they would on a DAC with no steps."""
-        return [
-            Segment.hold(self.row(span.omega), self._ticks(span))
-            if not span.moves
-            else self._exact(span)
-            for span in self._spans(layer)
-        ]
+    def row(self, configuration: Configuration) -> Ints:
+        """The codes (C,) that hold `configuration`."""
+        key = configuration.wells, configuration.well_omega
+        if key not in self._rows:
+            volts = self.sampler.hold(configuration)
+            if self._remedies.lattice:
+                self._rows[key] = round_hold(self.apparatus, configuration, volts)
+            else:
+                self._rows[key] = np.round(self.wiring.codes(volts)).astype(int)
+        return self._rows[key]
+
+    def coupling(self, configuration: Configuration) -> Floats:
+        """c_jk (M, M) between the computing modes of `configuration`."""
+        return self.sampler.coupling(configuration)
+
+    def ion_places(self, configuration: Configuration) -> Floats:
+        """The z (N,) at which the ions rest in `configuration`."""
+        return self.sampler.crystal(configuration).positions[:, 2]
+
+    def softest(self, configuration: Configuration) -> float:
+        """The lowest ω of any mode in `configuration`."""
+        modes = self.sampler.crystal(configuration).modes(configuration.groups)
+        return float(np.sqrt(modes.omega_squared.min()))
+
+    def check_way(self, start: Configuration, end: Configuration) -> None:
+        """Refuse unless the wells of `end` can have all frequencies from `start`'s to its own."""
+        self.sampler.check_way(start, end)
+
+    def completed(self, configuration: Configuration) -> Configuration:
+        """`configuration`, with the frequencies that its crystals' further modes really have."""
+        further = [mode for well in configuration.wells for mode in well.modes[1:]]
+        if not further:
+            return configuration
+        crystal = self.playback.settled(
+            self.row(configuration), self.apparatus.places(configuration)
+        )
+        ions = [configuration.mode_ions[mode] for mode in further]
+        squares = crystal.modes(configuration.groups).omega_squared[ions, 0]
+        return configuration.with_omega(further, np.sqrt(squares))
 
     def segments(self, layer: Layer) -> list[Segment]:
+        """The codes of `layer`."""
         return [
-            Segment.hold(self.row(span.omega), self._ticks(span))
-            if not span.moves
-            else self._rounded(span)
-            for span in self._spans(layer)
+            self._rounded(span) if span.tracks else self._hold(span) for span in self._spans(layer)
         ]
 
+    def played(self, layer: Layer) -> Hamiltonian:
+        """What the ions undergo while those play."""
+        return self._play(layer, self.segments(layer))
+
+    def played_unrounded(self, layer: Layer) -> Hamiltonian:
+        """What they would undergo in `layer` if its ramps were played on a DAC with no steps."""
+        spans = self._spans(layer)
+        return self._play(layer, [self._exact(s) if s.tracks else self._hold(s) for s in spans])
+
     def check_size(self, layer: Layer) -> None:
-        """Refuse a layer whose ramps would not fit in memory."""
+        """Refuse a `layer` whose ramps would not fit in memory."""
         for span in self._spans(layer):
-            if span.moves:
+            if span.tracks:
                 self.playback.check_size(self._ticks(span))
 
     def check(self, layer: Layer) -> None:
-        """Raise `TooFastError` if a ramp cannot be played. No hold is rounded for this."""
+        """Raise `TooFastError` if a ramp of `layer` cannot be played. This rounds no hold."""
         for span in self._spans(layer):
-            if span.moves:
-                self._samples(span, None)
+            if span.tracks:
+                ends = np.array([self.sampler.hold(span.start), self.sampler.hold(span.end)])
+                self._samples(span, ends, thorough=False)
 
-    def _row(self, omega: tuple[float, ...]) -> Ints:
-        """The codes (C,) of a hold."""
-        volts = self._volts(np.square([omega]))[0]
-        if self._remedies.lattice:
-            return round_hold(self.solver.trap, self.wiring, volts)
-        return np.round(self.wiring.codes(volts)).astype(int)
+    def _play(self, layer: Layer, pieces: list[Piece] | list[Segment]) -> Hamiltonian:
+        return self.playback.play(self.row(layer.start), pieces, self.apparatus.places(layer.start))
 
-    def _volts(self, omega_squared: Floats) -> Floats:
-        volts = self.solver.solve(omega_squared)
-        return volts if self._bias is None else volts + self._bias(omega_squared)
+    def _hold(self, span: Layer) -> Segment:
+        return Segment.hold(self.row(span.start), self._ticks(span))
 
     def _spans(self, layer: Layer) -> Iterator[Layer]:
         """The layer cut on the tick grid into holds and blocks, each a small layer itself."""
         tick, (before, after) = self.wiring.tick, self._margins
-        now, omega = 0, layer.omega
+        now, held = 0, layer.start
         pause = before + after + (self._rest + self._fewest + 2 * self._quantum) * tick
-        for start, end, moves in layer.busy_spans(pause):
+        for start, end, tracks in layer.busy_spans(pause):
             first = floor((start - before) / tick / self._quantum) * self._quantum
             last = max(self._whole((end + after) / tick), first + self._fewest)
-            reached = dict(enumerate(omega)) | {move.ion: move.profile.omega_end for move in moves}
-            shifted = tuple(replace(m, start=round(m.start - first * tick, 16)) for m in moves)
-            yield Layer((first - now) * tick, omega, omega, (), (), ())
-            yield Layer((last - first) * tick, omega, tuple(reached.values()), shifted, (), ())
-            now, omega = last, tuple(reached.values())
-        yield Layer(layer.duration - now * tick, omega, omega, (), (), ())
+            reached = layer.configuration(end)
+            shifted = tuple(replace(t, start=round(t.start - first * tick, 16)) for t in tracks)
+            yield Layer.between(held, held, (first - now) * tick)
+            yield Layer.between(held, reached, (last - first) * tick, shifted)
+            now, held = last, reached
+        yield Layer.between(held, held, layer.duration - now * tick)
 
     def _exact_block(self, block: Layer) -> Unrounded:
-        ends = self.wiring.levels(np.array([self.row(block.omega), self.row(block.omega_end)]))
-        return Unrounded(self.wiring.codes(self._samples(block, ends)), self._ticks(block))
+        ends = self.wiring.levels(np.array([self.row(block.start), self.row(block.end)]))
+        volts = self._samples(block, ends, thorough=True)
+        exact = Unrounded(self.wiring.codes(volts), self._ticks(block))
+        travels = block.transports or len(block.start.wells) < len(block.start.ion_modes)
+        return self._shimmed(block, exact, ends) if travels and self._remedies.dither else exact
 
-    def _samples(self, block: Layer, ends: Floats | None) -> Floats:
-        """The voltages (T, C) to put out between two holds (2, C), by default unrounded ones."""
+    def _samples(self, block: Layer, ends: Floats, thorough: bool) -> Floats:
+        """The voltages (T, C) to put out between two holds (2, C)."""
+        electronics = self.playback.electronics
         self.playback.check_size(self._ticks(block))
-        self._check_bandwidth(block)
-        if frozen := self.solver.system.envelope.frozen():
+        if frozen := self.sampler.envelope.frozen():
             raise UnreachableError(frozen)
-        exact_ends = self._volts(np.square([block.omega, block.omega_end]))
-        ends, thorough = (exact_ends, False) if ends is None else (ends, True)
         times = (np.arange(self._ticks(block)) + 0.5) * self.wiring.tick
+        volts = self.sampler.samples(block, times, ends, self._ramp)
+        volts = volts + self.sampler.drives(block, times, electronics)
+        if self._remedies.predistortion:
+            volts = predistort(electronics, volts)
+        return self._playable(block, volts, ends, thorough)
+
+    def _playable(self, block: Layer, volts: Floats, ends: Floats, thorough: bool) -> Floats:
+        envelope = self.sampler.envelope
+        if block.transports:
+            steps = np.vstack([ends[0], volts, ends[1]])
+            if breach := envelope.too_high(volts) or envelope.too_fast(steps):
+                raise TooFastError(f"on the way, {breach}.")
+            return volts
         try:
-            volts = self._volts(block.omega_squared(times))
-            volts += self._rounding(block, times, ends - exact_ends)
-            if self._remedies.predistortion:
-                volts = predistort(self.playback.electronics, volts)
-            return self.solver.system.playable(volts, ends[0], ends[1], thorough)
+            return self.sampler.solver(block.start).system.playable(
+                volts, ends[0], ends[1], thorough
+            )
         except UnreachableError as error:
             raise TooFastError(f"during a ramp, {error}") from None
 
-    def _rounding(self, block: Layer, times: Floats, offsets: Floats) -> Floats:
-        """How (T, C) the rounding `offsets` (2, C) of the holds on either side carry into a block.
-
-        They are right only at their own frequencies, so they fade within one ramp.
-        """
-        if block.omega == block.omega_end:
-            return offsets[:1]
-        start, end = block.moves[0].start, max(move.end for move in block.moves)
-        fade = min(self._ramp, end - start)
-        return smooth_step((np.column_stack([start - times, times - end]) + fade) / fade) @ offsets
+    def _shimmed(self, block: Layer, exact: Unrounded, ends: Floats) -> Unrounded:
+        """Ions that travel are left swinging a little. Add the least voltages that undo that."""
+        undriven = self._undriven(block)
+        kicks = self._kicks(block, exact) * undriven
+        for _ in range(_SHIM_ROUNDS):
+            if np.abs(kicks).max() < _SHIM_FROM:
+                break
+            change = cancelling(self._susceptibility(block, exact), kicks, exact.ticks, self.wiring)
+            try:
+                volts = self._playable(block, self.wiring.volts(exact.codes + change), ends, False)
+                tried = Unrounded(self.wiring.codes(volts), exact.ticks)
+                left = self._kicks(block, tried) * undriven
+            except UnreachableError:
+                break
+            if np.linalg.norm(left) > np.linalg.norm(kicks):
+                break
+            exact, kicks = tried, left
+        if block.transports and np.abs(kicks).max() > _HOPELESS_KICK:
+            raise TooFastError(
+                f"the ions cannot follow so fast, and gain {np.abs(kicks).max() ** 2:.2g} phonons."
+            )
+        return exact
 
     def _rounded_block(self, block: Layer) -> Segment:
-        exact, before, after = self._exact(block), self.row(block.omega), self.row(block.omega_end)
+        exact, before, after = self._exact(block), self.row(block.start), self.row(block.end)
         if not (self._remedies.dither or self._encoder):
             return Segment.ramp(np.round(exact.codes).astype(int))
-        rest = Segment.hold(after, self.playback.electronics.settling_ticks)
-        effects = sensitivity(self.playback, Burst(before, (exact, rest)))
+        effects = self._susceptibility(block, exact)
         if self._encoder:
-            kicks, y, z, phases, squeezing = effects.dense(exact.ticks)
-            both = np.concatenate([kicks, squeezing, _SIDE_WEIGHT * y, _SIDE_WEIGHT * z])
-            table = np.concatenate([both.real, both.imag, PHASE_WEIGHT * phases.real])
-            return Segment.ramp(self._encoder(exact.codes, before, after, table))
+            table = (
+                effects.dense(exact.ticks) * effect_weights(effects, _SIDE_WEIGHT)[:, None, None]
+            )
+            parts = np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])
+            return Segment.ramp(self._encoder(exact.codes, before, after, parts))
+
+        driven = ~self._undriven(block)
+        wanted = self._kicks(block, exact) * driven if driven.any() else 0.0
+        own = block.omega + block.omega_end
+        others = np.sqrt(self.playback.idle.local_modes.omega_squared[:, 1:])
+        bands = (min(own), max(own)), (float(others.min()), float(others.max()))
 
         def measure(codes: Ints) -> Complexes:
-            hamiltonian = self.playback.play(before, [Segment.ramp(codes), rest])
-            achieved = hamiltonian.propagator(np.array(block.omega), np.array(block.omega_end))
-            return -achieved.inverse().ladder()[2]
+            return self._kicks(block, Segment.ramp(codes)) - wanted
 
-        band = min(*block.omega, *block.omega_end), max(*block.omega, *block.omega_end)
         return Segment.ramp(
-            dither(exact.codes, (before, after), self.wiring, effects, band, measure)
+            dither(exact.codes, (before, after), self.wiring, effects, bands, measure)
         )
 
-    def _check_bandwidth(self, block: Layer) -> None:
-        rate = 1 / self.wiring.tick / MHZ
-        for move in block.moves:
-            drive = 2 * move.profile.omega_start / ANGULAR_MHZ
-            if isinstance(move.profile, SqueezeRamp) and rate < _SAMPLES_PER_DRIVE_PERIOD * drive:
-                raise UnreachableError(
-                    f"squeezing drives the electrodes at {drive:g} MHz, which needs at least "
-                    f"{_SAMPLES_PER_DRIVE_PERIOD * drive:g} MS/s. The DACs run at {rate:g} MS/s."
-                )
+    def _burst(self, block: Layer, piece: Piece) -> Burst:
+        rest = Segment.hold(self.row(block.end), self.playback.electronics.settling_ticks)
+        return Burst(self.row(block.start), (piece, rest))
+
+    def _susceptibility(self, block: Layer, piece: Piece) -> Susceptibility:
+        return susceptibility(self.playback, self._burst(block, piece), block.start)
+
+    def _kicks(self, block: Layer, piece: Piece) -> Complexes:
+        """The α (3N,) that `piece` gives each mode, as if at the start of `block`."""
+        hamiltonian = self._play(block, list(self._burst(block, piece).pieces))
+        return -mode_map(hamiltonian, block.start, block.end).inverse().ladder()[2]
+
+    def _undriven(self, block: Layer) -> Bools:
+        """(3N,): the modes that `block` is not meant to displace."""
+        driven = [track.mode for track in block.tracks if isinstance(track.profile, Drive)]
+        return np.isin(np.arange(3 * len(self.apparatus.isotopes)), driven, invert=True)
 
     def _default_ramp(self) -> float:
         lags = (path.filter.lag() for path in self.playback.electronics.paths)

@@ -1,12 +1,18 @@
 """What the hardware asks of a layer's timing."""
 
 from dataclasses import dataclass
-from math import ceil, pi
+from math import ceil, pi, sqrt
 
-from trapctl.units import ANGULAR_KHZ, US
+from trapctl.units import ANGULAR_KHZ, UM, US
 
 _SWEEP_RATE = 50 * ANGULAR_KHZ / US
 """The mean rate of the paper's ramps."""
+_PEAK_SPEED, _PEAK_ACCELERATION = 2.46, 9.4
+"""Of the smooth step, over one unit of distance in one unit of time."""
+_LAG = 2 * UM
+"""How far a well may run ahead of the ions that it accelerates, and still be harmonic."""
+_STRIDE = 1.3 * UM
+"""How far a well may move from one sample to the next."""
 
 
 @dataclass(frozen=True)
@@ -18,17 +24,23 @@ class Timing:
     shortest: float = 0.0
     """No layer is shorter."""
     opening: float = 0.0
-    """The quiet time before a layer's first move, in which pre-distortion runs ahead."""
+    """The quiet time before a layer's first track, in which pre-distortion runs ahead."""
     closing: float = 0.0
     """The quiet time after its last, in which the filters settle."""
     ramp: float = 4 * US
     """The shortest ramp that is chosen by default."""
 
     def rounded(self, duration: float) -> float:
-        """The next duration that a layer can have."""
+        """The next length from `duration` on that a layer can have."""
         duration = max(duration, self.shortest)
         return ceil(duration / self.grid - 1e-6) * self.grid if self.grid else duration
 
+    def default_journey(self, distance: float, omega: float) -> float:
+        """The time to carry a well over `distance`, if its softest mode has `omega`."""
+        pushed = sqrt(_PEAK_ACCELERATION * distance / _LAG) / omega
+        return max(self.ramp, pushed, _PEAK_SPEED * distance / _STRIDE * self.grid)
+
     def default_ramp(self, omega_start: float, omega_end: float) -> float:
+        """The time to take a mode from `omega_start` to `omega_end`."""
         periods = 6 * 2 * pi / min(omega_start, omega_end)
         return max(self.ramp, periods, abs(omega_end - omega_start) / _SWEEP_RATE)

@@ -28,10 +28,14 @@ class AffineMap:
         return cls.linear(np.eye(2 * modes))
 
     @classmethod
-    def from_ladder(cls, u: Complexes, v: Complexes | None = None) -> Self:
-        """The map a → u a + v a†."""
+    def from_ladder(
+        cls, u: Complexes, v: Complexes | None = None, alpha: Complexes | None = None
+    ) -> Self:
+        """The map a → u a + v a† + α, for matrices `u` and `v` and a vector `alpha`."""
         plus, minus = (u, u) if v is None else (u + v, u - v)
-        return cls.linear(np.block([[plus.real, -minus.imag], [plus.imag, minus.real]]))
+        rows = np.concatenate([plus, 1j * minus], axis=1)
+        shift = np.zeros(len(u)) if alpha is None else np.sqrt(2) * alpha
+        return cls(np.concatenate([rows.real, rows.imag]), np.append(shift.real, shift.imag))
 
     @classmethod
     def rotation(cls, angles: Floats) -> Self:
@@ -60,8 +64,11 @@ class AffineMap:
         return AffineMap(self.matrix @ first.matrix, self.matrix @ first.shift + self.shift)
 
     def inverse(self) -> "AffineMap":
-        form = symplectic_form(self.modes)
-        matrix = form.T @ self.matrix.T @ form
+        """Jᵀ Sᵀ J, which needs the matrix S to be symplectic."""
+        n, old = self.modes, self.matrix
+        matrix = np.empty_like(old)
+        matrix[:n, :n], matrix[:n, n:] = old[n:, n:].T, -old[:n, n:].T
+        matrix[n:, :n], matrix[n:, n:] = -old[n:, :n].T, old[:n, :n].T
         return AffineMap(matrix, -matrix @ self.shift)
 
     def block(self, modes: Sequence[int]) -> "AffineMap":

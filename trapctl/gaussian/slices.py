@@ -22,11 +22,27 @@ def halves(mean: Floats, slope: Floats) -> Floats:
     )
 
 
+def gauss_times(edges: Floats) -> Floats:
+    """The two Gauss points (2T,) of each step between T + 1 `edges`, at P₁ = ∓1/√3."""
+    shares = 0.5 + np.array([-1, 1]) / sqrt(12)
+    return np.ravel(edges[:-1, None] + np.diff(edges)[:, None] * shares)
+
+
+def from_gauss(values: Floats) -> Floats:
+    """The slices (2T, ...) of a coefficient that has `values` (2T, ...) at the Gauss points."""
+    early, late = values[::2], values[1::2]
+    return halves((early + late) / 2, (late - early) * sqrt(3) / 2)
+
+
+def to_gauss(slices: Floats) -> Floats:
+    """The inverse of `from_gauss`, for `slices` (2T, ...)."""
+    first, second = slices[::2], slices[1::2]
+    return halves((first + second) / 2, (second - first) * 3 * sqrt(3) / 8)
+
+
 def sliced(function: Callable[[Floats], Floats], edges: Floats) -> tuple[Floats, Floats]:
-    """Durations (2T,) and values (2T, ...) for a function that is smooth between T + 1 `edges`."""
-    widths = np.diff(edges)
-    early, late = (function(edges[:-1] + widths * (0.5 + side / sqrt(12))) for side in (-1, 1))
-    return np.repeat(widths / 2, 2), halves((early + late) / 2, (late - early) * sqrt(3) / 2)
+    """Durations (2T,) and values (2T, ...) for a `function` that is smooth between the `edges`."""
+    return np.repeat(np.diff(edges) / 2, 2), from_gauss(function(gauss_times(edges)))
 
 
 def group_size(step: float, omega: float) -> int:

@@ -1,122 +1,173 @@
 """A setup put together around a program's ions: all that the physics needs to know of a lab."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from trapctl.arrays import Floats
-from trapctl.errors import InputError
+from trapctl.arrays import Bools, Floats
 from trapctl.hardware.wiring import Wiring
-from trapctl.program.program import MIN_DISTANCE, Program
-from trapctl.program.species import Species, find_species
+from trapctl.program.species import Species
+from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.confinement import Confinement
-from trapctl.setup.setup import Setup
 from trapctl.setup.trim import GateTrim
 from trapctl.trap import jets
-from trapctl.trap.crystal import Crystal, find_crystal
+from trapctl.trap.coulomb import chain_offsets
+from trapctl.trap.crystal import Crystal, IonsLostError, crystal_at, settle, why_lost
 from trapctl.trap.electrodes import Electrodes
+from trapctl.trap.grid import SPACING, Expansion, ExpansionGrid
 from trapctl.trap.local import LocalTrap
 from trapctl.trap.null import find_sites
-from trapctl.units import ANGULAR_MHZ, NM
+from trapctl.units import ANGULAR_MHZ, UM
 
-REFERENCE_RF_VOLTS = 32.0
-_NEAR_SITE = 10 * NM
-"""A Taylor series about a site is good to 0.01 Hz within this distance."""
+_CORRECTION_REACH = 10 * UM
+"""The Taylor series of a site's corrections is not followed farther than this."""
+_MAX_EXPANSIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Apparatus:
-    """A trap with its ions, drive and wiring. `dataclasses.replace` makes a perturbed copy."""
+    """A trap with N ions, which start in W wells. `dataclasses.replace` makes a perturbed copy."""
 
-    species: Species
+    isotopes: tuple[Species, ...]
+    """That of each ion."""
+    start: Configuration
     electrodes: Electrodes
     wiring: Wiring
     rf_amplitude: float
     rf_omega: float
     sites: Floats
-    """(N, 3): where the compiler holds the ions."""
+    """(W, 3): the centres of the wells at the start."""
     axes: Floats
-    """(N, 3, 3): each ion's own axes."""
+    """(W, 3, 3): each of those wells' own axes. Its ions keep them wherever they go."""
+    free_x: Bools
+    """(W,): whether a well follows the RF null in x."""
     stray_field: Floats
-    """(3,) or (N, 3), in V/m."""
+    """(3,) or (W, 3), in V/m."""
     confinement: Confinement
     fingerprint: str
+    reference_chip: str | None = None
+    """The layout of the electrodes, if they are the reference trap's."""
     corrections: Floats | None = None
-    """(N, C + 1, 35): jets about the sites, added to each channel's and last to the background."""
+    """(W, C + 1, 35): jets about the sites, added to each channel's and last to the background."""
     trims: tuple[GateTrim, ...] = ()
     measured_volts: Floats | None = None
     """(2, C): the range of voltages that the calibration covers."""
     cautions: tuple[str, ...] = ()
     """Warnings that every waveform made for this apparatus carries."""
 
-    def local_trap(self) -> LocalTrap:
-        """The trap about the sites."""
-        return self._about_sites
-
-    def centred(self, volts: Floats) -> LocalTrap:
-        """The trap about where `volts` (C,) hold the ions, however far that is from the sites."""
-        trap = self._about_sites
-        for _ in range(4):
-            wells = find_crystal(trap, volts)
-            if np.abs(wells.offsets).max() < _NEAR_SITE:
-                break
-            trap = self._about(wells.positions)
-        return trap
-
-    def settled(self, volts: Floats) -> Crystal:
-        """The wells that electrode voltages (..., C) make."""
-        return find_crystal(self.centred(volts.reshape(-1, volts.shape[-1]).mean(axis=0)), volts)
+    @property
+    def species(self) -> Species:
+        """The heaviest, which is the only one in most labs."""
+        return max(self.isotopes, key=lambda species: species.mass)
 
     @cached_property
-    def _about_sites(self) -> LocalTrap:
-        return self._about(self.sites)
+    def homes(self) -> list[int]:
+        """The well in which each ion starts."""
+        homes = {ion: home for home, well in enumerate(self.start.wells) for ion in well.ions}
+        return [homes[ion] for ion in range(len(homes))]
 
-    def _about(self, points: Floats) -> LocalTrap:
+    @property
+    def ion_axes(self) -> Floats:
+        """(N, 3, 3): each ion's own axes."""
+        return self.axes[self.homes]
+
+    def centres(self, wells: Sequence[Well]) -> Floats:
+        """The points (W, 3) on the RF null at which `wells` lie."""
+        homes = [self.homes[well.ions[0]] for well in wells]
+        centres = self.sites[homes]
+        away = np.array([w.z != self.start.wells[h].z for w, h in zip(wells, homes, strict=True)])
+        if away.any():
+            feet = np.array([(well.x, 0.0, well.z) for well in wells])
+            names = [well.ions[0] for well, gone in zip(wells, away, strict=True) if gone]
+            centres[away] = find_sites(self.electrodes, feet[away], self.free_x[homes][away], names)
+        return centres
+
+    def places(self, configuration: Configuration) -> Floats:
+        """About where (N, 3) the ions rest in `configuration`."""
+        wells, places = configuration.wells, np.empty((len(self.isotopes), 3))
+        for well, centre, omega in zip(
+            wells, self.centres(wells), configuration.well_omega, strict=True
+        ):
+            places[list(well.ions)] = centre
+            if len(well.ions) > 1:
+                axial = well.axial or np.mean(self.confinement.axial_mhz) * ANGULAR_MHZ
+                if self.axes[self.homes[well.ions[0]], 0, 2] ** 2 > 0.5:
+                    axial = omega
+                strength = np.mean([self.isotopes[ion].coulomb_strength for ion in well.ions])
+                length = np.cbrt(strength / axial**2)
+                places[list(well.ions), 2] += length * chain_offsets(len(well.ions))
+        return places
+
+    def trap_near(self, points: Floats, coarseness: int = 1) -> LocalTrap:
+        """The trap for ions near `points` (..., N, 3). `coarseness` thins out the grid."""
+        sites, (rf, dc, background) = self._grid.nearest(points, slice(None), coarseness)
+        masses, charges = np.array([(one.mass, one.charge) for one in self.isotopes]).T
+        return LocalTrap(masses, charges, sites, self.ion_axes, self.rf_omega, rf, dc, background)
+
+    def lumped_trap(self, groups: Sequence[Sequence[int]], centres: Floats) -> LocalTrap:
+        """The trap exactly at `centres` (..., W, 3), with each of `groups` of ions as one particle.
+
+        That particle has all their charge, and the e/m of the lightest.
+        """
+        firsts = [group[0] for group in groups]
+        sites, expansion = self._grid.nearest(centres, firsts)
+        rf, dc, background = expansion.shifted(centres - sites)
+        lightest = [min((self.isotopes[ion] for ion in g), key=lambda s: s.mass) for g in groups]
+        sizes = np.array([len(group) for group in groups])
+        masses, charges = np.array([(one.mass, one.charge) for one in lightest]).T * sizes
+        axes = self.ion_axes[firsts]
+        return LocalTrap(masses, charges, centres, axes, self.rf_omega, rf, dc, background)
+
+    def local_trap(self) -> LocalTrap:
+        """The lumped trap of the wells at the start."""
+        return self._at_sites
+
+    def on_path(self, volts: Floats, positions: Floats) -> Crystal:
+        """The ions at `positions` (..., N, 3) under `volts` (..., C), at rest or not."""
+        trap = self.trap_near(positions)
+        return crystal_at(trap, trap.potential(volts), positions - trap.sites)
+
+    def settled(self, volts: Floats, near: Floats | None = None) -> Crystal:
+        """The ions at rest under `volts` (..., C), sought from `near` (N, 3) or the start."""
+        crystal, held = self.try_settling(volts, near)
+        if not held.all():
+            raise IonsLostError(why_lost(crystal, np.unravel_index(held.argmin(), held.shape)))
+        return crystal
+
+    def try_settling(self, volts: Floats, near: Floats | None = None) -> tuple[Crystal, Bools]:
+        """Like `settled`, but it also tells which rows hold the ions, and does not raise."""
+        points = self._grid.anchors if near is None else near
+        for _ in range(_MAX_EXPANSIONS):
+            trap = self.trap_near(points)
+            crystal, held = settle(trap, volts, points - trap.sites)
+            if (np.abs(crystal.offsets[held]) < 0.6 * SPACING).all():
+                break
+            points = np.where(held[..., None, None], crystal.positions, points)
+        return crystal, held
+
+    def expand(self, points: Floats) -> Expansion:
+        """The potentials' series about `points` (P, 3), with the nearest site's corrections."""
         lines = self.wiring.lines
         place = {name: index for index, name in enumerate(self.electrodes.names)}
         members = [place[name] for line in lines for name in line.electrodes]
         firsts = np.cumsum([0, *(len(line.electrodes) for line in lines[:-1])])
         dc = np.add.reduceat(self.electrodes.dc(points, jets.MAX_ORDER)[:, members], firsts, axis=1)
-        field = np.broadcast_to(self.stray_field, points.shape)
+        nearest = np.linalg.norm(points[:, None] - self.sites, axis=-1).argmin(axis=1)
+        field = np.broadcast_to(self.stray_field, self.sites.shape)[nearest]
         background = jets.from_tensors(-field, np.zeros((3, 3)))
         if self.corrections is not None:
-            corrections = jets.shifted(self.corrections, (points - self.sites)[:, None])
+            away = np.clip(points - self.sites[nearest], -_CORRECTION_REACH, _CORRECTION_REACH)
+            corrections = jets.shifted(self.corrections[nearest], away[:, None])
             dc, background = dc + corrections[:, :-1], background + corrections[:, -1]
         rf = self.rf_amplitude * self.electrodes.rf(points, jets.MAX_ORDER)
-        by_channel = np.ascontiguousarray(dc.mT)
-        return LocalTrap(self.species, points, self.axes, self.rf_omega, rf, by_channel, background)
+        return Expansion(rf, np.ascontiguousarray(dc.mT), background)
 
+    @cached_property
+    def _grid(self) -> ExpansionGrid:
+        return ExpansionGrid(self.places(self.start), self.expand)
 
-def rf_amplitude(setup: Setup, species: Species) -> float:
-    """The setup's own, or else the one that gives this species the reference trap's q."""
-    return setup.rf.amplitude_v or REFERENCE_RF_VOLTS * species.mass / find_species("40Ca+").mass
-
-
-def assemble(setup: Setup, program: Program) -> Apparatus:
-    """The lab that `setup` describes, holding the ions of `program`, with its calibration."""
-    species, electrodes = program.isotope, setup.trap.electrodes(program.positions)
-    free_x = np.array([ion.x_um is None for ion in program.ions])
-    sites = find_sites(electrodes, program.positions, free_x)
-    distances = np.linalg.norm(sites[:, None] - sites, axis=-1)
-    for first, second in np.argwhere(np.triu(distances < MIN_DISTANCE, 1))[:1]:
-        raise InputError(
-            f"ions {first} and {second} fall into the same RF null. Set x_um and z_um for each."
-        )
-    apparatus = Apparatus(
-        species,
-        electrodes,
-        setup.wiring(electrodes.names),
-        rf_amplitude(setup, species),
-        setup.rf.frequency_mhz * ANGULAR_MHZ,
-        sites,
-        program.axes,
-        np.array(setup.stray.field_v_per_m),
-        setup.confinement,
-        setup.fingerprint,
-    )
-    if setup.calibration is None:
-        return apparatus
-    from trapctl.model.calibration import calibrated  # it builds on this module
-
-    return calibrated(apparatus, setup.calibration)
+    @cached_property
+    def _at_sites(self) -> LocalTrap:
+        return self.lumped_trap(self.start.groups, self.sites)

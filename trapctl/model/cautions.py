@@ -1,4 +1,4 @@
-"""Warnings about what the Hamiltonian of the computing modes leaves out."""
+"""Warnings about what a harmonic Hamiltonian leaves out."""
 
 from collections.abc import Iterator
 from math import tau
@@ -6,108 +6,94 @@ from math import tau
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import Interval
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.wiring import Wiring
-from trapctl.model.playback import Burst, Playback
-from trapctl.model.susceptibility import sensitivity
-from trapctl.trap.crystal import find_crystal
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.modes import modes_in
+from trapctl.schedule.wells import Configuration
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
 
 _NEAR = 50 * ANGULAR_KHZ
-_NOTABLE_PHONONS = 0.01
 _LITTLE_HEADROOM = 0.05
 _PROBES = 12
-"""The samples of each ramp at which all three modes are found."""
-_RESONANCES = {
-    "1:1 resonance with its y mode": (1, -1, 0),
-    "1:1 resonance with its z mode": (1, 0, -1),
-    "2:1 resonance ω_y = 2ω_x": (2, -1, 0),
-    "2:1 resonance ω_z = 2ω_x": (2, 0, -1),
-    "2:1 resonance ω_x = 2ω_y": (1, -2, 0),
-    "2:1 resonance ω_x = 2ω_z": (1, 0, -2),
-}
+"""The groups of each ramp in which all modes are found."""
+_RESONANCES = ((1, 0), (2, 0), (0, 1), (0, 2))
+"""Two of an ion's own axes, of which the first has twice the frequency of the second."""
 
 
-def cautions(playback: Playback, codes: Codes) -> list[str]:
-    """Resonances with the y and z modes, motion left in them, clock harmonics, and headroom."""
-    wiring = playback.apparatus.wiring
-    bursts: dict[bytes, tuple[Burst, int]] = {}
-    for burst in playback.parts(codes.idle, codes.segments):
-        if isinstance(burst, Burst):
-            first, count = bursts.get(burst.digest, (burst, 0))
-            bursts[burst.digest] = first, count + 1
-    rows: Floats = np.unique(
-        np.vstack([codes.idle, *(b.after for b, _ in bursts.values())]), axis=0
-    )
-    held = _frequencies(playback, wiring.volts(rows))
-    swept = [_frequencies(playback, _probes(playback, burst)) for burst, _ in bursts.values()]
+def cautions(
+    hamiltonian: Hamiltonian, codes: Codes, apparatus: Apparatus, start: Configuration
+) -> list[str]:
+    """2:1 resonances, clock harmonics and headroom, when `codes` give `hamiltonian` in `apparatus`.
+
+    The modes are those of the wells in `start`.
+    """
+    distinct = dict.fromkeys(hamiltonian.intervals)
+    holds = {i.omega_squared.tobytes(): i for i in distinct if i.is_steady} or {
+        b"": hamiltonian.intervals[0]
+    }
+    held = np.array([_frequencies(interval, start)[0] for interval in holds.values()])
+    swept = [_frequencies(interval, start) for interval in distinct if not interval.is_steady]
+    ions = [well.ions[0] for well in start.wells]
+    letters = np.array([*"xyz"])[np.abs(apparatus.axes).argmax(axis=-1)]
     return [
-        *_resonances(held, swept),
-        *_stray_motion(playback, list(bursts.values())),
-        *_clock_harmonics(held, wiring.tick),
-        *_headroom(codes, wiring),
+        *_resonances(held, swept, ions, letters.tolist()),
+        *_clock_harmonics(held, apparatus.wiring.tick, ions, letters.tolist()),
+        *_headroom(codes, apparatus.wiring),
     ]
 
 
-def _probes(playback: Playback, burst: Burst) -> Floats:
-    volts = playback.sliced(burst)[1][:, 0]
-    return np.asarray(volts[np.linspace(0, len(volts) - 1, _PROBES).astype(int)])
+def _frequencies(interval: Interval, start: Configuration) -> Floats:
+    """ω (T, W, 3) of each well's in-phase modes, along its own axes."""
+    groups = np.unique(np.linspace(0, len(interval.durations) - 1, _PROBES).astype(int))
+    squares = np.array([modes_in(interval, group, start).omega_squared for group in groups])
+    return np.asarray(np.sqrt(np.fmax(squares[:, [well.ions[0] for well in start.wells]], 0)))
 
 
-def _frequencies(playback: Playback, volts: Floats) -> Floats:
-    """ω (T, N, 3) of each ion's x, y and z mode."""
-    squares = find_crystal(playback.trap, volts).modes.omega_squared
-    return np.moveaxis(np.sqrt(np.fmax(squares, 0)), 0, -1)
-
-
-def _resonances(held: Floats, swept: list[Floats]) -> Iterator[str]:
-    for name, multiples in _RESONANCES.items():
+def _resonances(
+    held: Floats, swept: list[Floats], ions: list[int], letters: list[list[str]]
+) -> Iterator[str]:
+    for fast, slow in _RESONANCES:
+        multiples = np.eye(3)[fast] - 2 * np.eye(3)[slow]
         gaps = np.abs(held @ multiples)
-        hold, ion = np.unravel_index(gaps.argmin(), gaps.shape)
+        hold, well = map(int, np.unravel_index(gaps.argmin(), gaps.shape))
         crossing = [
-            ion for s in swept for ion in np.flatnonzero(np.ptp(np.sign(s @ multiples), axis=0))
+            w for s in swept for w in np.flatnonzero(np.ptp(np.sign(s @ multiples), axis=0))
         ]
-        if gaps[hold, ion] < _NEAR:
+        if gaps[hold, well] < _NEAR:
             others = (gaps.min(axis=0) < _NEAR).sum() - 1
             yield (
-                f"At {held[hold, ion, 0] / ANGULAR_MHZ:.3f} MHz, ion {ion} is within "
-                f"{gaps[hold, ion] / ANGULAR_KHZ:.1f} kHz of the {name}"
+                f"At {held[hold, well, 0] / ANGULAR_MHZ:.3f} MHz, ion {ions[well]} is within "
+                f"{gaps[hold, well] / ANGULAR_KHZ:.1f} kHz of the 2:1 resonance "
+                f"ω_{letters[well][fast]} = 2ω_{letters[well][slow]}"
                 f"{f', and {others} more come near it' if others else ''}. "
                 "Exchange with that mode is not simulated: move the frequency, axial_mhz or the RF."
             )
         elif crossing:
+            well = int(min(crossing))
             yield (
-                f"A ramp takes ion {min(crossing)} through the {name}. "
+                f"A ramp takes ion {ions[well]} through the 2:1 resonance "
+                f"ω_{letters[well][fast]} = 2ω_{letters[well][slow]}. "
                 "Exchange with that mode is not simulated; a faster ramp lessens it."
             )
 
 
-def _stray_motion(playback: Playback, bursts: list[tuple[Burst, int]]) -> Iterator[str]:
-    """The kicks of different bursts add with phases that nothing controls, so their powers add."""
-    phonons = np.zeros((2, len(playback.trap.sites)))
-    for burst, count in bursts:
-        kicks = sensitivity(playback, burst).of(burst.codes - burst.before)
-        phonons += count * np.abs(kicks[1:3]) ** 2
-    for axis, gained in zip("yz", phonons, strict=True):
-        if gained.max() > _NOTABLE_PHONONS:
-            yield (
-                f"The ramps leave about {gained.max():.2g} phonons in the {axis} mode of ion "
-                f"{gained.argmax()}. Finer codes or a stronger filter would leave fewer."
-            )
-
-
-def _clock_harmonics(held: Floats, tick: float) -> Iterator[str]:
+def _clock_harmonics(
+    held: Floats, tick: float, ions: list[int], letters: list[list[str]]
+) -> Iterator[str]:
     clock = tau / tick
     tones = np.concatenate([held, 2 * held[..., :1]], axis=-1)
     harmonics = np.maximum(np.round(tones / clock), 1)
     gaps = np.abs(tones - harmonics * clock)
-    place = np.unravel_index(gaps.argmin(), gaps.shape)
+    place = _, well, axis = np.unravel_index(gaps.argmin(), gaps.shape)
     if gaps[place] < _NEAR:
-        tone = ("the x mode", "the y mode", "the z mode", "twice the x mode")[place[2]]
+        tone = f"{'twice ' * (axis == 3)}the {letters[well][axis % 3]} mode"
         yield (
             f"Harmonic {harmonics[place]:.0f} of the DAC clock lies "
-            f"{gaps[place] / ANGULAR_KHZ:.1f} kHz from {tone} of ion {place[1]}. Clock feedthrough "
-            "would drive it, and is not simulated: move the frequency or the clock."
+            f"{gaps[place] / ANGULAR_KHZ:.1f} kHz from {tone} of ion {ions[well]}. Clock "
+            "feedthrough would drive it, and is not simulated: move the frequency or the clock."
         )
 
 

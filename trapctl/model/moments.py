@@ -77,6 +77,21 @@ class Spread:
         parts = (linear * self._between(linear)).reshape(2, modes, 2, modes).sum(axis=(0, 2))
         return np.asarray(2 * parts * (1 - np.eye(modes)))
 
+    def leak_costs(self, damping: Floats, noise: Floats) -> Floats:
+        """(N,): each mode's infidelity under its own `damping` X and `noise` Y, both (N, 2, 2).
+
+        To first order it is tr(Y JΣJᵀ) − (1 − det X)/2, and to second the mean's shift adds to it.
+        """
+        own = self._own[:, :2]
+        turned = (
+            symplectic_form(1)
+            @ self.covariance[own[:, :, None], own[:, None]]
+            @ symplectic_form(1).T
+        )
+        shift = (damping - np.eye(2)) @ self.mean[own][..., None]
+        blur = np.sum((noise + shift @ shift.mT) * turned, axis=(1, 2))
+        return np.asarray(blur - (1 - np.linalg.det(damping)) / 2)
+
     def _between(self, linear: Floats) -> Floats:
         """Q for terms r_j r_k of two modes. The part with J comes from [x, p] = i."""
         form = symplectic_form(len(self.products))

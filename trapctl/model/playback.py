@@ -5,26 +5,36 @@ The compiler tunes on it, and the simulated device plays through it, each with i
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import ceil
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import UnreachableError
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
-from trapctl.gaussian.slices import STEP_ANGLE, group_size, grouped
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import TILTS, Interval
+from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.slices import STEP_ANGLE, group_size
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
-from trapctl.trap.crystal import Crystal, IonsLostError, find_crystal
-from trapctl.units import US
+from trapctl.model.modes import mode_map
+from trapctl.model.path import Follower
+from trapctl.trap.crystal import Crystal
+from trapctl.units import UM, US
 
 MAX_BURST_VALUES = 2**27
 """Slices times channels, in one unbroken span of change."""
-_BATCH_VALUES = 2**21
-_REMEMBERED_VALUES = 2**24
+_REMEMBERED_VALUES = 2**25
+_EXPANSION = 6
+"""One expansion of the trap serves for so many half periods of the fastest mode. Its response is
+then linear to 0.2 Hz."""
+_IONS_PER_HALF_PERIOD = 8
+_COUPLING_PER_GROUP = 1e-3
+"""The most that c/ω² times the half periods in a group may be."""
+_SAME_PLACE = 2 * UM
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,47 +79,72 @@ class Burst:
 
 
 class Playback:
-    """Plays codes on ions that idle at the row `idle` (C,). Work that recurs is done once."""
+    """Plays codes on the ions of `apparatus`, which idle at the row `idle` (C,).
+
+    Work that recurs is done once.
+    """
 
     def __init__(self, apparatus: Apparatus, idle: Ints) -> None:
         self.apparatus = apparatus
-        self.trap = apparatus.centred(apparatus.wiring.levels(idle))
-        self._settled: dict[bytes, Crystal] = {}
-        self._intervals: dict[object, Interval] = {}
+        self._settled: dict[bytes, list[Crystal]] = {}
+        self._intervals: dict[object, tuple[Interval, Crystal]] = {}
         self.idle = self.settled(idle)
-        squares = self.idle.modes.omega_squared
-        _check_confined(squares)
-        self._fastest = float(np.sqrt(squares.max()))
-        substeps = ceil(apparatus.wiring.tick * self._fastest / STEP_ANGLE)
-        self.electronics = Electronics(apparatus.wiring, substeps)
+        fastest = float(np.sqrt(self.idle.local_modes.omega_squared.max()))
+        self.electronics = Electronics(
+            apparatus.wiring, ceil(apparatus.wiring.tick * fastest / STEP_ANGLE)
+        )
+        half_period = group_size(self.electronics.step, fastest)
+        # Each group costs (6N)³. Longer ones err more, but then so does a longer chain's crosstalk.
+        weakness = _COUPLING_PER_GROUP * fastest**2 / (np.abs(self.idle.mutual).max() + 1.0)
+        wanted = min(len(apparatus.isotopes) // _IONS_PER_HALF_PERIOD, int(weakness))
+        halves = max(count for count in (1, 2, 3, _EXPANSION) if count <= max(wanted, 1))
+        self._follower = Follower(
+            apparatus, self.electronics.step, halves * half_period, _EXPANSION * half_period
+        )
 
     def hamiltonian(self, codes: Codes) -> Hamiltonian:
         """What the ions undergo while `codes` play."""
         return self.play(codes.idle, codes.segments)
 
-    def play(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Hamiltonian:
-        """The same for pieces that follow the settled row `before`."""
-        intervals, last = [], before
+    def idle_map(self, codes: Codes) -> AffineMap:
+        """What `codes` that end where they start do to the computing modes, as a lab sees it.
+
+        The Fock bases are at the frequencies that the modes really have while they idle.
+        """
+        start, count = self.apparatus.start, len(self.apparatus.start.omega)
+        squares = self.idle.modes(start.groups).omega_squared[list(start.mode_ions), 0]
+        idle = start.with_omega(range(count), np.sqrt(squares))
+        return mode_map(self.hamiltonian(codes), idle, idle).block(range(count))
+
+    def play(
+        self, before: Ints | Floats, pieces: Iterable[Piece], near: Floats | None = None
+    ) -> Hamiltonian:
+        """What they undergo in `pieces`, from rest under the row `before`: see `settled`."""
+        intervals, row, crystal = [], before, self.settled(before, near)
         for part in self.parts(before, pieces):
+            key = crystal, part.digest if isinstance(part, Burst) else part
+            found = self._intervals.pop(key, None)
             if isinstance(part, Burst):
-                key, last = part.digest, part.after
+                found, row = found or self._changing(crystal, part), part.after
             else:
-                key = _bytes(last) + part.to_bytes(8)
-            interval = self._intervals.pop(key, None) or (
-                self._changing(part) if isinstance(part, Burst) else self._steady(last, part)
-            )
-            self._intervals[key] = interval
+                found = found or (self._steady(crystal, row, part), crystal)
+            self._intervals[key] = found
+            interval, crystal = found
             intervals.append(interval)
         self._forget_oldest()
-        start, end = (self._rest(self.settled(row)) for row in (before, last))
-        return Hamiltonian(self.trap.species.mass, tuple(intervals), start, end)
+        return Hamiltonian(self.apparatus.isotopes[0].mass, tuple(intervals))
 
-    def settled(self, row: Ints | Floats) -> Crystal:
-        """The wells once the electrodes have settled at a row of codes (C,)."""
-        key = _bytes(row)
-        if key not in self._settled:
-            self._settled[key] = find_crystal(self.trap, self.apparatus.wiring.levels(row))
-        return self._settled[key]
+    def settled(self, row: Ints | Floats, near: Floats | None = None) -> Crystal:
+        """The ions at rest under a `row` of codes (C,).
+
+        They are sought from `near` (N, 3), by default from where their program starts them.
+        """
+        known = self._settled.setdefault(_bytes(row), [])
+        for crystal in known:
+            if near is None or np.abs(crystal.positions - near).max() < _SAME_PLACE:
+                return crystal
+        known.append(self.apparatus.settled(self.apparatus.wiring.levels(row), near))
+        return known[-1]
 
     def parts(self, before: Ints | Floats, pieces: Iterable[Piece]) -> Iterator[Burst | int]:
         """The bursts of change, each with its filters' tails, and the steady ticks in between."""
@@ -132,53 +167,23 @@ class Playback:
         if changing:
             yield Burst(before, tuple(changing))
 
-    def sliced(self, burst: Burst) -> tuple[Floats, Floats]:
-        """Durations (G, S) and electrode voltages (G, S, C)."""
+    def sliced(self, burst: Burst) -> Floats:
+        """The voltages on the electrodes (2 · steps, C) in each slice of `burst`."""
         self.check_size(burst.ticks)
-        volts, step = self.electronics.played(burst.before, burst.codes), self.electronics.step
-        return grouped(np.full(len(volts), step / 2), volts, group_size(step, self._fastest))
+        return self.electronics.played(burst.before, burst.codes)
 
-    def _steady(self, row: Ints | Floats, ticks: int) -> Interval:
-        wells, wiring = self.settled(row), self.apparatus.wiring
-        _check_confined(wells.omega_squared)
-        interval = Interval.steady(ticks * wiring.tick, wells.omega_squared, wells.coupling)
-        push = self._holding_force(wells)[None, None]
-        return replace(interval, acceleration=push, volts=wiring.levels(row)[None])
-
-    def _changing(self, burst: Burst) -> Interval:
-        durations, volts = self.sliced(burst)
-        batch = max(1, _BATCH_VALUES // self.trap.dc[:, 0].size)
-        parts = [
-            self._groups(durations[first : first + batch], volts[first : first + batch])
-            for first in range(0, len(durations), batch)
-        ]
-        names = [field.name for field in fields(Interval)]
-        return Interval(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
+    def _steady(self, crystal: Crystal, row: Ints | Floats, ticks: int) -> Interval:
+        wiring, own = self.apparatus.wiring, crystal.secular.stiffness
+        squares = np.diagonal(own, axis1=-2, axis2=-1).ravel()
+        return replace(
+            Interval.steady(ticks * wiring.tick, squares, crystal.mutual),
+            volts=wiring.levels(row)[None],
+            positions=crystal.positions[None],
+            tilts=own[None, None, :, *TILTS],
         )
 
-    def _groups(self, durations: Floats, volts: Floats) -> Interval:
-        """The full model at each group's mean voltages, and its linear response within it."""
-        mean = volts.mean(axis=1)
-        wells = find_crystal(self.trap, mean)
-        _check_confined(wells.omega_squared)
-        swing = volts - mean[:, None]
-        tuning, force = (swing @ rows.mT for rows in wells.response(wells.mode))
-        push = self._holding_force(wells)[:, None] + force + tuning * self._rest(wells)[:, None]
-        return Interval(
-            durations, wells.omega_squared[:, None] + tuning, push, wells.coupling, mean
-        )
-
-    def _rest(self, wells: Crystal) -> Floats:
-        """The X (..., N) of the equilibrium, counted from where the ions idle."""
-        carrier = wells.mode.carrier
-        moved = (wells.offsets - self.idle.offsets) * carrier
-        return np.asarray(moved.sum(axis=-1) / np.square(carrier).sum(axis=-1))
-
-    def _holding_force(self, wells: Crystal) -> Floats:
-        """The a_j (..., N) that put the equilibrium of H where the wells are."""
-        rest = self._rest(wells)
-        return np.asarray(wells.omega_squared * rest + (wells.coupling @ rest[..., None])[..., 0])
+    def _changing(self, start: Crystal, burst: Burst) -> tuple[Interval, Crystal]:
+        return self._follower.follow(start, self.sliced(burst), partial(self.settled, burst.after))
 
     def check_size(self, ticks: int) -> None:
         """Refuse a burst that would not fit in memory."""
@@ -192,7 +197,10 @@ class Playback:
             )
 
     def _forget_oldest(self) -> None:
-        sizes = {key: s.coupling.size + s.omega_squared.size for key, s in self._intervals.items()}
+        sizes = {
+            key: interval.coupling.size + 3 * interval.omega_squared.size
+            for key, (interval, _) in self._intervals.items()
+        }
         excess = sum(sizes.values()) - _REMEMBERED_VALUES
         for key, size in sizes.items():
             if excess <= 0:
@@ -203,8 +211,3 @@ class Playback:
 
 def _bytes(row: Ints | Floats) -> bytes:
     return row.astype(float).tobytes()
-
-
-def _check_confined(omega_squared: Floats) -> None:
-    for place in np.argwhere(~(omega_squared > 0))[:1]:
-        raise IonsLostError(int(place[-1]))

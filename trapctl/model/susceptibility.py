@@ -1,71 +1,155 @@
-"""What one code on one sample does to the ions, to first order."""
+"""What one code on one sample does to the ions, to first order.
+
+With the mode functions u(t) of the burst, a change of the acceleration a and the stiffness K gives
+
+    kick  α = i ∫ u*·δa dt/√(2ħω/m),    phase = ∫ |u|² δK dt/2ω,    squeezing = ∫ u*² δK dt/2ω,
+
+all in the frame of the burst's start.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.constants import hbar
+from scipy.interpolate import make_interp_spline
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.gaussian.flows import mode_functions
+from trapctl.gaussian.interval import Interval
+from trapctl.gaussian.oscillators import OMEGA_UNIT
+from trapctl.model.modes import mode_order
 from trapctl.model.playback import Burst, Playback
+from trapctl.schedule.wells import Configuration
+from trapctl.trap.crystal import Crystal
+from trapctl.trap.response import Response
+from trapctl.units import UM
 
-EFFECTS = 5
+_PROBES = 96
+"""The response of travelling ions is found at so many times, and interpolated."""
+_STRONG = 1e-3
+"""Above this c/ω², modes change their shapes during a ramp."""
+_HOPPED = 0.1
+"""So they do above this κt."""
+_TRAVELLING = 0.2 * UM
+_MAX_ENTRIES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
 class Susceptibility:
-    """Code (t, c) adds gains[k, c] · kernel[t, k] to effect k, with the kernel of its channel.
+    """Code (t, c) adds gains[k, c] · kernel[t, k, c] to effect k, with the kernel of its channel.
 
-    There are K = 5N effects: the kicks α to the x, y and z modes, and then the phase and the
-    squeezing of the x modes.
+    There are K = 3N + 2M effects: the kicks to all modes in `mode_order`, and then the phase and
+    the squeezing of the M computing modes.
     """
 
+    modes: int
+    """M."""
     gains: Floats
     """(K, C)."""
     kernels: tuple[tuple[Ints, Complexes], ...]
-    """Channels that share a filter, with their kernel (T, K)."""
+    """Channels that share a filter, with their kernel (T, K, channels). Where modes keep their
+    places and shapes, those channels have one kernel (T, K, 1) in common."""
 
     @property
-    def samples(self) -> int:
-        return max((len(kernel) for _, kernel in self.kernels), default=0)
+    def kicks(self) -> slice:
+        return slice(len(self.gains) - 2 * self.modes)
+
+    @property
+    def spectator_kicks(self) -> slice:
+        return slice(self.modes, self.kicks.stop)
+
+    @property
+    def phases(self) -> slice:
+        return slice(self.kicks.stop, self.kicks.stop + self.modes)
 
     def of(self, change: Floats | Ints) -> Complexes:
-        """The effects (5, N) of a change (T, C) to the first T samples."""
+        """The effects (K,) of a `change` (T, C) to the first T samples."""
         total = np.zeros(len(self.gains), complex)
         for channels, kernel in self.kernels:
-            total += (change[:, channels] @ self.gains[:, channels].T * kernel[: len(change)]).sum(
-                0
-            )
-        return total.reshape(EFFECTS, -1)
+            gains, own, shapes = self.gains[:, channels], change[:, channels], kernel[: len(change)]
+            if kernel.shape[-1] == 1:
+                total += (own @ gains.T * shapes[..., 0]).sum(axis=0)
+            else:
+                total += np.einsum("tc,tkc,kc->k", own, shapes, gains)
+        return total
 
     def dense(self, samples: int) -> Complexes:
-        """(5, N, T, C), for the first T samples."""
+        """(K, T, C), for the first T = `samples`."""
         table = np.zeros((len(self.gains), samples, self.gains.shape[1]), complex)
         for channels, kernel in self.kernels:
-            table[..., channels] = kernel[:samples].T[..., None] * self.gains[:, None, channels]
-        return table.reshape(EFFECTS, -1, *table.shape[1:])
+            table[..., channels] = kernel[:samples].swapaxes(0, 1) * self.gains[:, None, channels]
+        return table
 
 
-def sensitivity(playback: Playback, burst: Burst) -> Susceptibility:
-    """The kicks are α = i ∫ a(t) u*(t) dt / √(2ħω/m), in the frame of the burst's start."""
-    wiring, wells = playback.apparatus.wiring, playback.settled(burst.before)
-    tuning, force = (rows.reshape(-1, rows.shape[-1]) for rows in wells.response(wells.modes))
-    omega, ions = np.sqrt(wells.modes.omega_squared.ravel()), len(wells.offsets)
+def susceptibility(
+    playback: Playback, burst: Burst, configuration: Configuration
+) -> Susceptibility:
+    """That of `burst` in the lab of `playback`, for ions that rest in `configuration` before it."""
+    apparatus, electronics = playback.apparatus, playback.electronics
+    near, count = apparatus.places(configuration), len(configuration.omega)
+    start = playback.settled(burst.before, near)
+    (interval,) = playback.play(burst.before, burst.pieces, near).intervals
+    modes, order = start.modes(configuration.groups), mode_order(configuration)
+    omega, vectors = np.sqrt(modes.omega_squared.ravel()), modes.vectors
+    slices, time = 2 * electronics.substeps * burst.ticks, electronics.step / 2
 
-    durations, volts = playback.sliced(burst)
-    squares = omega**2 + (volts - wiring.volts(burst.before)) @ tuning.T
-    slices = 2 * playback.electronics.substeps * burst.ticks
-    u, velocity = mode_functions(durations, squares, omega)[:, : slices + 1].conj()
-    integrals = (u[1:] + u[:-1]) * playback.electronics.step / 4
-    scale = 1j / np.sqrt(2 * hbar * omega / playback.trap.species.mass)
-    x = integrals[:, :ions] / np.sqrt(playback.electronics.step * omega[:ions])
-    weights = np.concatenate([scale * integrals, np.abs(x) ** 2, x**2], axis=1)
-    # The force that remains at the end only moves the well, and the ion rests there.
-    weights[-1, : 3 * ions] += scale * velocity[-1] / squares[-1, -1]
+    # Modes are filed under coordinates, so a cluster's modes have the numbers of its coordinates.
+    members = np.minimum(interval.clusters, interval.size - 1)
+    filed = np.argsort(interval.clusters, axis=None)[: interval.size][order]
+    shapes = np.pad(vectors, (0, 1))[interval.clusters[:, :, None], interval.clusters[:, None]]
+    speeds = -1j * shapes * omega[members][:, None] / OMEGA_UNIT
+    edges = interval.motion(np.concatenate([shapes, speeds, 0 * shapes[:, :1]], axis=1))
+    u = (edges[1 : slices + 1] + edges[:slices]).conj() / 2
+    along = np.einsum("sbak,bak->sbk", u, shapes).reshape(slices, -1)[:, filed]
+    scale = 1j * time / np.sqrt(2 * hbar * omega[order] / apparatus.isotopes[0].mass)
+    swing = along[:, :count] * np.sqrt(time / (2 * omega[order[:count]]))
+    quadratic = np.concatenate([np.abs(swing) ** 2, swing**2], axis=1)
 
-    gains = np.concatenate([force, tuning[:ions], tuning[:ions]]) * wiring.volts_per_code
-    paths = playback.electronics.paths.items()
-    kernels = tuple(
-        (channels, playback.electronics.per_sample(p, weights)) for p, channels in paths
+    computing, lsb = vectors[:, order[:count]], apparatus.wiring.volts_per_code
+    effects = interval.size + 2 * count
+    if _keeps_its_modes(interval, start, computing) or slices * effects * len(lsb) > _MAX_ENTRIES:
+        response = Response(start)
+        tuning = response.tuning(computing)
+        gains = np.concatenate([response.force(vectors[:, order]), tuning, tuning]) * lsb
+        weights = np.concatenate([scale * along, quadratic], axis=1)[..., None]
+    else:
+        force, tuning = _along_the_path(playback, interval, computing, slices)
+        kicks = (u.mT @ force[:, members]).reshape(slices, -1, len(lsb))[:, filed]
+        gains = np.tile(lsb, (effects, 1))
+        both = quadratic[..., None] * np.tile(tuning, (1, 2, 1))
+        weights = np.concatenate([scale[:, None] * kicks, both], axis=1)
+
+    kernels = []
+    for path, channels in electronics.paths.items():
+        own = weights if weights.shape[-1] == 1 else weights[..., channels]
+        kernel = electronics.per_sample(path, own.reshape(slices, -1))
+        kernels.append((channels, kernel.reshape(-1, *own.shape[1:])))
+    return Susceptibility(count, gains, tuple(kernels))
+
+
+def _keeps_its_modes(interval: Interval, start: Crystal, computing: Floats) -> bool:
+    assert interval.positions is not None
+    travelled = np.abs(interval.positions - start.positions).max()
+    strength = np.abs(start.mutual).max() / interval.omega_squared[0, 0].max()
+    between = np.abs(np.triu(computing.T @ start.mutual @ computing, 1)).max()
+    hopped = between / np.sqrt(start.omega_squared.min()) * interval.duration
+    return bool(travelled < _TRAVELLING and strength < _STRONG and hopped < _HOPPED)
+
+
+def _along_the_path(
+    playback: Playback, interval: Interval, computing: Floats, slices: int
+) -> tuple[Floats, Floats]:
+    """In each slice: the acceleration (S, 3N, C) per volt, and dω²/dV (S, M, C) of `computing`."""
+    assert interval.volts is not None
+    assert interval.positions is not None
+    groups, size = interval.durations.shape
+    chosen = np.unique(np.linspace(0, groups - 1, min(groups, _PROBES)).astype(int))
+    crystal = playback.apparatus.on_path(interval.volts[chosen], interval.positions[chosen])
+    response, middles = Response(crystal), (chosen + 0.5) * size - 0.5
+    force, tuning = (
+        make_interp_spline(middles, values, k=min(3, len(chosen) - 1))(np.arange(slices))
+        for values in (
+            response.force(np.eye(interval.size)),
+            response.tuning(np.broadcast_to(computing, (len(chosen), *computing.shape))),
+        )
     )
-    return Susceptibility(gains, kernels)
+    return force, tuning

@@ -2,9 +2,13 @@
 
 from trapctl.program.steps import (
     Beamsplitter,
+    Displace,
     Interferometer,
+    Merge,
+    Move,
     Phase,
     Retune,
+    Split,
     Squeeze,
     Swap,
     Table,
@@ -13,9 +17,13 @@ from trapctl.program.steps import (
 
 __all__ = [
     "Beamsplitter",
+    "Displace",
     "Interferometer",
+    "Merge",
+    "Move",
     "Phase",
     "Retune",
+    "Split",
     "Squeeze",
     "Swap",
     "Table",

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from trapctl.errors import InputError
-from trapctl.program.program import MAX_IONS, Ion, Program
+from trapctl.program.ions import Ion
+from trapctl.program.program import MAX_IONS, Program
 from trapctl.trap.reference import PITCH
 from trapctl.units import UM
 

@@ -1,53 +1,20 @@
 """A program: the ions and what happens to them."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from trapctl.arrays import Floats
-from trapctl.files.spec import Document, Real, Spec, Vector
+from trapctl.files.spec import OMITTED_IF_EMPTY, Document
+from trapctl.program.ions import Ion, Well, check_wells, complete_wells
 from trapctl.program.species import Species, find_species
-from trapctl.program.states import VACUUM, State
-from trapctl.program.steps import Frequency, Step, Wait
+from trapctl.program.steps import Step, Wait
 from trapctl.units import ANGULAR_MHZ, UM
 
 MAX_IONS = 500
 MAX_STEPS = 100_000
 MIN_DISTANCE = 1 * UM
-
-
-class Ion(Spec):
-    """One ion. z runs along the chain, x across it in the chip's plane, y away from the chip."""
-
-    z_um: Real = Field(ge=-1e5, le=1e5)
-    x_um: Real | None = Field(None, ge=-1e5, le=1e5)
-    """By default the ion sits on the RF null. Its height always comes from the trap."""
-    frequency_mhz: Frequency
-    """The memory frequency of the computing mode."""
-    direction: Vector = (1.0, 0.0, 0.0)
-    """The direction (x, y, z) in which the computing mode swings."""
-    state: State = VACUUM
-
-    @field_validator("direction")
-    @classmethod
-    def _points_somewhere(cls, direction: Vector) -> Vector:
-        if not any(direction):
-            raise ValueError("a direction cannot be zero")
-        return direction
-
-    @property
-    def position(self) -> Floats:
-        """The point (3,) on the chip below the ion, in metres."""
-        return np.array([(self.x_um or 0.0) * UM, 0.0, self.z_um * UM])
-
-    @property
-    def axes(self) -> Floats:
-        """Unit rows (3, 3) of the ion's own x, y and z: the computing mode first, z in-plane."""
-        x = np.array(self.direction) / np.linalg.norm(self.direction)
-        z = np.cross(x, [0.0, 1.0, 0.0]) if x[0] or x[2] else np.array([0.0, 0.0, 1.0])
-        z /= np.linalg.norm(z)
-        return np.array([x, np.cross(z, x), z])
 
 
 class Program(Document):
@@ -64,6 +31,8 @@ class Program(Document):
     cancel_kerr: bool = False
     """Whether the electrodes also cancel the anharmonicity of each computing mode."""
     ions: tuple[Ion, ...] = Field(alias="ion", min_length=1, max_length=MAX_IONS)
+    wells: Annotated[tuple[Well, ...], OMITTED_IF_EMPTY] = Field((), alias="well")
+    """Ions that start together. Every other ion has a well of its own."""
     steps: tuple[Step, ...] = Field((), alias="step", max_length=MAX_STEPS)
 
     @field_validator("species")
@@ -72,12 +41,18 @@ class Program(Document):
         return find_species(name).name
 
     @model_validator(mode="after")
-    def _ions_are_apart(self) -> Self:
-        distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=-1)
-        for first, second in np.argwhere(np.triu(distances < MIN_DISTANCE, 1))[:1]:
+    def _each_ion_has_one_well(self) -> Self:
+        check_wells(self.ions, self.wells)
+        return self
+
+    @model_validator(mode="after")
+    def _wells_are_apart(self) -> Self:
+        if pair := too_close(self.positions):
+            first, second = (self.all_wells[well].ions[0] for well in pair)
             raise ValueError(
                 f"ions {first} and {second} are in one place. "
-                f"Set z_um or x_um so that they are at least {MIN_DISTANCE / UM:g} µm apart"
+                f"Set z_um or x_um so that they are at least {MIN_DISTANCE / UM:g} µm apart, or "
+                "list both in one [[well]]"
             )
         return self
 
@@ -100,20 +75,38 @@ class Program(Document):
         return self
 
     @property
+    def isotopes(self) -> tuple[Species, ...]:
+        """The species of each ion."""
+        return tuple(find_species(ion.species or self.species) for ion in self.ions)
+
+    @property
     def isotope(self) -> Species:
-        return find_species(self.species)
+        """The heaviest of them, for which the RF must be strong enough."""
+        return max(self.isotopes, key=lambda species: species.mass)
+
+    @property
+    def all_wells(self) -> tuple[Well, ...]:
+        """The W wells at the start, those of lone ions too, by the number of their first ion."""
+        return complete_wells(self.ions, self.wells)
 
     @property
     def positions(self) -> Floats:
-        """The points (N, 3) on the chip below the ions."""
-        return np.array([ion.position for ion in self.ions])
+        """The points (W, 3) on the chip below the wells."""
+        return np.array([well.position for well in self.all_wells])
 
     @property
     def axes(self) -> Floats:
-        """Each ion's own axes (N, 3, 3)."""
-        return np.array([ion.axes for ion in self.ions])
+        """Each well's own axes (W, 3, 3)."""
+        return np.array([well.axes for well in self.all_wells])
 
     @property
     def omega(self) -> Floats:
-        """The memory frequencies (N,) at the start, in rad/s."""
-        return np.array([ion.frequency_mhz * ANGULAR_MHZ for ion in self.ions])
+        """The memory frequencies (W,) at the start, in rad/s."""
+        return np.array([well.frequency_mhz * ANGULAR_MHZ for well in self.all_wells])
+
+
+def too_close(points: Floats) -> tuple[int, ...]:
+    """The first two of `points` (P, 3) that lie within `MIN_DISTANCE`, if any do."""
+    distances = np.linalg.norm(points[:, None] - points, axis=-1)
+    pairs = np.argwhere(np.triu(distances < MIN_DISTANCE, 1))
+    return tuple(pairs[0].tolist()) if len(pairs) else ()

@@ -4,14 +4,13 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cache
-from math import pi
 
 import periodictable
-from scipy.constants import atomic_mass, electron_mass, elementary_charge, epsilon_0
+from scipy.constants import atomic_mass, electron_mass, elementary_charge
 
 from trapctl.errors import InputError
+from trapctl.trap.coulomb import COULOMB
 
-COULOMB = 1 / (4 * pi * epsilon_0)
 _NUMBER, _ELEMENT = r"(?P<number>\d{1,3})", r"(?P<element>[a-z]+)"
 _SPELLINGS = [
     re.compile(rf"{first}-?{second}\+?", re.IGNORECASE)

@@ -13,13 +13,25 @@ from pydantic import (
     model_validator,
 )
 
-from trapctl.files.spec import Complex, Count, Positive, Real, Spec, beside_document, listed
+from trapctl.files.spec import (
+    OMITTED_IF_EMPTY,
+    Complex,
+    Count,
+    Positive,
+    Real,
+    Spec,
+    beside_document,
+    listed,
+)
 from trapctl.units import MHZ, US
 
 DEFAULT_SIGMA = 6.0
 MAX_RAMP_US = 1e4
 MAX_WAIT_US = 1e8
+MAX_ALPHA = 100
 Frequency = Annotated[Positive, Field(le=1e3)]
+Place = Annotated[Real, Field(ge=-1e5, le=1e5)]
+Places = Annotated[tuple[Place, ...], Field(min_length=1), BeforeValidator(listed)]
 
 
 class _Step(Spec):
@@ -48,6 +60,8 @@ class _Ramped(_OnIons):
 class _Exchange(_Ramped):
     gate_frequency_mhz: Frequency | None = None
     """Where the two ions meet. By default near their mean, away from frequencies in use."""
+    distance_um: Annotated[Positive | None, OMITTED_IF_EMPTY] = Field(None, ge=1, le=1e5)
+    """The two wells come to this distance for the gate, and go back afterwards."""
 
     @field_validator("ions")
     @classmethod
@@ -85,6 +99,20 @@ class Squeeze(_Ramped):
     phi_pi: Real = 0.0
 
 
+class Displace(_Ramped):
+    """exp(α a† − α* a) on each of the ions."""
+
+    gate: Literal["displace"] = "displace"
+    alpha: Complex
+
+    @field_validator("alpha")
+    @classmethod
+    def _is_small(cls, alpha: complex) -> complex:
+        if abs(alpha) > MAX_ALPHA:
+            raise ValueError(f"|α| may be {MAX_ALPHA:g} at most")
+        return alpha
+
+
 class Retune(_Ramped):
     """Carry the ions, and their states, to a new memory frequency for good."""
 
@@ -97,6 +125,49 @@ class Wait(_Step):
 
     gate: Literal["wait"] = "wait"
     duration_us: Positive = Field(le=MAX_WAIT_US)
+    free: Annotated[bool, OMITTED_IF_EMPTY] = False
+    """Leave the ions wholly alone, so that resonant wells exchange their phonons."""
+
+
+class _Transport(_OnIons):
+    duration_us: Positive | None = Field(None, le=MAX_RAMP_US)
+    """How long the ions travel. By default as briefly as the hardware allows."""
+
+
+class Move(_Transport):
+    """Carry the wells of the ions along the RF null. Their states arrive unchanged."""
+
+    gate: Literal["move"] = "move"
+    z_um: Places
+    """Where each well goes."""
+
+
+class Merge(_Transport):
+    """Neighbouring wells become one."""
+
+    gate: Literal["merge"] = "merge"
+    z_um: Annotated[Places, Field(max_length=1)] | None = None
+    """By default midway between the outer wells."""
+    frequency_mhz: Frequency | None = None
+    """The new well's memory frequency. By default the mean of the old ones."""
+
+
+class Split(_Transport):
+    """A well's ions go, in order, to the places listed. Those with one place share a well."""
+
+    gate: Literal["split"] = "split"
+    z_um: Places
+    frequency_mhz: Annotated[tuple[Frequency, ...], BeforeValidator(listed)] | None = None
+    """The memory frequency at each place. By default the one that each ion started with."""
+
+    @model_validator(mode="after")
+    def _has_a_place_for_each(self) -> Self:
+        for key in ("z_um", "frequency_mhz"):
+            if len(getattr(self, key) or self.ions) != len(self.ions):
+                raise ValueError(f"{key} needs an entry for each of the {len(self.ions)} ions")
+        if len(set(self.z_um)) < 2:
+            raise ValueError("a split needs at least two different places in z_um")
+        return self
 
 
 class Table(_OnIons):
@@ -157,6 +228,17 @@ class Interferometer(_Ramped):
 
 
 Step = Annotated[
-    Beamsplitter | Swap | Phase | Squeeze | Retune | Wait | Table | Interferometer,
+    Beamsplitter
+    | Swap
+    | Phase
+    | Squeeze
+    | Displace
+    | Retune
+    | Wait
+    | Table
+    | Interferometer
+    | Move
+    | Merge
+    | Split,
     Field(discriminator="gate"),
 ]

@@ -13,9 +13,9 @@ from math import ceil, inf, isqrt, pi
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.errors import UnreachableError
-from trapctl.gaussian.flows import mode_functions
+from trapctl.errors import TooFastError
 from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.oscillators import mode_functions
 from trapctl.gaussian.slices import STEP_ANGLE, grouped, sliced
 from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
 from trapctl.units import US
@@ -87,24 +87,17 @@ def knots(profile: Profile, step: float) -> Floats:
     return np.linspace(0, profile.duration, _FEWEST_STEPS + 1 if short else 2)
 
 
-def confining(shaped: Callable[[float], Profile], duration: float) -> Profile:
-    """The profile `shaped(duration)`. One whose ω² would go negative is refused."""
-
-    def works(time: float) -> bool:
-        return _extremes(shaped(time))[0] > 0
-
-    if works(duration):
-        return shaped(duration)
-    shortest = shortest_duration(works, duration)
-    remedy = f" The shortest that works is {shortest / US:g} µs." if shortest else ""
-    raise UnreachableError(f"a ramp of {duration / US:g} µs would need a negative ω².{remedy}")
+def check_confining(profile: Profile) -> None:
+    """Refuse a `profile` whose ω² would go negative."""
+    if not _extremes(profile)[0] > 0:
+        raise TooFastError(f"a ramp of {profile.duration / US:g} µs would need a negative ω².")
 
 
 def shortest_duration(
     works: Callable[[float], bool], failing: float, longest: float = inf
 ) -> float | None:
     """The least duration above `failing` that `works`, rounded up to three digits."""
-    tries = (time for time in failing * 2.0 ** np.arange(1, 15) if time <= longest)
+    tries = (time for time in failing * 2.0 ** np.arange(1, 50) if time <= longest)
     working = next(filter(works, tries), None)
     if working is None:
         return None

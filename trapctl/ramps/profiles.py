@@ -8,20 +8,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi, sqrt
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from pydantic import Field
 from scipy.interpolate import BSpline, PchipInterpolator, make_interp_spline
 from scipy.special import erf
 
 from trapctl.arrays import Floats
-
-# Rises from 0 to 1 with four vanishing derivatives at either end, so ω² has two. Pre-distortion
-# differentiates the voltages, and needs that.
-_SMOOTH_STEP = Polynomial([0, 0, 0, 0, 0, 126, -420, 540, -315, 70])
-_STEP_DERIVATIVES = [_SMOOTH_STEP.deriv(order) for order in range(3)]
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class SmoothRamp(ScaledProfile):
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         rise = sqrt(self.omega_start / self.omega_end) - 1
-        step, slope, bend = _step_and_slopes(t, self.duration)
+        step, slope, bend = step_and_slopes(t, self.duration)
         return 1 + rise * step, rise * slope, rise * bend
 
 
@@ -100,7 +93,7 @@ class SqueezeRamp:
     kind: Literal["squeeze"] = "squeeze"
 
     def omega_squared(self, t: Floats) -> Floats:
-        omega, rate = self.omega_start, self.r * _step_and_slopes(t, self.duration)[1]
+        omega, rate = self.omega_start, self.r * step_and_slopes(t, self.duration)[1]
         return np.asarray(omega**2 + 4 * omega * rate * np.sin(2 * omega * t))
 
 
@@ -132,17 +125,21 @@ class FrequencyTable:
         return np.square(self._curve(t))
 
 
-Profile = Annotated[
-    SmoothRamp | ErfRamp | SqueezeRamp | ScaleTable | FrequencyTable, Field(discriminator="kind")
-]
+Profile = SmoothRamp | ErfRamp | SqueezeRamp | ScaleTable | FrequencyTable
 
 
 def smooth_step(fraction: Floats) -> Floats:
-    """Rises from 0 to 1 as `fraction` does, and is flat beyond."""
-    return np.asarray(_SMOOTH_STEP(np.clip(fraction, 0, 1)))
+    """Rises from 0 to 1 as `fraction` does, and is flat beyond.
+
+    Four derivatives vanish at either end, so that ω² has two. Pre-distortion differentiates the
+    voltages, and needs that.
+    """
+    return step_and_slopes(np.clip(fraction, 0, 1), 1.0)[0]
 
 
-def _step_and_slopes(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
-    """The step and its first two time derivatives."""
-    step, slope, bend = (np.asarray(part(t / duration)) for part in _STEP_DERIVATIVES)
-    return step, slope / duration, bend / duration**2
+def step_and_slopes(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
+    """The smooth step over `duration` and its first two derivatives, at times `t` within it."""
+    x = t / duration
+    hump = x * (1 - x)
+    step = x**5 * (126 + x * (-420 + x * (540 + x * (-315 + 70 * x))))
+    return step, 630 * hump**4 / duration, 2520 * hump**3 * (1 - 2 * x) / duration**2

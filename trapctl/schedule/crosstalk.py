@@ -9,10 +9,11 @@ from typing import Literal
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.compiler.planning.spectrum import RESONANT
 from trapctl.schedule.layers import Layer, Schedule
-from trapctl.units import NS
+from trapctl.units import ANGULAR_KHZ, NS
 
+RESONANT = 5 * ANGULAR_KHZ
+"""No pulse or ramp can keep clear of a mode this near, so it is not tried."""
 _SAMPLING = 20 * NS
 _NEGLIGIBLE = 1e-9
 
@@ -33,12 +34,17 @@ class Crosstalk:
     """The same without them."""
 
 
+def landau_zener(kappa: Floats | float, sweep: Floats | float) -> Floats:
+    """The chance 1 − exp(−πκ²/2Δω̇) of a hop at the rate `kappa`, in a crossing at `sweep` = Δω̇."""
+    return np.asarray(-np.expm1(-pi * np.square(kappa) / (2 * sweep)))
+
+
 def find_crosstalk(schedule: Schedule, coupling: Floats) -> list[Crosstalk]:
-    """The crossings and resonant pairs of every layer, for couplings c_jk (N, N)."""
+    """The crossings and resonant pairs in `schedule`, for its first `coupling` c_jk (M, M)."""
     known: dict[object, list[Crosstalk]] = {}
     found: list[Crosstalk] = []
     for index, (layer, start) in enumerate(zip(schedule.layers, schedule.edges, strict=False)):
-        key = layer.duration, layer.omega, layer.moves
+        key = layer.duration, layer.start, layer.tracks
         if key not in known:
             known[key] = [m for m in _meetings(layer, coupling) if m.bare_chance > _NEGLIGIBLE]
         found += (replace(m, layer=index, time=m.time + float(start)) for m in known[key])
@@ -51,10 +57,13 @@ def _meetings(layer: Layer, coupling: Floats) -> Iterator[Crosstalk]:
     omega = np.sqrt(layer.omega_squared((times[1:] + times[:-1]) / 2))
     lowest, highest = omega.min(axis=0), omega.max(axis=0)
     meet = (lowest[:, None] < highest + RESONANT) & (lowest < highest[:, None] + RESONANT)
-    partners = {frozenset(operation.ions) for operation in layer.operations}
+    partners = {frozenset(operation.modes) for operation in layer.operations}
+    names = layer.start.mode_ions
     for pair in np.argwhere(np.triu(meet, 1)).tolist():
-        if frozenset(pair) not in partners:
-            yield from _between((pair[0], pair[1]), times, omega[:, pair], abs(coupling[*pair]))
+        if not any(partner.issuperset(pair) for partner in partners):
+            yield from _between(
+                (names[pair[0]], names[pair[1]]), times, omega[:, pair], abs(coupling[*pair])
+            )
 
 
 def _between(
@@ -77,6 +86,6 @@ def _between(
     for before, after in pairwise(np.flatnonzero(~resonant)):
         if gap[before] * gap[after] < 0:
             sweep = abs(gap[after] - gap[before]) / (middles[after] - middles[before])
-            landau_zener = float(-np.expm1(-tau * rate[after] ** 2 / sweep))
+            chance = float(landau_zener(2 * rate[after], sweep))
             time, meeting = float(times[after]), float(mean[before] + mean[after]) / 2
-            yield Crosstalk("crossing", ions, 0, time, meeting, landau_zener, landau_zener)
+            yield Crosstalk("crossing", ions, 0, time, meeting, chance, chance)

@@ -1,22 +1,28 @@
-"""The schedule: each ion's ω(t), and the gates against which a run is judged."""
+"""The schedule: what each well does over time, and the gates against which a run is judged."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from trapctl.arrays import Floats
 from trapctl.gaussian.maps import AffineMap, quadratures
+from trapctl.ramps.motion import Drive, Transport
 from trapctl.ramps.profiles import Profile
+from trapctl.schedule.wells import Configuration, Well, lone_wells
 
 
 @dataclass(frozen=True)
-class Move:
-    """An ion follows `profile` from `start`, in seconds into its layer, and stays where it ends."""
+class Track:
+    """One parameter of a mode's well follows `profile` from `start`, and stays where it ends."""
 
-    ion: int
+    mode: int
     start: float
-    profile: Profile
+    """In seconds into its layer."""
+    profile: Annotated[Profile | Drive | Transport, Field(discriminator="kind")]
 
     @property
     def end(self) -> float:
@@ -30,13 +36,15 @@ class Operation:
     step: int
     """The step of the program that it comes from, counted from 1."""
     gate: str
-    ions: tuple[int, ...]
+    modes: tuple[int, ...]
     matrix: tuple[tuple[float, ...], ...]
-    """The symplectic matrix on these ions, as in `AffineMap`."""
+    """The symplectic matrix on these modes, as in `AffineMap`."""
+    shift: tuple[float, ...] = ()
+    """Its shift, if it has one."""
 
     @property
     def map(self) -> AffineMap:
-        return AffineMap.linear(np.array(self.matrix))
+        return AffineMap(np.array(self.matrix), np.array(self.shift or [0.0] * len(self.matrix)))
 
 
 @dataclass(frozen=True)
@@ -45,47 +53,116 @@ class Layer:
 
     duration: float
     omega: tuple[float, ...]
-    """The memory frequencies at the start. The frame rotates at these until the layer ends."""
+    """The memory frequencies (M,) at the start. The frame rotates at these until the layer ends."""
     omega_end: tuple[float, ...]
-    moves: tuple[Move, ...]
+    tracks: tuple[Track, ...]
     """In order of time."""
     operations: tuple[Operation, ...]
     tracked: tuple[float, ...]
-    """The phase φ of a rotation exp(−iφn) that each ion is left with, and that joins its frame."""
+    """The phase φ of a rotation exp(−iφn) that each mode is left with, and that joins its frame."""
+    wells: tuple[Well, ...] = ()
+    """At the start. By default each mode is a lone ion."""
+    wells_end: tuple[Well, ...] = ()
+
+    @classmethod
+    def between(
+        cls,
+        start: Configuration,
+        end: Configuration,
+        duration: float,
+        tracks: tuple[Track, ...] = (),
+    ) -> "Layer":
+        """`tracks` that lead from `start` to `end` within `duration`, with no gate to be judged."""
+        none = (0.0,) * len(start.omega)
+        return cls(duration, start.omega, end.omega, tracks, (), none, start.wells, end.wells)
+
+    @cached_property
+    def start(self) -> Configuration:
+        return Configuration(self.wells or lone_wells(len(self.omega)), self.omega)
+
+    @cached_property
+    def end(self) -> Configuration:
+        return Configuration(self.wells_end or lone_wells(len(self.omega)), self.omega_end)
 
     @property
     def turns(self) -> Floats:
-        """The angles (N,) through which the frame turns during the layer."""
+        """The angles (M,) through which the frame turns during the layer."""
         return np.mod(np.multiply(self.omega, self.duration) + self.tracked, 2 * np.pi)
+
+    @property
+    def transports(self) -> bool:
+        """Whether any ion travels."""
+        return any(isinstance(track.profile, Transport) for track in self.tracks)
+
+    def ions_of(self, operation: Operation) -> tuple[int, ...]:
+        """The ions that name the modes of one `operation` of this layer."""
+        return tuple(self.start.mode_ions[mode] for mode in operation.modes)
 
     def gates(self) -> AffineMap:
         """All of the operations together."""
-        matrix = np.eye(2 * len(self.omega))
+        matrix, shift = np.eye(2 * len(self.omega)), np.zeros(2 * len(self.omega))
         for operation in self.operations:
-            rows = quadratures(operation.ions, len(self.omega))
-            matrix[rows] = np.array(operation.matrix) @ matrix[rows]
-        return AffineMap.linear(matrix)
+            rows, own = quadratures(operation.modes, len(self.omega)), operation.map
+            matrix[rows] = own.matrix @ matrix[rows]
+            shift[rows] = own.matrix @ shift[rows] + own.shift
+        return AffineMap(matrix, shift)
 
-    def busy_spans(self, gap: float = 0.0) -> list[tuple[float, float, list[Move]]]:
-        """The start, end and moves of each span of change. Pauses up to `gap` stay inside one."""
-        spans: list[tuple[float, float, list[Move]]] = []
-        for move in self.moves:
-            if spans and move.start <= spans[-1][1] + gap:
-                start, end, moves = spans.pop()
-                spans.append((start, max(end, move.end), [*moves, move]))
+    def busy_spans(self, gap: float = 0.0) -> list[tuple[float, float, list[Track]]]:
+        """The start, end and tracks of each span of change. Pauses up to `gap` stay inside one."""
+        spans: list[tuple[float, float, list[Track]]] = []
+        for track in self.tracks:
+            if spans and track.start <= spans[-1][1] + gap:
+                start, end, tracks = spans.pop()
+                spans.append((start, max(end, track.end), [*tracks, track]))
             else:
-                spans.append((move.start, move.end, [move]))
+                spans.append((track.start, track.end, [track]))
         return spans
 
+    def ramps(self) -> Iterator[tuple[Track, Profile]]:
+        """The tracks that change a frequency, with their profiles."""
+        return ((t, t.profile) for t in self.tracks if isinstance(t.profile, Profile))
+
     def omega_squared(self, times: Floats) -> Floats:
-        """ω_j² (T, N) at `times` (T,) into the layer."""
+        """ω² (T, M) at `times` (T,) into the layer."""
         values = np.tile(np.square(self.omega), (len(times), 1))
-        for move in self.moves:
-            during = (times >= move.start) & (times < move.end)
+        for track, profile in self.ramps():
+            during = (times >= track.start) & (times < track.end)
             if during.any():
-                values[during, move.ion] = move.profile.omega_squared(times[during] - move.start)
-            values[times >= move.end, move.ion] = move.profile.omega_end**2
+                values[during, track.mode] = profile.omega_squared(times[during] - track.start)
+            values[times >= track.end, track.mode] = profile.omega_end**2
         return values
+
+    def drive_rates(self, times: Floats) -> Floats:
+        """The g (T, M) of `Drive` at `times` (T,) into the layer."""
+        values = np.zeros((len(times), len(self.omega)))
+        for track in self.tracks:
+            if isinstance(track.profile, Drive):
+                values[:, track.mode] += track.profile.rate(times - track.start)
+        return values
+
+    def z(self, times: Floats) -> Floats:
+        """Where (T, M) each mode's ions are along z, at `times` (T,) into the layer."""
+        values, started = np.tile(self.start.places[:, 1], (len(times), 1)), set()
+        for track in self.tracks:
+            if isinstance(track.profile, Transport):
+                since = (times >= track.start) | (track.mode not in started)
+                values[since, track.mode] = track.profile.z(times[since] - track.start)
+                started.add(track.mode)
+        return values
+
+    def configuration(self, time: float) -> Configuration:
+        """What is asked for at a `time` into the layer at which no track runs."""
+        done = [track for track in self.tracks if track.end <= time]
+        if done and len(done) == len(self.tracks):
+            return self.end
+        omega = {t.mode: t.profile.omega_end for t in done if isinstance(t.profile, Profile)}
+        moved = {t.mode: t.profile.z_end for t in done if isinstance(t.profile, Transport)}
+        arrived = {}
+        for mode, z in moved.items():
+            well = self.end.mode_wells[mode]
+            regrouped = well.ions != self.start.mode_wells[mode].ions
+            arrived[well.ions] = well if regrouped else replace(well, z=z)
+        return self.start.with_omega(omega, omega.values()).with_wells(list(arrived.values()))
 
 
 @dataclass(frozen=True)
@@ -104,6 +181,14 @@ class Schedule:
         return float(self.edges[-1])
 
     @property
+    def start(self) -> Configuration:
+        return self.layers[0].start
+
+    @property
+    def end(self) -> Configuration:
+        return self.layers[-1].end
+
+    @property
     def omega_start(self) -> Floats:
         return np.array(self.layers[0].omega)
 
@@ -113,18 +198,18 @@ class Schedule:
 
     @property
     def tracked_phases(self) -> Floats:
-        """(N,): the rotations exp(−iφn) that the lab is left to absorb, within ±π."""
+        """(M,): the rotations exp(−iφn) that the lab is left to absorb, within ±π."""
         total = np.sum([layer.tracked for layer in self.layers], axis=0)
         return np.asarray(np.angle(np.exp(1j * total)))
 
     @cached_property
     def frames(self) -> Floats:
-        """The angles (layers + 1, N) through which the frame has turned at each of `edges`."""
+        """The angles (layers + 1, M) through which the frame has turned at each of `edges`."""
         turns = [layer.turns for layer in self.layers]
         return np.cumsum([np.zeros_like(turns[0]), *turns], axis=0)
 
     def layer_target(self, index: int) -> AffineMap:
-        """The lab-frame map that one layer ought to have."""
+        """The lab-frame map that layer number `index` ought to have."""
         before, after = self.frames[index : index + 2]
         return AffineMap.rotation(after) @ self.layers[index].gates() @ AffineMap.rotation(-before)
 
@@ -136,7 +221,7 @@ class Schedule:
         return AffineMap.rotation(self.frames[-1]) @ total
 
     def omega_squared(self, times: Floats) -> Floats:
-        """ω_j² (T, N) at `times` (T,) from the start."""
+        """ω² (T, M) of the computing modes at `times` (T,) from the start."""
         owners = np.searchsorted(self.edges[1:-1], times, side="right")
         values = np.empty((len(times), len(self.omega_start)))
         for index in np.unique(owners):

@@ -1,20 +1,28 @@
 """The `[confinement]` table: what the voltages do besides setting each computing mode."""
 
+from math import nan
 from typing import Self
 
+import numpy as np
 from pydantic import model_validator
 
 from trapctl.files.spec import NonNegative, Positive, Spec
+from trapctl.units import ANGULAR_MHZ
+
+_USUAL_AXIAL_MHZ = 0.8
+Range = Positive | tuple[Positive, Positive]
 
 
 class Confinement(Spec):
     """Each quantity is held exactly, unless it is given a range to stay in.
 
-    x, y and z are each ion's own axes. A trap with few electrodes needs some of the ranges.
+    x, y and z are each well's own axes. A trap with few electrodes needs some of the ranges.
     """
 
-    axial_mhz: Positive | tuple[Positive, Positive] = 0.8
-    """The frequency along z, or its lowest and highest value."""
+    axial_mhz: Range = _USUAL_AXIAL_MHZ
+    """The axial frequency beside a radial computing mode, or its lowest and highest value."""
+    radial_mhz: Range | None = None
+    """The in-plane radial one beside an axial computing mode. By default near what the RF gives."""
     xy_mhz2: NonNegative = 0.0
     """The largest cross curvature ω_xy²/4π² that may be left, which tilts the modes."""
     xz_mhz2: NonNegative = 0.0
@@ -22,6 +30,29 @@ class Confinement(Spec):
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
-        if isinstance(self.axial_mhz, tuple) and self.axial_mhz[0] >= self.axial_mhz[1]:
-            raise ValueError("the range axial_mhz must list its lower end first")
+        for key in ("axial_mhz", "radial_mhz"):
+            value = getattr(self, key)
+            if isinstance(value, tuple) and value[0] >= value[1]:
+                raise ValueError(f"the range {key} must list its lower end first")
         return self
+
+    @property
+    def axial_range(self) -> tuple[float, float]:
+        """The lowest and the highest axial ω."""
+        return _in_si(self.axial_mhz)
+
+    def radial_range(self, natural: float) -> tuple[float, float]:
+        """The same for the radial mode, or NaN to leave it near the RF's `natural` ω.
+
+        Version 1 setups gave it as `axial_mhz`. That holds still, if it is high enough to mean it.
+        """
+        if self.radial_mhz is not None:
+            return _in_si(self.radial_mhz)
+        if self.axial_mhz != _USUAL_AXIAL_MHZ and self.axial_range[1] > natural / 2:
+            return self.axial_range
+        return nan, nan
+
+
+def _in_si(frequencies: float | tuple[float, float]) -> tuple[float, float]:
+    low, high = np.broadcast_to(frequencies, 2) * ANGULAR_MHZ
+    return float(low), float(high)

@@ -32,11 +32,15 @@ class ReferenceTrap(Spec):
 
     def electrodes(self, positions: Floats) -> Electrodes:
         """The trap for ions above `positions` (N, 3)."""
+        return reference_trap(*self.layout(positions))
+
+    def layout(self, positions: Floats) -> tuple[int, float, float]:
+        """Its number of sites, its pitch and its first site, for ions above `positions` (N, 3)."""
         z = positions[:, 2]
         pitch = pitch_under(z) if self.pitch_um is None else self.pitch_um * UM
         first = float(z.min()) if self.first_um is None else self.first_um * UM
         sites = self.sites or max(0, int(np.ceil((z.max() - first) / pitch - 0.01))) + 1
-        return reference_trap(sites, pitch, first)
+        return sites, pitch, first
 
 
 class SimulatedTrap(Spec):

@@ -1,7 +1,7 @@
 """What a lab has measured about one gate, beyond what its model of the trap predicts."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from trapctl.units import ANGULAR_KHZ, US
 
@@ -26,10 +26,29 @@ class GateTrim:
     phases_after: tuple[float, float] = (0.0, 0.0)
     """Each ion undergoes a further exp(−iφn) after the gate."""
 
+    @property
+    def phases_before(self) -> tuple[float, float]:
+        return self.phase_before, 0.0
 
-def find_trim(trims: Iterable[GateTrim], ions: Iterable[int], gate_omega: float) -> GateTrim | None:
-    """The last of `trims` that is for these ions, in either order, at this frequency."""
-    found = [
-        t for t in trims if set(t.ions) == set(ions) and abs(t.gate_omega - gate_omega) < SAME_GATE
-    ]
-    return found[-1] if found else None
+    def holds_at(self, omega: Iterable[float]) -> bool:
+        """Whether modes at the frequencies `omega` are in the hold of this gate."""
+        return all(abs(one - self.gate_omega) < SAME_GATE for one in omega)
+
+    def reversed(self) -> "GateTrim":
+        """The same gate with its ions in the other order. A common phase commutes with it."""
+        first, second = (phase + self.phase_before for phase in self.phases_after)
+        return replace(
+            self,
+            ions=(self.ions[1], self.ions[0]),
+            offsets=(self.offsets[1], self.offsets[0]),
+            phase_before=-self.phase_before,
+            phases_after=(second, first),
+        )
+
+
+def find_trim(trims: Iterable[GateTrim], ions: Sequence[int], gate_omega: float) -> GateTrim | None:
+    """The last of `trims` that is for these `ions` at `gate_omega`, with the ions in that order."""
+    found = [t for t in trims if set(t.ions) == set(ions) and t.holds_at([gate_omega])]
+    if not found:
+        return None
+    return found[-1] if found[-1].ions == tuple(ions) else found[-1].reversed()

@@ -1,26 +1,32 @@
 """What the DC electrodes can do for ions in a trap."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from trapctl.arrays import Floats
+from trapctl.compiler.voltages.constraints import Reach
 from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import UnreachableError
-from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.gaussian.interval import block_diagonal
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.assembly import assemble
 from trapctl.program.program import Program
 from trapctl.program.species import Species
 from trapctl.progress import Progress
+from trapctl.schedule.wells import starting_configuration
 from trapctl.setup.confinement import Confinement
 from trapctl.setup.setup import Setup
 from trapctl.trap import jets
-from trapctl.trap.crystal import Crystal, crystal_at, find_crystal
-from trapctl.trap.local import LocalTrap
+from trapctl.trap.crystal import Crystal, IonsLostError, crystal_at, find_crystal
 from trapctl.trap.pseudopotential import Null
+from trapctl.trap.response import Response
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, UM
 
-_NUDGE = 2e-4  # volts
-_BATCH_PAIRS = 2**18
+_CLEAR_OF_AXIAL = 2.0
+"""Radial frequencies below this many axial ones leave little room for the other curvatures."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +44,48 @@ class HeldIons:
     normal_omega: Floats
     """(3 N,), rising."""
     normal_vectors: Floats
-    """(3 N, N, 3): the part that each ion's three local modes take in each normal mode."""
+    """(3 N, N, 3): each ion's part along the chip's x, y and z in each normal mode."""
+
+    @cached_property
+    def local_modes(self) -> tuple[Floats, Floats]:
+        """Each ion's ω (N, 3) and directions (N, 3, 3) while the others are held still.
+
+        The modes stand in the order of the chip's axes that they are nearest.
+        """
+        modes, axes = self.wells.local_modes, self.wells.trap.axes
+        directions = np.stack([modes.in_phase(axis) for axis in range(3)], axis=1)
+        directions = directions @ axes
+        order = np.array([linear_sum_assignment(-np.square(own.T))[1] for own in directions])
+        omega = np.take_along_axis(np.sqrt(modes.omega_squared), order, axis=1)
+        return omega, np.take_along_axis(directions, order[..., None], axis=1)
 
 
-def held_ions(apparatus: Apparatus, omega: Floats, progress: Progress | None = None) -> HeldIons:
-    """The apparatus's ions with their computing modes at `omega` (N,)."""
-    solver = VoltageSolver(apparatus, omega)
-    volts = solver.solve(omega[None] ** 2)[0]
-    wells = apparatus.settled(volts)
-    hz_per_volt = _hz_per_volt(wells.trap, volts)
-    reach = np.empty((len(omega), 2))
-    for ion in range(len(omega)):
-        reach[ion] = solver.reachable(ion, omega)
+def held_ions(apparatus: Apparatus, progress: Progress | None = None) -> HeldIons:
+    """The ions of `apparatus` where they start. `progress` counts the wells that are done."""
+    solver, start = VoltageSolver(apparatus), apparatus.start
+    volts = solver.solve(solver.idle_squared[None])[0]
+    crystal = apparatus.settled(volts)
+    reach = np.empty((len(start.wells), 2))
+    for well in range(len(reach)):
+        reach[well] = solver.reachable(well)
         if progress is not None:
-            progress(ion + 1, len(omega))
-    names = apparatus.wiring.names
-    return HeldIons(names, volts, wells, hz_per_volt, reach, *_normal_modes(wells))
+            progress(well + 1, len(reach))
+    modes, firsts = crystal.modes(start.groups), [start.groups[home][0] for home in apparatus.homes]
+    tuning = Response(crystal).tuning(modes.vectors[:, ::3])[firsts]
+    hz_per_volt = tuning / (2 * ANGULAR_HZ * np.sqrt(modes.omega_squared[firsts, :1]))
+    squares, vectors = np.linalg.eigh(block_diagonal(crystal.secular.stiffness) + crystal.mutual)
+    along_the_chip = np.einsum(
+        "kja,jab->kjb", vectors.T.reshape(len(squares), -1, 3), apparatus.ion_axes
+    )
+    return HeldIons(
+        apparatus.wiring.names,
+        volts,
+        crystal,
+        hz_per_volt,
+        reach[apparatus.homes],
+        np.sqrt(squares),
+        along_the_chip,
+    )
 
 
 def trial_ion(setup: Setup, null: Null, species: Species) -> tuple[HeldIons, list[str]]:
@@ -64,33 +96,35 @@ def trial_ion(setup: Setup, null: Null, species: Species) -> tuple[HeldIons, lis
     # A calibration belongs to the ions that it was measured with.
     bare = setup.model_copy(update={"calibration": None})
     apparatus = assemble(bare, _one_ion(null, species, _across(null), ANGULAR_MHZ))
-    mode = _least_voltages(apparatus).mode
-    program = _one_ion(null, species, mode.direction[0], float(np.sqrt(mode.omega_squared[0])))
-    apparatus = replace(apparatus, axes=program.axes)
+    reach = Reach.of(apparatus.local_trap(), apparatus.start.wells, apparatus.confinement)
     try:
-        return held_ions(apparatus, program.omega), []
+        held = _least_voltages(apparatus)
+    except IonsLostError:
+        radial, axial = np.sqrt([reach.total[0] / 2, reach.second[0].mean()]) / ANGULAR_MHZ
+        if not radial < _CLEAR_OF_AXIAL * axial:
+            raise
+        raise UnreachableError(
+            f"the RF is too weak: alone it gives {radial:.2g} MHz, beside an axial frequency of "
+            f"{axial:.2g} MHz. Raise its amplitude or lower its frequency (--rf-volts, --rf-mhz), "
+            "or lower [confinement] axial_mhz."
+        ) from None
+    direction = held.local_modes.in_phase(0)[0] @ apparatus.axes[0]
+    program = _one_ion(null, species, direction, float(np.sqrt(held.omega_squared[0])))
+    apparatus = replace(apparatus, axes=program.axes, start=starting_configuration(program))
+    try:
+        return held_ions(apparatus), []
     except UnreachableError as refusal:
         axial = float(np.mean(setup.confinement.axial_mhz))
         low, high, cross = axial / 2, 2 * axial, round(axial**2, 2)
         loose = Confinement(axial_mhz=(low, high), xy_mhz2=cross, xz_mhz2=cross, yz_mhz2=cross)
         try:
-            ions = held_ions(replace(apparatus, confinement=loose), program.omega)
+            ions = held_ions(replace(apparatus, confinement=loose))
         except UnreachableError:
             raise refusal from None
     return ions, [
         f"this trap cannot meet the setup's [confinement]. The trial ion has axial_mhz = "
         f"[{low:g}, {high:g}], and {cross:g} for xy_mhz2, xz_mhz2 and yz_mhz2."
     ]
-
-
-def _hz_per_volt(trap: LocalTrap, volts: Floats) -> Floats:
-    """By central differences, since `Crystal.response` leaves out that the other ions move too."""
-    slopes = []
-    batches = 1 + len(volts) * len(trap.sites) ** 2 // _BATCH_PAIRS
-    for nudges in np.array_split(_NUDGE * np.eye(len(volts)), batches):
-        up, down = np.sqrt(find_crystal(trap, volts + np.array([nudges, -nudges])).omega_squared)
-        slopes.append((up - down) / (2 * _NUDGE * ANGULAR_HZ))
-    return np.concatenate(slopes).T
 
 
 def _across(null: Null) -> Floats:
@@ -117,21 +151,8 @@ def _least_voltages(apparatus: Apparatus) -> Crystal:
     rows = np.vstack([jets.contraction(np.eye(3)), jets.contraction(along, along)]) @ trap.dc[0]
     wanted = np.append(-unheld.gradient, axial**2 - along @ unheld.stiffness[0] @ along)
     lengths = np.array([1, 1, 1, 20 * UM])  # so that fields and curvatures weigh alike
-    rows = rows * lengths[:, None] * trap.species.charge_to_mass
+    rows = rows * lengths[:, None] * trap.charge_to_mass
     wells = find_crystal(trap, np.linalg.lstsq(rows, wanted * lengths, rcond=1e-6)[0])
     if not np.isfinite(wells.omega_squared).all():
         raise UnreachableError("its motion would be unstable. Lower the RF amplitude.")
     return wells
-
-
-def _normal_modes(wells: Crystal) -> tuple[Floats, Floats]:
-    """All 3 N local modes, coupled through the dipole tensor (1 − 3 r̂ r̂)/r³."""
-    count = len(wells.positions)
-    apart = wells.positions[:, None] - wells.positions
-    square = ((apart**2).sum(axis=-1) + np.diag(np.full(count, np.inf)))[..., None, None]
-    tensor = (np.eye(3) - 3 * apart[..., :, None] * apart[..., None, :] / square) / square**1.5
-    harmonics = wells.modes.harmonics
-    coupling = np.einsum("ajhu,jkuv,bkhv->jakb", harmonics, tensor, harmonics, optimize=True)
-    matrix = wells.trap.species.coulomb_strength * coupling.reshape(3 * count, -1)
-    squares, vectors = np.linalg.eigh(matrix + np.diag(wells.modes.omega_squared.T.ravel()))
-    return np.sqrt(squares), vectors.T.reshape(-1, count, 3)

@@ -7,7 +7,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import TrapctlError
-from trapctl.model.apparatus import assemble, rf_amplitude
+from trapctl.model.assembly import assemble, rf_amplitude
 from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
 from trapctl.progress import Progress
@@ -15,7 +15,7 @@ from trapctl.setup.setup import Setup
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.survey.nulls import misplaced, nulls_near_origin, stacked_nulls
 from trapctl.trap.electrodes import Electrodes
-from trapctl.trap.floquet import secular_mode
+from trapctl.trap.floquet import secular_motion
 from trapctl.trap.pseudopotential import Null, Saddle, lowest_saddle
 from trapctl.trap.sources.multipoles import pure_volts
 from trapctl.trap.sources.sampled import FitQuality, SampledElectrodes
@@ -88,7 +88,7 @@ def survey_trap(
         warnings += misplaced(electrodes, nulls[0]) + stacked_nulls(electrodes, nulls[:1])[1]
     else:
         apparatus = assemble(setup, program)
-        electrodes, ions = apparatus.electrodes, held_ions(apparatus, program.omega, progress)
+        electrodes, ions = apparatus.electrodes, held_ions(apparatus, progress)
         nulls = [Null.at(electrodes, site) for site in apparatus.sites]
         others, choice = stacked_nulls(electrodes, nulls)
         nulls += others
@@ -121,8 +121,9 @@ def _rf_well(
     electrodes: Electrodes, null: Null, species: Species, amplitude: float, rf_omega: float
 ) -> RfWell:
     strengths = species.charge_to_mass * amplitude * null.curvatures
-    driven = np.broadcast_to(np.diag(strengths), (3, 3, 3))
-    squares = secular_mode(np.zeros((3, 3, 3)), driven, rf_omega, np.eye(3)).omega_squared
+    # Each axis is solved alone, so that one that is unstable leaves the others their frequencies.
+    alone = secular_motion(np.zeros((3, 3, 3)), strengths[:, None, None] * np.eye(3), rf_omega)
+    squares = np.where(alone.stable, alone.stiffness[:, 0, 0], np.nan)
     saddle = lowest_saddle(electrodes, null)
     field = None if saddle is None else np.array(amplitude * saddle.field)
     depth = None if field is None else float(_pseudopotential(species, field, rf_omega))

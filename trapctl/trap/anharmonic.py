@@ -7,14 +7,13 @@ in q: the anharmonicity of the pseudopotential is one of these back-actions.
 """
 
 from dataclasses import dataclass
-from itertools import product
-from math import prod
 
 import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats
 from trapctl.trap import jets
+from trapctl.trap.coulomb import pair_jets
 from trapctl.trap.crystal import Crystal
 from trapctl.units import ANGULAR_KHZ
 
@@ -44,36 +43,39 @@ def averaged_quartic(cubic: Floats, quartic: Floats, omega_squared: Floats) -> F
     return quartic - 5 * cubic**2 / (3 * omega_squared)
 
 
-def kerr_coefficient(cubic: Floats, quartic: Floats, omega_squared: Floats, mass: float) -> Floats:
+def kerr_coefficient(
+    cubic: Floats, quartic: Floats, omega_squared: Floats, mass: Floats | float
+) -> Floats:
     """K in rad/s: see `Anharmonicity`."""
     return hbar * averaged_quartic(cubic, quartic, omega_squared) / (16 * mass * omega_squared)
 
 
-def find_anharmonicity(wells: Crystal) -> Anharmonicity:
-    """The terms of each computing mode. The other ions count as fixed charges."""
-    species, omega_squared = wells.trap.species, wells.omega_squared
-    static = wells.dc + species.coulomb_strength * _coulomb_jets(wells.trap.sites)
-    omega, u = np.sqrt(omega_squared), _floquet_mode(wells)
+def find_anharmonicity(crystal: Crystal) -> Anharmonicity:
+    """The terms of each ion's own computing mode in `crystal`. The others are fixed charges."""
+    trap, omega_squared = crystal.trap, crystal.omega_squared
+    coulomb = pair_jets(crystal.positions, trap.charges, jets.MAX_ORDER).sum(axis=-2)
+    static = crystal.dc + coulomb / trap.masses[:, None]
+    omega, u = np.sqrt(omega_squared), _floquet_mode(crystal)
     pumped, rectified = _outer(u, u), _outer(u, u.conj())
 
     def contracted(order: int, pairs: Complexes) -> Complexes:
         """The derivatives of that order at each RF phase, with `pairs` in two of their slots."""
         steady, driven = (
             pairs @ jets.tensor(jet, order).reshape(*omega.shape, 9, -1)
-            for jet in (static, wells.rf)
+            for jet in (static, crystal.rf)
         )
         return np.asarray(steady + driven * np.cos(_PHASES)[:, None])
 
     doubling, shifting = contracted(3, pumped), contracted(3, rectified)
-    doubled = _response(wells, doubling, 2 * omega + 1j * _LINEWIDTH)
-    shifted = _response(wells, shifting, 0 * omega)
+    doubled = _response(crystal, doubling, 2 * omega + 1j * _LINEWIDTH)
+    shifted = _response(crystal, shifting, 0 * omega)
     cubic = _mean(doubling * u.conj()).sum(axis=-1)
     back_action = _mean(doubling * doubled.conj() + 2 * shifting * shifted).sum(axis=-1)
     averaged = _mean(contracted(4, pumped) * pumped.conj()).sum(axis=-1) - back_action
 
     by_quartic = jets.weights_of(_mean(_outer(pumped, pumped.conj())), 4)
     by_cubic = _mean(_outer(pumped, doubled.conj()) + 2 * _outer(rectified, shifted))
-    scale = kerr_coefficient(0 * omega, np.ones_like(omega), omega_squared, species.mass)
+    scale = kerr_coefficient(0 * omega, np.ones_like(omega), omega_squared, trap.masses)
     return Anharmonicity(
         cubic,
         averaged - averaged_quartic(cubic, 0 * cubic, omega_squared),
@@ -82,28 +84,28 @@ def find_anharmonicity(wells: Crystal) -> Anharmonicity:
     )
 
 
-def _balance(wells: Crystal, omega: Complexes | Floats) -> Complexes | Floats:
+def _balance(crystal: Crystal, omega: Complexes | Floats) -> Complexes | Floats:
     """The matrix of r̈ + (A + Q cos Ωt) r on the harmonics of r at ω + nΩ."""
     count = len(_HARMONICS)
     neighbours = (np.eye(count, k=1) + np.eye(count, k=-1)) / 2
-    squares = np.repeat((omega[..., None] + _HARMONICS * wells.trap.rf_omega) ** 2, 3, axis=-1)
-    stiffness = np.kron(np.eye(count), wells.static) + np.kron(neighbours, wells.driven)
+    squares = np.repeat((omega[..., None] + _HARMONICS * crystal.trap.rf_omega) ** 2, 3, axis=-1)
+    stiffness = np.kron(np.eye(count), crystal.static) + np.kron(neighbours, crystal.driven)
     return np.asarray(stiffness - squares[..., None] * np.eye(3 * count))
 
 
-def _floquet_mode(wells: Crystal) -> Complexes:
+def _floquet_mode(crystal: Crystal) -> Complexes:
     """u(t) exp(−iωt) (..., phases, 3), with as many sidebands as the responses have."""
     secular = np.repeat(_HARMONICS == 0, 3)
-    balance = _balance(wells, np.sqrt(wells.omega_squared))
-    given = np.tile(wells.mode.carrier, len(_HARMONICS)) * secular
+    balance = _balance(crystal, np.sqrt(crystal.omega_squared))
+    given = np.tile(crystal.harmonics[..., 1, :], len(_HARMONICS)) * secular
     system = np.where(secular[:, None], np.eye(len(secular)), balance)
     return _in_time(np.linalg.solve(system, given[..., None]))
 
 
-def _response(wells: Crystal, force: Complexes, omega: Complexes | Floats) -> Complexes:
+def _response(crystal: Crystal, force: Complexes, omega: Complexes | Floats) -> Complexes:
     """The motion in phase with the acceleration force · exp(iωt), both (..., phases, 3)."""
     spectrum = (_WAVES.conj().T @ force).real.reshape(*omega.shape, -1, 1) / len(_PHASES)
-    return _in_time(np.linalg.solve(_balance(wells, omega), spectrum))
+    return _in_time(np.linalg.solve(_balance(crystal, omega), spectrum))
 
 
 def _in_time(harmonics: Complexes | Floats) -> Complexes:
@@ -117,21 +119,3 @@ def _mean(values: Complexes) -> Floats:
 
 def _outer(left: Complexes, right: Complexes) -> Complexes:
     return (left[..., None] * right[..., None, :]).reshape(*left.shape[:-1], -1)
-
-
-def _coulomb_jets(sites: Floats) -> Floats:
-    """Jets (N, 35) of Σ 1/distance to the other ions, about each of `sites` (N, 3)."""
-    offsets = sites[:, None] - sites
-    distances = np.linalg.norm(offsets, axis=-1)
-    np.fill_diagonal(distances, np.inf)
-    powers = jets.monomials(offsets)
-    total = np.zeros((len(sites), len(jets.EXPONENTS)))
-    # ∂^α f(r²/2) = Σ_β α!/(2^|β| β!) · r^(α−2β)/(α−2β)! · f^(|α|−|β|), over all 2β ≤ α.
-    for place, exponent in enumerate(jets.EXPONENTS):
-        for pairs in product(*(range(power // 2 + 1) for power in exponent)):
-            left = "".join(np.repeat([*"xyz"], exponent - 2 * np.array(pairs)))
-            order = int(exponent.sum()) - sum(pairs)
-            ways = jets.FACTORIALS[place] / prod(prod(range(2, 2 * k + 1, 2)) for k in pairs)
-            slope = prod(range(-1, -2 * order, -2)) / distances ** (2 * order + 1)
-            total[:, place] += ways * (powers[..., jets.index(left)] * slope).sum(axis=1)
-    return total

@@ -1,49 +1,75 @@
-"""What ions at `positions` (..., N, 3) do to each other. `strength` is e²/(4π ε0 m)."""
+"""The Coulomb energy between ions, and all of its derivatives."""
+
+from functools import cache
+from math import pi
 
 import numpy as np
+from scipy.constants import epsilon_0
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Floats, Ints
+from trapctl.trap import jets
 
-
-def repulsion(positions: Floats, strength: float) -> tuple[Floats, Floats]:
-    """The gradient (..., N, 3) and Hessian (..., N, 3, 3) of the energy per mass at each ion."""
-    apart, inverse_square = _separations(positions)
-    cube = strength * inverse_square * np.sqrt(inverse_square)
-    gradient = -(cube[..., None, :] @ apart)[..., 0, :]
-    outer = (apart * (3 * cube * inverse_square)[..., None]).mT @ apart
-    return gradient, outer - cube.sum(axis=-1)[..., None, None] * np.eye(3)
+COULOMB = 1 / (4 * pi * epsilon_0)
 
 
-def dipole_coupling(positions: Floats, strength: float, harmonics: Floats) -> Floats:
-    """c_jk (..., N, N) between modes whose motion has the Fourier components (..., N, H, 3)."""
-    apart, inverse_square = _separations(positions)
-    flat = harmonics.reshape(*harmonics.shape[:-2], -1)
-    along = apart @ harmonics.mT
-    # The separation from k to j is minus that from j to k, hence the plus sign.
-    aligned = np.einsum("...jkh,...kjh->...jk", along, along)
-    shape = flat @ flat.mT + 3 * aligned * inverse_square
-    return np.asarray(strength * shape * inverse_square * np.sqrt(inverse_square))
+def pair_jets(positions: Floats, charges: Floats, order: int) -> Floats:
+    """Jets (..., N, N, size(order)) of the energy of each pair j, k, by the position of ion j.
+
+    The ions stand at `positions` (..., N, 3) and carry `charges` (N,). The derivatives D of 1/r
+    obey n r² D_α = −(2n − 1) Σ_i α_i r_i D_(α−i) − (n − 1) Σ_i α_i (α_i − 1) D_(α−2i), n = |α|.
+    """
+    apart = np.moveaxis(positions[..., :, None, :] - positions[..., None, :, :], -1, 0)
+    inverse_square = 1 / (np.square(apart).sum(axis=0) + np.diag(np.full(len(charges), np.inf)))
+    found = np.empty((jets.size(order), *inverse_square.shape))
+    found[0] = COULOMB * np.outer(charges, charges) * np.sqrt(inverse_square)
+    for n in range(1, order + 1):
+        (once, by_once), (twice, by_twice) = _lowered(n, 1), _lowered(n, 2)
+        total = (2 * n - 1) * np.einsum("ei,ei...,i...->e...", by_once, found[once], apart)
+        total += (n - 1) * np.einsum("ei,ei...->e...", by_twice, found[twice])
+        found[jets.size(n - 1) : jets.size(n)] = total * inverse_square / -n
+    return np.moveaxis(found, 0, -1)
 
 
-def mutual_stiffness(positions: Floats, strength: float) -> Floats:
-    """(N, 3, N, 3): how the gradient at each ion changes when another moves."""
-    apart, inverse_square = _separations(positions)
-    outer = apart[..., None] * apart[..., None, :] * inverse_square[..., None, None]
-    blocks = strength * (np.eye(3) - 3 * outer) * inverse_square[..., None, None] ** 1.5
-    return np.asarray(blocks.swapaxes(1, 2))
+def dipole_coupling(hessians: Floats, masses: Floats, motion: Floats) -> Floats:
+    """The entries (..., N·A, N·A) of the mass-weighted stiffness between different ions.
+
+    c_jk = −Σ_h u_jhᵀ ∇∇E_jk u_kh/√(m_j m_k), with `hessians` (..., N, N, 3, 3) from `pair_jets`.
+    `motion` (..., N, H, 3, A) holds the H Fourier components u of each of an ion's A coordinates.
+    """
+    ions, axes = len(masses), motion.shape[-1]
+    weighted = motion / np.sqrt(masses)[:, None, None, None]
+    rows = hessians.swapaxes(-3, -2).reshape(*hessians.shape[:-4], ions, 3, 3 * ions)
+    total = 0.0
+    for harmonic in np.moveaxis(weighted, -3, 0):
+        half = harmonic.mT @ rows
+        half = half.reshape(*half.shape[:-3], ions * axes, ions, 3)
+        total = total - harmonic.mT @ np.moveaxis(half, -3, -1)
+    return np.reshape(total, (*np.shape(total)[:-3], ions * axes, ions * axes))
 
 
-def curvature_slopes(positions: Floats, strength: float, weights: Floats) -> Floats:
-    """(N, N, 3): how weights (N, 3, 3) · each ion's Hessian changes as each ion moves."""
-    apart, inverse_square = _separations(positions)
-    turned, traces = apart @ weights, np.trace(weights, axis1=1, axis2=2)[:, None]
-    radial = 3 * traces - 15 * (turned * apart).sum(axis=-1) * inverse_square
-    slopes = strength * inverse_square[..., None] ** 2.5 * (radial[..., None] * apart + 6 * turned)
-    return np.asarray(np.eye(len(positions))[..., None] * slopes.sum(axis=1)[:, None] - slopes)
+def chain_offsets(count: int) -> Floats:
+    """Where `count` ions rest along a harmonic well, in units of (e²/4πε₀mω²)^⅓.
+
+    See D. F. V. James, "Quantum dynamics of cold trapped ions with application to quantum
+    computation", whose estimate of the least spacing is the first guess here.
+    """
+    places = np.zeros((count, 3))
+    places[:, 2] = (np.arange(count) - (count - 1) / 2) * 2.018 / count**0.559
+    for _ in range(30):
+        pairs = pair_jets(places, np.full(count, COULOMB**-0.5), 2)
+        curvature = pairs[..., jets.index("zz")]
+        stiffness = np.diag(1 + curvature.sum(axis=1)) - curvature
+        step = np.linalg.solve(stiffness, places[:, 2] + pairs[..., jets.index("z")].sum(axis=1))
+        places[:, 2] -= step
+        if np.abs(step).max() < 1e-9:
+            break
+    return places[:, 2]
 
 
-def _separations(positions: Floats) -> tuple[Floats, Floats]:
-    """r_j − r_k (..., N, N, 3), and its inverse square with a zero diagonal."""
-    apart = positions[..., :, None, :] - positions[..., None, :, :]
-    itself = np.diag(np.full(positions.shape[-2], np.inf))
-    return apart, 1 / (np.einsum("...i,...i", apart, apart) + itself)
+@cache
+def _lowered(order: int, times: int) -> tuple[Ints, Floats]:
+    """For each derivative α of one order and axis i: the place of α − times·i, and its factor."""
+    exponents = jets.EXPONENTS[jets.size(order - 1) : jets.size(order)]
+    lowered = exponents[:, None] - times * np.eye(3, dtype=int)
+    places = (lowered[..., None, :] == jets.EXPONENTS).all(axis=-1).argmax(axis=-1)
+    return places, np.asarray(exponents * (exponents - 1) ** (times - 1), float)

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Bools, Floats
 from trapctl.errors import UnreachableError
+from trapctl.gaussian.interval import block_diagonal
 from trapctl.trap import jets
-from trapctl.trap.coulomb import curvature_slopes, dipole_coupling, mutual_stiffness, repulsion
-from trapctl.trap.floquet import Mode, secular_mode
+from trapctl.trap.coulomb import dipole_coupling, pair_jets
+from trapctl.trap.floquet import Secular, secular_motion
 from trapctl.trap.local import LocalTrap
+from trapctl.trap.modes import Groups, NormalModes, normal_modes
 from trapctl.units import NM, UM
 
 _AT_REST = 1e-5 * NM
@@ -22,23 +23,25 @@ _MAX_ITERATIONS = 60
 
 
 class IonsLostError(UnreachableError):
-    """The voltages do not confine every ion."""
-
-    def __init__(self, ion: int) -> None:
-        super().__init__(f"ion {ion} is lost: these voltages do not confine it near its site.")
+    """The voltages do not hold every ion in a stable line."""
 
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """The potential per mass that each ion feels, about its position. Leading axes are free."""
+    """All the ions at given places, and the potential per mass that each feels there.
+
+    Leading axes are free. Tensors are along the chip's axes, unless they say otherwise.
+    """
 
     trap: LocalTrap
     offsets: Floats
-    """(..., N, 3): from the sites to the ions, on average over the RF cycle."""
+    """(..., N, 3): from the trap's sites to the ions, on average over the RF cycle."""
     dc: Floats
     """(..., N, 35): jets of the static potential at the ions, times e/m."""
     rf: Floats
     """(..., N, 35): the same for the RF amplitude."""
+    pairs: Floats
+    """(..., N, N, 10): jets of the Coulomb energy of each pair."""
     micromotion: Floats
     """(..., N, 3): the amplitude ξ of the motion ξ cos Ωt of an ion off the RF null."""
     gradient: Floats
@@ -56,120 +59,132 @@ class Crystal:
 
     @cached_property
     def stiffness(self) -> Floats:
-        """(..., N, 3, 3): how `gradient` grows with a slow displacement."""
+        """(..., N, 3, 3): how an ion's `gradient` grows when it alone moves slowly."""
         return self.static + self.driven @ self.compliance / 2
 
     @cached_property
-    def mode(self) -> Mode:
-        """The computing modes (..., N)."""
-        return secular_mode(self.static, self.driven, self.trap.rf_omega, self.trap.axes[:, 0])
+    def hessian(self) -> Floats:
+        """(..., 3N, 3N): how every `gradient` grows when any ion moves slowly."""
+        between = (
+            jets.tensor(self.pairs, 2).swapaxes(-3, -2) / self.trap.masses[:, None, None, None]
+        )
+        size = 3 * len(self.trap.masses)
+        return block_diagonal(self.stiffness) - between.reshape(*between.shape[:-4], size, size)
 
     @cached_property
-    def modes(self) -> Mode:
-        """The three local modes (3, ..., N), in the order of each ion's own x, y and z."""
-        _, vectors = np.linalg.eigh(self.stiffness)
-        orders = np.array(list(permutations(range(3))))
-        overlaps = np.square(self.trap.axes @ vectors)[..., np.arange(3), orders]
-        best = orders[(overlaps @ [100.0, 1.0, 1.0]).argmax(axis=-1)]
-        guides = np.take_along_axis(vectors.mT, best[..., None], axis=-2)
-        guides *= np.copysign(1.0, (guides * self.trap.axes).sum(axis=-1, keepdims=True))
-        guides = np.moveaxis(guides, -2, 0)
-        return secular_mode(self.static, self.driven, self.trap.rf_omega, guides)
+    def secular(self) -> Secular:
+        """Each ion's secular motion with the others held still. X is along its own axes."""
+        axes, found = self.trap.axes, secular_motion(self.static, self.driven, self.trap.rf_omega)
+        harmonics = found.harmonics @ axes.mT[:, None]
+        return Secular(axes @ found.stiffness @ axes.mT, harmonics, found.stable)
 
-    @property
+    @cached_property
+    def mutual(self) -> Floats:
+        """(..., 3N, 3N): the mass-weighted coupling between the ions' X, micromotion included."""
+        return dipole_coupling(jets.tensor(self.pairs, 2), self.trap.masses, self.secular.harmonics)
+
+    def modes(self, wells: Groups) -> NormalModes:
+        """The normal modes of the ions in each of `wells`."""
+        return normal_modes(self.secular.stiffness, lambda: self.mutual, wells)
+
+    @cached_property
+    def local_modes(self) -> NormalModes:
+        """The same with each ion by itself."""
+        return self.modes([[ion] for ion in range(len(self.trap.masses))])
+
+    @cached_property
     def omega_squared(self) -> Floats:
-        """(..., N), of the computing modes."""
-        return self.mode.omega_squared
+        """(..., N): that of each ion's own mode along its direction, or NaN if it is unstable."""
+        return np.where(self.secular.stable, self.local_modes.omega_squared[..., 0], np.nan)
+
+    @cached_property
+    def harmonics(self) -> Floats:
+        """(..., N, 3, 3): the rows c_−1, c_0 and c_1 of that mode."""
+        return (self.secular.harmonics @ self.local_modes.in_phase(0)[..., None, :, None])[..., 0]
 
     @cached_property
     def coupling(self) -> Floats:
-        """c_jk (..., N, N) between the computing modes, micromotion included."""
-        strength = self.trap.species.coulomb_strength
-        return dipole_coupling(self.positions, strength, self.mode.harmonics)
+        """c_jk (..., N, N) between those modes."""
+        hessians = jets.tensor(self.pairs, 2)
+        return dipole_coupling(hessians, self.trap.masses, self.harmonics[..., None])
 
-    def response(self, mode: Mode) -> tuple[Floats, Floats]:
-        """How a mode's ω², and the force per mass on it, change with each channel: (..., N, C).
-
-        A voltage also moves the ion into another curvature, and that is counted. What the ions'
-        motion does to each other, about 0.1 % of that, is not: see `tuning`.
-        """
-        by_static, by_position = self._slopes(mode)
-        by_gradient = -np.linalg.solve(self.stiffness, by_position[..., None])[..., 0]
-        tuning = _on_hessian(by_static) + jets.contraction(by_gradient)
-        omega_squared, force = self._per_volt(np.stack([tuning, -jets.contraction(mode.carrier)]))
-        return omega_squared, force
-
-    @cached_property
-    def displacements(self) -> Floats:
-        """(N, 3, C): how far a volt on each channel moves each ion. For one row of voltages."""
-        ions = np.arange(len(self.offsets))
-        stiffness = mutual_stiffness(self.positions, self.trap.species.coulomb_strength)
-        stiffness[ions, :, ions] = self.stiffness
-        gradients = self._per_volt(jets.contraction(np.eye(3)[:, None])).swapaxes(0, 1)
-        flat = np.linalg.solve(stiffness.reshape(3 * len(ions), -1), np.vstack([*gradients]))
-        return -flat.reshape(gradients.shape)
-
-    @cached_property
-    def tuning(self) -> Floats:
-        """dω²/dV (N, C) of the computing modes, with every ion free to move. For one row."""
-        by_static, by_position = self._slopes(self.mode)
-        slopes = curvature_slopes(self.positions, self.trap.species.coulomb_strength, by_static)
-        slopes[np.diag_indices(len(slopes))] += by_position
-        moved = np.tensordot(slopes, self.displacements, 2)
-        return np.asarray(self._per_volt(_on_hessian(by_static)) + moved)
-
-    def _slopes(self, mode: Mode) -> tuple[Floats, Floats]:
-        """The derivatives of a mode's ω² by A (..., N, 3, 3), and by the ion's own position."""
-        lower, carrier, upper = np.moveaxis(mode.harmonics, -2, 0)
-        by_static = mode.harmonics.mT @ mode.harmonics
-        # Q ties each harmonic to the next. The second sidebands are about sideband/4 of the first.
-        sideband, first = self.driven / (2 * self.trap.rf_omega**2), mode.harmonics[..., ::2, :]
-        by_driven = carrier[..., :, None] * (lower + upper)[..., None, :]
-        by_driven = by_driven + first.mT @ first @ sideband / 4
-        dc, rf = jets.tensor(self.dc, 3), jets.tensor(self.rf, 3)
-        by_micromotion = (
-            _contract(by_static + _beat(by_static, sideband), rf) / 2
-            + _contract(by_driven, dc)
-            + (sideband @ _contract(by_driven, rf)[..., None])[..., 0] / 8
-        )
-        carried = (self.compliance.mT @ by_micromotion[..., None])[..., 0]
-        # Off the null, the curvature that the micromotion adds changes with the position too.
-        swept = np.einsum("...ijkl,...l->...ijk", jets.tensor(self.rf, 4), self.micromotion)
-        return by_static, _contract(by_static, dc + swept / 2) + _contract(by_driven, rf) + carried
-
-    def _per_volt(self, weights: Floats) -> Floats:
-        """How weights · (the jet per mass at each ion) changes with each channel."""
-        ratio = self.trap.species.charge_to_mass
-        return self.trap.per_volt(ratio * jets.unshifted(weights, self.offsets))
+    def shifted(self, step: Floats) -> "Crystal":
+        """The same with all ions moved by one small `step` (..., 1, 3)."""
+        dc, rf = (jets.shifted(jet, step) for jet in (self.dc, self.rf))
+        return _averaged(self.trap, self.offsets + step, dc, rf, self.pairs)
 
 
-def find_crystal(trap: LocalTrap, volts: Floats) -> Crystal:
-    """The equilibrium of all ions together, for each row of `volts` (..., C)."""
+def find_crystal(trap: LocalTrap, volts: Floats, offsets: Floats | None = None) -> Crystal:
+    """The equilibrium in `trap` for each row of `volts` (..., C), sought from `offsets`."""
+    crystal, held = settle(trap, volts, offsets)
+    if not held.all():
+        raise IonsLostError(why_lost(crystal, np.unravel_index(held.argmin(), held.shape)))
+    return crystal
+
+
+def settle(trap: LocalTrap, volts: Floats, offsets: Floats | None = None) -> tuple[Crystal, Bools]:
+    """Like `find_crystal`, but it also tells (...,) which rows hold the ions, and never raises."""
     potential = trap.potential(volts)
-    offsets = np.zeros((*potential.shape[:-1], 3))
+    offsets = np.zeros((*potential.shape[:-1], 3)) + (0.0 if offsets is None else offsets)
     for _ in range(_MAX_ITERATIONS):
-        # Each ion takes a Newton step of its own. The others' steps matter a thousand times less.
-        wells = crystal_at(trap, potential, offsets)
-        step = -np.linalg.solve(wells.stiffness, wells.gradient[..., None])[..., 0]
-        size = np.linalg.norm(step, axis=-1, keepdims=True)
-        if size.max() < _AT_REST or np.abs(offsets).max() > _FARTHEST:
+        crystal = crystal_at(trap, potential, offsets)
+        gradient = crystal.gradient.reshape(*offsets.shape[:-2], -1, 1)
+        step = -np.linalg.solve(crystal.hessian, gradient).reshape(offsets.shape)
+        size = np.abs(step).max(axis=(-2, -1))
+        seeking = (size >= _AT_REST) & (np.abs(offsets).max(axis=(-2, -1)) < _FARTHEST)
+        if not seeking.any():
             break
-        offsets = offsets + step * _LONGEST_STEP / np.maximum(size, _LONGEST_STEP)
-    confined = (size[..., 0] < _AT_REST) & (np.linalg.eigvalsh(wells.stiffness)[..., 0] > 0)
-    if not confined.all():
-        strayed = np.where(confined, -1.0, np.abs(offsets).max(axis=-1))
-        raise IonsLostError(int(strayed.argmax()) % strayed.shape[-1])
-    return wells
+        share = seeking * _LONGEST_STEP / np.maximum(size, _LONGEST_STEP)
+        offsets = offsets + step * share[..., None, None]
+    return crystal, (size < _AT_REST) & _is_a_minimum(crystal) & crystal.secular.stable.all(axis=-1)
 
 
 def crystal_at(trap: LocalTrap, potential: Floats, offsets: Floats) -> Crystal:
-    """The wells of the static `potential` (..., N, 35) about given offsets, at rest or not."""
-    ratio, rf_squared = trap.species.charge_to_mass, trap.rf_omega**2 * np.eye(3)
-    dc, rf = ratio * jets.shifted(np.stack(np.broadcast_arrays(potential, trap.rf)), offsets)
-    push, squeeze = repulsion(trap.sites + offsets, trap.species.coulomb_strength)
-    static, driven = jets.tensor(dc, 2) + squeeze, jets.tensor(rf, 2)
+    """The ions at `offsets` in the static `potential` (..., N, 35) of `trap`, at rest or not."""
+    both = jets.shifted(np.stack(np.broadcast_arrays(potential, trap.rf)), offsets)
+    dc, rf = trap.charge_to_mass[:, None] * both
+    return _averaged(trap, offsets, dc, rf, pair_jets(trap.sites + offsets, trap.charges, 2))
 
-    # The driven orbit r + ξ cos Ωt + doubling · ξ cos 2Ωt.
+
+def why_lost(crystal: Crystal, row: tuple[np.intp, ...] = ()) -> str:
+    """What is wrong with one `row` of a `crystal` that does not hold its ions."""
+    unstable = ~crystal.secular.stable[row]
+    if unstable.any():
+        ion = int(unstable.argmax())
+        q = (
+            2
+            * np.abs(np.linalg.eigvalsh(crystal.driven[row][ion])).max()
+            / crystal.trap.rf_omega**2
+        )
+        return (
+            f"ion {ion} is unstable: at q = {q:.3g} the RF drive pumps one of its modes. "
+            "Lower [rf] amplitude_v, or raise its frequency_mhz."
+        )
+    offsets = np.broadcast_to(crystal.offsets, crystal.gradient.shape)[row]
+    strayed = np.abs(offsets).max(axis=-1)
+    ion = int(strayed.argmax())
+    if strayed[ion] < _FARTHEST:
+        squares, vectors = np.linalg.eigh(_weighted(crystal)[row])
+        soft = vectors[:, 0].reshape(-1, 3)
+        sizes = np.linalg.norm(soft, axis=1)
+        ion, across = int(sizes.argmax()), np.square(soft[:, :2]).sum() > 0.5
+        if squares[0] < 0 and across and np.linalg.norm(soft.sum(axis=0)) < sizes.sum() / 2:
+            return (
+                f"the ions around ion {ion} buckle into a zigzag: their axial frequency is too "
+                "high for the radial ones."
+            )
+    return f"ion {ion} is lost: these voltages do not confine it near its site."
+
+
+def _averaged(trap: LocalTrap, offsets: Floats, dc: Floats, rf: Floats, pairs: Floats) -> Crystal:
+    """Average over the driven orbit r + ξ cos Ωt + (doubling · ξ) cos 2Ωt.
+
+    With the RF field E and its gradient Q, harmonic balance gives (Ω² − A − Q·doubling/2) ξ = E and
+    (4Ω² − A) doubling = Q/2. The mean force then gains Q ξ/2, the pseudopotential's.
+    """
+    rf_squared = trap.rf_omega**2 * np.eye(3)
+    coulomb = pairs.sum(axis=-2) / trap.masses[:, None]
+    static, driven = jets.tensor(dc, 2) + jets.tensor(coulomb, 2), jets.tensor(rf, 2)
     doubling = np.linalg.solve(4 * rf_squared - static, driven) / 2
     yielding = np.linalg.inv(rf_squared - static - driven @ doubling / 2)
     xi = yielding @ jets.tensor(rf, 1)[..., None]
@@ -177,23 +192,27 @@ def crystal_at(trap: LocalTrap, potential: Floats, offsets: Floats) -> Crystal:
         (jets.tensor(jet, 3) @ motion[..., None, :, :])[..., 0]
         for jet, motion in ((dc, xi), (rf, xi), (rf, doubling @ xi))
     )
-    gradient = jets.tensor(dc, 1) + push + ((driven / 2 + dc_bend / 4) @ xi)[..., 0]
+    gradient = jets.tensor(dc, 1) + jets.tensor(coulomb, 1)
+    gradient += ((driven / 2 + dc_bend / 4) @ xi)[..., 0]
 
     # Along that orbit the curvature gains rf_bend · cos² Ωt. Its part at 2Ω beats with a mode's
     # first and second sidebands, which is worth 0.2 Hz for each 10 nm off the null.
-    beat = _beat(rf_bend, driven / (2 * trap.rf_omega**2))
+    sideband = driven / (2 * trap.rf_omega**2)
+    mixed = rf_bend @ sideband @ sideband / 4
+    beat = sideband @ rf_bend @ sideband + mixed + mixed.mT
     static, driven = static + (rf_bend + beat) / 2, driven + dc_bend + doubled_bend / 2
-    return Crystal(trap, offsets, dc, rf, xi[..., 0], gradient, static, driven, yielding @ driven)
+    compliance = yielding @ driven
+    return Crystal(trap, offsets, dc, rf, pairs, xi[..., 0], gradient, static, driven, compliance)
 
 
-def _beat(curvature: Floats, sideband: Floats) -> Floats:
-    mixed = curvature @ sideband @ sideband / 4
-    return sideband @ curvature @ sideband + mixed + mixed.mT
+def _weighted(crystal: Crystal) -> Floats:
+    """`Crystal.hessian` in mass-weighted coordinates, where it is symmetric."""
+    weights = np.repeat(crystal.trap.mass_weights, 3)
+    return crystal.hessian * weights[:, None] / weights
 
 
-def _on_hessian(matrix: Floats) -> Floats:
-    return jets.weights_of(matrix.reshape(*matrix.shape[:-2], 9), 2)
-
-
-def _contract(matrix: Floats, third_derivatives: Floats) -> Floats:
-    return np.asarray(np.einsum("...ij,...ijk->...k", matrix, third_derivatives))
+def _is_a_minimum(crystal: Crystal) -> Bools:
+    # Far-apart ions need no large eigenproblem: each is held more firmly than all others can pull.
+    pulls = np.abs(crystal.pairs[..., jets.size(1) :]).sum(axis=(-2, -1)) / crystal.trap.masses
+    firm = (np.linalg.eigvalsh(crystal.stiffness)[..., 0] > pulls).all(axis=-1)
+    return np.asarray(firm if firm.all() else np.linalg.eigvalsh(_weighted(crystal))[..., 0] > 0)

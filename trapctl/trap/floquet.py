@@ -1,74 +1,96 @@
-"""Secular modes of the three-dimensional Mathieu equation r̈ + (A + Q cos Ωt) r = 0.
+"""Secular motion under the three-dimensional Mathieu equation r̈ + (A + Q cos Ωt) r = 0.
 
 A solution is r = e^(iωt) Σ_n c_n e^(inΩt). Eliminating the sidebands c_n by a continued fraction
-leaves D(ω) c_0 = ω² c_0, where D is the pseudopotential's curvature made exact.
+leaves D(ω) c_0 = ω² c_0, where D is the pseudopotential's curvature made exact. Two solutions are
+orthogonal under the Wronskian W = Σ_n c_n·c′_n [1 + 2nΩ/(ω + ω′)], which is also 1 − dD/dω².
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Bools, Floats
 
 _SIDEBANDS = 3
+_ORDERS = np.ravel(np.arange(1, _SIDEBANDS + 1)[:, None] * [-1, 1])
 _MAX_ITERATIONS = 30
-_SLOWEST = 1e-4
-"""Sidebands of slower modes, in units of Ω, are taken at this frequency, which avoids 0/0."""
+_SLOWEST, _FASTEST = 1e-4, 0.499
+"""In units of Ω. Sidebands of slower modes are taken at the first, which avoids 0/0. The second is
+the edge of stability."""
+_SETTLED = 1e-6
+"""After a Newton step below this share of Ω², the frequencies are right to a millihertz."""
+_ORTHOGONAL = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
-    """A secular mode, for any number of leading axes."""
+class Secular:
+    """An ion's slow motion, as an oscillator Ẍ = −K X of its own mass. Leading axes are free."""
 
-    omega_squared: Floats
-    """(...,): negative where the trap repels, and NaN where the RF drive makes it unstable."""
+    stiffness: Floats
+    """(..., 3, 3): K, whose eigenvalues are the ω² of the Floquet modes."""
     harmonics: Floats
-    """(..., 3, 3): rows c_−1, c_0 and c_1, scaled so that the mode has the ion's mass."""
+    """(..., 3, 3, 3): the matrices that take X to c_−1, c_0 and c_1."""
+    stable: Bools
+    """(...,): false where the RF drive makes a mode grow."""
 
     @property
-    def carrier(self) -> Floats:
-        """c_0 (..., 3): how far the ion moves, on average over the RF cycle."""
-        return self.harmonics[..., 1, :]
-
-    @property
-    def direction(self) -> Floats:
-        return np.asarray(self.carrier / np.linalg.norm(self.carrier, axis=-1, keepdims=True))
+    def amplitude(self) -> Floats:
+        """(..., 3, 3): takes X to how far the ion moves, on average over the RF cycle."""
+        return self.harmonics[..., 1, :, :]
 
 
-def secular_mode(static: Floats, driven: Floats, rf_omega: float, guide: Floats) -> Mode:
-    """The mode of A = `static` and Q = `driven` (..., 3, 3) that lies nearest `guide` (..., 3)."""
-    lowest_order = static + driven @ driven / (2 * rf_omega**2)
-    square, _ = _nearest_eigenpair(lowest_order, guide)
-    orders = np.array([[-1], [1]]) * np.arange(1, _SIDEBANDS + 1)
+def secular_motion(static: Floats, driven: Floats, rf_omega: float) -> Secular:
+    """The solution for A = `static` and Q = `driven` (..., 3, 3), with Ω = `rf_omega`."""
+    # The first guess is the series of D up to q⁴, which is nearly always near enough.
+    rf_squared = rf_omega**2
+    pseudo = driven @ driven / (2 * rf_squared)
+    lowest = static + pseudo
+    inner = driven @ (static + pseudo / 8) @ driven / (2 * rf_squared)
+    stiffness = lowest + (inner + 3 * _symmetric(pseudo @ lowest)) / rf_squared
+    amplitude = np.eye(3) + 1.5 * pseudo / rf_squared
+    each_static, each_driven = static[..., None, :, :], driven[..., None, :, :]
     for _ in range(_MAX_ITERATIONS):
-        omega = np.sqrt(np.clip(square, (_SLOWEST * rf_omega) ** 2, (0.499 * rf_omega) ** 2))
-        ratios = _sideband_ratios(static, driven, rf_omega, omega)
-        value, carrier = _nearest_eigenpair(_curvature(static, driven, ratios), guide)
-        sidebands = [ratios[0] @ carrier[..., None, :, None]]
+        squares, vectors = np.linalg.eigh(stiffness)
+        omega = np.sqrt(np.clip(squares / rf_squared, _SLOWEST**2, _FASTEST**2)) * rf_omega
+        ratios = _sideband_ratios(each_static, each_driven, rf_omega, omega)
+        # From here on, the rows of `secular` and axis −3 of `sidebands` count the three modes.
+        secular = (amplitude @ vectors).mT
+        pairs = [ratios[0] @ secular[..., None, :, None]]
         for ratio in ratios[1:]:
-            sidebands.append(ratio @ sidebands[-1])
-        power = np.square(np.concatenate(sidebands, axis=-1)).sum(axis=-2)
-        # The Wronskian is also 1 − dD/dω², so this is a step of Newton's method.
-        wronskian = 1 + (power * (1 + orders * rf_omega / omega[..., None, None])).sum((-2, -1))
-        step = (value - omega**2) / wronskian
-        settled = np.abs(omega**2 + step - square) < 1e-5 * omega**2
-        square = omega**2 + step
+            pairs.append(ratio @ pairs[-1])
+        sidebands = np.concatenate(pairs, axis=-3)[..., 0]
+        wronskian = _wronskian(secular, sidebands, omega / rf_omega)
+        own = np.diagonal(wronskian, axis1=-2, axis2=-1)
+        scale = np.maximum(own, _SLOWEST) ** -0.5
+        scales = scale[..., None] * scale[..., None, :]
+
+        # A Newton step on D(ω) c_0 = ω² c_0, for all three modes at once.
+        pulled = secular @ static + sidebands[..., :2, :].sum(axis=-2) @ driven / 2
+        miss = _symmetric((pulled - omega[..., None] ** 2 * secular) @ secular.mT) * scales
+        better = omega[..., None] ** 2 * np.eye(3) + miss
+        stiffness = vectors @ better @ vectors.mT
+        skew = np.clip(wronskian * scales * (1 - np.eye(3)), -0.5, 0.5)
+        orthonormal = scale[..., None] * (np.eye(3) - skew / 2) @ vectors.mT
+        amplitude = secular.mT @ orthonormal
+        step = np.abs(better - squares[..., None] * np.eye(3)) * scales**2
+        settled = ((step < _SETTLED * rf_squared) & (np.abs(skew) < _ORTHOGONAL)).all(axis=(-2, -1))
+        stable = settled & (own > 0).all(axis=-1) & (squares[..., -1] < _FASTEST**2 * rf_squared)
         if settled.all():
             break
-    stable = settled & (wronskian > 0) & (square < (0.499 * rf_omega) ** 2)
-    lower, upper = sidebands[0][..., 0, :, 0], sidebands[0][..., 1, :, 0]
-    harmonics = np.stack([lower, carrier, upper], axis=-2)
-    scale = np.sqrt(np.abs(wronskian))[..., None, None]
-    return Mode(np.where(stable, square, np.nan), harmonics / scale)
+    lower, upper = (sidebands[..., side, :].mT @ orthonormal for side in (0, 1))
+    return Secular(stiffness, np.stack([lower, amplitude, upper], axis=-3), stable)
 
 
-def effective_curvature(static: Floats, driven: Floats, rf_omega: float, omega: Floats) -> Floats:
-    """D(ω) (..., 3, 3)."""
-    return _curvature(static, driven, _sideband_ratios(static, driven, rf_omega, omega))
+def effective_curvature(
+    static: Floats, driven: Floats, rf_omega: float, omega: Floats
+) -> tuple[Floats, Floats]:
+    """D(ω) (..., 3, 3) at `omega` (...,), and about the most (...,) that it grows with A.
 
-
-def _curvature(static: Floats, driven: Floats, ratios: list[Floats]) -> Floats:
-    return np.asarray(static + driven @ ratios[0].sum(axis=-3) / 2)
+    The other arguments are those of `secular_motion`.
+    """
+    first = _sideband_ratios(static, driven, rf_omega, omega)[0]
+    growth = 1 + np.square(first).sum(axis=(-3, -2)).max(axis=-1)
+    return static + driven @ first.sum(axis=-3) / 2, growth
 
 
 def _sideband_ratios(
@@ -86,9 +108,13 @@ def _sideband_ratios(
     return ratios
 
 
-def _nearest_eigenpair(matrix: Floats, guide: Floats) -> tuple[Floats, Floats]:
-    values, vectors = np.linalg.eigh(matrix)
-    overlaps = (guide[..., None, :] @ vectors)[..., 0, :]
-    chosen = np.arange(3) == np.abs(overlaps).argmax(axis=-1)[..., None]
-    signs = np.where(chosen, np.copysign(1.0, overlaps), 0.0)
-    return (values * chosen).sum(axis=-1), (vectors @ signs[..., None])[..., 0]
+def _wronskian(secular: Floats, sidebands: Floats, omega: Floats) -> Floats:
+    """W (..., 3, 3) between three modes, whose `omega` is in units of Ω."""
+    flat = sidebands.reshape(*omega.shape, -1)
+    signed = (flat * np.repeat(_ORDERS, 3)) @ flat.mT
+    mean = (omega[..., None] + omega[..., None, :]) / 2
+    return np.asarray(secular @ secular.mT + flat @ flat.mT + signed / mean)
+
+
+def _symmetric(matrix: Floats) -> Floats:
+    return (matrix + matrix.mT) / 2

@@ -65,33 +65,25 @@ def monomials(offset: Floats) -> Floats:
 
 def shifted(jet: Floats, offset: Floats) -> Floats:
     """The full jet at `offset` (..., 3) from where it was taken, by its Taylor series."""
-    return _shift(jet, offset, adjoint=False)
+    return np.asarray(np.vecdot(taylor_rows(offset, MAX_ORDER), jet[..., None, :]))
+
+
+def taylor_rows(offset: Floats, order: int) -> Floats:
+    """Matrices (..., size(order), 35) from a full jet to a shorter one at `offset` (..., 3)."""
+    padded = np.append(monomials(offset), np.zeros((*offset.shape[:-1], 1)), axis=-1)
+    return padded[..., _differences(order)]
+
+
+@cache
+def _differences(order: int) -> Ints:
+    """The place of β − α for each α up to `order` and each β, or one past the end."""
+    gaps = (EXPONENTS - EXPONENTS[: size(order), None]).tolist()
+    return np.array([[_PLACES.get(tuple(gap), len(EXPONENTS)) for gap in row] for row in gaps])
 
 
 def unshifted(weights: Floats, offset: Floats) -> Floats:
     """The adjoint of `shifted`: weights · shifted(jet, δ) = unshifted(weights, δ) · jet."""
-    return _shift(weights, offset, adjoint=True)
-
-
-def _shift(values: Floats, offset: Floats, adjoint: bool) -> Floats:
-    """One axis at a time, with the 35 entries first so that each is a contiguous array."""
-    shape = np.broadcast_shapes(values.shape[:-1], offset.shape[:-1])
-    result = np.moveaxis(np.broadcast_to(values, (*shape, len(EXPONENTS))), -1, 0).copy()
-    for axis, step in enumerate(np.moveaxis(offset, -1, 0)):
-        before, factor = result.copy(), np.ones_like(step)
-        for power in range(1, MAX_ORDER + 1):
-            factor = factor * step / power
-            low, high = slice(size(MAX_ORDER - power)), _raised(axis, power)
-            target, source = (high, low) if adjoint else (low, high)
-            result[target] += factor * before[source]
-    return np.moveaxis(result, 0, -1)
-
-
-@cache
-def _raised(axis: int, power: int) -> Ints:
-    """The places of the leading entries once they are differentiated `power` more times."""
-    exponents = EXPONENTS[: size(MAX_ORDER - power)] + power * np.eye(3, dtype=int)[axis]
-    return np.array([_PLACES[tuple(exponent)] for exponent in exponents.tolist()])
+    return np.asarray((weights[..., None, :] @ taylor_rows(offset, MAX_ORDER))[..., 0, :])
 
 
 def contraction(*vectors: Floats) -> Floats:

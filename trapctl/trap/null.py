@@ -1,5 +1,6 @@
 """Where the RF field vanishes."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol, runtime_checkable
 
@@ -26,7 +27,9 @@ class Boxed(Protocol):
         """The lowest and the highest corner (2, 3)."""
 
 
-def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floats:
+def find_sites(
+    electrodes: Electrodes, positions: Floats, free_x: Bools, ions: Sequence[int] = ()
+) -> Floats:
     """The RF null (N, 3) above each ion.
 
     Args:
@@ -34,6 +37,7 @@ def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floa
         positions: The points (N, 3) below the ions.
         free_x: (N,). An ion that is free in x slides to the null line beside it, or to a point
             null. The others keep their x and z, and take the height where the RF field is weakest.
+        ions: Their numbers, for an error message.
     """
     sites = positions.astype(float)
     if isinstance(electrodes, Boxed):
@@ -54,7 +58,8 @@ def find_sites(electrodes: Electrodes, positions: Floats, free_x: Bools) -> Floa
             return sites
     ion = int(size.argmax())
     raise UnreachableError(
-        f"the trap has no RF null near ion {ion}, at x = {positions[ion, 0] / UM:g} µm and "
+        f"the trap has no RF null near ion {ions[ion] if ions else ion}, "
+        f"at x = {positions[ion, 0] / UM:g} µm and "
         f"z = {positions[ion, 2] / UM:g} µm, between y = {low / UM:.3g} and {high / UM:.3g} µm. "
         "Move the ion, or check which electrodes carry RF."
     )

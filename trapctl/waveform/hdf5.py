@@ -1,19 +1,24 @@
 """The waveform file. `docs/formats.md` describes its layout."""
 
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import h5py
 import numpy as np
 
-from trapctl.errors import InputError, located
+from trapctl.errors import InputError
 from trapctl.files.atomic import atomic_path
 from trapctl.hardware.codes import CODE, Codes, Output, Segment
 
 FORMAT = "trapctl waveform"
-VERSION = 1
+VERSIONS = 1, 2
+NOTES: dict[str, Callable[[Any], float | str]] = {
+    "predicted_infidelity": float,
+    "reference_chip": bytes.decode,
+}
+"""Attributes that only inform, and how each is read. The checksum leaves them out."""
 MAX_DATASET_BYTES = 8 * 2**30
 _OUTPUT = np.dtype(
     [
@@ -25,49 +30,66 @@ _OUTPUT = np.dtype(
     ]
 )
 _SEGMENT = np.dtype([("rows", "<i8"), ("ticks", "<i8")])
-_Result = TypeVar("_Result")
 
 
-def write(path: Path, codes: Codes, record: bytes, checksum: str) -> None:
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """What a file holds."""
+
+    codes: Codes
+    record: bytes
+    checksum: str
+    notes: dict[str, float | str]
+    """Those of `NOTES` that are known."""
+
+
+def write(path: Path, stored: Stored, version: int) -> None:
+    """Write `stored`, whose record has this `version`, to `path`."""
+    codes = stored.codes
     distinct, order = codes.library
     # The newer HDF5 layout checksums its own structure, so that damage there is noticed too.
     with atomic_path(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
-        file.attrs["format"], file.attrs["checksum"] = np.bytes_(FORMAT), np.bytes_(checksum)
-        file.attrs["version"], file.attrs["tick_s"] = VERSION, codes.tick
+        file.attrs["format"], file.attrs["checksum"] = np.bytes_(FORMAT), np.bytes_(stored.checksum)
+        file.attrs["version"], file.attrs["tick_s"] = version, codes.tick
+        for name, value in stored.notes.items():
+            file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         file["outputs"] = np.array([astuple(output) for output in codes.outputs], _OUTPUT)
         file["segments"] = np.array([(len(s.codes), s.ticks) for s in distinct], _SEGMENT)
         file["order"] = np.array(order, "<i8")
         file["codes"] = np.concatenate([segment.codes for segment in distinct], dtype=CODE)
-        file["record"] = np.frombuffer(record, np.uint8)
+        file["record"] = np.frombuffer(stored.record, np.uint8)
 
 
-def read(path: Path, build: Callable[[Codes, bytes, str], _Result]) -> _Result:
-    """Pass the file's codes, record and checksum to `build`."""
-    with located(path):
-        if not path.is_file():
-            raise InputError("there is no such file.")
-        if not h5py.is_hdf5(path):
-            raise InputError("this is not a waveform file. Make one with `trapctl compile`.")
-        try:
-            with h5py.File(path, "r") as file:
-                _check_header(file)
-                parts = _codes(file), file["record"][()].tobytes(), file.attrs["checksum"].decode()
-        except InputError:
-            raise
-        except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
-            raise InputError(
-                "the file is truncated or damaged. Copy it again, or compile its program again."
-            ) from None
-        return build(*parts)
+def read(path: Path) -> Stored:
+    """What the file at `path` holds."""
+    if not path.is_file():
+        raise InputError("there is no such file.")
+    if not h5py.is_hdf5(path):
+        raise InputError("this is not a waveform file. Make one with `trapctl compile`.")
+    try:
+        with h5py.File(path, "r") as file:
+            _check_header(file)
+            notes = {
+                name: read(file.attrs[name]) for name, read in NOTES.items() if name in file.attrs
+            }
+            return Stored(
+                _codes(file), file["record"][()].tobytes(), file.attrs["checksum"].decode(), notes
+            )
+    except InputError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError):
+        raise InputError(
+            "the file is truncated or damaged. Copy it again, or compile its program again."
+        ) from None
 
 
 def _check_header(file: h5py.File) -> None:
     if not np.array_equal(file.attrs.get("format"), np.bytes_(FORMAT)):
         raise InputError("this HDF5 file is not a waveform. Make one with `trapctl compile`.")
-    if file.attrs["version"] != VERSION:
+    if file.attrs["version"] not in VERSIONS:
         raise InputError(
             f"the waveform has format version {file.attrs['version']}, and this trapctl reads "
-            f"version {VERSION}. Upgrade trapctl."
+            f"versions up to {VERSIONS[-1]}. Upgrade trapctl."
         )
     if any(dataset.nbytes > MAX_DATASET_BYTES for dataset in file.values()):
         raise InputError(f"the waveform is larger than {MAX_DATASET_BYTES / 2**30:g} GiB.")

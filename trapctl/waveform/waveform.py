@@ -4,19 +4,23 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Literal, Self
 
 from pydantic import ValidationError
 
-from trapctl.errors import InputError
+from trapctl.errors import InputError, located
 from trapctl.files.spec import Spec
 from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Schedule
-from trapctl.waveform import hdf5
+from trapctl.waveform import hdf5, version1
+
+_VERSION_2 = b'{"version":2,'
+"""How a record of that version starts. One of version 1 names no version."""
 
 
 class _Record(Spec):
+    version: Literal[2] = 2
     program: Program
     schedule: Schedule
     setup_fingerprint: str
@@ -33,26 +37,44 @@ class Waveform:
     """What the codes should do. It judges a run, and never reaches a device's physics."""
     setup_fingerprint: str
     warnings: tuple[str, ...] = ()
+    predicted_infidelity: float | None = None
+    """For the program's states and without noise, if the compiler could tell."""
+    reference_chip: str | None = None
+    """The layout of the reference trap, which follows the ions and so is not in the fingerprint."""
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read an HDF5 file, and verify its checksum."""
-        return hdf5.read(Path(path), cls.from_record)
+        """Read the HDF5 file at `path`, and verify its checksum."""
+        with located(path):
+            stored = hdf5.read(Path(path))
+            waveform = cls.from_record(stored.codes, stored.record, stored.checksum)
+        vars(waveform).update(stored.notes)
+        return waveform
 
     def save(self, path: str | Path) -> None:
-        """Write an HDF5 file, all or nothing."""
-        hdf5.write(Path(path), self.codes, self.record, self.checksum)
+        """Write an HDF5 file at `path`, all or nothing."""
+        notes = {name: value for name in hdf5.NOTES if (value := getattr(self, name)) is not None}
+        hdf5.write(
+            Path(path), hdf5.Stored(self.codes, self.record, self.checksum, notes), self.version
+        )
 
     @classmethod
     def from_record(cls, codes: Codes, record: bytes, checksum: str) -> Self:
-        """Put a stored or received waveform together again, if it matches its checksum."""
+        """Put stored or received `codes` and `record` together again, if they match `checksum`."""
         if _checksum(codes, record) != checksum:
             raise InputError("the waveform does not match its checksum, so it has been damaged.")
         try:
-            waveform = cls(codes, **dict(_Record.model_validate_json(record)))
+            read: _Record | version1.Record
+            if record.startswith(_VERSION_2):
+                read = _Record.model_validate_json(record)
+                schedule = read.schedule
+            else:
+                read = version1.Record.model_validate_json(record)
+                schedule = version1.migrated(read)
         except ValidationError as error:
             cause = error.errors()[0]["msg"]
             raise InputError(f"the waveform's record cannot be read: {cause}.") from None
+        waveform = cls(codes, read.program, schedule, read.setup_fingerprint, read.warnings)
         # Keep the bytes as they came, so that the checksum is the same in every release.
         vars(waveform)["record"] = record
         return waveform
@@ -60,13 +82,24 @@ class Waveform:
     @cached_property
     def record(self) -> bytes:
         """Everything but the codes, as JSON."""
-        record = _Record.model_construct(
-            program=self.program,
-            schedule=self.schedule,
-            setup_fingerprint=self.setup_fingerprint,
-            warnings=self.warnings,
-        )
+        parts: dict[str, Any] = {
+            "program": self.program,
+            "setup_fingerprint": self.setup_fingerprint,
+            "warnings": self.warnings,
+        }
+        record: _Record | version1.Record
+        if version1.fits(self.program):
+            record = version1.Record.model_construct(
+                schedule=version1.stored(self.schedule), **parts
+            )
+        else:
+            record = _Record.model_construct(schedule=self.schedule, **parts)
         return record.model_dump_json().encode()
+
+    @property
+    def version(self) -> int:
+        """That of the format: the oldest that can hold this waveform."""
+        return 2 if self.record.startswith(_VERSION_2) else 1
 
     @property
     def checksum(self) -> str:

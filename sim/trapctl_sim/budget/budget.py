@@ -23,6 +23,7 @@ _NAMES = {key: about.name for key, about in KEYS.items()} | {
     "levels": "uneven DAC levels",
     "voltage.spectrum": "DAC measured noise",
     "rf.spectrum": "RF measured noise",
+    "leak": "phonons lost to other modes",
     "control": "ramps and tuning",
     "model": "error of the trap model",
     "mismatch": "another lab than it was compiled for",
@@ -30,6 +31,7 @@ _NAMES = {key: about.name for key, about in KEYS.items()} | {
 _REMEDIES = {
     "anharmonicity": "`cancel_kerr = true` in the program lowers it, as do fewer phonons.",
     "quantisation": "More bits, more channels or longer ramps lower it.",
+    _NAMES["leak"]: "Keep the memory and gate frequencies clear of the other modes.",
     "crosstalk": "`trapctl plan` shows which ions are resonant.",
     _NAMES["control"]: 'Longer ramps and `method = "tuned"` lower it.',
     _NAMES["model"]: "`trapctl calibrate` lowers it.",
@@ -175,7 +177,8 @@ def _apportioned(
         if sum(cause.alone for cause in counted if cause.key) < _LEADING_ORDER:
             # The leading order is then more accurate than a dry-run's samples.
             return 1 - prod(1 - cause.alone for cause in counted)
-        return 1 - (1 - average(ensemble, noise).infidelity) * (1 - anharmonic)
+        noisy = ensemble.timeline.run.with_leak(average(ensemble, noise).infidelity)
+        return 1 - (1 - noisy) * (1 - anharmonic)
 
     whole = gate = total(everything)
     prepared = [source for source in everything.sources if source.key != _PREPARATION]

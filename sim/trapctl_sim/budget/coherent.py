@@ -12,15 +12,17 @@ from trapctl.compiler.pipeline import compile_for
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.converters import Converter
 from trapctl.hardware.wiring import Line
-from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.assembly import assemble
 from trapctl.model.moments import Spread, generator, homogeneous
-from trapctl.model.states import fock_amplitudes
 from trapctl.schedule.layers import Layer
 from trapctl_sim.dryrun import played
 from trapctl_sim.fidelity import infidelity
 from trapctl_sim.run import Run
+from trapctl_sim.shares import layer_channels
 from trapctl_sim.tdse.estimate import anharmonic_error
 
+_NOTABLE_LEAK = 1e-9
 _FINE_CODES = 2**27
 """The largest code of a DAC whose rounding does not matter."""
 
@@ -44,9 +46,8 @@ def coherent_errors(
     levels = [infidelity(one.error, one.states).value for one in (run, *without.values())]
     gains = -np.diff(np.minimum.accumulate([*levels, crosstalk(unrounded), 0.0])) + 0.0
     errors = dict(zip([*without, "control", "crosstalk"], gains.tolist(), strict=True))
-    amplitudes = [fock_amplitudes(state) for state in run.states]
-    anharmonic = anharmonic_error(run.hamiltonian, truth, run.schedule.omega_start, amplitudes)
-    return errors | {"anharmonicity": anharmonic}
+    leak = {"leak": run.leak} if run.leak > _NOTABLE_LEAK else {}
+    return errors | leak | {"anharmonicity": anharmonic_error(run, truth)}
 
 
 def _better(truth: Apparatus, model: Apparatus, setup: Setup) -> Iterator[tuple[str, Apparatus]]:
@@ -78,10 +79,8 @@ def crosstalk(run: Run) -> float:
     """The infidelity from phonons that pass between ions which share no gate at the time."""
     schedule, ions = run.schedule, len(run.states)
     so_far, total = AffineMap.identity(ions), np.zeros((2 * ions + 1,) * 2)
-    ends = [*schedule.edges[1:-1], np.inf]
-    for index, layer in enumerate(schedule.layers):
-        part = run.hamiltonian.between(schedule.edges[index], ends[index])
-        actual = part.propagator(np.array(layer.omega), np.array(layer.omega_end))
+    for index, channel in enumerate(layer_channels(run)):
+        layer, actual = schedule.layers[index], channel.unitary
         target = schedule.layer_target(index)
         stray = generator(actual @ target.inverse())[:-1, :-1] * np.tile(_apart(layer), (2, 2))
         so_far = target @ so_far
@@ -93,7 +92,7 @@ def crosstalk(run: Run) -> float:
 def _apart(layer: Layer) -> Bools:
     apart = ~np.eye(len(layer.omega), dtype=bool)
     for operation in layer.operations:
-        apart[np.ix_(operation.ions, operation.ions)] = False
+        apart[np.ix_(operation.modes, operation.modes)] = False
     return apart
 
 

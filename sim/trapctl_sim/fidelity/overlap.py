@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from math import exp
 
 import numpy as np
-from scipy.linalg import sqrtm
 from scipy.sparse.csgraph import connected_components
 
-from trapctl.gaussian.maps import AffineMap, symplectic_form
-from trapctl.model.moments import Spread, generator, rotation_angles
+from trapctl.gaussian.channel import nearest_symplectic
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.moments import Spread, generator
 from trapctl.program.states import State
 from trapctl_sim.fidelity.exact import WORK_LIMIT, exact_overlap
 
@@ -54,7 +54,7 @@ def estimate(error: AffineMap, states: Sequence[State]) -> float:
     fidelity = 1.0
     for members in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         part = centring.block(members)
-        own = part @ _nearest_symplectic(centred.block(members)) @ part.inverse()
+        own = part @ nearest_symplectic(centred.block(members)) @ part.inverse()
         chosen = [states[member] for member in members]
         found = _exact(own, chosen, WORK_LIMIT / 10)
         fidelity *= 1 - found.value if found else exp(-Spread.of(chosen).variance(generator(own)))
@@ -79,12 +79,3 @@ def _polished(error: AffineMap) -> AffineMap:
     """Rounding over a long run leaves a map slightly off symplectic, which would read as error."""
     defect = error.inverse().matrix @ error.matrix - np.eye(2 * error.modes)
     return AffineMap(error.matrix - error.matrix @ defect / 2, error.shift)
-
-
-def _nearest_symplectic(block: AffineMap) -> AffineMap:
-    """What a group of modes does to itself, with its leakage into the others divided out."""
-    form = symplectic_form(block.modes)
-    kept = form.T @ block.matrix.T @ form @ block.matrix
-    if np.linalg.norm(kept - np.eye(len(form)), 2) > 0.9:
-        return AffineMap(AffineMap.rotation(rotation_angles(block)).matrix, block.shift)
-    return AffineMap(block.matrix @ np.linalg.inv(sqrtm(kept).real), block.shift)

@@ -14,22 +14,20 @@ codes serves every unit.
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, hstack, vstack
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.gaussian.hamiltonian import Interval
+from trapctl.gaussian.interval import Interval
 from trapctl.hardware.converters import Converter
 from trapctl.model.electronics import Path
 from trapctl.model.playback import Burst, Playback
-from trapctl.trap.crystal import find_crystal
 from trapctl.units import ANGULAR_HZ
-from trapctl_sim.noise.response import per_volt
+from trapctl_sim.noise.response import along_ramp, per_volt, turned
 from trapctl_sim.noise.timeline import Disturbance, Timeline
 
-_KNOTS = 16
-"""The trap's response is found at this many moments of a ramp, and is linear in between."""
 _FAINT = 1e-4
 """An ion that a channel reaches with less than this share of its largest effect is left out."""
 
@@ -95,9 +93,9 @@ def converter_effects(
         cells = list(dict.fromkeys(timeline.cells_of[interval]))
         rows |= {cell: len(rows) + place for place, cell in enumerate(cells)}
         if isinstance(part, Burst):
-            samples = _ramp(interval, part, len(cells), drive.playback)
+            samples = _ramp(timeline, interval, part, drive.playback)
         else:
-            samples = _hold(interval, row, cells[0].duration, drive.playback)
+            samples = _hold(timeline, interval, row, drive.playback)
         columns: dict[str, list[tuple[coo_array, coo_array]]] = defaultdict(list)
         for column, converter in converters.items():
             for key, turns, pushes in _of_channel(samples, column, converter, drive.playback):
@@ -129,37 +127,25 @@ def _distinct_parts(timeline: Timeline) -> Iterator[tuple[Interval, Burst | int,
             yield interval, part, row
 
 
-def _hold(interval: Interval, row: Ints, length: float, playback: Playback) -> _Samples:
-    tuning, push = per_volt(playback.settled(row))
-    omega, one = np.sqrt(interval.omega_squared[0]), np.ones((1, 1))
-    waves = np.zeros((1, *omega.shape), complex)
-    return _Samples(np.array([row, row]), length * one, waves, omega, one, tuning[None], push[None])
+def _hold(timeline: Timeline, interval: Interval, row: Ints, playback: Playback) -> _Samples:
+    assert interval.positions is not None
+    crystal, cell = playback.settled(row, interval.positions[0]), timeline.cells_of[interval][0]
+    tuning, push = per_volt(crystal, timeline.run.schedule.start)
+    omega, one = cell.omega[None], np.ones((1, 1))
+    waves, dwell = np.zeros((1, *omega.shape), complex), cell.duration * one
+    return _Samples(np.array([row, row]), dwell, waves, omega, one, tuning[None], push[None])
 
 
-def _ramp(interval: Interval, burst: Burst, cells: int, playback: Playback) -> _Samples:
-    assert interval.volts is not None
+def _ramp(timeline: Timeline, interval: Interval, burst: Burst, playback: Playback) -> _Samples:
+    cells, phases = len(timeline.cells_of[interval]), partial(turned, timeline.alone[interval])
     tick, length = playback.apparatus.wiring.tick, interval.duration / cells
     times = np.arange(burst.ticks) * tick
     member = np.minimum(times // length, cells - 1) == np.arange(cells)[:, None]
-
-    durations = interval.durations.ravel()
-    ends, rates = durations.cumsum(), np.sqrt(interval.omega_squared).reshape(len(durations), -1)
-    turned = (rates * durations[:, None]).cumsum(axis=0)
-
-    def phases(moments: Floats) -> Floats:
-        return np.transpose([np.interp(moments, [0, *ends], [0, *own]) for own in turned.T])
-
     middles = phases((np.arange(cells) + 0.5) * length)
     waves = member[..., None] * np.exp(1j * (phases(times) - middles[:, None]))
     omega = (phases(times + tick) - phases(times)) / tick
-
-    lengths = interval.durations.sum(axis=1)
-    knots = np.unique(np.linspace(0, len(lengths) - 1, _KNOTS).astype(int))
-    moments = (lengths.cumsum() - lengths / 2)[knots]
-    shares = np.transpose([np.interp(times, moments, unit) for unit in np.eye(len(knots))])
-    tuning, push = per_volt(find_crystal(playback.trap, interval.volts[knots]))
     codes = np.vstack([burst.before, burst.codes]).astype(int)
-    return _Samples(codes, member * tick, waves, omega, shares, tuning, push)
+    return _Samples(codes, member * tick, waves, omega, *along_ramp(timeline, interval, times))
 
 
 def _of_channel(

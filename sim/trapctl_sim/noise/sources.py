@@ -20,7 +20,7 @@ from trapctl_sim.noise.converters import converter_effects
 from trapctl_sim.noise.response import Response, lateness, responses
 from trapctl_sim.noise.spectra import Spectrum, Tones
 from trapctl_sim.noise.timeline import Disturbance, Timeline
-from trapctl_sim.run import Drive
+from trapctl_sim.run import Drive, Run
 
 _PPM = _MICROVOLT = 1e-6
 _NANOVOLT = 1e-9
@@ -93,13 +93,13 @@ class Exposure:
     def _of_modes(self, noise: Noise) -> Iterator[Source]:
         timeline, ions = self.timeline, self.timeline.omega.shape[1]
         cells = np.arange(len(timeline.cells))
-        if (thermal := _per_ion(noise, "thermal_quanta", ions)).any():
+        if (thermal := _per_mode(noise, "thermal_quanta", timeline.run)).any():
             yield Source("thermal_quanta", np.diag(np.tile(thermal, 2)))
-        if (rates := _per_ion(noise, "heating_quanta_per_s", ions)).any():
+        if (rates := _per_mode(noise, "heating_quanta_per_s", timeline.run)).any():
             gained = rates * noise.heating_factor(timeline.omega) * timeline.durations[:, None]
             quanta = map(np.diag, gained)
             yield Source("heating_quanta_per_s", timeline.covariance(quanta))
-        if (dephasing := _per_ion(noise, "dephasing_per_s", ions)).any():
+        if (dephasing := _per_mode(noise, "dephasing_per_s", timeline.run)).any():
             spreads = np.sqrt(2 * timeline.durations[:, None, None] * dephasing)
 
             def diffuse(numbers: Floats, _: np.random.Generator) -> Disturbance:
@@ -231,14 +231,15 @@ class Exposure:
         return Fluctuation(len(names), disturb)
 
 
-def _per_ion(noise: Noise, key: str, ions: int) -> Floats:
-    values = getattr(noise, key)
+def _per_mode(noise: Noise, key: str, run: Run) -> Floats:
+    """The value of the ion that names each computing mode."""
+    values, ions = getattr(noise, key), len(run.program.ions)
     if len(values) not in (1, ions):
         raise InputError(
             f"the setup's noise.{key} lists {len(values)} values, but the program has {ions} ions. "
             "Give one number for all, or one for each ion."
         )
-    return np.broadcast_to(values, ions)
+    return np.broadcast_to(values, ions)[list(run.schedule.start.mode_ions)]
 
 
 def per_channel(noise: Noise, wiring: Wiring) -> list[VoltageNoise]:

@@ -13,9 +13,9 @@ from math import ceil
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.gaussian.flows import OMEGA_UNIT
-from trapctl.gaussian.hamiltonian import Interval
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.oscillators import OMEGA_UNIT
 from trapctl_sim.run import Run
 
 _MIN_CELLS = 64
@@ -37,6 +37,8 @@ class Cell:
     """(N,), in the middle."""
     volts: Floats | None
     """(C,), in the middle."""
+    positions: Floats | None
+    """(ions, 3), in the middle."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,18 @@ class Timeline:
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        intervals, longest = run.hamiltonian.intervals, run.hamiltonian.duration / _MIN_CELLS
-        self.cells_of = {interval: _cells(interval, longest) for interval in set(intervals)}
-        inner = [cell for interval in intervals for cell in self.cells_of[interval]]
-        still = np.eye(2 * len(run.states))
-        ends = zip(
-            inner[:1] + inner[-1:], (run.schedule.omega_start, run.schedule.omega_end), strict=True
+        intervals, longest = run.computing.intervals, run.hamiltonian.duration / _MIN_CELLS
+        self.alone = dict(zip(run.hamiltonian.intervals, intervals, strict=True))
+        """For each interval of the run, the same for its computing modes alone."""
+        self.cells_of = {interval: _cells(own, longest) for interval, own in self.alone.items()}
+        inner = [cell for interval in run.hamiltonian.intervals for cell in self.cells_of[interval]]
+        still, (start, end) = np.eye(2 * len(run.states)), run.bases
+        # At either end, the coordinates are the modes in which the states are written.
+        enter, leave = np.kron(np.eye(2), start.vectors), np.kron(np.eye(2), end.vectors.T)
+        first = replace(
+            inner[0], duration=0.0, to_middle=still, from_middle=enter, omega=start.omega
         )
-        first, last = (Cell(0.0, still, still, omega, beside.volts) for beside, omega in ends)
+        last = replace(inner[-1], duration=0.0, to_middle=leave, from_middle=still, omega=end.omega)
         self.cells = [first, *inner, last]
         self.durations = np.array([cell.duration for cell in self.cells])
         self.middles = self.durations.cumsum() - self.durations / 2
@@ -136,9 +142,9 @@ def _cells(interval: Interval, longest: float) -> list[Cell]:
 def _cell(first: Interval, second: Interval) -> Cell:
     omega = np.sqrt(second.omega_squared[0].mean(axis=0))
     volts = None if second.volts is None else second.volts[0]
-    return Cell(
-        first.duration + second.duration, first.flow.matrix, second.flow.matrix, omega, volts
-    )
+    positions = None if second.positions is None else second.positions[0]
+    length = first.duration + second.duration
+    return Cell(length, first.flow.matrix, second.flow.matrix, omega, volts, positions)
 
 
 def _hopping_rate(interval: Interval) -> float:

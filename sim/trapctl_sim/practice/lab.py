@@ -126,8 +126,8 @@ class PracticeLab(Lab):
         return self._after_playing(experiment, playback)
 
     def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
-        codes, omega = experiment.waveform.codes, np.sqrt(playback.idle.omega_squared)
-        played = playback.hamiltonian(codes).propagator(omega, omega)
+        codes = experiment.waveform.codes
+        played = playback.idle_map(codes)
         passive, kicks = _ladders(self._shots(experiment, playback), played)
         amplitude = passive[:, experiment.readout, experiment.ion]
         phonons = np.abs(kicks[:, experiment.readout]) ** 2

@@ -9,7 +9,7 @@ import numpy as np
 from trapctl import Program, Setup, Waveform, compile_program
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.playback import Playback
 from trapctl_sim.noise.ensemble import Ensemble
 from trapctl_sim.noise.sources import Exposure

@@ -8,7 +8,8 @@ from trapctl import Program, Setup
 from trapctl.arrays import Floats
 from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
 from trapctl.hardware.wiring import Line
-from trapctl.model.apparatus import Apparatus, assemble
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.assembly import assemble
 from trapctl.model.deviation import deviated
 from trapctl.setup.practice import Practice
 from trapctl.setup.table import Deviation

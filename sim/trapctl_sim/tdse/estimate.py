@@ -1,24 +1,31 @@
 """The infidelity that the Kerr term adds, to lowest order, for any number of ions.
 
 It is the variance in the input of G = ∫ Σ_j K_j |A_j|⁴ dt, where A_j(t) is ion j's ladder operator
-under the harmonic motion. A_j is a sum of parts z_k from the input modes k. The terms of G that
+under the harmonic motion. A_j is a sum of parts z_k from the input modes k, the largest of
+which also carries the displacement. The terms of G that
 hold one or two input modes are kept, which is all of G while no ion carries more than two at once.
 Every operator is Weyl ordered, since that order survives any harmonic motion.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import islice, permutations, product
+from itertools import islice, pairwise, permutations, product
 from math import ceil, comb
+from typing import NamedTuple
 
 import numpy as np
+from scipy.constants import hbar
 from scipy.sparse import block_diag, coo_array, csr_array, diags_array
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.gaussian.flows import OMEGA_UNIT
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
+from trapctl.gaussian.interval import Interval
+from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.oscillators import OMEGA_UNIT, mode_functions
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.states import fock_amplitudes
 from trapctl.trap.anharmonic import kerr_coefficient
+from trapctl_sim.run import Run
 from trapctl_sim.tdse.terms import WeakTerms, exchange_angle, played_terms
 
 _WORDS = ["x" * (degree - ps) + "p" * ps for degree in range(5) for ps in range(degree + 1)]
@@ -29,27 +36,39 @@ _SAMPLES_PER_RADIAN = 2.5
 _MAX_SAMPLES = 64
 _BATCH_VALUES = 2**16
 
-Sample = tuple[float, float, Floats, Floats]
-"""A time, its weight, ω² (N,) then, and the flow (2N, 2N) so far."""
+_RAMP_SAMPLES = 12
+_SQUEEZED = 0.05
+"""In a long chain, only a ramp that squeezes a mode by about this much gets so many samples."""
 
 
-def anharmonic_error(
-    hamiltonian: Hamiltonian, apparatus: Apparatus, omega: Floats, amplitudes: Sequence[Complexes]
-) -> float:
-    """The estimate for a played run, with each ion's `amplitudes` in its Fock basis at `omega`."""
-    terms = played_terms(hamiltonian, apparatus, _RAMP_STRIDE)
-    return float(-np.expm1(-kerr_variance(hamiltonian, terms, omega, amplitudes)))
+class _Sample(NamedTuple):
+    time: float
+    weight: float
+    omega_squared: Floats
+    flow: Floats
+    """(2M, 2M + 1): the motion so far, with its shift."""
+
+
+def anharmonic_error(run: Run, apparatus: Apparatus) -> float:
+    """The estimate for a `run` that was played in `apparatus`."""
+    terms = played_terms(run.hamiltonian, apparatus, run.schedule.start, _RAMP_STRIDE)
+    amplitudes = [fock_amplitudes(state) for state in run.states]
+    return float(-np.expm1(-kerr_variance(run.computing, terms, run.bases[0], amplitudes)))
 
 
 def kerr_variance(
-    hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, amplitudes: Sequence[Complexes]
+    hamiltonian: Hamiltonian,
+    terms: WeakTerms,
+    modes: ModeBasis | Floats,
+    amplitudes: Sequence[Complexes],
 ) -> float:
-    """The variance of G, in rad²."""
+    """The variance of G in rad², for `terms` under `hamiltonian`, and `amplitudes` in `modes`."""
+    modes, count = ModeBasis.of(modes), len(amplitudes)
     # G = single · O + O · pair · O / 2, over the monomials O of all modes.
-    width, samples = len(_WORDS) * len(omega), _samples(hamiltonian)
+    width, samples = len(_WORDS) * count, _samples(hamiltonian)
     single, pair = np.zeros(width), coo_array((width, width))
-    while batch := list(islice(samples, ceil(_BATCH_VALUES / len(omega) ** 2))):
-        angles, places, parts = _parts(batch, terms, omega, hamiltonian.mass)
+    while batch := list(islice(samples, ceil(_BATCH_VALUES / count**2))):
+        angles, places, parts = _parts(batch, terms, modes, hamiltonian.mass)
         powers = {
             (p, q): _polynomials([parts.conj()] * p + [parts] * q, places, (len(angles), width))
             for p, q in product(range(3), repeat=2)
@@ -69,51 +88,67 @@ def kerr_variance(
 
 
 def _parts(
-    samples: Sequence[Sample], terms: WeakTerms, omega: Floats, mass: float
+    samples: Sequence[_Sample], terms: WeakTerms, modes: ModeBasis, mass: float
 ) -> tuple[Floats, Ints, Complexes]:
-    """K dt of each sample of an ion, and the (sample, k) and (x, p) coefficients of its z_k."""
+    """K dt of each sample of a mode, and the (sample, k) and (x, p, 1) coefficients of its z_k."""
     times, weights, omega_squared, flows = map(np.array, zip(*samples, strict=True))
-    ions, now = len(omega), np.sqrt(omega_squared)[..., None]
-    scale = np.append(omega**-0.5, omega**0.5 / OMEGA_UNIT)
-    ladder = (flows[:, :ions] + 1j * flows[:, ions:] * OMEGA_UNIT / now) * np.sqrt(now / 2) * scale
-    ladder = ladder.reshape(-1, 2, ions).mT
-    kept = np.abs(ladder).max(axis=-1) > _SMALLEST_PART
+    count, now = len(modes.omega), np.sqrt(omega_squared)[..., None]
+    rows = (flows[:, :count] + 1j * flows[:, count:] * OMEGA_UNIT / now).reshape(-1, 2 * count + 1)
+    rows *= np.sqrt(mass * now / (2 * hbar)).reshape(-1, 1)
+    ladder = np.zeros((len(rows), count, 3), complex)
+    along = rows[:, :-1].reshape(-1, 2, count) @ modes.vectors
+    ladder[..., :2] = (along * modes.lengths(mass).reshape(2, count)).mT
+    sizes = np.abs(ladder).max(axis=-1)
+    ladder[np.arange(len(rows)), sizes.argmax(axis=1), 2] = rows[:, -1]
     angles = kerr_coefficient(*terms.at(times), omega_squared, mass) * weights[:, None]
-    return angles.ravel(), np.argwhere(kept), ladder[kept]
+    return angles.ravel(), np.argwhere(sizes > _SMALLEST_PART), ladder[sizes > _SMALLEST_PART]
 
 
-def _samples(hamiltonian: Hamiltonian) -> Iterator[Sample]:
-    """Often enough to follow the phonons from ion to ion."""
-    flow, halves = np.eye(2 * len(hamiltonian.rest_start)), cache(_half_step)
-    for interval, opens in zip(hamiltonian.intervals, hamiltonian.edges[:-1], strict=True):
-        omega_squared, duration = interval.omega_squared[0, 0], interval.duration
-        if interval.is_steady:
-            count, half = halves(interval)
-            inside = half @ flow
-            for share in (np.arange(count) + 0.5) / count:
-                yield opens + share * duration, duration / count, omega_squared, inside
-                inside = half @ (half @ inside)
-        else:
-            yield opens + duration / 2, duration, omega_squared, flow
-        flow = interval.flow.matrix @ flow
+def _samples(hamiltonian: Hamiltonian) -> Iterator[_Sample]:
+    """Often enough to follow the phonons from ion to ion, and through a squeeze."""
+    flow, pieces = AffineMap.identity(hamiltonian.intervals[0].size), cache(_pieces)
+    for interval, time in zip(hamiltonian.intervals, hamiltonian.edges.tolist(), strict=False):
+        inside = flow
+        for first, second in pieces(interval):
+            inside, length = first.flow @ inside, first.duration + second.duration
+            squares = np.average(second.omega_squared[0], axis=0, weights=second.durations[0])
+            yield _Sample(time + length / 2, length, squares, np.c_[inside.matrix, inside.shift])
+            inside, time = second.flow @ inside, time + length
+        flow = inside
 
 
-def _half_step(hold: Interval) -> tuple[int, Floats]:
-    """The number of samples in a hold, and the flow over half the time between two."""
-    count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(hold)) or 1, _MAX_SAMPLES)
-    return count, hold.between(0, hold.duration / count / 2).flow.matrix
+def _pieces(interval: Interval) -> list[tuple[Interval, Interval]]:
+    """The two halves of each span of `interval` that gets one sample."""
+    if interval.is_steady:
+        count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(interval)) or 1, _MAX_SAMPLES)
+        half = interval.between(0, interval.duration / count / 2)
+        return [(half, half)] * count
+    count = _RAMP_SAMPLES if interval.size <= _RAMP_SAMPLES or _squeezes(interval) else 1
+    edges = np.linspace(0, interval.duration, 2 * count + 1)
+    halves = [interval.between(start, end) for start, end in pairwise(edges)]
+    return list(zip(halves[::2], halves[1::2], strict=True))
+
+
+def _squeezes(ramp: Interval) -> bool:
+    omega = np.sqrt(ramp.omega_squared[0, 0])
+    u, _ = mode_functions(ramp.durations, ramp.omega_squared, omega)
+    # Without squeezing, |u|² ω stays as it is.
+    invariant = np.abs(u[:-1]) ** 2 * np.sqrt(np.abs(ramp.omega_squared)).reshape(-1, len(omega))
+    return bool(np.abs(invariant / omega - 1).max() > _SQUEEZED)
 
 
 def _polynomials(factors: Sequence[Complexes], places: Ints, shape: tuple[int, int]) -> csr_array:
-    """Products of factors (K, 2), each linear in x and p, in the columns of their monomials."""
-    terms = factors[0]
-    for factor in factors[1:]:
-        by_x, by_p = terms * factor[:, :1], terms * factor[:, 1:]
-        terms = np.pad(by_x, ((0, 0), (0, 1))) + np.pad(by_p, ((0, 0), (1, 0)))
-    first = _WORDS.index("x" * len(factors))
-    columns = places[:, 1:] * len(_WORDS) + first + np.arange(terms.shape[1])
+    """Products of factors (K, 3), each linear in x and p, in the columns of their monomials."""
+    terms = np.zeros((len(places), 5, 5), complex)  # by the powers of x and of p
+    terms[:, 0, 0] = 1
+    for factor in factors:
+        by_x, by_p, by_one = factor.T[..., None, None]
+        terms = by_one * terms + by_x * np.roll(terms, 1, 1) + by_p * np.roll(terms, 1, 2)
+    words = [word for word in _WORDS if len(word) <= len(factors)]
+    values = terms[:, [word.count("x") for word in words], [word.count("p") for word in words]]
+    columns = places[:, 1:] * len(_WORDS) + np.arange(len(words))
     rows = np.broadcast_to(places[:, :1], columns.shape)
-    return csr_array((terms.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+    return csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
 def _moments(amplitudes: Complexes) -> tuple[Floats, Complexes]:

@@ -1,6 +1,6 @@
 """The weak terms in the interaction picture of the exact harmonic motion.
 
-There each ion's distance X from its equilibrium is linear in the ladder operators of the input, so
+There each ion's distance X from its path is linear in the ladder operators of the input, so
 that ∫(g₃X³/6 + g₄X⁴/24)dt over a step is a quartic operator with known coefficients. Nothing that
 rotates is dropped, and a hold is integrated in closed form, so a step may span any number of
 periods. Over so many periods the cubic term also acts in second order, as a quartic one.
@@ -14,9 +14,10 @@ import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.gaussian.flows import OMEGA_UNIT, changing_flow, oscillator_flows, running_flows
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.oscillators import OMEGA_UNIT, oscillator_flows, running_flows
 from trapctl.trap.anharmonic import averaged_quartic
 from trapctl_sim.tdse.basis import product, quadrature_rows
 from trapctl_sim.tdse.krylov import exponentiate
@@ -28,11 +29,15 @@ _TOLERANCE = 1e-7
 
 
 def interaction_states(
-    hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, state: Wavefunction, steps: int
+    hamiltonian: Hamiltonian,
+    terms: WeakTerms,
+    modes: ModeBasis | Floats,
+    state: Wavefunction,
+    steps: int,
 ) -> Iterator[Wavefunction]:
-    """The state after each of `steps` equal steps. `omega` gives the Fock bases of the input."""
+    """The state after each of `steps` equal steps. The input is written in `modes`."""
     basis, amplitudes = state.basis, state.amplitudes
-    halves = _forms(hamiltonian, terms, omega, 2 * steps)
+    halves = _forms(hamiltonian, terms, ModeBasis.of(modes), 2 * steps)
     for first, second in zip(halves, halves, strict=True):
         # This overshoot makes two exponentials a fourth-order, commutator-free Magnus step.
         trend = (second - first) / 6
@@ -42,14 +47,12 @@ def interaction_states(
 
 
 def _forms(
-    hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, count: int
+    hamiltonian: Hamiltonian, terms: WeakTerms, modes: ModeBasis, count: int
 ) -> Iterator[Complexes]:
     """∫H dt/ħ of the weak terms over each of `count` equal parts, as forms in `Basis.quadratic`."""
-    length = np.sqrt(hbar / (hamiltonian.mass * omega))
     # The operators (X, V/OMEGA_UNIT, 1) at the time reached, as rows of coefficients of ℓ.
-    rows = quadrature_rows(len(omega))
-    rows[:-1] *= np.append(length, length * omega / OMEGA_UNIT)[:, None]
-    rows[: len(omega), -1] = hamiltonian.rest_start
+    rows = quadrature_rows(len(modes.omega))
+    rows[:-1] = np.kron(np.eye(2), modes.vectors) * modes.lengths(hamiltonian.mass) @ rows[:-1]
     for start, end in pairwise(np.linspace(0, hamiltonian.duration, count + 1)):
         part, forms = hamiltonian.between(start, end), []
         for interval, opens in zip(part.intervals, start + part.edges[:-1], strict=True):
@@ -89,6 +92,7 @@ def _changing_form(
     durations, ions = interval.durations, interval.coupling.shape[-1]
     paths = running_flows(durations, interval.omega_squared, interval.acceleration)
     starts = opens + durations.cumsum().reshape(durations.shape) - durations
+    flows = list(interval.group_flows())
     total = np.zeros((len(product(rows[-1], rows[-1])),) * 2, complex)
     for group in range(len(durations)):
         omega_squared, push = interval.omega_squared[group], interval.acceleration[group]
@@ -96,14 +100,13 @@ def _changing_form(
         own = oscillator_flows(into[..., None], omega_squared, push) @ paths[group, :-1]
         from_x, from_v, driven = np.moveaxis(own[..., 0, :], -1, 0)
         position = from_x[..., None] * rows[:ions] + from_v[..., None] * rows[ions:-1]
-        position[..., -1] += driven - push / omega_squared
+        position[..., -1] += driven
 
         cubic, quartic = terms.at(starts[group] + into)
         weights = durations[group, :, None] / len(_GAUSS_NODES)
         square, linear = product(position, position), product(position, rows[-1])
         total += _form(square, linear, cubic, quartic, omega_squared, weights)
-        parts = durations[group], omega_squared, push, interval.coupling[group]
-        rows = _carried(rows, changing_flow(*(part[None] for part in parts)))
+        rows = _carried(rows, flows[group])
     return total
 
 

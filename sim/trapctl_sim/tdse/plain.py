@@ -22,7 +22,7 @@ from trapctl_sim.tdse.wavefunction import Wavefunction
 def integrate(
     hamiltonian: Hamiltonian, terms: WeakTerms | None, omega: Floats, state: Wavefunction
 ) -> Wavefunction:
-    """The final state in the lab frame and the input's bases: at `omega`, about `rest_start`."""
+    """The final state in the lab frame and the input's bases, which are at `omega`."""
     energy = _energy(state.basis, hamiltonian, omega)
     amplitudes = state.amplitudes
     for interval, time in zip(hamiltonian.intervals, hamiltonian.edges[:-1], strict=True):
@@ -41,7 +41,7 @@ def integrate(
 
 def _energy(basis: Basis, hamiltonian: Hamiltonian, omega: Floats) -> Callable[..., Complexes]:
     """The function that applies H·duration/ħ for one slice's coefficients."""
-    mass, rest = hamiltonian.mass, hamiltonian.rest_start
+    mass = hamiltonian.mass
     # Powers of X are formed with room to spare, and only then cut to the basis.
     wide = Basis(basis.modes, basis.phonons + 2)
     widen = csr_array(eye_array(wide.size, basis.size))
@@ -58,7 +58,7 @@ def _energy(basis: Basis, hamiltonian: Hamiltonian, omega: Floats) -> Callable[.
         amplitudes: Complexes,
     ) -> Complexes:
         state = widen @ amplitudes
-        offsets = rest - np.linalg.solve(curvature, push)
+        offsets = -np.linalg.solve(curvature, push)
         moved = [x @ state + offset * state for x, offset in zip(positions, offsets, strict=True)]
         total = free @ state
         for ion, (x, offset) in enumerate(zip(positions, offsets, strict=True)):

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
-from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
 from trapctl.gaussian.maps import AffineMap
 from trapctl.schedule.layers import Schedule
 from trapctl_sim.tdse.basis import Basis
@@ -63,12 +63,22 @@ class _Stepped:
 
 
 def solve(
-    hamiltonian: Hamiltonian, terms: WeakTerms | None, schedule: Schedule, state: InputState
+    hamiltonian: Hamiltonian,
+    terms: WeakTerms | None,
+    schedule: Schedule,
+    state: InputState,
+    modes: ModeBasis | None = None,
+    harmonic: AffineMap | None = None,
 ) -> Solution:
-    """Play `hamiltonian` and `terms` on `state`, and judge the outcome by the schedule's gates."""
+    """Play `hamiltonian` and `terms` on `state`, and judge the outcome by the gates of `schedule`.
+
+    The state is written in `modes`, by default one for each coordinate. `harmonic` is the map
+    without the terms, if that is known better than from `hamiltonian`.
+    """
+    modes = modes or ModeBasis.of(schedule.omega_start)
     given = Input.of(state, len(schedule.omega_start))
     unwind = AffineMap.rotation(-schedule.frames[-1])
-    played = unwind @ hamiltonian.propagator(schedule.omega_start, schedule.omega_end)
+    played = unwind @ (harmonic or hamiltonian.propagator(modes, schedule.omega_end))
     wanted = unwind @ schedule.target()
 
     beyond = given.beyond
@@ -78,7 +88,7 @@ def solve(
         start = given.cut(_affordable(Basis(played.modes, phonons), held))
         stepped = _Stepped(start)
         if terms is not None and hamiltonian.duration > 0:
-            stepped = _stepped(hamiltonian, terms, schedule.omega_start, start)
+            stepped = _stepped(hamiltonian, terms, modes, start)
         final, target = transformed(stepped.state, played), transformed(start, wanted)
         at_edge = max(stepped.edge_weight, final.edge_weight, target.edge_weight)
         truncation = at_edge + float(beyond[phonons:].max(initial=0))
@@ -130,7 +140,7 @@ def _affordable(basis: Basis, held: int) -> Basis:
 
 
 def _stepped(
-    hamiltonian: Hamiltonian, terms: WeakTerms, omega: Floats, start: Wavefunction
+    hamiltonian: Hamiltonian, terms: WeakTerms, modes: ModeBasis, start: Wavefunction
 ) -> _Stepped:
     """Halve the steps until the state stays put, or until it has outgrown its basis."""
     # Steps that span several gates would agree with each other by averaging, and both be wrong.
@@ -138,7 +148,7 @@ def _stepped(
     steps, coarse = min(round(swaps) or 1, MAX_STEPS // 2), None
     while True:
         fine, edge = start, 0.0
-        for fine in interaction_states(hamiltonian, terms, omega, start, steps):
+        for fine in interaction_states(hamiltonian, terms, modes, start, steps):
             edge = max(edge, fine.edge_weight)
         if coarse is not None:
             change = fine.distance(coarse)

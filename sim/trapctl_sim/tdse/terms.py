@@ -2,21 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cache
+from math import ceil
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import Interval
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.modes import computing_groups
+from trapctl.schedule.wells import Configuration
 from trapctl.trap.anharmonic import find_anharmonicity
-from trapctl.trap.crystal import find_crystal
+from trapctl.trap.crystal import crystal_at
 
-_BATCH_IONS = 1024
+_BATCH_IONS = 256
+_SLICES_A_GROUP = 10
+"""Where ions travel, each slice is a group of its own. So many of those count as one."""
 
 
 @dataclass(frozen=True, eq=False)
 class WeakTerms:
-    """H/m gains g₃X³/6 + g₄X⁴/24 for each ion, with X measured from its equilibrium of the moment.
+    """H/m gains g₃X³/6 + g₄X⁴/24 for each mode, with X measured from its classical path.
 
     The coefficients (T, N) are known at `times` (T,), and are linear in between.
     """
@@ -36,36 +42,47 @@ class WeakTerms:
         )
 
 
-def played_terms(hamiltonian: Hamiltonian, apparatus: Apparatus, stride: int = 2) -> WeakTerms:
-    """The terms that the played voltages make, found in every `stride`-th group of a ramp."""
+def played_terms(
+    hamiltonian: Hamiltonian, apparatus: Apparatus, start: Configuration, stride: int = 2
+) -> WeakTerms:
+    """The terms of the computing modes of `start`, when `apparatus` gives `hamiltonian`.
+
+    They are found in every `stride`-th group of a ramp. The ions of a mode count as one particle.
+    """
     rows: dict[bytes, int] = {}
 
     @cache
     def knots(interval: Interval) -> tuple[Floats, list[int]]:
-        """Times into the interval, and the numbers of their rows of voltages."""
-        if interval.volts is None:
+        """Times into the interval, and the numbers of their rows of voltages and positions."""
+        if interval.volts is None or interval.positions is None:
             raise ValueError("an ideal run has no voltages, and so no anharmonicity")
         lengths = interval.durations.sum(axis=1)
         if interval.is_steady:
             times, groups = np.append(0.0, lengths), np.zeros(2, int)
         else:
-            groups = np.arange(min(stride, len(lengths)) // 2, len(lengths), stride)
+            step = stride * ceil(_SLICES_A_GROUP / interval.durations.shape[1])
+            groups = np.arange(min(step, len(lengths)) // 2, len(lengths), step)
             times = (lengths.cumsum() - lengths / 2)[groups]
-        return times, [rows.setdefault(row.tobytes(), len(rows)) for row in interval.volts[groups]]
+        states = np.c_[interval.volts[groups], interval.positions[groups].reshape(len(groups), -1)]
+        return times, [rows.setdefault(row.tobytes(), len(rows)) for row in states]
 
     into, numbers = zip(*map(knots, hamiltonian.intervals), strict=True)
     times = np.concatenate([t + opens for t, opens in zip(into, hamiltonian.edges, strict=False)])
-    volts, order = np.array([np.frombuffer(row) for row in rows]), np.concatenate(numbers)
-    trap, batch = apparatus.centred(volts[0]), max(1, _BATCH_IONS // len(apparatus.sites))
-    found = [
-        find_anharmonicity(find_crystal(trap, volts[first : first + batch]))
-        for first in range(0, len(volts), batch)
-    ]
-    return WeakTerms(
-        np.maximum.accumulate(times),
-        np.concatenate([part.cubic for part in found])[order],
-        np.concatenate([part.quartic for part in found])[order],
-    )
+    states, order = np.array([np.frombuffer(row) for row in rows]), np.concatenate(numbers)
+    batches = np.array_split(states, ceil(len(states) / max(1, _BATCH_IONS // len(start.omega))))
+    cubic, quartic = np.concatenate([_terms(apparatus, start, batch) for batch in batches], axis=1)
+    return WeakTerms(np.maximum.accumulate(times), cubic[order], quartic[order])
+
+
+def _terms(apparatus: Apparatus, start: Configuration, states: Floats) -> Floats:
+    """g₃ and g₄ (2, T, M) for mass-weighted X, from rows (T, C + 3N) of voltages and positions."""
+    volts, flat = np.hsplit(states, [len(apparatus.wiring.lines)])
+    positions, groups = flat.reshape(len(flat), -1, 3), computing_groups(start)
+    centres = np.stack([positions[:, group].mean(axis=1) for group in groups], axis=1)
+    trap = apparatus.lumped_trap(groups, centres)
+    found = find_anharmonicity(crystal_at(trap, trap.potential(volts), np.zeros_like(centres)))
+    heavier = trap.masses / apparatus.isotopes[0].mass
+    return np.nan_to_num([found.cubic / np.sqrt(heavier), found.quartic / heavier])
 
 
 def exchange_angle(interval: Interval) -> float:

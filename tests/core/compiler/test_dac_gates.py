@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.core.chains import SAWTOOTH, chain, mixing, pair, played_ladder, splitter
 from trapctl import InputError, Setup, UnreachableError, compile_program
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.units import US
 from trapctl_sim import dry_run
 from trapctl_sim.paper import CASES, GKP_SWAP, HOM

@@ -103,7 +103,7 @@ def test_tracked_phases_are_reported_and_not_played():
     schedule = ideal_schedule(program)
     expected = np.exp(-1j * schedule.tracked_phases)[:, None] * mixing(0.35)
     assert ideal_ladder(program)[0] == pytest.approx(expected, abs=2e-5)
-    assert [len(layer.moves) for layer in schedule.layers] == [4, 4]
+    assert [len(layer.tracks) for layer in schedule.layers] == [4, 4]
 
 
 def test_parallel_gates_take_the_time_of_one_and_leave_the_idle_ion_alone():
@@ -145,7 +145,7 @@ def test_c3po_dips_away_from_the_gate_frequency():
             "step": [{"gate": "swap", "ions": [1, 2], "gate_frequency_mhz": gate_mhz}],
         }
         (layer,) = ideal_schedule(Program.from_dict(keys)).layers
-        dip = next(move.profile for move in layer.moves if move.ion == 3)
+        dip = next(move.profile for move in layer.tracks if move.mode == 3)
         assert np.sign(dip.omega_end - dip.omega_start) == side
 
 
@@ -164,5 +164,5 @@ def test_modes_in_line_get_the_same_gate_although_their_coupling_is_negative():
 
 def test_a_gate_that_recurs_is_tuned_once_and_keeps_its_step():
     layers = ideal_schedule(pair(*[splitter()] * 40)).layers
-    assert len({id(layer.moves) for layer in layers}) == 1
+    assert len({id(layer.tracks) for layer in layers}) == 1
     assert [layer.operations[0].step for layer in layers] == list(range(1, 41))

@@ -4,7 +4,7 @@ import pytest
 from trapctl import Program, Setup
 from trapctl.compiler.voltages.kerr import kerr_bias
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.schedule.layers import Layer
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
@@ -16,12 +16,9 @@ def biased(**setup):
     """The apparatus, its plain solution, and the bias for a long hold and a short one."""
     ions = [{"z_um": 0.0, "frequency_mhz": 2.8}, {"z_um": 43.8, "frequency_mhz": 2.4}]
     apparatus = assemble(Setup.from_dict(setup), Program.from_dict({"ion": ions}))
-    solve = VoltageSolver(apparatus, HOLDS[1]).solve
-    layers = [
-        Layer(duration, tuple(omega), tuple(omega), (), (), (0.0, 0.0))
-        for duration, omega in zip((1e-3, 1e-5), HOLDS, strict=True)
-    ]
-    return apparatus, solve, kerr_bias(apparatus, layers, solve)
+    solver, holds = VoltageSolver(apparatus), [apparatus.start.with_omega((0, 1), h) for h in HOLDS]
+    layers = [Layer.between(h, h, time) for time, h in zip((1e-3, 1e-5), holds, strict=True)]
+    return apparatus, solver.solve, kerr_bias(solver, layers)
 
 
 def kerr_hz(apparatus, volts):
@@ -40,7 +37,9 @@ def test_the_bias_moves_no_ion_and_no_mode_anywhere_on_a_ramp():
     ramp = np.linspace(*HOLDS, 41) ** 2
     plain, cancelled = (apparatus.settled(solve(ramp) + share * bias(ramp)) for share in (0, 1))
     assert cancelled.offsets == pytest.approx(plain.offsets, abs=1e-13)
-    assert cancelled.modes.omega_squared == pytest.approx(plain.modes.omega_squared, rel=1e-8)
+    assert cancelled.local_modes.omega_squared == pytest.approx(
+        plain.local_modes.omega_squared, rel=1e-8
+    )
     steps = np.abs(np.diff(bias(ramp), axis=0)).max(axis=1)
     assert max(steps[0], steps[-1]) < steps.max() / 20
 

@@ -8,7 +8,7 @@ from trapctl import Setup
 from trapctl.compiler.rounding.holds import round_hold
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.units import ANGULAR_HZ
 
 
@@ -38,9 +38,9 @@ def test_a_hold_rounded_together_is_far_nearer_its_frequencies(ions, hertz):
     apparatus = assemble(Setup(), program)
     wiring, volts = (
         apparatus.wiring,
-        VoltageSolver(apparatus, program.omega).solve(program.omega[None] ** 2)[0],
+        VoltageSolver(apparatus).solve(program.omega[None] ** 2)[0],
     )
-    codes = round_hold(apparatus.local_trap(), wiring, volts)
+    codes = round_hold(apparatus, apparatus.start, volts)
 
     def miss(row):
         found = np.sqrt(apparatus.settled(wiring.volts(row)).omega_squared)

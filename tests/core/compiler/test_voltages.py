@@ -8,7 +8,7 @@ from tests.core.chains import SAWTOOTH, chain, pair
 from trapctl import Setup, UnreachableError
 from trapctl.compiler.voltages.qp import least_shifts
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, NM
 
 SWEEP = np.square(np.linspace([2.8, 2.4], [2.2, 2.6], 40) * ANGULAR_MHZ)
@@ -16,7 +16,7 @@ SWEEP = np.square(np.linspace([2.8, 2.4], [2.2, 2.6], 40) * ANGULAR_MHZ)
 
 def solver_for(program, **setup_keys):
     apparatus = assemble(Setup.from_dict(setup_keys), program)
-    return apparatus, VoltageSolver(apparatus, program.omega)
+    return apparatus, VoltageSolver(apparatus)
 
 
 def assert_met(apparatus, volts, omega_squared):
@@ -37,9 +37,9 @@ def test_the_sawtooth_needs_the_reference_voltage(ions, published):
 
 def test_every_sample_has_its_frequency_with_the_ions_at_rest_and_the_axes_straight():
     apparatus, solver = solver_for(pair(), stray={"field_v_per_m": [30, -20, 35]})
-    modes = assert_met(apparatus, solver.solve(SWEEP), SWEEP).modes
-    assert np.sqrt(modes.omega_squared[2]) == pytest.approx(0.8 * ANGULAR_MHZ, rel=1e-7)
-    assert np.abs(modes.direction - np.eye(3)[:, None, None]).max() < 1e-7
+    modes = assert_met(apparatus, solver.solve(SWEEP), SWEEP).local_modes
+    assert np.sqrt(modes.omega_squared[..., 2]) == pytest.approx(0.8 * ANGULAR_MHZ, rel=1e-7)
+    assert np.abs(modes.vectors - np.eye(6)).max() < 1e-7
 
 
 def test_a_limit_that_binds_is_kept_and_the_request_still_met():
@@ -81,7 +81,7 @@ def test_a_frequency_out_of_reach_is_refused_with_the_electrode_and_the_lowest_i
         solve(1.2)
     lowest = float(re.search(r"lowest reachable frequency is ([\d.]+)", str(refusal.value))[1])
     assert np.abs(solve(lowest)).max() < 2
-    assert solver.reachable(1, pair().omega)[0] / ANGULAR_MHZ == pytest.approx(lowest, abs=0.002)
+    assert solver.reachable(1)[0] / ANGULAR_MHZ == pytest.approx(lowest, abs=0.002)
     with pytest.raises(UnreachableError):
         solve(lowest - 0.003)
 

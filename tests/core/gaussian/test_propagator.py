@@ -6,9 +6,9 @@ from scipy.integrate import solve_ivp
 
 from tests.core.chains import chain, splitter
 from trapctl.compiler.scheduling import ideal_schedule
-from trapctl.gaussian.flows import OMEGA_UNIT
-from trapctl.gaussian.hamiltonian import Interval
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import symplectic_form
+from trapctl.gaussian.oscillators import OMEGA_UNIT
 from trapctl.gaussian.slices import grouped, sliced
 from trapctl.model.ideal import ideal_hamiltonian
 from trapctl.units import ANGULAR_MHZ, US

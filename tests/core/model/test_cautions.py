@@ -6,25 +6,25 @@ import pytest
 from tests.core.chains import chain
 from trapctl import Setup, compile_program
 from trapctl.hardware.codes import Segment
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.cautions import cautions
+from trapctl.model.modes import mode_map
 from trapctl.model.playback import Playback
 from trapctl.units import ANGULAR_MHZ
 
 
 def warned(program, **setup_keys):
     setup = Setup.from_dict(setup_keys)
-    codes = compile_program(program, setup).codes
-    return " ".join(cautions(Playback(assemble(setup, program), codes.idle), codes))
+    codes, apparatus = compile_program(program, setup).codes, assemble(setup, program)
+    hamiltonian = Playback(apparatus, codes.idle).hamiltonian(codes)
+    return " ".join(cautions(hamiltonian, codes, apparatus, apparatus.start))
 
 
 def test_a_quiet_ion_gets_no_warning():
     assert warned(chain([2.6])) == ""
 
 
-@pytest.mark.parametrize(
-    ("frequency", "name"), [(1.95, "ω_y = 2ω_x"), (1.6, "ω_x = 2ω_z"), (3.08, "its y mode")]
-)
+@pytest.mark.parametrize(("frequency", "name"), [(1.95, "ω_y = 2ω_x"), (1.6, "ω_x = 2ω_z")])
 def test_an_ion_near_a_resonance_is_named(frequency, name):
     assert name in warned(chain([frequency]))
 
@@ -50,6 +50,7 @@ def test_a_sudden_push_leaves_the_motion_that_the_shift_of_the_well_implies():
     pushed = codes.idle + 30 * (np.array(apparatus.wiring.names) == "C1")
     codes = replace(codes, segments=(Segment.hold(codes.idle, 9), Segment.hold(pushed, 900)))
     playback = Playback(apparatus, codes.idle)
-    shift = (playback.settled(pushed).offsets - playback.idle.offsets)[0, 2]
+    shift = (playback.settled(pushed).positions - playback.idle.positions)[0, 2]
     phonons = shift**2 * apparatus.species.mass * 0.8 * ANGULAR_MHZ / (2 * 1.054571817e-34)
-    assert f"about {phonons:.2g} phonons in the z mode" in " ".join(cautions(playback, codes))
+    kicks = mode_map(playback.hamiltonian(codes), apparatus.start, apparatus.start).ladder()[2]
+    assert abs(kicks[2]) ** 2 == pytest.approx(phonons, rel=0.01)

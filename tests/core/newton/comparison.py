@@ -9,14 +9,17 @@ from importlib.resources import files
 
 import numpy as np
 
-from tests.core.newton.motion import Ions, Rest
+from tests.core.newton.motion import REACH, Ions, Rest
 from trapctl import Program, Setup, Waveform
 from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
+from trapctl.gaussian.interval import block_diagonal
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
+from trapctl.model.modes import mode_map
 from trapctl.model.playback import Playback
+from trapctl.schedule.wells import input_states
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
 from trapctl_sim import dry_run
 from trapctl_sim.fidelity import infidelity
@@ -51,7 +54,11 @@ class Comparison:
     def ions(self):
         lab = self.playback.apparatus
         drive = lab.rf_amplitude, lab.rf_omega, self.setup.stray.field_v_per_m
-        return Ions(lab.electrodes, lab.sites, lab.species.mass, *drive)
+        travels = any(layer.transports for layer in self.waveform.schedule.layers)
+        masses, places = [one.mass for one in lab.isotopes], lab.places(lab.start)
+        if len(lab.sites) < len(masses):
+            places = self.playback.idle.positions.round(7)
+        return Ions(lab.electrodes, places, masses, *drive, reach=2.5e-6 if travels else REACH)
 
     def volts(self, rows):
         gains = {channel.electrodes[0]: channel.gain for channel in self.setup.channels}
@@ -59,7 +66,12 @@ class Comparison:
         return self.waveform.codes.volts(rows) * [gains.get(name, 1.0) for name in names]
 
     def rest(self, row):
-        return Rest(self.ions, self.volts(row), self.waveform.program.axes[:, 0])
+        return Rest(self.ions, self.volts(row), self.patterns(self.waveform.schedule.start))
+
+    def patterns(self, configuration):
+        """The in-phase motion of each well along its direction."""
+        ions, axes = np.eye(len(self.ions.masses)), self.playback.apparatus.ion_axes[:, 0]
+        return [ions[list(group)].mean(axis=0)[:, None] * axes for group in configuration.groups]
 
     @cached_property
     def rows(self):
@@ -88,14 +100,35 @@ class Comparison:
         model = self.playback.settled(self.hold).coupling[0, 1]
         return abs(self.rest(self.hold).stiffness[0, 1] / model - 1)
 
+    def played(self, rows, amplitudes, omega):
+        """The rest in which `rows` end, and what they make of coherent `amplitudes` (B, M)."""
+        idle, tick = self.waveform.codes.idle, self.waveform.codes.tick
+        starts = self.rest(idle).states(amplitudes, omega)
+        ions, ends = self.ions.play(starts, self.volts(idle), self.volts(rows), tick, LAG)
+        return Rest(ions, self.volts(rows[-1]), self.patterns(self.waveform.schedule.end)), ends
+
+    @property
+    def whole_periods(self):
+        """The rows, held until an RF period ends."""
+        return np.vstack([self.rows, *[self.rows[-1:]] * (-len(self.rows) % STROBE)])
+
+    def phonons(self):
+        """What the whole waveform leaves in each normal mode of ions that start at rest."""
+        omega = np.array(self.waveform.schedule.start.well_omega)
+        rest, ends = self.played(self.whole_periods, 0j * omega[None], omega)
+        return np.abs(rest.normal_amplitudes(ends)[0]) ** 2
+
+    def modes_error(self):
+        """The largest error in Hz of all 3N normal modes while the ions idle."""
+        idle = self.playback.idle
+        model = np.linalg.eigvalsh(block_diagonal(idle.secular.stiffness) + idle.mutual) ** 0.5
+        return np.abs(np.sort(self.rest(self.rows[0]).all_omega) - model).max() / ANGULAR_HZ
+
     def newton_map(self, rows, omega_start, omega_end):
-        idle, ions = self.waveform.codes.idle, np.eye(len(omega_start))
-        starts = self.rest(idle).states(
-            NUDGE * np.vstack([0 * ions[0], ions, 1j * ions]), omega_start
-        )
-        volts = self.volts(idle), self.volts(rows)
-        ends = self.ions.play(starts, *volts, self.waveform.codes.tick, LAG)
-        ends = self.rest(rows[-1]).amplitudes(ends, omega_end)
+        modes = np.eye(len(omega_start))
+        amplitudes = NUDGE * np.vstack([0 * modes[0], modes, 1j * modes])
+        rest, ends = self.played(rows, amplitudes, omega_start)
+        ends = rest.amplitudes(ends, omega_end)
         quadratures = np.hstack([ends.real, ends.imag])
         return AffineMap((quadratures[1:] - quadratures[0]).T / NUDGE, np.sqrt(2) * quadratures[0])
 
@@ -103,20 +136,24 @@ class Comparison:
         """Of the first ramp: the error in phase (rad), the kick |α|, and the error in α."""
         omega = self.waveform.program.omega, np.sqrt(self.playback.settled(self.hold).omega_squared)
         model = self.playback.play(self.waveform.codes.idle, [Segment.ramp(self.first_ramp)])
-        u, _, alpha = model.propagator(*omega).ladder()
+        start = self.waveform.schedule.start
+        u, _, alpha = (
+            mode_map(model, start, start.with_omega((0, 1), omega[1])).block((0, 1)).ladder()
+        )
         true_u, _, true_alpha = self.newton_map(self.first_ramp, *omega).ladder()
         errors = np.angle(np.diag(true_u) / np.diag(u)), true_alpha, true_alpha - alpha
         return tuple(np.abs(error).max() for error in errors)
 
-    def infidelity(self):
-        """Of the whole waveform, by the map of small swings that Newton's equations give."""
-        schedule, tick = self.waveform.schedule, self.waveform.codes.tick
-        extra = -len(self.rows) % STROBE
-        rows = np.vstack([self.rows, *[self.rows[-1:]] * extra])
+    def error(self):
+        """The error map of the whole waveform, from the small swings of Newton's equations."""
+        schedule, rows = self.waveform.schedule, self.whole_periods
         played = self.newton_map(rows, schedule.omega_start, schedule.omega_end)
-        target = AffineMap.rotation(schedule.omega_end * extra * tick) @ schedule.target()
-        states = [ion.state for ion in self.waveform.program.ions]
-        return infidelity(_symplectic(target.inverse() @ played), states).value
+        extra = (len(rows) - len(self.rows)) * self.waveform.codes.tick
+        target = AffineMap.rotation(schedule.omega_end * extra) @ schedule.target()
+        return target.inverse() @ played
+
+    def infidelity(self):
+        return infidelity(_symplectic(self.error()), input_states(self.waveform.program)).value
 
 
 def _symplectic(error):
@@ -132,6 +169,11 @@ def compared(setup_name, example="hom", dither=True):
     program = Program.load(files("trapctl_cli") / "examples" / f"{example}.toml")
     waveform = compile_for(program, assemble(setup, program), Remedies(dither=dither))
     return Comparison(setup, waveform)
+
+
+def of(program, setup=None):
+    setup = setup or Setup()
+    return Comparison(setup, compile_for(program, assemble(setup, program)))
 
 
 def off_null():

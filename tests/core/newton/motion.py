@@ -5,7 +5,9 @@ asks only for potentials at points, never for a derivative. A state is (..., 2, 
 offsets from their centres in metres, and their velocities.
 """
 
-from itertools import product
+from copy import copy
+from functools import cache
+from itertools import count, product
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -40,29 +42,46 @@ def _monomials(points, powers):
     return table[powers[:, 0], 0] * table[powers[:, 1], 1] * table[powers[:, 2], 2]
 
 
-def _field_series(electrodes, centre):
+def _field_series(electrodes, centre, reach):
     """Coefficients (E + 1, 3, monomials) of −∇φ per volt, with the RF electrodes last."""
     grid = np.array(list(product(np.cos(np.pi * (np.arange(8) + 0.5) / 8), repeat=3)))
-    points = centre + REACH * grid
+    points = centre + reach * grid
     potentials = np.column_stack([electrodes.dc(points, 0)[..., 0], electrodes.rf(points, 0)])
     series = np.linalg.lstsq(_monomials(grid, POWERS).T, potentials - potentials.mean(axis=0))[0]
     slopes = [
         (FIELD_POWERS[:, None] + step == POWERS).all(axis=-1) * POWERS[:, axis]
         for axis, step in enumerate(np.eye(3, dtype=int))
     ]
-    return -np.moveaxis(slopes @ series, -1, 0) / REACH
+    return -np.moveaxis(slopes @ series, -1, 0) / reach
 
 
 class Ions:
     """Singly charged ions near `centres` (N, 3), under the drive rf_volts · cos(rf_omega t)."""
 
-    def __init__(self, electrodes, centres, mass, rf_volts, rf_omega, stray=(0, 0, 0)):
-        self.centres, self.mass, self.rf_volts, self.rf_omega = centres, mass, rf_volts, rf_omega
-        self.period = 2 * np.pi / rf_omega
-        fields = np.stack([_field_series(electrodes, centre) for centre in centres], axis=1)
-        self._per_volt = fields * elementary_charge / mass
-        self._stray = np.multiply(stray, elementary_charge / mass)
-        self._repulsion = elementary_charge**2 / (4 * np.pi * epsilon_0 * mass)
+    def __init__(
+        self, electrodes, centres, masses, rf_volts, rf_omega, stray=(0, 0, 0), reach=REACH
+    ):
+        self.rf_volts, self.rf_omega, self.period = rf_volts, rf_omega, 2 * np.pi / rf_omega
+        self.masses, self._reach = np.broadcast_to(masses, len(centres)), reach
+        self._series = cache(lambda centre: _field_series(electrodes, np.array(centre), reach))
+        self._ratios = elementary_charge / self.masses[:, None]
+        self._stray = np.multiply(stray, self._ratios)
+        self._repulsion = elementary_charge / (4 * np.pi * epsilon_0) * self._ratios
+        self._centre(centres)
+
+    def _centre(self, centres):
+        fields = np.stack([self._series(tuple(centre)) for centre in centres], axis=1)
+        self.centres, self._per_volt = centres, fields * self._ratios[..., None]
+
+    def following(self, states):
+        """The ions with their centres near `states`, and those states as seen from there."""
+        grid, (place, velocity) = self._reach / 3, states[0]
+        shifts = np.round((place + velocity * self.period / 2) / grid * 0.8) * grid
+        if not shifts.any():
+            return self, states
+        moved = copy(self)
+        moved._centre(self.centres + shifts)
+        return moved, states - [shifts, 0 * shifts]
 
     def step(self, states, start, duration, volts):
         """States (B, 2, N, 3) one step of about an RF period on, under `volts` (NODES, E)."""
@@ -79,14 +98,14 @@ class Ions:
                 break
         else:
             raise ArithmeticError("the step is too long")
-        assert np.abs(path).max() < REACH, "an ion has left the fitted region"
+        assert np.abs(path).max() < self._reach, "an ion has left the fitted region"
         weights = [duration**2 * WEIGHTS * (1 - NODES), duration * WEIGHTS]
         moved, sped = np.tensordot(weights, push, axes=1)
         return np.stack([place + duration * velocity + moved, velocity + sped], axis=1)
 
     def _acceleration(self, series, path):
         """For paths (NODES, B, N, 3)."""
-        trap = series @ _monomials(path / REACH, FIELD_POWERS).transpose(1, 3, 0, 2)
+        trap = series @ _monomials(path / self._reach, FIELD_POWERS).transpose(1, 3, 0, 2)
         apart = (self.centres[:, None] - self.centres) + (
             path[..., None, :] - path[..., None, :, :]
         )
@@ -95,39 +114,59 @@ class Ions:
         return trap.transpose(0, 3, 1, 2) + coulomb + self._stray
 
     def play(self, states, volts, rows, tick, lag):
-        """From `volts` (E,), follow a row a tick through an RC filter of time constant `lag`."""
-        for number, row in enumerate(rows):
+        """From `volts` (E,), follow a row a tick through an RC filter of time constant `lag`.
+
+        This returns the ions as they are centred in the end, and the states. Once the filter has
+        settled in a long hold, the map of one RF period is raised to a power.
+        """
+        ions, number = self, 0
+        strobe = next(n for n in count(1) if abs((n * tick / self.period + 0.5) % 1 - 0.5) < 1e-9)
+        changes = np.append(np.flatnonzero(np.diff(rows, axis=0).any(axis=1)) + 1, len(rows))
+        while number < len(rows):
+            row, steady = rows[number], changes[changes > number][0] - number
+            if steady > 20 * strobe and number % strobe == 0 and np.abs(volts - row).max() < 1e-10:
+                skipped = steady // strobe * strobe
+                states = Rest(ions, row).later(states, round(skipped * tick / self.period))
+                number += skipped
+                continue
             filtered = row + np.outer(np.exp(-NODES * tick / lag), volts - row)
-            states = self.step(states, number * tick, tick, filtered)
-            volts = row + (volts - row) * np.exp(-tick / lag)
-        return states
+            ions, states = ions.following(ions.step(states, number * tick, tick, filtered))
+            volts, number = row + (volts - row) * np.exp(-tick / lag), number + 1
+        return ions, states
 
 
 class Rest:
-    """The ions under steady voltages, seen once in each RF period, and their swing along `axes`.
+    """The ions under steady voltages, seen once in each RF period, and all their normal modes.
 
-    `stiffness` (N, N) is the matrix ω² + c of the coupled oscillators that swing in the same way.
+    `patterns` (M, N, 3) are roughly the motions that carry states. `stiffness` (M, M) is the matrix
+    ω² + c of the coupled oscillators that swing in the same way as those.
     """
 
-    def __init__(self, ions, volts, axes):
-        self._ions, count = ions, len(ions.centres)
-        self._units = np.repeat([NUDGE, NUDGE / ions.period], 3 * count)
+    def __init__(self, ions, volts, patterns=None):
+        self._ions, size = ions, ions.centres.size
+        self._units = np.repeat([NUDGE, NUDGE / ions.period], size)
+        self._masses = np.repeat(ions.masses, 3)[:, None]
         self.orbit, monodromy = self._periodic_orbit(volts)
-
         factors, vectors = np.linalg.eig(monodromy)
-        along = np.einsum("ja,jam->jm", axes, vectors[: 3 * count].reshape(count, 3, -1))
-        chosen = np.argsort(np.linalg.norm(along, axis=0) * (factors.imag < 0))[-count:]
-        along, vectors = along[:, chosen], vectors[:, chosen] * self._units[:, None]
-        turn = np.exp(-1j * np.angle(along[np.abs(along).argmax(axis=0), np.arange(count)]))
-        left, _, right = np.linalg.svd((along * turn).real / np.linalg.norm(along, axis=0))
-        self._mixing = left @ right
-        self.normal_omega = -np.angle(factors[chosen]) / ions.period
-        self.stiffness = self._mixing * self.normal_omega**2 @ self._mixing.T
-
+        factors, vectors = factors[factors.imag < 0], vectors[:, factors.imag < 0]
+        self.all_omega, vectors = -np.angle(factors) / ions.period, vectors * self._units[:, None]
         # Scaled so that the motion Σ (a·mode + c.c.) holds |a|² phonons.
-        place, velocity = np.split(vectors * turn, 2)
-        action = 2 * ions.mass * (place * velocity.conj()).imag.sum(axis=0) / hbar
-        self._modes = vectors * turn / np.sqrt(action)
+        place, velocity = np.split(vectors, 2)
+        action = 2 * (self._masses * place * velocity.conj()).imag.sum(axis=0) / hbar
+        self._modes = vectors / np.sqrt(action)
+        if patterns is not None:
+            self._choose(np.reshape(patterns, (len(patterns), size)))
+
+    def _choose(self, patterns):
+        weighted = np.sqrt(self._masses) * np.split(self._modes, 2)[0]
+        along = patterns @ (weighted / np.linalg.norm(weighted, axis=0))
+        self._chosen = np.argsort(np.linalg.norm(along, axis=0))[-len(patterns) :]
+        along = along[:, self._chosen]
+        turn = np.exp(-1j * np.angle(along[np.abs(along).argmax(axis=0), np.arange(len(patterns))]))
+        self._modes[:, self._chosen] *= turn
+        left, _, right = np.linalg.svd((along * turn).real / np.linalg.norm(along, axis=0))
+        self._mixing, self.normal_omega = left @ right, self.all_omega[self._chosen]
+        self.stiffness = self._mixing * self.normal_omega**2 @ self._mixing.T
 
     @property
     def omega(self):
@@ -149,22 +188,32 @@ class Rest:
         """The states with coherent amplitudes (B, N), each in its ion's Fock basis at `omega`."""
         place = amplitudes.real / np.sqrt(omega) @ self._mixing * np.sqrt(self.normal_omega)
         speed = amplitudes.imag * np.sqrt(omega) @ self._mixing / np.sqrt(self.normal_omega)
-        swing = 2 * ((place + 1j * speed) @ self._modes.T).real
+        swing = 2 * ((place + 1j * speed) @ self._modes[:, self._chosen].T).real
         return self.orbit + swing.reshape(-1, *self.orbit.shape)
+
+    def normal_amplitudes(self, states):
+        """The a (B, 3N) of every normal mode."""
+        place, velocity = np.split((states - self.orbit).reshape(len(states), -1), 2, axis=1)
+        of_place, of_velocity = (self._masses * part for part in np.split(self._modes.conj(), 2))
+        return 1j / hbar * (velocity @ of_place - place @ of_velocity)
+
+    def later(self, states, periods):
+        """Small swings, so many RF periods on."""
+        turned = np.exp(-1j * self.all_omega * periods * self._ions.period)
+        swing = 2 * (self.normal_amplitudes(states) * turned @ self._modes.T).real
+        return self.orbit + swing.reshape(states.shape)
 
     def amplitudes(self, states, omega):
         """The inverse of `states`. It is blind to motion in the other modes."""
-        place, velocity = np.split((states - self.orbit).reshape(len(states), -1), 2, axis=1)
-        of_place, of_velocity = np.split(self._modes.conj(), 2)
-        normal = 1j * self._ions.mass / hbar * (velocity @ of_place - place @ of_velocity)
+        normal = self.normal_amplitudes(states)[:, self._chosen]
         place = normal.real / np.sqrt(self.normal_omega) @ self._mixing.T * np.sqrt(omega)
         speed = normal.imag * np.sqrt(self.normal_omega) @ self._mixing.T / np.sqrt(omega)
         return place + 1j * speed
 
 
-def swing_frequency(ions, volts, axes, phonons, periods=900):
+def swing_frequency(ions, volts, patterns, phonons, periods=900):
     """(⟨n⟩, ω) of a lone ion that starts with each of `phonons`, from its mean advance in phase."""
-    rest = Rest(ions, volts, axes)
+    rest = Rest(ions, volts, patterns)
     states = rest.states(np.sqrt(phonons)[:, None] + 0j, rest.omega)
     track = []
     for _ in range(periods + 1):

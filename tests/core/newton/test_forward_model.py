@@ -36,7 +36,6 @@ def test_the_kick_of_a_plainly_rounded_ramp_is_that_of_the_model():
     assert kick_error < 3e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "example", "limit"), [("reference", "hom", 1e-6), ("lopsided", "gkp_swap_kerr", 1e-4)]
 )

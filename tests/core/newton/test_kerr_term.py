@@ -7,7 +7,7 @@ from tests.core.newton.motion import Ions, swing_frequency
 from trapctl import Program, Setup
 from trapctl.compiler.voltages.kerr import kerr_bias
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.schedule.layers import Layer
 from trapctl.trap.anharmonic import find_anharmonicity
 from trapctl.units import ANGULAR_HZ
@@ -17,14 +17,14 @@ def newton_kerr(apparatus, volts):
     """Levels at ħK n² make the frequency rise by 2K a phonon."""
     drive = apparatus.rf_amplitude, apparatus.rf_omega
     ions = Ions(apparatus.electrodes, apparatus.sites, apparatus.species.mass, *drive)
-    phonons, omega = swing_frequency(ions, volts, apparatus.axes[:, 0], np.array([1.0, 40.0]))
+    phonons, omega = swing_frequency(ions, volts, apparatus.axes[None, :, 0], np.array([1.0, 40.0]))
     return (np.diff(omega) / np.diff(phonons) / 2).item()
 
 
 def lone_ion(ion, rf=None):
     program = Program.from_dict({"ion": [{"z_um": 0.0, **ion}]})
     apparatus = assemble(Setup.from_dict({"rf": rf or {}}), program)
-    return apparatus, VoltageSolver(apparatus, program.omega), program.omega
+    return apparatus, VoltageSolver(apparatus), program.omega
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,6 @@ def test_the_kerr_term_is_that_of_newtons_equations(ion, rf):
 
 def test_cancelling_voltages_make_the_frequency_independent_of_the_amplitude():
     apparatus, solver, omega = lone_ion({"frequency_mhz": 2.4})
-    wait = Layer(1e-3, tuple(omega), tuple(omega), (), (), (0.0,))
-    bias = kerr_bias(apparatus, [wait], solver.solve)
+    bias = kerr_bias(solver, [Layer.between(apparatus.start, apparatus.start, 1e-3)])
     volts = solver.solve(omega[None] ** 2) + bias(omega[None] ** 2)
     assert abs(newton_kerr(apparatus, volts[0])) < 2e-4 * ANGULAR_HZ

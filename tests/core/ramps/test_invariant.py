@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +5,14 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from trapctl import UnreachableError
-from trapctl.ramps.invariant import adiabaticity, confining, motion, phase, transformation
+from trapctl.ramps.invariant import (
+    adiabaticity,
+    check_confining,
+    motion,
+    phase,
+    shortest_duration,
+    transformation,
+)
 from trapctl.ramps.profiles import ErfRamp, FrequencyTable, SmoothRamp, SqueezeRamp
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ, NS, US
 
@@ -34,7 +39,7 @@ def test_the_erf_ramp_jumps_at_its_ends():
 
 @given(st.floats(1.6, 2.8), st.floats(1.6, 2.8), st.floats(1, 30))
 def test_the_smooth_ramp_excites_nothing_down_to_one_period(start, end, periods):
-    ramp = confining(lambda time: SmoothRamp(start * MHZ, end * MHZ, time), periods / start * US)
+    ramp = SmoothRamp(start * MHZ, end * MHZ, periods / start * US)
     result = transformation(ramp)
     assert abs(result.zeta) < 1e-7
     assert result.eta == pytest.approx(np.exp(1j * phase(ramp)), abs=1e-7)
@@ -76,13 +81,19 @@ def test_the_adiabaticity_of_a_linear_sweep_is_set_by_its_lowest_frequency():
     assert adiabaticity(sweep) == pytest.approx(MHZ / (5 * US) / (2.0 * MHZ) ** 2 / 8, rel=2e-3)
 
 
-def test_a_ramp_that_would_repel_is_refused_with_the_shortest_that_works():
+def test_a_ramp_that_would_repel_is_refused():
     def shaped(time):
         return SmoothRamp(2.8 * MHZ, 1.6 * MHZ, time)
 
-    with pytest.raises(UnreachableError, match="negative ω²") as refusal:
-        confining(shaped, 0.03 * US)
-    shortest = float(re.search(r"works is ([\d.]+) µs", str(refusal.value))[1]) * US
+    def confines(time):
+        try:
+            check_confining(shaped(time))
+        except UnreachableError:
+            return False
+        return True
+
+    assert not confines(0.03 * US)
+    shortest = shortest_duration(confines, 0.03 * US)
     lowest = [
         shaped(t).omega_squared(np.linspace(0, t, 5000)).min() for t in (shortest, shortest / 1.02)
     ]

@@ -7,8 +7,9 @@ from scipy.optimize import minimize_scalar
 
 from trapctl import Program, Setup, UnreachableError
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.survey.survey import survey_trap
+from trapctl.trap.crystal import find_crystal
 from trapctl.units import ANGULAR_MHZ, UM
 
 EXAMPLES = files("trapctl_cli") / "examples"
@@ -91,16 +92,19 @@ def test_the_axial_normal_modes_split_by_the_coulomb_coupling(pair):
     assert pair.ions.normal_vectors[0, :, 2].prod() == pytest.approx(0.5, abs=1e-3)
 
 
-def test_the_hz_per_volt_of_a_lone_ion_is_its_analytic_response():
+def test_the_hz_per_volt_of_a_lone_ion_is_the_slope_of_its_frequency():
     ions = survey_trap(Setup()).ions
-    slopes, _ = ions.wells.response(ions.wells.mode)
-    expected = slopes / (4 * np.pi * np.sqrt(ions.wells.omega_squared))
+    nudges = 1e-4 * np.eye(len(ions.volts))
+    up, down = (
+        find_crystal(ions.wells.trap, ions.volts + n).omega_squared for n in (nudges, -nudges)
+    )
+    expected = (np.sqrt(up) - np.sqrt(down)).T / (2 * np.pi * 2e-4)
     assert ions.hz_per_volt == pytest.approx(expected, abs=2e-3 * np.abs(expected).max())
 
 
 def test_the_tuning_range_ends_where_a_voltage_meets_its_limit():
     setup = Setup.from_dict({"limits": {"min_v": -2, "max_v": 2}})
-    solver = VoltageSolver(assemble(setup, HOM), HOM.omega)
+    solver = VoltageSolver(assemble(setup, HOM))
     low, high = survey_trap(setup, HOM).ions.reach[1]
     for edge, beyond in ((low, 0.999 * low), (high, 1.001 * high)):
         volts = solver.solve(np.array([[HOM.omega[0], edge]]) ** 2)
@@ -113,7 +117,7 @@ def test_ions_of_a_triangle_couple_through_the_dipole_tensor():
     program = Program.load(EXAMPLES / "triangle_hom.toml")
     survey = survey_trap(Setup.load(EXAMPLES / "triangle_setup.toml"), program)
     wells, q = survey.ions.wells, survey.rf_wells[0].q[1]
-    assert wells.mode.direction == pytest.approx(program.axes[:, 0], abs=1e-3)
+    assert wells.local_modes.in_phase(0) == pytest.approx(np.tile([1, 0, 0], (3, 1)), abs=1e-3)
     # Outward modes at 30° to their common side give cos 120° + 3 cos² 30°.
     expected = 1.75 * survey.species.coulomb_strength / (40 * UM) ** 3 * (1 + q**2 / 2)
     assert wells.coupling[np.triu_indices(3, 1)] == pytest.approx(expected, rel=3e-3)

@@ -6,7 +6,7 @@ from scipy.constants import hbar
 
 from trapctl import Program, Setup
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.program.species import find_species
 from trapctl.trap import jets
 from trapctl.trap.anharmonic import find_anharmonicity
@@ -26,8 +26,9 @@ def static_wells(sites=((0, 0, 0),), **derivatives):
     for axes, value in derivatives.items():
         jet[:, jets.index(axes)] = value
     axes, nothing = np.tile(np.eye(3), (len(sites), 1, 1)), np.zeros((len(sites), 35, 1))
+    masses, charges = np.full(len(sites), CALCIUM.mass), np.full(len(sites), CALCIUM.charge)
     background = jet / CALCIUM.charge_to_mass
-    trap = LocalTrap(CALCIUM, sites, axes, 60 * ANGULAR_MHZ, 0 * jet, nothing, background)
+    trap = LocalTrap(masses, charges, sites, axes, 60 * ANGULAR_MHZ, 0 * jet, nothing, background)
     return find_crystal(trap, np.zeros(1))
 
 
@@ -48,8 +49,8 @@ def test_a_cubic_coupling_to_another_mode_acts_in_second_order():
 
 def test_a_neighbour_adds_the_derivatives_of_coulombs_law():
     wells = static_wells([(0, 0, 0), (0, 0, 40 * UM)])
-    d, strength = 40 * UM, CALCIUM.coulomb_strength
-    x, z = wells.modes.omega_squared[[0, 2], 0]
+    d, strength = np.ptp(wells.positions[:, 2]), CALCIUM.coulomb_strength
+    x, z = wells.local_modes.omega_squared[0, [0, 2]]
     expected = 9 * strength / d**5 - (3 * strength / d**4) ** 2 * (2 / z + 1 / (z - 4 * x))
     assert find_anharmonicity(wells).quartic == pytest.approx([expected] * 2, rel=1e-6)
 
@@ -59,9 +60,7 @@ def at_the_gate():
     ions = [{"z_um": z, "frequency_mhz": 2.6} for z in (0.0, 43.8)]
     program = Program.from_dict({"ion": ions})
     apparatus = assemble(Setup(), program)
-    return apparatus.settled(
-        VoltageSolver(apparatus, program.omega).solve(program.omega[None] ** 2)
-    )
+    return apparatus.settled(VoltageSolver(apparatus).solve(program.omega[None] ** 2))
 
 
 def test_the_reference_trap_has_a_tenth_of_a_hertz(at_the_gate):

@@ -9,7 +9,7 @@ from scipy.constants import e, hbar
 
 from trapctl import InputError, Program, Setup, compile_program
 from trapctl.hardware.instruments import Instrument
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.moments import Spread, generator
 from trapctl.setup.noise import Noise
 from trapctl.trap import jets

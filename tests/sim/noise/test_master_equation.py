@@ -12,6 +12,7 @@ from trapctl.gaussian.maps import AffineMap
 from trapctl.model.ideal import ideal_coupling, ideal_hamiltonian
 from trapctl.model.states import fock_amplitudes
 from trapctl.schedule.layers import Layer, Operation, Schedule
+from trapctl.schedule.wells import starting_configuration
 from trapctl.setup.noise import Noise
 from trapctl_sim.budget.sensitivity import leading_order
 from trapctl_sim.noise import average_noise
@@ -35,8 +36,8 @@ def program_of(states, spacing_mhz):
 
 
 def held(program, duration, operations=()):
-    omega = tuple(program.omega.tolist())
-    schedule = Schedule((Layer(duration, omega, omega, (), operations, (0.0,) * len(omega)),))
+    start = starting_configuration(program)
+    schedule = Schedule((replace(Layer.between(start, start, duration), operations=operations),))
     return Run(ideal_hamiltonian(schedule, program), schedule, program)
 
 

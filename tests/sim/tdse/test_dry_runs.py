@@ -7,7 +7,7 @@ import pytest
 
 from trapctl import Program, Setup, compile_program
 from trapctl.gaussian.maps import AffineMap
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.model.playback import Playback
 from trapctl_sim import dry_run
 from trapctl_sim.tdse.basis import Basis

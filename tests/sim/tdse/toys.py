@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.constants import hbar
 
-from trapctl.gaussian.hamiltonian import Hamiltonian, Interval
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.schedule.layers import Layer, Operation, Schedule
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
@@ -31,8 +32,7 @@ def hold(omega, duration):
 
 
 def run(*intervals):
-    rest = np.zeros(intervals[0].coupling.shape[-1])
-    return Hamiltonian(MASS, intervals, rest, rest)
+    return Hamiltonian(MASS, intervals)
 
 
 def exchange(memory, pair=(0, 1), theta=np.pi / 2, **options):

@@ -171,8 +171,8 @@ def _gate(case: Case) -> tuple[float, float]:
 
 def _dip_mhz() -> float:
     """The bottom of the −π phase gate on site 6."""
-    moves = ideal_schedule(DECOUPLED.program("paper")).layers[0].moves
-    return min(move.profile.omega_end for move in moves if move.ion in (0, 3)) / ANGULAR_MHZ
+    ramps = ideal_schedule(DECOUPLED.program("paper")).layers[0].ramps()
+    return min(ramp.omega_end for track, ramp in ramps if track.mode in (0, 3)) / ANGULAR_MHZ
 
 
 def _arrow(axes: Axes, start: tuple[float, float], end: tuple[float, float], colour: str) -> None:

@@ -48,7 +48,9 @@ def run_figure(run: Run, report: Report) -> Figure:
     """The run over time, above the ions' phase spaces unless they only pass phonons around."""
     timeline, ions = Timeline.of(run.schedule), _busiest(run.schedule)
     gates = {operation.gate for layer in run.schedule.layers for operation in layer.operations}
-    plain = "squeeze" not in gates and all(isinstance(state, Fock) for state in run.states)
+    plain = gates.isdisjoint({"squeeze", "displace"}) and all(
+        isinstance(state, Fock) for state in run.states
+    )
     pictured = [] if plain else ions[:_MAX_PHASE_SPACES]
     heights = [_PANEL_HEIGHT * (5 if run.drive else 3), 2.3 * len(pictured)]
     figure = new_figure(9, sum(heights))
@@ -63,7 +65,7 @@ def run_figure(run: Run, report: Report) -> Figure:
         _draw_voltages(first.pop(0), timeline, run.drive.codes)
     _draw_frequencies(first, timeline, run, ions)
     times = timeline.samples(_SAMPLES)
-    maps = list(maps_until(run.hamiltonian, run.schedule.omega_start, times))
+    maps = list(maps_until(run.computing, run.schedule.omega_start, times))
     _draw_scale(scale, timeline, run, ions, times, maps)
     _draw_phonons(phonons, timeline, run, ions, times, maps)
     return figure
@@ -83,7 +85,7 @@ def _panels(figure: FigureBase, timeline: Timeline, count: int) -> list[Axes]:
 
 def _busiest(schedule: Schedule) -> list[int]:
     """The ions that are drawn: first those that take part in gates, in the order of the gates."""
-    busy = [ion for layer in schedule.layers for gate in layer.operations for ion in gate.ions]
+    busy = [ion for layer in schedule.layers for gate in layer.operations for ion in gate.modes]
     return list(dict.fromkeys([*busy, *range(len(schedule.omega_start))]))[:_MAX_IONS]
 
 
@@ -125,13 +127,11 @@ def _draw_frequencies(
     panels: Sequence[Axes], timeline: Timeline, run: Run, ions: list[int]
 ) -> None:
     """The second panel, if there is one, takes the difference."""
-    times, played, asked = frequencies(run.hamiltonian, run.schedule, timeline.end, smoothed=False)
+    times, played, asked = frequencies(run.computing, run.schedule, timeline.end, smoothed=False)
     _draw_both(panels[0], timeline.place(times), played / ANGULAR_MHZ, asked / ANGULAR_MHZ, ions)
     _label(panels[0], "ω/2π (MHz)")
     for axes in panels[1:]:
-        times, played, asked = frequencies(
-            run.hamiltonian, run.schedule, timeline.end, smoothed=True
-        )
+        times, played, asked = frequencies(run.computing, run.schedule, timeline.end, smoothed=True)
         axes.plot(timeline.place(times), (played - asked)[:, ions] / ANGULAR_HZ, linewidth=0.9)
         axes.set_yscale("symlog", linthresh=1)
         axes.set_yticks([-1e4, -1e2, 0, 1e2, 1e4])

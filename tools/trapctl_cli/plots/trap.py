@@ -140,8 +140,8 @@ def _slopes(axes: Axes, ions: HeldIons) -> None:
 def _reach(axes: Axes, ions: HeldIons) -> None:
     numbers = np.arange(len(ions.reach))
     low, high = ions.reach.T / ANGULAR_MHZ
-    axes.bar(numbers, high - low, 0.5, low, color=_DC_COLOUR, label="x alone can reach")
-    local = np.sqrt(ions.wells.modes.omega_squared) / ANGULAR_MHZ
+    axes.bar(numbers, high - low, 0.5, low, color=_DC_COLOUR, label="the computing mode can reach")
+    local = ions.local_modes[0].T / ANGULAR_MHZ
     for name, marker, frequencies in zip("xyz", "o^s", local, strict=True):
         axes.plot(numbers, frequencies, marker, markersize=4, label=f"{name} mode")
     normal = ions.normal_omega / ANGULAR_MHZ

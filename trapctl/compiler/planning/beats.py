@@ -18,16 +18,16 @@ def minding_beats(layers: Sequence[Sequence[Gate]]) -> list[tuple[Gate, ...]]:
     """The same layers, with `Gate.normal_modes` and `Gate.off_beat` set."""
     marked = [list(layer) for layer in layers]
     last: dict[frozenset[int], tuple[int, int]] = {}
-    # The last layer with a one-ion gate on each ion, and under None with a wait.
+    # The last layer with a one-mode gate on each mode, and under None with a wait.
     disturbed: dict[int | None, int] = {}
     for depth, layer in enumerate(marked):
         for place, gate in enumerate(layer):
             if not gate.mixes:
-                disturbed |= dict.fromkeys(gate.ions or [None], depth)
+                disturbed |= dict.fromkeys(gate.modes or [None], depth)
                 continue
-            row, column = last.get(frozenset(gate.ions), (depth, place))
-            last[frozenset(gate.ions)] = depth, place
-            if any(disturbed.get(key, row) > row for key in (None, *gate.ions)):
+            row, column = last.get(frozenset(gate.modes), (depth, place))
+            last[frozenset(gate.modes)] = depth, place
+            if any(disturbed.get(key, row) > row for key in (None, *gate.modes)):
                 earlier = marked[row][column]
                 marked[row][column] = replace(earlier, normal_modes=(earlier.normal_modes[0], True))
                 layer[place] = replace(gate, normal_modes=(True, False))

@@ -26,9 +26,9 @@ _MAX_CYCLES = 32
 
 @dataclass(frozen=True)
 class Stay:
-    """One ion, or the two of a gate, at a steady frequency from `start` to `end`."""
+    """One mode, or the two of a gate, at a steady frequency from `start` to `end`."""
 
-    ions: tuple[int, ...]
+    modes: tuple[int, ...]
     start: float
     end: float
     shape: Shape
@@ -39,16 +39,16 @@ class Stay:
 class EchoPulse:
     """A phase gate of `phi` = ±π."""
 
-    ion: int
+    mode: int
     start: float
     phi: float
     shape: Shape
 
 
 def decouple(stays: Sequence[Stay], spectrum: Spectrum) -> tuple[EchoPulse, ...]:
-    """The phase gates within a layer. The last of each pattern is left to the layer's own.
+    """The phase gates for the `stays` of a layer, whose modes lie as in `spectrum`.
 
-    Earlier stays get the quieter patterns.
+    Earlier stays get the quieter patterns. The last gate of each is left to the closing phase gate.
     """
     angles, drifts = _resonances(stays, spectrum)
     patterns = np.zeros(len(stays), int)
@@ -60,31 +60,31 @@ def decouple(stays: Sequence[Stay], spectrum: Spectrum) -> tuple[EchoPulse, ...]
     separated = (patterns[:, None] != patterns) & (angles**2 > _WORTH_A_FLIP)
     demand = np.maximum(angles / _ANGLE_PER_CYCLE, drifts / _DRIFT_PER_CYCLE)
     cycles = min(ceil(demand[separated].max(initial=1.0)), _MAX_CYCLES)
-    flips = []
+    pulses = []
     for stay, pattern in zip(stays, patterns, strict=True):
         length, ramp = stay.end - stay.start, stay.shape.duration
         repeats = min(cycles, int(length / (12 * ramp)))
         shares = [(k + share) / repeats for k in range(repeats) for share in _WALSH_FLIPS[pattern]]
-        phi = pi * spectrum.clear_side(stay.ions, ramp)
-        flips += [
-            EchoPulse(ion, stay.start + share * length - ramp, phi, stay.shape)
+        phi = pi * spectrum.clear_side(stay.modes, ramp)
+        pulses += [
+            EchoPulse(mode, stay.start + share * length - ramp, phi, stay.shape)
             for share in shares
             if share < 1
-            for ion in stay.ions
+            for mode in stay.modes
         ]
-    return tuple(flips)
+    return tuple(pulses)
 
 
 def _resonances(stays: Sequence[Stay], spectrum: Spectrum) -> tuple[Floats, Floats]:
     """Between any two stays: the angle through which they hop, and how far their phases drift."""
     members = np.zeros((len(stays), len(spectrum.omega)))
     for index, stay in enumerate(stays):
-        members[index, list(stay.ions)] = 1
-    firsts = [stay.ions[0] for stay in stays]
+        members[index, list(stay.modes)] = 1
+    firsts = [stay.modes[0] for stay in stays]
     lengths = np.array([max(stay.end - stay.start, 0.0) for stay in stays])
     shared = np.minimum.outer(lengths, lengths)
     # A gate's two normal modes lie κ/2 on either side of its frequency.
-    splitting = np.array([spectrum.hopping[stay.ions[0], stay.ions[-1]] / 2 for stay in stays])
+    splitting = np.array([spectrum.hopping[stay.modes[0], stay.modes[-1]] / 2 for stay in stays])
     drifts = (spectrum.gaps[np.ix_(firsts, firsts)] + np.add.outer(splitting, splitting)) * shared
     angles = np.sqrt(members @ spectrum.hopping**2 @ members.T) * shared / 2
     np.fill_diagonal(angles, 0)

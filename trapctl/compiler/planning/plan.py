@@ -1,5 +1,6 @@
-"""A layer with its knobs still free: the gates' parts, and a closing phase gate for each ion."""
+"""A layer with its knobs still free: the gates' recipes, and a closing phase gate for each mode."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import pi
@@ -9,14 +10,16 @@ import numpy as np
 
 from trapctl.arrays import Bools, Floats
 from trapctl.compiler.planning.echoes import EchoPulse
-from trapctl.compiler.recipes.exchange import Exchange
-from trapctl.compiler.recipes.recipe import Part
-from trapctl.compiler.recipes.shapes import Shape, lone_map
-from trapctl.compiler.routing import beamsplitter
+from trapctl.compiler.recipes.estimates import lone_map
+from trapctl.compiler.recipes.recipe import Recipe
+from trapctl.compiler.recipes.shapes import Shape
 from trapctl.compiler.timing import Timing
-from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap, quadratures
+from trapctl.model.moments import rotation_angles
 from trapctl.program.steps import Phase
-from trapctl.schedule.layers import Layer, Move, Operation
+from trapctl.ramps.profiles import Profile
+from trapctl.schedule.layers import Layer, Operation, Track
+from trapctl.schedule.wells import Configuration, Well
 
 _NO_PHASE = 1e-7
 _ROUNDING = 1e-13
@@ -24,157 +27,164 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class LayerPlan:
     """The closing phase gates all end together, and the duration leaves the knobs room to turn."""
 
-    omega: Floats
-    """(N,): the memory frequencies at the start."""
+    start: Configuration
+    end: Configuration
     frames: Floats
-    """(N,): how far the rotating frame has turned by then."""
-    pace: Timing
+    """(M,): how far the rotating frame has turned at the start."""
+    timing: Timing
     paper: bool
-    """Whether the gates are judged by what their ramps and holds do analytically."""
-    parts: tuple[Part, ...]
-    flips: tuple[EchoPulse, ...]
-    pulses: tuple[Shape | None, ...]
-    """The shape of each ion's closing phase gate, if it may have one."""
+    """Whether the gates are judged by what their ramps and holds do in the paper's analysis."""
+    recipes: tuple[Recipe, ...]
+    echoes: tuple[EchoPulse, ...]
+    closing_shapes: tuple[Shape | None, ...]
+    """That of each mode's closing phase gate, if it may have one."""
     closing: Floats
-    """(N,): the φ of those phase gates."""
+    """(M,): the φ of those phase gates."""
     duration: float
 
-    @property
+    @cached_property
     def closable(self) -> Bools:
-        return np.array([shape is not None for shape in self.pulses])
+        return np.array([shape is not None for shape in self.closing_shapes])
 
     @cached_property
     def layer(self) -> Layer:
-        moves = [*self._gate_moves, *self._flip_moves()]
-        for ion in np.flatnonzero(np.abs(self.closing) > _NO_PHASE).tolist():
-            if shape := self.pulses[ion]:
-                start = self.duration - self._coda - 2 * shape.duration
-                omega, phi = float(self.omega_closing[ion]), float(self.closing[ion])
-                moves += shape.pulse(ion, start, omega, phi)
-        moves.sort(key=lambda move: move.start)
-        first, none = tuple(self.omega.tolist()), (0.0,) * len(self.omega)
-        return Layer(self.duration, first, self.omega_end, tuple(moves), self._operations(), none)
-
-    @cached_property
-    def omega_end(self) -> tuple[float, ...]:
-        return tuple(self._omega_at(ion, np.inf) for ion in range(len(self.omega)))
+        tracks = self._tracks(self.recipes, range(len(self.closing)), self.closing)
+        bare = Layer.between(self.start, self.end, self.duration, tuple(tracks))
+        return replace(bare, operations=self._operations)
 
     @cached_property
     def omega_closing(self) -> Floats:
-        """(N,): the frequencies from which the closing phase gates dip."""
-        settled = self._busy + _ROUNDING
-        return np.array([self._omega_at(ion, settled) for ion in range(len(self.omega))])
+        """(M,): the frequencies from which the closing phase gates dip."""
+        omega = np.array(self.start.omega)
+        for recipe in self.recipes:
+            for track in sorted(recipe.tracks(np.inf), key=lambda track: track.start):
+                if isinstance(track.profile, Profile) and track.start < np.inf:
+                    omega[track.mode] = track.profile.omega_end
+        return omega
 
     @property
-    def ending(self) -> float:
-        """The time from the start of the closing phase gates to the end of the layer."""
-        return 2 * max((shape.duration for shape in self.pulses if shape), default=0) + self._coda
+    def needed(self) -> float:
+        """The least duration that has room for everything."""
+        longest = 2 * max((shape.duration for shape in self.closing_shapes if shape), default=0)
+        busy = (max(recipe.end, recipe.ready + longest) for recipe in self.recipes)
+        return (
+            max([*busy, *(e.start + 2 * e.shape.duration + longest for e in self.echoes)])
+            + self._tail
+        )
 
     @cached_property
     def target(self) -> AffineMap:
         """The lab-frame map that the layer ought to have."""
-        return self._turned @ self.layer.gates() @ AffineMap.rotation(-self.frames)
+        return self._in_the_lab(self.layer.gates(), list(range(len(self.frames))))
 
     @cached_property
-    def predicted(self) -> AffineMap:
-        """Its map by the paper's analysis, in which ions hop only during their holds."""
-        return self._analytic(self.layer.moves)
+    def estimate(self) -> AffineMap:
+        """Its map if each recipe's own estimate were right, and all other modes were alone."""
+        whole = lone_map(self.start.omega, self.layer.tracks, 0.0, self.duration)
+        for recipe in self.recipes:
+            if len(modes := recipe.gate.modes) > 1:
+                rows = quadratures(modes, len(self.frames))
+                own = self.estimate_of(recipe, self.closing[list(modes)])
+                whole.matrix[np.ix_(rows, rows)] = own.matrix
+        return whole
+
+    def estimate_of(self, recipe: Recipe, closing: Floats, echoes: bool = True) -> AffineMap:
+        """The estimate for the modes of `recipe` alone, with `closing` phases and `echoes`."""
+        return recipe.estimate(self.layer_of(recipe, closing, echoes))
+
+    def layer_of(self, recipe: Recipe, closing: Floats, echoes: bool = True) -> Layer:
+        """The layer of the modes of `recipe` alone, with `closing` phases and `echoes`."""
+        modes = recipe.gate.modes
+        tracks = self._tracks([recipe], modes, closing, echoes)
+        own = tuple(Track(modes.index(t.mode), t.start, t.profile) for t in tracks)
+        places = self.start.places[list(modes)].tolist()
+        wells = tuple(Well((mode,), (mode,), *place) for mode, place in enumerate(places))
+        start, end = (
+            Configuration(wells, tuple(side.omega[m] for m in modes))
+            for side in (self.start, self.end)
+        )
+        return Layer.between(start, end, self.duration, own)
+
+    def aim_of(self, recipe: Recipe) -> AffineMap:
+        """The lab-frame map on the modes of `recipe` at which tuning aims."""
+        assert recipe.wanted is not None
+        return recipe.handed_over(self._in_the_lab(recipe.wanted, list(recipe.gate.modes)))
 
     def leftover_phases(self, achieved: AffineMap) -> Floats:
-        """The φ (N,) of the rotations that `achieved` has beyond the target."""
-        return -np.angle(np.diag((achieved @ self.target.inverse()).ladder()[0]))
+        """The φ (M,) of the rotations that `achieved` has beyond the target."""
+        return rotation_angles(achieved @ self.target.inverse())
 
-    def corrected(self, achieved: AffineMap, retune: bool = True) -> tuple[Self, float]:
-        """The next guess, given that this one does `achieved`, and this one's worst miss in rad."""
-        results = [
-            part.corrected(achieved.block(ions), self.target.block(ions), retune)
-            for part in self.parts
-            for ions in [part.gate.ions]
-        ]
-        better = replace(self, parts=tuple(part for part, _ in results))
-        if better.parts != self.parts:
-            better = replace(better, duration=self.pace.rounded(self._duration_for(better)))
-        leftover = self.leftover_phases(achieved) * self.closable
-        # Turning a knob also moves the phases, by much more, but by what the analysis predicts.
-        moved = better.leftover_phases(better.predicted) - self.leftover_phases(self.predicted)
-        worst = max(float(np.abs(leftover).max()), *(miss for _, miss in results))
-        return better.closed_by(self.closing - leftover - moved), worst
-
-    def closed_by(self, phases: Floats) -> Self:
-        """The same with closing phases (N,). Near ±π each keeps to the side that it was on."""
+    def wrapped(self, phases: Floats, modes: list[int]) -> Floats:
+        """Closing `phases` of some `modes` within about ±π. Near that, each keeps to its side."""
         side = np.sign(self.closing) * pi / 10
-        for flip in self.flips:
-            side[flip.ion] = flip.phi / 10
-        return replace(
-            self, closing=(np.angle(np.exp(1j * (phases - side))) + side) * self.closable
-        )
+        for echo in self.echoes:
+            side[echo.mode] = echo.phi / 10
+        turned = np.angle(np.exp(1j * (phases - side[modes]))) + side[modes]
+        return np.asarray(turned * self.closable[modes])
 
-    def _duration_for(self, better: "Draft") -> float:
-        """The duration once the parts have become those of `better`."""
-        if not self.closable.any() and abs(delay := better._busy - self._busy) > self.pace.grid:
-            # With no phase gates to fix it, the phase of the last beat must follow the gate.
-            return self.duration + delay
-        return self.duration + 2 * max(better._busy + self.ending - self.duration - _ROUNDING, 0)
+    def played(self, achieved: AffineMap) -> Self:
+        """The same with its recipes told that in the end the layer does `achieved`."""
+        gates = self._in_the_frame(achieved, list(range(len(self.frames))))
+        recipes = (r.played(gates.block(r.gate.modes)) if r.gate.modes else r for r in self.recipes)
+        return replace(self, recipes=tuple(recipes))
+
+    @cached_property
+    def _tail(self) -> float:
+        """The time from the end of the closing phase gates."""
+        return max(recipe.settle_time for recipe in self.recipes) + self.timing.closing
+
+    def _tracks(
+        self, recipes: Iterable[Recipe], modes: Sequence[int], closing: Floats, echoes: bool = True
+    ) -> list[Track]:
+        """All that `modes` do under `recipes` and with their `closing` phases, in order of time."""
+        finish = self.duration - self.timing.closing
+        tracks = [track for recipe in recipes for track in recipe.tracks(finish)]
+        tracks.sort(key=lambda track: track.start)
+        pulses = []
+        for echo in self.echoes if echoes else ():
+            if echo.mode in modes:
+                omega = _omega_at(tracks, echo.mode, echo.start, self.start.omega[echo.mode])
+                pulses += echo.shape.pulse(echo.mode, echo.start, omega, echo.phi)
+        for mode, phi in zip(modes, closing.tolist(), strict=True):
+            if abs(phi) > _NO_PHASE and (shape := self.closing_shapes[mode]):
+                start = self.duration - self._tail - 2 * shape.duration
+                pulses += shape.pulse(mode, start, float(self.omega_closing[mode]), phi)
+        return sorted(tracks + pulses, key=lambda track: track.start)
 
     @property
-    def _busy(self) -> float:
-        return max(part.end for part in self.parts)
-
-    @cached_property
-    def _coda(self) -> float:
-        """The time from the end of the closing phase gates."""
-        return max(part.parking for part in self.parts) + self.pace.closing
-
-    @cached_property
-    def _turned(self) -> AffineMap:
-        return AffineMap.rotation(self.frames + self.omega * self.duration)
-
-    @cached_property
-    def _gate_moves(self) -> list[Move]:
-        finish = self.duration - self.pace.closing
-        moves = [move for part in self.parts for move in part.moves(finish)]
-        return sorted(moves, key=lambda move: move.start)
-
-    def _flip_moves(self) -> list[Move]:
-        return [
-            move
-            for flip in self.flips
-            for omega in [self._omega_at(flip.ion, flip.start)]
-            for move in flip.shape.pulse(flip.ion, flip.start, omega, flip.phi)
-        ]
-
-    def _omega_at(self, ion: int, time: float) -> float:
-        done = (m for m in reversed(self._gate_moves) if m.ion == ion and m.end <= time)
-        return float(next((move.profile.omega_end for move in done), self.omega[ion]))
-
     def _operations(self) -> tuple[Operation, ...]:
         operations = []
-        for part in self.parts:
-            gate, wanted = part.gate, part.wanted
-            if not gate.ions:
+        for recipe in self.recipes:
+            gate, wanted = recipe.gate, recipe.wanted
+            if not gate.modes:
                 continue
-            if wanted is None or (self.paper and not isinstance(gate.step, Phase)):
-                wanted = self._as_played.block(gate.ions)
+            if wanted is None or (
+                self.paper and recipe.takes_phases and not isinstance(gate.step, Phase)
+            ):
+                bare = self.estimate_of(recipe, np.zeros(len(gate.modes)), echoes=False)
+                wanted = self._in_the_frame(bare, list(gate.modes))
             matrix = tuple(map(tuple, wanted.matrix.tolist()))
-            operations.append(Operation(gate.number, gate.step.gate, gate.ions, matrix))
+            shift = tuple(wanted.shift.tolist()) if wanted.shift.any() else ()
+            operations.append(Operation(gate.number, gate.step.gate, gate.modes, matrix, shift))
         return tuple(operations)
 
-    @cached_property
-    def _as_played(self) -> AffineMap:
-        """What the gates' own moves do analytically, in the rotating frame."""
-        lab = self._analytic(tuple(self._gate_moves))
-        return self._turned.inverse() @ lab @ AffineMap.rotation(self.frames)
+    def _in_the_lab(self, gate: AffineMap, modes: list[int]) -> AffineMap:
+        before, after = self._frame_angles(modes)
+        return AffineMap.rotation(after) @ gate @ AffineMap.rotation(-before)
 
-    def _analytic(self, moves: tuple[Move, ...]) -> AffineMap:
-        meeting, mixing = np.zeros_like(self.omega), np.eye(len(self.omega), dtype=complex)
-        for part in self.parts:
-            if isinstance(part, Exchange):
-                ions = list(part.gate.ions)
-                meeting[ions] = part.hold_start
-                mixing[np.ix_(ions, ions)] = beamsplitter(part.theta * np.sign(part.kappa))
-        before = lone_map(self.omega, moves, 0 * meeting, meeting)
-        after = lone_map(self.omega, moves, meeting, np.full_like(meeting, self.duration))
-        return after @ AffineMap.from_ladder(mixing) @ before
+    def _in_the_frame(self, lab: AffineMap, modes: list[int]) -> AffineMap:
+        before, after = self._frame_angles(modes)
+        return AffineMap.rotation(-after) @ lab @ AffineMap.rotation(before)
+
+    def _frame_angles(self, modes: list[int]) -> tuple[Floats, Floats]:
+        before = self.frames[modes]
+        return before, before + np.take(self.start.omega, modes) * self.duration
+
+
+def _omega_at(tracks: Sequence[Track], mode: int, time: float, first: float) -> float:
+    """The frequency of `mode` at a `time` between its `tracks`, before which it had `first`."""
+    done = (t.profile for t in reversed(tracks) if t.mode == mode and t.end <= time + _ROUNDING)
+    return next((profile.omega_end for profile in done if isinstance(profile, Profile)), first)

@@ -1,211 +1,293 @@
-"""The on-demand beamsplitter: two ions ramp into resonance, hold, and ramp back.
+"""The on-demand beamsplitter: two modes ramp into resonance, hold, and ramp back.
 
-Up to final rotations, a two-mode unitary is a point on a sphere. The hold time sets its polar
-angle 2θ. Its azimuth is the ions' relative phase when they meet, which a short wait before the
-ramps sets. At the pole, which is the swap, the wait has no lever, and a detuning takes its place.
+Up to final rotations, a two-mode unitary is a point on a sphere. The hold sets its polar angle
+2θ = κ × hold. Its azimuth is the modes' relative phase when they meet, which a short wait before
+the ramps sets. At the pole, which is the swap, the azimuth means nothing, and a small detuning in
+the hold takes the place of that wait.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import atan, atan2, cos, pi, sin, sqrt
+from math import atan, atan2, cos, hypot, pi, sin, sqrt, tau
 from typing import Self
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.compiler.planning.spectrum import Spectrum
-from trapctl.compiler.recipes.recipe import Part
-from trapctl.compiler.recipes.shapes import Shape, lone_map, within_period
-from trapctl.compiler.routing import Gate
+from trapctl.compiler.recipes.estimates import lone_map, pair_map
+from trapctl.compiler.recipes.recipe import Knob, Recipe, Trap
+from trapctl.compiler.recipes.shapes import Shape
+from trapctl.compiler.routing import Gate, beamsplitter
 from trapctl.compiler.timing import Timing
-from trapctl.errors import UnreachableError
+from trapctl.errors import InputError, UnreachableError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.program.steps import Beamsplitter, Swap
-from trapctl.schedule.layers import Move
+from trapctl.ramps.motion import Transport
+from trapctl.schedule.layers import Layer, Track
+from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import GateTrim
-from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ
+from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, UM
 
 _LONGEST_HOLD = 1.0
-_CLOSE = 60 * ANGULAR_KHZ
-_PARKING = 60 * ANGULAR_KHZ
-"""Ions that idle closer than `_CLOSE` first move apart by this much each, to stop their hopping."""
-_SIDEWAYS_SHARE = 0.05
-"""The wait is preferred to a detuning or a nudge, wherever it has a lever."""
-_NUDGE_FROM = 2e-4
-_NO_LEVER = 1e-3
-_GAINS = 0.2, 3.0
-_TELLING_STEP = 1e-4
-"""A smaller step of θ says little about the gain, since the other knobs turn too."""
+_STANDOFF = 60 * ANGULAR_KHZ
+"""Modes that idle closer than this first move apart by as much each, to stop their hopping."""
+_STANDOFF_SHARE = 0.08
+"""But by no more than this share of their frequency."""
+_LONGEST_LEAD = 1.3
+"""In periods of the beat. The overlap lets a tuned lead move on without a jump."""
+_HOLD_MARGIN = 1e-3
+_NEAR_SWAP, _AT_THE_POLE = 0.1, 1e-3
+"""|cos θ| below these."""
+_STRONG = 0.05
+"""Above this κ/Δω, the idle modes mix so much that 2θ/κ is a poor guess of the hold."""
+_SIDEWAYS_RELUCTANCE = 20.0
+_LEAST_TWIST = 2e-4
+"""A smaller twist is not worth the rounding errors of its ramps."""
+_APPROACH_HOPPING = 0.3
+"""The share of their full hopping rate that wells have, on average, while they approach."""
 
 Pair = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Exchange(Part):
-    """A gate on two ions."""
+class PaperExchange(Recipe):
+    """Nishi's recipe as published: a ramp, a hold of 2θ/κ, and a ramp back, with no tuning."""
 
     shape: Shape
     omega: Pair
-    """Where the ions idle."""
-    parked: Pair
-    """Where they wait before and after the gate."""
-    met: Pair
-    """Where they hold."""
+    """Where the modes idle."""
+    omega_gate: float
     kappa: float
-    """The hopping rate, with its sign."""
-    theta: float
+    """The hopping rate in the hold, with its sign."""
     hold: float
-    slack: float = 0.0
-    """How much later the gate may come to end through tuning."""
-    lead: float = 0.0
-    """The wait before the ramps."""
-    axis: complex = 1.0
-    """e^(i × azimuth) when there is no wait."""
-    nudge: float = 0.0
-    """The relative phase that two small phase gates add in the middle of the hold."""
-    nudge_shape: Shape | None = None
-    gain: float = 1.0
-    """dθ/d(hold) over κ/2. The beat between the ions moves it away from one."""
-    last_step: float = 0.0
-    """The change of θ that the last correction was to make."""
+    z: Pair
+    """Where the wells idle."""
+    z_gate: Pair
+    """Where they are in the hold. They get there during the ramps."""
 
     @property
     def hold_start(self) -> float:
-        return self.start + self.parking + self.lead + self.shape.duration
+        return self.start + self.shape.duration
 
     @property
     def end(self) -> float:
         return self.hold_start + self.hold + self.shape.duration
 
     @property
-    def reserve(self) -> float:
-        return self.end - self.lead + self.slack
+    def acted(self) -> float:
+        return self.hold_start + self.hold
 
-    def moves(self, finish: float) -> list[Move]:
-        ramp, meeting = self.shape.ramp, self.hold_start
-        moves = []
-        for ion, idle, parked, met in zip(
-            self.gate.ions, self.omega, self.parked, self.met, strict=True
-        ):
-            moves.append(Move(ion, meeting - self.shape.duration, ramp(parked, met)))
-            moves.append(Move(ion, meeting + self.hold, ramp(met, parked)))
-            if self.parking:
-                moves.append(Move(ion, self.start, ramp(idle, parked)))
-                moves.append(Move(ion, finish - self.parking, ramp(parked, idle)))
-        if self.nudge and (shape := self.nudge_shape):
-            middle = meeting + self.hold / 2 - shape.duration
-            for ion, met, sign in zip(self.gate.ions, self.met, (1, -1), strict=True):
-                moves += shape.pulse(ion, middle, met, sign * self.nudge / 2)
-        return moves
+    @property
+    def sure_hold(self) -> Pair:
+        """The start and the end of the part of the hold that no tuning will take away."""
+        return self.hold_start, self.hold_start + self.hold
 
-    def corrected(self, achieved: AffineMap, target: AffineMap, retune: bool) -> tuple[Self, float]:
-        (have, have_z), (want, want_z) = _bloch_vector(achieved), _bloch_vector(target)
-        across = (want - have) / (self.axis * np.exp(1j * self._beat * self.lead))
-        polar = (across.real * cos(2 * self.theta) - (want_z - have_z) * sin(2 * self.theta)) / 2
-        # A detuning needs another row of codes, which is only as fine as the DAC. A nudge is not.
-        nudges = bool(self.nudge_shape and (self.nudge or abs(across.imag) > _NUDGE_FROM))
-        sideways = 2 * sin(self.theta) ** 2 if retune else sin(self.theta) * nudges
-        levers = np.array([sin(2 * self.theta), _SIDEWAYS_SHARE * sideways])
-        turn, tilt = across.imag * levers / (levers @ levers + _NO_LEVER**2)
-        shift = _SIDEWAYS_SHARE * tilt
-        half_detuning = shift * retune * abs(self.kappa) / 2
-        gain = self.gain
-        if abs(self.last_step) > max(abs(polar) * _GAINS[0], _TELLING_STEP):
-            gain = float(np.clip(gain * (1 - polar / self.last_step), *_GAINS))
-        better = replace(
-            self,
-            gain=gain,
-            last_step=polar,
-            hold=max(self.hold + 2 * polar / gain / abs(self.kappa), 0.0),
-            lead=within_period(self.lead + turn / self._beat, 2 * pi / abs(self._beat)),
-            met=(self.met[0] + half_detuning, self.met[1] - half_detuning),
-            nudge=self.nudge + shift * (not retune),
+    def tracks(self, finish: float) -> list[Track]:
+        return self._meeting(self.omega, (self.omega_gate, self.omega_gate))
+
+    def estimate(self, layer: Layer) -> AffineMap:
+        """The paper's analysis, in which the modes hop only during the hold."""
+        meeting = self.hold_start
+        mixing = AffineMap.from_ladder(beamsplitter(self.kappa * self.hold / 2))
+        after = lone_map(layer.omega, layer.tracks, meeting, layer.duration)
+        return after @ mixing @ lone_map(layer.omega, layer.tracks, 0.0, meeting)
+
+    def _meeting(self, apart: Pair, together: Pair) -> list[Track]:
+        ramp, tracks = self.shape.duration, []
+        there, back = self.hold_start - ramp, self.hold_start + self.hold
+        for side, mode in enumerate(self.gate.modes):
+            tracks.append(Track(mode, there, self.shape.ramp(apart[side], together[side])))
+            tracks.append(Track(mode, back, self.shape.ramp(together[side], apart[side])))
+            if self.z != self.z_gate:
+                tracks.append(Track(mode, there, Transport(self.z[side], self.z_gate[side], ramp)))
+                tracks.append(Track(mode, back, Transport(self.z_gate[side], self.z[side], ramp)))
+        return tracks
+
+
+@dataclass(frozen=True)
+class Exchange(PaperExchange):
+    """The same with smooth ramps, and with knobs that make it exact."""
+
+    standoff: Pair
+    """The frequencies at which the modes wait before and after the gate."""
+    longest_hold: float
+    strong: bool
+    staying: float
+    """|cos θ|."""
+    trim: GateTrim | None
+    """What the lab has measured of this gate, with the ions in the gate's order."""
+    lead: float = 0.0
+    """The wait before the ramps."""
+    detuning: float = 0.0
+    """Between the two modes, in the hold."""
+    twist: float = 0.0
+    """The relative phase that two small phase gates add in the middle of the hold.
+
+    It does the work of a detuning without a new row of codes, which is only as fine as the DAC.
+    """
+    twist_shape: Shape | None = None
+
+    @property
+    def hold_start(self) -> float:
+        return self.start + self.settle_time + self.lead + self.shape.duration
+
+    @property
+    def end(self) -> float:
+        ramps = self.settle_time + 2 * self.shape.duration
+        return self.start + ramps + _LONGEST_LEAD * self._period + self.longest_hold
+
+    @property
+    def settle_time(self) -> float:
+        return 0.0 if self.standoff == self.omega else self.shape.duration
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the hold has no room for a twist. A row of codes is then fine enough."""
+        return self.strong or self.longest_hold < 4 * self.shape.duration
+
+    @property
+    def together(self) -> Pair:
+        """The two frequencies that are asked for in the hold."""
+        first, second = self.trim.offsets if self.trim else (0.0, 0.0)
+        half = self.detuning / 2
+        return self.omega_gate + half - first, self.omega_gate - half - second
+
+    def tracks(self, finish: float) -> list[Track]:
+        tracks, ramp = self._meeting(self.standoff, self.together), self.shape.ramp
+        for side, mode in enumerate(self.gate.modes):
+            idle, apart = self.omega[side], self.standoff[side]
+            if self.settle_time:
+                tracks.append(Track(mode, self.start, ramp(idle, apart)))
+                tracks.append(Track(mode, finish - self.settle_time, ramp(apart, idle)))
+            if self.twist and (shape := self.twist_shape):
+                middle = self.hold_start + self.hold / 2 - shape.duration
+                tracks += shape.pulse(mode, middle, self.together[side], self.twist * (0.5 - side))
+        return tracks
+
+    def knobs(self, holds_are_free: bool) -> list[Knob]:
+        rate = abs(self.kappa)
+        knobs = [Knob("hold", 1 / rate, 0.0, self.longest_hold)]
+        if self._has_azimuth:
+            knobs.append(Knob("lead", self._period / tau, 0.0, _LONGEST_LEAD * self._period))
+        if self.staying > _NEAR_SWAP and not self.strong:
+            return knobs
+        if holds_are_free or self.is_brief:
+            return [*knobs, Knob("detuning", rate, -rate, rate, _SIDEWAYS_RELUCTANCE)]
+        twist = Knob("twist", 1.0, -2.0, 2.0, _SIDEWAYS_RELUCTANCE, _LEAST_TWIST)
+        return [*knobs, twist] if self.twist_shape else knobs
+
+    def guesses(self) -> Iterator[Self]:
+        holds = np.linspace(0.05, 0.95, 8) * self.longest_hold if self.strong else [self.hold]
+        leads = np.linspace(0.2, 1.2, 6, endpoint=False) * self._period
+        if not self._has_azimuth:
+            leads = np.zeros(1)
+        return (replace(self, hold=float(h), lead=float(lead)) for h in holds for lead in leads)
+
+    def estimate(self, layer: Layer) -> AffineMap:
+        across = np.ptp(layer.start.places[:, 0])
+        strength = self.kappa * self.omega_gate * hypot(across, np.ptp(self.z_gate)) ** 3
+        return AffineMap.from_ladder(pair_map(layer, strength, self.trim))
+
+    def handed_over(self, target: AffineMap) -> AffineMap:
+        if self.settle_time or self.strong or not any(self.gate.normal_modes):
+            return target
+        closer = (np.ptp(self.z_gate) / np.ptp(self.z)) ** 3 if self.z != self.z_gate else 1.0
+        idle_kappa = closer * self.kappa * self.omega_gate / sqrt(self.omega[0] * self.omega[1])
+        angle = atan(idle_kappa / (self.omega[0] - self.omega[1])) / 2
+        before, after = (
+            AffineMap.from_ladder(np.array([[cos(a), -sin(a)], [sin(a), cos(a)]], complex))
+            for a in angle * np.array(self.gate.normal_modes)
         )
-        return better, float(np.hypot(polar, levers @ [turn, tilt] / 2))
-
-    def mode_mixing(self, side: int) -> Floats:
-        """(2, 2): the ions' own modes, in those that hold their states before (0) or after (1)."""
-        if not self.gate.normal_modes[side] or self.parking:
-            return np.eye(2)
-        idle_kappa = self.kappa * self.met[0] / sqrt(self.omega[0] * self.omega[1])
-        angle = atan(idle_kappa / self._beat) / 2
-        return np.array([[cos(angle), -sin(angle)], [sin(angle), cos(angle)]])
-
-    def afresh(self) -> Self:
-        return replace(self, last_step=0.0)
+        return after @ target @ before.inverse()
 
     @property
-    def _beat(self) -> float:
-        return self.parked[0] - self.parked[1]
+    def _has_azimuth(self) -> bool:
+        return self.strong or self.staying > _AT_THE_POLE
 
     @property
-    def parking(self) -> float:
-        return 0.0 if self.parked == self.omega else self.shape.duration
+    def _period(self) -> float:
+        """That of the beat between the modes while they wait."""
+        return tau / abs(self.standoff[0] - self.standoff[1])
 
 
-def bare_exchange(gate: Gate, spectrum: Spectrum, gate_omega: float, pace: Timing) -> Exchange:
-    """The paper's recipe: erf ramps, and a hold of 2θ/κ."""
+def paper_exchange(
+    gate: Gate, configuration: Configuration, omega_gate: float, trap: Trap, timing: Timing
+) -> PaperExchange:
+    """The paper's `gate` at `omega_gate`, from `configuration` in `trap`, with `timing`."""
     assert isinstance(gate.step, Beamsplitter | Swap)
-    first, second = omega = _pair(*spectrum.omega[list(gate.ions)])
-    kappa = float(spectrum.coupling[gate.ions]) / gate_omega
+    step, modes = gate.step, gate.modes
+    omega, z = _pair(np.take(configuration.omega, modes)), _pair(configuration.places[modes, 1])
+    z_gate = z if step.distance_um is None else _approached(gate, configuration, step.distance_um)
+    wells = [
+        replace(configuration.mode_wells[m], z=at) for m, at in zip(modes, z_gate, strict=True)
+    ]
+    held = configuration.with_omega(modes, [omega_gate] * 2).with_wells(wells)
+    trap.check_way(configuration if z == z_gate else held, held)
+
+    kappa = float(trap.coupling(held)[modes]) / omega_gate
     if abs(kappa) * _LONGEST_HOLD < pi:
         raise UnreachableError(
-            f"the modes of ions {gate.ions[0]} and {gate.ions[1]} hardly couple: "
+            f"the modes of ions {step.ions[0]} and {step.ions[1]} hardly couple: "
             f"κ/2π = {abs(kappa) / ANGULAR_HZ:.2g} Hz. Bring them closer, or turn their directions."
         )
-    ramp = gate.ramp or max(pace.default_ramp(end, gate_omega) for end in (first, second))
-    theta = pi / 2 if isinstance(gate.step, Swap) else gate.step.theta_pi % 2 * pi
-    shape, met = Shape(ramp, gate.step.sigma), (gate_omega, gate_omega)
-    return Exchange(
-        gate, pace.opening, shape, omega, omega, met, kappa, theta, 2 * theta / abs(kappa)
+    times = [timing.default_ramp(idle, omega_gate) for idle in omega]
+    if z != z_gate:
+        times.append(timing.default_journey(abs(z_gate[0] - z[0]), trap.softest(configuration)))
+    shape = Shape(gate.ramp or max(times), step.sigma)
+    theta = pi / 2 if isinstance(step, Swap) else step.theta_pi % 2 * pi
+    hold = 2 * theta / abs(kappa)
+    return PaperExchange(
+        gate, timing.opening, None, shape, omega, omega_gate, kappa, hold, z, z_gate
     )
 
 
-def tunable(bare: Exchange, frames: Pair, trim: GateTrim | None) -> Part:
-    """A first guess at the exact gate, for ions whose frames have turned by `frames`."""
-    if not bare.gate.mixes:
-        return Part(bare.gate, bare.start)
-    (kept, crossed), _ = bare.gate.unitary or ()
-    part = replace(bare, shape=Shape(bare.shape.duration), theta=atan2(abs(crossed), abs(kept)))
-    first, second = bare.omega
-    if abs(first - second) < _CLOSE:
-        apart = np.copysign(_PARKING, first - second)
-        part = replace(part, parked=_pair(first + apart, second - apart))
-    advance = 0.0
-    if trim is not None:
-        order = 1 if trim.ions == bare.gate.ions else -1
-        met = np.subtract(bare.met, trim.offsets[::order])
-        part = replace(part, met=_pair(*met), kappa=bare.kappa * trim.hopping_ratio)
-        advance = order * trim.phase_before
+def tuned_exchange(paper: PaperExchange, trim: GateTrim | None) -> Recipe:
+    """The exact gate, with the `paper`'s recipe as a first guess, and a lab's `trim` if any."""
+    gate, unitary = paper.gate, np.array(paper.gate.unitary, complex)
+    wanted, (first, second) = AffineMap.from_ladder(unitary), paper.omega
+    if not gate.mixes:
+        return Recipe(gate, paper.start, wanted)
+    apart = min(_STANDOFF, _STANDOFF_SHARE * min(first, second))
+    standoff = paper.omega
+    if abs(first - second) < apart:
+        standoff = _pair(
+            np.add(paper.omega, np.copysign(apart, first - second) * np.array([1, -1]))
+        )
+    kappa = paper.kappa * (trim.hopping_ratio if trim else 1.0)
+    rate, beat = abs(kappa), abs(standoff[0] - standoff[1])
 
     # The ramps alone hop this long, so a smaller angle is reached from the far side of the swap.
-    beat = part.parked[0] - part.parked[1]
-    unavoidable = part.shape.duration + 4 / abs(beat)
-    theta = part.theta if 2 * part.theta > abs(part.kappa) * unavoidable else pi - part.theta
-    hold, period = 2 * theta / abs(part.kappa), 2 * pi / abs(beat)
-    part = replace(part, theta=theta, hold=hold, slack=1.1 * period + 4 / abs(beat) + hold / 1000)
-
-    axis = _meeting_axis(part) * np.exp(1j * advance)
-    wanted = (
-        np.conj(kept) * crossed * np.exp(1j * (frames[1] - frames[0])) * np.sign(pi / 2 - theta)
+    share = 1.0 if paper.z == paper.z_gate else _APPROACH_HOPPING
+    unavoidable = share * (paper.shape.duration + 4 / beat)
+    theta = atan2(abs(unitary[0, 1]), abs(unitary[0, 0]))
+    hold = 2 * (theta if 2 * theta > rate * unavoidable else pi - theta) / rate
+    strong = share**3 * rate > _STRONG * beat
+    longest = hold * (1 + _HOLD_MARGIN) + 4 / beat + strong * pi / rate
+    smooth = replace(
+        paper, wanted=wanted, shape=Shape(paper.shape.duration), kappa=kappa, hold=hold
     )
-    lead = float(np.angle(wanted / axis)) / beat if abs(wanted) > 1e-9 else 0.0
-    return replace(part, axis=axis, lead=within_period(lead - 2 * period, period))
+    return Exchange(
+        **vars(smooth),
+        standoff=standoff,
+        longest_hold=longest,
+        strong=strong,
+        staying=abs(cos(theta)),
+        trim=trim,
+    )
 
 
-def _meeting_axis(part: Exchange) -> complex:
-    """e^(i × azimuth) of the gate, from the phases that the ions have when they meet."""
-    moves = [replace(m, ion=part.gate.ions.index(m.ion)) for m in part.moves(np.inf)]
-    meeting = np.full(2, part.hold_start)
-    first, second = np.diag(lone_map(np.array(part.omega), moves, 0 * meeting, meeting).ladder()[0])
-    return complex(-1j * np.sign(part.kappa) * second / first)
+def _approached(gate: Gate, configuration: Configuration, distance_um: float) -> Pair:
+    """The z of the two wells once both have gone equally far to be `distance_um` apart."""
+    x, z = configuration.places[list(gate.modes)].T
+    along_squared = (distance_um * UM) ** 2 - np.ptp(x) ** 2
+    if along_squared < 0:
+        raise InputError(
+            f"the wells travel only along z, and lie {np.ptp(x) / UM:g} µm apart in x. "
+            "Set distance_um to at least that."
+        )
+    moved = z.mean() + np.copysign(sqrt(along_squared) / 2, z - z[::-1])
+    return _pair(z if np.abs(moved - z).max() < 1e-3 * UM else moved)
 
 
-def _bloch_vector(gate: AffineMap) -> tuple[complex, float]:
-    """x + iy and z of the first row, which no final rotation changes."""
-    kept, crossed = gate.ladder()[0][0]
-    norm = abs(kept) ** 2 + abs(crossed) ** 2
-    return 2 * np.conj(kept) * crossed / norm, (abs(kept) ** 2 - abs(crossed) ** 2) / norm
-
-
-def _pair(first: float, second: float) -> Pair:
-    return float(first), float(second)
+def _pair(values: Floats) -> Pair:
+    return float(values[0]), float(values[1])

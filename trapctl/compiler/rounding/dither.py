@@ -12,7 +12,7 @@ import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.compiler.rounding.levels import cancelled
-from trapctl.compiler.rounding.nudging import Nudger, largest_step, weak_patterns
+from trapctl.compiler.rounding.nudging import Bands, Nudger, largest_step, weak_patterns
 from trapctl.hardware.wiring import Wiring
 from trapctl.model.susceptibility import Susceptibility
 
@@ -20,13 +20,16 @@ PHASE_WEIGHT = 2.0
 """How much worse a radian of phase, or a unit of r, is than a unit of α, for GKP states."""
 _QUIET = 1.5e-5
 """The |α| that may be left on a lone ion. It costs a GKP state with Δ = 0.3 about 3e-9."""
-_ROUNDS = 4
-_JOINT_IONS = 4
-"""With more ions than this, a joint search has too many effects to cancel."""
+_ROUNDS = 5
+_JOINT_EFFECTS = 20
+"""A joint search cannot cancel more than these, which four ions have."""
 _JOINT_SIZE = 2**22
-_HARMLESS_SIDE_KICK = 0.05
+_JOINT_GAIN = 30
+"""Where single samples are too coarse for the other modes, it does so much better."""
+_HARMLESS_SIDE_KICK = 0.015
+"""The |α| that may be left in a mode that carries no state: 2e-4 phonons."""
 _SIDE_WEIGHTS = 0.3, 0.01, 0.002
-"""On uneven levels, what a kick to the y or z mode counts for in each round."""
+"""On uneven levels, what a kick to such a mode counts for in each round."""
 
 
 def diffuse(exact: Floats, before: Ints, wiring: Wiring) -> Ints:
@@ -41,78 +44,83 @@ def dither(
     exact: Floats,
     ends: tuple[Ints, Ints],
     wiring: Wiring,
-    sensitivity: Susceptibility,
-    band: tuple[float, float],
+    susceptibility: Susceptibility,
+    bands: Bands,
     measure: Callable[[Ints], Complexes],
 ) -> Ints:
-    """Codes for the ramp `exact` (T, C) between two holds.
+    """Codes of `wiring` for the ramp `exact` (T, C), between the two holds at `ends`.
 
-    The computing modes lie within `band`, and `measure` gives the kicks (N,) that codes leave them.
+    `susceptibility` is the ramp's. The modes lie within `bands`, and `measure` gives the
+    unwanted kicks (3N,) that any codes leave.
     """
     if wiring.knows_levels:
-        return _on_levels(exact, ends, wiring, sensitivity, measure)
+        return _on_levels(exact, ends, wiring, susceptibility, measure)
     before, after = ends
     codes = diffuse(exact, before, wiring)
-    tail = np.broadcast_to(after, (sensitivity.samples - len(codes), len(after)))
-    effects = sensitivity.of(np.vstack([codes, tail]) - before)
-    effects[3:] = sensitivity.of(codes - exact)[3:]
-    nudger = Nudger(np.vstack([before, codes, after]), effects, sensitivity, wiring)
+    effects, kicks = susceptibility.of(codes - exact), susceptibility.kicks
+    effects[kicks] = measure(codes)
+    nudger = Nudger(np.vstack([before, codes, after]), effects, susceptibility, wiring)
 
-    ions = effects.shape[1]
-    quiet = _QUIET * sqrt(ions)
-    tried: list[tuple[float, Ints]] = []
-    for _ in range(_ROUNDS):
-        for strength, pattern in weak_patterns(band, wiring.tick, len(codes)):
-            # A weak pattern cannot mend the y and z modes, and need only not make them worse. Later
+    quiet = _QUIET * sqrt(susceptibility.modes)
+    least_side_weight = quiet / _HARMLESS_SIDE_KICK
+    tried = [(_left(effects, susceptibility, least_side_weight), codes)]
+    searchable = len(effects) <= _JOINT_EFFECTS and exact.size * len(effects) < _JOINT_SIZE
+    for attempt in range(_ROUNDS):
+        for strength, pattern in weak_patterns(bands, wiring.tick, len(codes)):
+            # A weak pattern cannot mend the other modes, and need only not make them worse. Later
             # rounds mind them less: the fewer the changes, the better the linear model holds.
-            if _left(nudger) > quiet / 2:
-                nudger.greedily(pattern, _weights(strength / (20 if tried else 2)), quiet / 5)
+            side = max(strength / (4 if attempt else 2), least_side_weight)
+            if _left(nudger.effects, susceptibility, least_side_weight) > quiet / 2:
+                nudger.greedily(pattern, effect_weights(susceptibility, side), quiet / 5)
+            stirred = np.abs(nudger.effects[susceptibility.spectator_kicks]).max()
+            if strength == 1 and stirred > _HARMLESS_SIDE_KICK and searchable:
+                nudger.jointly(effect_weights(susceptibility, 1.0) * _JOINT_GAIN / stirred)
         # A slow clock has too few samples for weak patterns, and a coarse DAC needs weaker ones.
-        if (
-            _left(nudger) > 4 * quiet
-            and ions <= _JOINT_IONS
-            and exact.size * effects.size < _JOINT_SIZE
-        ):
-            aim = max(quiet, _left(nudger) / 100)
-            nudger.jointly(_weights(aim / _HARMLESS_SIDE_KICK) / aim)
-        # The linear model leaves out the hopping during the ramp. The full one has the last word.
+        left = _left(nudger.effects, susceptibility, least_side_weight)
+        if left > 4 * quiet and searchable:
+            aim = max(quiet, left / 30)
+            nudger.jointly(effect_weights(susceptibility, aim / _HARMLESS_SIDE_KICK) / aim)
+        # The linear model is only nearly right. The full one has the last word.
         codes = nudger.rows[1:-1].copy()
-        nudger.effects[0] = measure(codes)
-        tried.append((_left(nudger), codes))
-        if tried[-1][0] < 2 * quiet or (len(tried) > 2 and tried[-1][0] > tried[-2][0] / 2):
+        nudger.effects[kicks] = measure(codes)
+        tried.append((_left(nudger.effects, susceptibility, least_side_weight), codes))
+        if tried[-1][0] < 2 * quiet or (attempt > 1 and tried[-1][0] > tried[-2][0] / 2):
             break
-    return min(tried, key=lambda attempt: attempt[0])[1]
+    return min(tried, key=lambda one: one[0])[1]
 
 
 def _on_levels(
     exact: Floats,
     ends: tuple[Ints, Ints],
     wiring: Wiring,
-    sensitivity: Susceptibility,
+    susceptibility: Susceptibility,
     measure: Callable[[Ints], Complexes],
 ) -> Ints:
     """The same on DACs whose steps are known to be uneven."""
     before, after = ends
     codes = diffuse(exact - wiring.level_errors(np.round(exact)), before, wiring)
-    tail = np.broadcast_to(after, (sensitivity.samples - len(codes), len(after)))
-    table = sensitivity.dense(min(len(codes), 1 + _JOINT_SIZE // sensitivity.gains.size))
-    for side_modes in _SIDE_WEIGHTS:
-        played = np.vstack([before, codes, tail])
-        levels = played + wiring.level_errors(played)
-        effects = sensitivity.of(levels[1:] - levels[0])
-        effects[3:] = sensitivity.of(levels[1 : len(codes) + 1] - exact)[3:]
-        effects[0] = measure(codes)
-        weights, rows = _weights(side_modes), np.vstack([before, codes, after])
-        weighted = (table * weights[..., None, None]).reshape(-1, *table.shape[2:])
+    table = susceptibility.dense(min(len(codes), 1 + _JOINT_SIZE // susceptibility.gains.size))
+    for side in _SIDE_WEIGHTS:
+        effects = susceptibility.of(codes + wiring.level_errors(codes) - exact)
+        effects[susceptibility.kicks] = measure(codes)
+        weights, rows = effect_weights(susceptibility, side), np.vstack([before, codes, after])
         enough = _QUIET * sqrt(effects.size)
-        codes = cancelled(rows, (effects * weights).ravel(), weighted, wiring, enough)[1:-1]
+        codes = cancelled(rows, effects * weights, table * weights[:, None, None], wiring, enough)[
+            1:-1
+        ]
     return codes
 
 
-def _weights(side_modes: float) -> Floats:
-    return np.array([[1, side_modes, side_modes, PHASE_WEIGHT, PHASE_WEIGHT]]).T
+def effect_weights(susceptibility: Susceptibility, side: float) -> Floats:
+    """(K,): how much each effect counts, if a kick to a mode with no state counts `side`."""
+    weights = np.full(len(susceptibility.gains), PHASE_WEIGHT)
+    weights[susceptibility.kicks] = 1
+    weights[susceptibility.spectator_kicks] = side
+    return weights
 
 
-def _left(nudger: Nudger) -> float:
-    """The rms of what is left on the computing modes."""
-    return float(np.sqrt(np.mean(np.abs(nudger.effects[[0, 3, 4]]) ** 2)))
+def _left(effects: Complexes, susceptibility: Susceptibility, side: float) -> float:
+    """The rms of what is left, for each of the three effects on a computing mode."""
+    sizes = np.abs(effects)
+    sizes[susceptibility.spectator_kicks] *= side
+    return float(np.linalg.norm(sizes)) / sqrt(3 * susceptibility.modes)

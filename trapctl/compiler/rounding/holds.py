@@ -4,7 +4,9 @@ One code moves a frequency by a hundred hertz, and a gate needs it within a tent
 whole steps on many channels can cancel that closely, and finding them is a closest-vector problem.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +14,11 @@ from trapctl.arrays import Floats, Ints
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl.compiler.rounding.uneven import measured_row, refined
 from trapctl.hardware.wiring import Wiring
+from trapctl.model.apparatus import Apparatus
+from trapctl.schedule.wells import Configuration
 from trapctl.trap import jets
-from trapctl.trap.crystal import Crystal, find_crystal
-from trapctl.trap.local import LocalTrap
+from trapctl.trap.crystal import Crystal
+from trapctl.trap.response import Response
 from trapctl.units import ANGULAR_HZ, NM
 
 _WINDOW = 30
@@ -28,31 +32,46 @@ _CANDIDATES = 400
 """For one ion; fewer for more."""
 
 
-def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
-    """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself."""
-    omega, exact = np.sqrt(find_crystal(trap, volts).omega_squared), wiring.codes(volts)
+def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats) -> Ints:
+    """The codes (C,) near `volts` whose frequencies are nearest those of `volts` itself.
 
-    def real_misses(rows: Floats) -> Floats:
-        return np.asarray(np.sqrt(find_crystal(trap, wiring.levels(rows)).omega_squared) - omega)
+    `volts` (C,) hold the ions of `apparatus` in `configuration`.
+    """
+    wiring, groups = apparatus.wiring, configuration.groups
+    firsts = [group[0] for group in groups]
+    intended = apparatus.settled(volts, apparatus.places(configuration))
+    omega = np.sqrt(intended.modes(groups).omega_squared[firsts, 0])
 
-    if (measured := measured_row(wiring, exact, real_misses)) is not None:
+    def misses(rows: Floats, volts_of: Callable[[Floats], Floats] = wiring.volts) -> Floats:
+        """(V, W). A row that loses an ion is just a bad one."""
+        crystal, held = apparatus.try_settling(volts_of(rows), intended.positions)
+        found = np.sqrt(np.abs(crystal.modes(groups).omega_squared[:, firsts, 0]))
+        return np.where(held[:, None], found - omega, np.inf)
+
+    centre, real_misses = wiring.codes(volts), partial(misses, volts_of=wiring.levels)
+    if (measured := measured_row(wiring, centre, real_misses)) is not None:
         return measured
-    best, centre = np.round(exact), exact
+    best = np.round(centre)
     resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
     random, (low, high) = np.random.default_rng(0), wiring.code_range
+    (miss,) = misses(best[None])
     for _ in range(0 if wiring.static.all() else _ROUNDS):
-        wells = find_crystal(trap, wiring.volts(best))
-        miss = np.sqrt(wells.omega_squared) - omega
         if np.abs(miss).max() < 2 * resolution:
             break
+        held = bool(np.isfinite(miss).all())
+        crystal = apparatus.settled(wiring.volts(best), intended.positions) if held else intended
+        problem = _Problem.around(crystal, configuration, wiring, best, resolution)
+        if not held:
+            miss = problem.tuning @ (best - centre) * resolution
         # The lattice is linear and the trap is not quite, so try several points and ask the trap.
-        jitter = random.normal(0, 0.5, (_CANDIDATES // len(omega) ** 2, len(exact)))
-        problem = _Problem.around(wells, wiring, best, resolution)
+        jitter = random.normal(0, 0.5, (_CANDIDATES // len(crystal.positions) ** 2, len(best)))
         candidates = problem.improved(best, miss / resolution, np.vstack([centre, centre + jitter]))
         inside = ((low <= candidates) & (candidates <= high)).all(axis=1)
         candidates = np.vstack([best, candidates[inside]])
-        misses = np.sqrt(find_crystal(trap, wiring.volts(candidates)).omega_squared) - omega
-        best = centre = candidates[np.square(misses).sum(axis=1).argmin()]
+        found = misses(candidates)
+        chosen = np.square(found).sum(axis=1).argmin()
+        best = centre = candidates[chosen]
+        miss = found[chosen]
     if wiring.knows_levels:
         return refined(wiring, best.astype(int), real_misses, 2 * resolution)
     return best.astype(int)
@@ -60,30 +79,42 @@ def round_hold(trap: LocalTrap, wiring: Wiring, volts: Floats) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
-    """Windows of n channels. Each sets its own ions, and must not disturb those before them."""
+    """Windows of n channels. Each sets its own wells, and must not disturb those before them."""
 
     tuning: Floats
-    """(N, C): the change of frequency per code, in units of the resolution."""
+    """(W, C): the change of frequency per code, in units of the resolution."""
     channels: Ints
     """(B, n)."""
     counted: Floats
-    """(B, N): 1 for the ions that count in a window."""
+    """(B, W): 1 for the wells that count in a window."""
     costs: Floats
     """(B, M, n): the rows that keep the codes near their exact values."""
     lattices: Lattices
 
     @classmethod
-    def around(cls, wells: Crystal, wiring: Wiring, codes: Floats, resolution: float) -> "_Problem":
-        trap, ions = wells.trap, len(wells.offsets)
-        tuning = wells.tuning / (2 * np.sqrt(wells.omega_squared))[:, None]
+    def around(
+        cls,
+        crystal: Crystal,
+        configuration: Configuration,
+        wiring: Wiring,
+        codes: Floats,
+        resolution: float,
+    ) -> "_Problem":
+        trap, response, wells = crystal.trap, Response(crystal), len(configuration.wells)
+        firsts = np.array([group[0] for group in configuration.groups])
+        modes = crystal.modes(configuration.groups)
+        tuning = response.tuning(modes.vectors[:, 3 * firsts])
+        tuning /= 2 * np.sqrt(modes.omega_squared[firsts, :1])
         tuning *= wiring.volts_per_code / resolution
-        moves = wells.displacements * wiring.volts_per_code / _DISPLACEMENT
+        moves = response.displacements[firsts] * wiring.volts_per_code / _DISPLACEMENT
 
         free = np.flatnonzero(~wiring.static)
-        order = np.lexsort((trap.sites[:, 0], trap.sites[:, 2]))
-        size = ions if len(free) <= _WINDOW else min(2, ions)
-        groups = order[np.minimum(np.arange(0, ions, size), ions - size)[:, None] + np.arange(size)]
-        reach = np.linalg.norm(trap.dc[:, jets.size(1) : jets.size(2)], axis=1)[:, free]
+        order = np.lexsort((trap.sites[firsts, 0], trap.sites[firsts, 2]))
+        size = wells if len(free) <= _WINDOW else min(2, wells)
+        groups = order[
+            np.minimum(np.arange(0, wells, size), wells - size)[:, None] + np.arange(size)
+        ]
+        reach = np.linalg.norm(trap.dc[firsts, jets.size(1) : jets.size(2)], axis=1)[:, free]
         channels = free[np.argsort(-reach[groups].max(axis=1), axis=1, kind="stable")[:, :_WINDOW]]
         counted = (np.argsort(order) < size * np.arange(1, len(groups) + 1)[:, None]).astype(float)
 
@@ -100,7 +131,7 @@ class _Problem:
         return cls(tuning, channels, counted, costs, lattices)
 
     def improved(self, codes: Floats, miss: Floats, centres: Floats) -> Floats:
-        """Codes (V, C) near each of `centres` that remove the `miss` (N,) of `codes` (C,)."""
+        """Codes (V, C) near each of `centres` that remove the `miss` (W,) of `codes` (C,)."""
         codes, miss = np.tile(codes, (len(centres), 1)), np.tile(miss, (len(centres), 1))
         for index, window in enumerate(self.channels):
             away = (centres - codes)[:, window] @ self.costs[index].T

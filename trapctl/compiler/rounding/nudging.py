@@ -20,20 +20,25 @@ _PLACES = 256
 """Patterns are tried at about this many samples."""
 _MAX_SWEEPS = 400
 _JOINT_SAMPLES = 48
+_OTHER_MODES = 0.01
+"""What a pattern's gain counts for at the frequencies of modes that carry no state."""
 _ALL = slice(None)
+
+Bands = tuple[tuple[float, float], tuple[float, float]]
+"""The range of the computing modes' ω, and that of the other modes'."""
 
 
 class Nudger:
-    """Changes the ramp `rows[1:-1]`, between two holds, and keeps count of its effects (5, N).
+    """Changes the ramp `rows[1:-1]`, between two holds, and keeps count of its effects (K,).
 
-    `weights` (5, 1) say how much each kind of effect counts. No change ever breaks a limit.
+    `weights` (K,) say how much each effect counts. No change ever breaks a limit.
     """
 
     def __init__(
-        self, rows: Ints, effects: Complexes, sensitivity: Susceptibility, wiring: Wiring
+        self, rows: Ints, effects: Complexes, susceptibility: Susceptibility, wiring: Wiring
     ) -> None:
         self.rows, self.effects = rows, effects
-        self._sensitivity = sensitivity
+        self._susceptibility = susceptibility
         low, high = wiring.code_range
         self._low, self._high = (
             np.maximum(rows - _FARTHEST, low),
@@ -46,22 +51,24 @@ class Nudger:
         """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
         count = len(self.rows) - 1 - len(pattern)
         places = np.unique(np.linspace(0, count - 1, min(count, _PLACES)).astype(int))
-        squares, left = np.repeat(weights**2, self.effects.shape[1]), self.effects.reshape(-1)
+        squares, left = weights**2, self.effects
+        offered = 4 + 2 * self._susceptibility.modes
         options = []
-        for channels, kernel in self._sensitivity.kernels:
-            shapes = pattern @ kernel[places[:, None] + np.arange(len(pattern))]
-            gains = self._sensitivity.gains[:, channels]
-            options.append((channels, shapes, gains, np.abs(shapes) ** 2 * squares @ gains**2))
+        for channels, kernel in self._susceptibility.kernels:
+            shapes = np.asarray(sum(k * kernel[places + n] for n, k in enumerate(pattern) if k))
+            gains = self._susceptibility.gains[:, channels]
+            options.append(
+                (channels, shapes, gains, _summed(np.abs(shapes) ** 2, squares, gains**2))
+            )
 
         for _ in range(_MAX_SWEEPS):
             cost, offers = self._cost(self.effects, weights), []
             for channels, shapes, gains, sizes in options:
-                benefits = 2 * np.abs((shapes * (squares * left.conj())).real @ gains) - sizes
+                benefits = 2 * np.abs(_summed(shapes, squares * left.conj(), gains)) - sizes
                 best, most = benefits.argmax(axis=0), benefits.max(axis=0)
-                for k in np.argsort(-most, kind="stable")[: 4 + 2 * self.effects.shape[1]]:
-                    offers.append(
-                        (most[k], channels[k], places[best[k]], shapes[best[k]] * gains[:, k])
-                    )
+                for k in np.argsort(-most, kind="stable")[:offered]:
+                    effect = shapes[best[k], :, k % shapes.shape[2]] * gains[:, k]
+                    offers.append((most[k], channels[k], places[best[k]], effect))
             # Each offer that is taken changes what the others are worth.
             for _, channel, place, effect in sorted(offers, key=lambda offer: -offer[0]):
                 overlap, size = squares @ (effect * left.conj()).real, squares @ np.abs(effect) ** 2
@@ -76,15 +83,15 @@ class Nudger:
 
         An effect of 1/`weights` counts as much as one code.
         """
-        table = self._sensitivity.dense(len(self.rows) - 2)
-        usable = np.argwhere(table.any(axis=(0, 1)))
+        table = self._susceptibility.dense(len(self.rows) - 2)
+        usable = np.argwhere(table.any(axis=0))
         samples, channels = self._random.permutation(usable)[:_JOINT_SAMPLES].T
         chosen = table[..., samples, channels]
-        columns = (chosen * weights[..., None]).reshape(-1, len(samples))
+        columns = chosen * weights[:, None]
         lattice = Lattices.spanned_by(
             np.vstack([columns.real, columns.imag, np.eye(len(samples))])[None]
         )
-        aim = -(self.effects * weights).ravel()
+        aim = -self.effects * weights
         steps = lattice.nearest(0, np.concatenate([aim.real, aim.imag, 0 * samples])[None])[0]
         rows, effects = self.rows.copy(), self.effects + chosen @ steps
         rows[samples + 1, channels] += steps.astype(int)
@@ -108,12 +115,23 @@ class Nudger:
         return float(np.square(np.abs(effects) * weights).sum())
 
 
-def weak_patterns(band: tuple[float, float], tick: float, samples: int) -> list[tuple[float, Ints]]:
-    """One sample, then patterns that all but cancel within `band`, with their rms gains."""
-    low, high = floor(band[0] / _BAND_GRID), ceil(band[1] / _BAND_GRID)
-    return _patterns(
-        low * _BAND_GRID * tick, high * _BAND_GRID * tick, min(_PATTERN_LENGTH, samples)
+def _summed(shapes: Complexes | Floats, weights: Complexes | Floats, gains: Floats) -> Floats:
+    """(P, C): Re Σ_k over `shapes` (P, K, C or 1) times `weights` (K,) times `gains` (K, C)."""
+    if shapes.shape[2] == 1:
+        return np.asarray((shapes[..., 0] * weights).real @ gains)
+    return np.asarray(np.einsum("pkc,kc->pc", shapes, weights[:, None] * gains).real)
+
+
+def weak_patterns(bands: Bands, tick: float, samples: int) -> list[tuple[float, Ints]]:
+    """One sample, then patterns that all but cancel within the first of `bands`, with their gains.
+
+    They are weak within the second too. None is longer than `samples`, which last a `tick` each.
+    """
+    own, others = (
+        (floor(low / _BAND_GRID) * _BAND_GRID * tick, ceil(high / _BAND_GRID) * _BAND_GRID * tick)
+        for low, high in bands
     )
+    return _patterns((own, others), min(_PATTERN_LENGTH, samples))
 
 
 def largest_step(wiring: Wiring) -> Ints:
@@ -123,10 +141,11 @@ def largest_step(wiring: Wiring) -> Ints:
 
 
 @lru_cache(maxsize=256)
-def _patterns(low: float, high: float, length: int) -> list[tuple[float, Ints]]:
-    angles = np.outer(np.linspace(low, high, 12), np.arange(length))
-    band = np.vstack([np.cos(angles), np.sin(angles)]) / sqrt(len(angles))
-    bases = np.array([np.vstack([np.eye(length), 3.0**power * band]) for power in range(1, 11)])
+def _patterns(bands: Bands, length: int) -> list[tuple[float, Ints]]:
+    angles = np.linspace(*np.transpose(bands), 12).T[..., None] * np.arange(length)
+    band, others = np.concatenate([np.cos(angles), np.sin(angles)], axis=1) / sqrt(12)
+    both = np.vstack([band, _OTHER_MODES * others])
+    bases = np.array([np.vstack([np.eye(length), 3.0**power * both]) for power in range(1, 11)])
     patterns: list[tuple[float, Ints]] = [(1.0, np.ones(1, int))]
     for pattern in Lattices.spanned_by(bases).combinations[..., 0]:
         strength = float(np.linalg.norm(band @ pattern))

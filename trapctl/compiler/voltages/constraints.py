@@ -1,125 +1,217 @@
-"""What the voltages must do at each ion, as constraints: three fields and five curvatures."""
+"""What the voltages must do at each well, as constraints: three fields and five curvatures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Bools, Floats
 from trapctl.errors import UnreachableError
+from trapctl.schedule.wells import Well
 from trapctl.setup.confinement import Confinement
 from trapctl.trap import jets
 from trapctl.trap.crystal import Crystal, crystal_at
-from trapctl.trap.floquet import effective_curvature, secular_mode
+from trapctl.trap.floquet import effective_curvature, secular_motion
 from trapctl.trap.local import LocalTrap
 from trapctl.units import ANGULAR_MHZ, UM
 
 NAMES = ("x", "y", "z", "xx", "zz", "xy", "xz", "yz")
-"""The derivatives that are set, along each ion's own axes. Laplace's equation then fixes yy."""
-_CURVATURE_UNIT = ANGULAR_MHZ**2
-_FIELD_UNIT = _CURVATURE_UNIT * 20 * UM
+"""The derivatives that are set, along each well's own axes. Laplace's equation then fixes yy."""
+FIELDS, COMPUTING, SECOND, CROSS = slice(3), 3, 4, slice(5, 8)
+"""Places in `NAMES`. The second mode is the axial one, or a radial one if the computing mode is."""
+CURVATURE_UNIT = ANGULAR_MHZ**2
+FIELD_UNIT = CURVATURE_UNIT * 20 * UM
 """With these units, a volt does about as much to a field as to a curvature."""
 _NODES = chebyshev.chebpts1(7)
 _MAX_ITERATIONS = 200
+_FASTEST = 0.47
+"""No mode is asked to be faster than this share of the RF frequency."""
+_AXIAL = 0.3
+"""A direction is axial if it has less than this share of the RF curvature across it."""
+_RADIAL_SHARE = 0.475
+"""Of the confinement that an axial computing mode leaves. The radial modes then lie 5 % apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """What the RF allows each of W wells, and what is asked of their second modes."""
+
+    total: Floats
+    """(W,): the sum of the three ω², which static potentials only share out."""
+    axial: Bools
+    """(W,): whether the computing mode runs along the RF null."""
+    second: Floats
+    """(W, 2): the range of the second mode's ω², or NaN if it is left to the RF."""
+
+    @classmethod
+    def of(cls, trap: LocalTrap, wells: Sequence[Well], confinement: Confinement) -> Self:
+        """That of `wells`, which `trap` has lumped, under a setup's `confinement`."""
+        driven = trap.charge_to_mass[:, None, None] * jets.tensor(trap.rf, 2)
+        alone = secular_motion(np.zeros_like(driven), driven, trap.rf_omega)
+        if not alone.stable.all():
+            well = int(alone.stable.argmin())
+            q = 2 * np.abs(np.linalg.eigvalsh(driven[well])).max() / trap.rf_omega**2
+            raise UnreachableError(
+                f"the RF drive makes ion {wells[well].ions[0]} unstable: q = {q:.3g} "
+                "(limit 0.908). Lower [rf] amplitude_v, or raise its frequency_mhz."
+            )
+        total = np.trace(alone.stiffness, axis1=1, axis2=2)
+        along, _, across = np.linalg.norm(trap.axes @ driven, axis=-1).T
+        axial = along < _AXIAL * across
+        asked = [
+            confinement.radial_range(float(np.sqrt(whole / 2)))
+            if is_axial
+            else (well.axial, well.axial)
+            if well.axial
+            else confinement.axial_range
+            for well, is_axial, whole in zip(wells, axial, total, strict=True)
+        ]
+        reach = cls(total, axial, np.square(asked))
+        if (reach.ceiling <= 0).any():
+            well = int(reach.ceiling.argmin())
+            kind = "radial" if axial[well] else "axial"
+            raise UnreachableError(
+                f"the RF is too weak to hold ion {wells[well].ions[0]} at the {kind} frequency "
+                f"asked for: alone it gives {np.sqrt(total[well] / 2) / ANGULAR_MHZ:.2g} MHz. "
+                f"Raise [rf] amplitude_v, or lower [confinement] {kind}_mhz."
+            )
+        return reach
+
+    @property
+    def ceiling(self) -> Floats:
+        """(W,): about the computing ω² at which the RF no longer confines the third mode."""
+        return self.total - np.nan_to_num(self.second[:, 0])
+
+    def second_squared(self, omega_squared: Floats) -> Floats:
+        """The second mode's ω² (..., W) that is aimed at, for the computing `omega_squared`."""
+        middle = self.second.mean(axis=1)
+        return np.where(np.isnan(middle), _RADIAL_SHARE * (self.total - omega_squared), middle)
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """|rows @ volts − targets(ω²)| ≤ slack, for K = 8N rows, ion by ion."""
+    """|rows @ volts − targets(ω²)| ≤ slack, for K = 8W rows, well by well."""
 
+    wells: tuple[Well, ...]
     trap: LocalTrap
+    """With each well lumped into one particle."""
+    reach: Reach
     rows: Floats
     """(K, C)."""
     slack: Floats
     """(K,): zero where a quantity is held exactly."""
     series: Floats
-    """(degree + 1, N, 8): each ion's targets as a Chebyshev series in its ω²."""
-    ceiling: Floats
-    """(N,): about the ω² at which the RF no longer confines y. The series holds up to there."""
+    """(degree + 1, W, 8): each well's targets as a Chebyshev series in its ω², up to `top`."""
+    top: Floats
 
     @classmethod
-    def of(cls, trap: LocalTrap, confinement: Confinement) -> Self:
-        axial = np.square(confinement.axial_mhz) * _CURVATURE_UNIT
-        driven = trap.species.charge_to_mass * jets.tensor(trap.rf, 2)
-        ceiling = _rf_confinement(driven, trap.rf_omega) - np.min(axial)
-        for ion in np.flatnonzero(ceiling <= 0)[:1]:
-            raise UnreachableError(
-                f"the RF is too weak to hold ion {ion} at the axial frequency asked for. "
-                "Raise [rf] amplitude_v, or lower [confinement] axial_mhz."
-            )
-        weights = _weights(trap)
-        needed = _potentials(trap, (_NODES[:, None] + 1) / 2 * ceiling, float(np.mean(axial)))
-        targets = np.einsum("nkj,tnj->tnk", weights, needed - trap.background)
+    def of(cls, trap: LocalTrap, wells: tuple[Well, ...], confinement: Confinement) -> Self:
+        """Those of `wells`, which `trap` has lumped, under a setup's `confinement`."""
+        reach = Reach.of(trap, wells, confinement)
+        top = np.minimum(reach.ceiling, (_FASTEST * trap.rf_omega) ** 2)
+        nodes = (_NODES[:, None] + 1) / 2 * top
+        targets = exact_targets(trap, nodes, reach.second_squared(nodes))
         series = chebyshev.chebfit(_NODES, targets.reshape(len(_NODES), -1), len(_NODES) - 1)
-        cross = confinement.xy_mhz2, confinement.xz_mhz2, confinement.yz_mhz2
-        slack = np.tile([0, 0, 0, 0, np.ptp(axial) / 2 / _CURVATURE_UNIT, *cross], len(ceiling))
-        rows = (weights @ trap.dc).reshape(len(slack), -1)
-        return cls(trap, rows, slack, series.reshape(targets.shape), ceiling)
+        slack = np.zeros((len(wells), len(NAMES)))
+        slack[:, SECOND] = np.nan_to_num(np.ptp(reach.second, axis=1)) / 2 / CURVATURE_UNIT
+        slack[:, CROSS] = confinement.xy_mhz2, confinement.xz_mhz2, confinement.yz_mhz2
+        rows = constraint_rows(trap).reshape(slack.size, -1)
+        return cls(wells, trap, reach, rows, slack.ravel(), series.reshape(targets.shape), top)
 
     def targets(self, omega_squared: Floats) -> Floats:
-        """(T, K) for ω² (T, N)."""
-        powers = chebyshev.chebvander(
-            2 * omega_squared.T / self.ceiling[:, None] - 1, len(_NODES) - 1
-        )
+        """(T, K) for `omega_squared` (T, W). They are exact for lone ions on the RF null."""
+        powers = chebyshev.chebvander(2 * omega_squared.T / self.top[:, None] - 1, len(_NODES) - 1)
         values = powers @ self.series.swapaxes(0, 1)
         return values.swapaxes(0, 1).reshape(len(omega_squared), -1)
 
-    def excess(self, wells: Crystal, omega_squared: Floats) -> Floats:
-        """By how much (T, K) the targets that led to `wells` were too high."""
-        excess = np.zeros((*omega_squared.shape, len(NAMES)))
-        pull = self.trap.axes @ wells.stiffness @ wells.offsets[..., None]
-        excess[..., :3] = -pull[..., 0] / _FIELD_UNIT
-        excess[..., 3] = (wells.omega_squared - omega_squared) / _CURVATURE_UNIT
+    def misses(self, crystal: Crystal, omega_squared: Floats) -> tuple[Floats, Floats]:
+        """How far (T, W, 3) the wells' centres lie off in `crystal`, and their ω² (T, W, 3).
+
+        Of a lone ion's modes only the computing one counts, which is to have `omega_squared`.
+        """
+        firsts = [well.ions[0] for well in self.wells]
+        found = crystal.modes([well.ions for well in self.wells]).omega_squared[:, firsts]
+        sizes = self._members.sum(axis=1)
+        exact = (sizes > 1) & (self.slack[SECOND :: len(NAMES)] == 0)
+        squares = np.zeros_like(found)
+        squares[..., 0] = found[..., 0] - omega_squared
+        squares[..., 2] = (found[..., 2] - self.reach.second_squared(omega_squared)) * exact
+        return self._members @ crystal.positions / sizes[:, None] - self.trap.sites, squares
+
+    def excess(self, crystal: Crystal, offsets: Floats, squares: Floats) -> Floats:
+        """How far (T, K) the targets for `crystal` were too high, given its `misses`."""
+        members, trap = self._members, crystal.trap
+        excess = np.zeros((*offsets.shape[:-1], len(NAMES)))
+        # To shift a well rigidly takes a field against the trap's part of the stiffness alone.
+        forces = crystal.stiffness * trap.masses[:, None, None]
+        forces = forces - jets.tensor(crystal.pairs.sum(axis=-2), 2)
+        rigid = np.einsum("wj,tjab->twab", members / self.trap.masses[:, None], forces)
+        excess[..., FIELDS] = -(self.trap.axes @ rigid @ offsets[..., None])[..., 0] / FIELD_UNIT
+        # A curvature H adds (e/m) Σ c_nᵀ H c_n to each ion's ω², by its share in the mode.
+        modes = crystal.modes([well.ions for well in self.wells])
+        for axis, row in ((0, COMPUTING), (2, SECOND)):
+            motion = crystal.secular.harmonics @ modes.in_phase(axis)[..., None, :, None]
+            shares = np.square(motion).sum(axis=(-3, -2, -1)) * trap.charge_to_mass
+            gain = shares @ members.T / self.trap.charge_to_mass
+            excess[..., row] = squares[..., axis] / gain / CURVATURE_UNIT
         return excess.reshape(len(excess), -1)
 
     def without(self, *names: str) -> Self:
-        """The same, with some of `NAMES` left free at every ion."""
-        freed = np.tile(np.isin(NAMES, names), len(self.ceiling))
+        """The same, with these of `NAMES` left free at every well."""
+        freed = np.tile(np.isin(NAMES, names), len(self.wells))
         return replace(self, slack=np.where(freed, 1e6, self.slack))
 
-
-def _weights(trap: LocalTrap) -> Floats:
-    """(N, 8, 35): the weights that take each of `NAMES` from a jet in volts."""
-    own = dict(zip("xyz", trap.axes.swapaxes(0, 1), strict=True))
-    units = {1: _FIELD_UNIT, 2: _CURVATURE_UNIT}
-    weights = [jets.contraction(*(own[axis] for axis in name)) / units[len(name)] for name in NAMES]
-    return np.stack(weights, axis=1) * trap.species.charge_to_mass
-
-
-def _rf_confinement(driven: Floats, rf_omega: float) -> Floats:
-    """The sum (N,) of the three ω², which static potentials only share out."""
-    guides = np.linalg.eigh(driven)[1].transpose(2, 0, 1)
-    total = secular_mode(np.zeros_like(driven), driven, rf_omega, guides).omega_squared.sum(axis=0)
-    for ion in np.flatnonzero(np.isnan(total))[:1]:
-        q = 2 * np.abs(np.linalg.eigvalsh(driven[ion])).max() / rf_omega**2
-        raise UnreachableError(
-            f"the RF drive makes ion {ion} unstable: q = {q:.3g} (limit 0.908). "
-            "Lower [rf] amplitude_v, or raise its frequency_mhz."
-        )
-    return np.asarray(total)
+    @property
+    def _members(self) -> Floats:
+        """(W, N): 1 for each ion of each well."""
+        members = np.zeros((len(self.wells), sum(len(well.ions) for well in self.wells)))
+        for row, well in zip(members, self.wells, strict=True):
+            row[list(well.ions)] = 1
+        return members
 
 
-def _potentials(trap: LocalTrap, omega_squared: Floats, axial_squared: float) -> Floats:
-    """The static potentials (T, N, 35) that hold the ions at their sites, modes on axis."""
+def constraint_rows(trap: LocalTrap) -> Floats:
+    """(..., W, 8, C): what a volt on each channel does to each of `NAMES` in `trap`."""
+    return _weights(trap) @ trap.dc
+
+
+def exact_targets(trap: LocalTrap, omega_squared: Floats, second_squared: Floats) -> Floats:
+    """The values (T, W, 8) of `NAMES` that hold each particle of `trap` at its site.
+
+    Its modes then lie along its own axes, with `omega_squared` along x and `second_squared` along
+    z, both (T, W). That needs D(ω) e = ω² e for each of the two, where D is `effective_curvature`.
+    """
     gradient, curvature = (
         np.zeros((*omega_squared.shape, 3)),
         np.zeros((*omega_squared.shape, 3, 3)),
     )
-    omega = np.sqrt([omega_squared, np.full_like(omega_squared, axial_squared)])
-    axes, still = trap.axes, np.zeros_like(gradient)
+    omega = np.sqrt(np.abs([omega_squared, second_squared]))
+    axes, still = trap.axes, np.zeros(trap.sites.shape)
     for _ in range(_MAX_ITERATIONS):
         potential = jets.from_tensors(gradient, axes.mT @ curvature @ axes)
-        potential /= trap.species.charge_to_mass
-        wells = crystal_at(trap, potential, still)
-        at_x, at_z = (
-            axes @ effective_curvature(wells.static, wells.driven, trap.rf_omega, omega) @ axes.mT
-        )
-        miss = at_z - np.diag([0, 0, axial_squared])
+        potential /= trap.charge_to_mass[:, None]
+        crystal = crystal_at(trap, potential, still)
+        found, growth = effective_curvature(crystal.static, crystal.driven, trap.rf_omega, omega)
+        at_x, miss = axes @ found @ axes.mT
         miss[..., 0, :] = miss[..., :, 0] = at_x[..., 0, :]
         miss[..., 0, 0] -= omega_squared
+        miss[..., 2, 2] -= second_squared
         miss[..., 1, 1] = -miss[..., 0, 0] - miss[..., 2, 2]
         if np.abs(miss).max() < 1e-11 * omega_squared.max():
             break
-        gradient, curvature = gradient - wells.gradient, curvature - miss
-    return potential
+        damping = np.maximum(1, growth.max(axis=0) - 0.1)
+        gradient, curvature = (
+            gradient - crystal.gradient,
+            curvature - miss / damping[..., None, None],
+        )
+    return np.asarray(np.einsum("wkj,twj->twk", _weights(trap), potential - trap.background))
+
+
+def _weights(trap: LocalTrap) -> Floats:
+    """(W, 8, 35): the weights that take each of `NAMES` from a jet in volts."""
+    own = dict(zip("xyz", trap.axes.swapaxes(0, 1), strict=True))
+    units = {1: FIELD_UNIT, 2: CURVATURE_UNIT}
+    weights = [jets.contraction(*(own[axis] for axis in name)) / units[len(name)] for name in NAMES]
+    return np.stack(weights, axis=1) * trap.charge_to_mass[:, None, None]

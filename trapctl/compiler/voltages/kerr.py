@@ -6,7 +6,7 @@ third, and both matter equally: nulling xxxx alone leaves several times the term
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import daqp
@@ -15,11 +15,12 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from trapctl.arrays import Bools, Floats
-from trapctl.model.apparatus import Apparatus
+from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.schedule.layers import Layer
+from trapctl.schedule.wells import Configuration
 from trapctl.trap import jets
 from trapctl.trap.anharmonic import find_anharmonicity
-from trapctl.trap.crystal import Crystal, find_crystal
+from trapctl.trap.crystal import Crystal, crystal_at
 from trapctl.trap.local import LocalTrap
 from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, ANGULAR_MHZ
 
@@ -34,54 +35,54 @@ _LEAST_GAIN = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class KerrBias:
-    """The voltages (H, C) to add while the ions hold at each row of frequencies `omega` (H, N)."""
+    """The voltages (H, C) to add while the ions hold at each row of frequencies `omega` (H, W)."""
 
     omega: Floats
     volts: Floats
     warnings: tuple[str, ...]
 
     def __call__(self, omega_squared: Floats) -> Floats:
-        """The bias (T, C) at any ω² (T, N): a mean of the holds' own, smooth, and flat at each."""
+        """The bias (T, C) at any ω² (T, W): a mean of the holds' own, smooth, and flat at each."""
         weights = 1 / (cdist(np.sqrt(omega_squared), self.omega, "sqeuclidean") + ANGULAR_HZ**2)
         return np.asarray(weights @ self.volts / weights.sum(axis=1, keepdims=True))
 
 
-def kerr_bias(
-    apparatus: Apparatus, layers: Sequence[Layer], solve: Callable[[Floats], Floats]
-) -> KerrBias:
-    """The bias for the holds of `layers`, on top of the voltages that `solve` gives for ω²."""
-    trap, wiring = apparatus.local_trap(), apparatus.wiring
-    omega = _holds(layers)
+def kerr_bias(solver: VoltageSolver, layers: Sequence[Layer]) -> KerrBias:
+    """The bias on top of the voltages of `solver`, for the holds of `layers` in its wells."""
+    trap, wiring = solver.trap, solver.apparatus.wiring
+    omega, ions = _holds(layers, solver.idle), [well.ions[0] for well in solver.idle.wells]
     free = _free_directions(trap, wiring.static)
     low, high = np.sort(wiring.volts(wiring.code_range), axis=0)
     biases: list[Floats] = []
     before, after = np.zeros((2, *omega.shape))
-    for hold, volts in enumerate(solve(omega**2)):
-        wells = find_crystal(trap, volts)
+    for hold, volts in enumerate(solver.solve(omega**2)):
+        crystal = crystal_at(trap, trap.potential(volts), np.zeros(trap.sites.shape))
         room = _HEADROOM_SHARE * (
             np.array([np.minimum(low, volts), np.maximum(high, volts)]) - volts
         )
         # Starting from the longest hold's bias keeps the swing between holds small.
         start = _shrunk(biases[0], room) if biases else np.zeros_like(volts)
-        bias, after[hold] = _cancel(wells, free, room, start)
-        before[hold] = find_anharmonicity(wells).kerr
+        bias, after[hold] = _cancel(crystal, free, room, start)
+        before[hold] = find_anharmonicity(crystal).kerr
         if np.linalg.norm(after[hold]) > np.linalg.norm(before[hold]):
-            bias, after[hold] = _cancel(wells, free, room, 0 * start)
+            bias, after[hold] = _cancel(crystal, free, room, 0 * start)
         biases.append(bias)
-    return KerrBias(omega, np.array(biases), _warnings(omega, before, after))
+    return KerrBias(omega, np.array(biases), _warnings(omega, before, after, ions))
 
 
-def _holds(layers: Sequence[Layer]) -> Floats:
-    """The frequencies (H, N) at which all ions stay for a while, longest stay first."""
+def _holds(layers: Sequence[Layer], idle: Configuration) -> Floats:
+    """The frequencies (H, W) at which the wells of `idle` stay for a while, longest stay first."""
     stays: Counter[tuple[float, ...]] = Counter()
     for layer, repeats in Counter(layers).items():
         edges = [0.0, *(t for span in layer.busy_spans() for t in span[:2]), layer.duration]
-        starts, ends = np.reshape(edges, (-1, 2)).T
-        omega = np.sqrt(layer.omega_squared(starts))
-        omega[0], omega[-1] = layer.omega, layer.omega_end
-        for row, duration in zip((omega / ANGULAR_KHZ).round(), ends - starts, strict=True):
-            stays[tuple(row)] += repeats * duration
-    return np.array([np.multiply(row, ANGULAR_KHZ) for row, _ in stays.most_common(_MAX_HOLDS)])
+        for start, end in np.reshape(edges, (-1, 2)):
+            held = layer.configuration(start)
+            if held.wells == idle.wells:
+                stays[tuple(np.round(np.divide(held.well_omega, ANGULAR_KHZ)))] += repeats * (
+                    end - start
+                )
+    rows = [np.multiply(row, ANGULAR_KHZ) for row, _ in stays.most_common(_MAX_HOLDS)]
+    return np.array(rows or [idle.well_omega])
 
 
 def _free_directions(trap: LocalTrap, static: Bools) -> Floats:
@@ -99,14 +100,14 @@ def _shrunk(bias: Floats, room: Floats) -> Floats:
     return bias * float((allowed[outside] / bias[outside]).min(initial=1.0))
 
 
-def _cancel(wells: Crystal, free: Floats, room: Floats, bias: Floats) -> tuple[Floats, Floats]:
+def _cancel(crystal: Crystal, free: Floats, room: Floats, bias: Floats) -> tuple[Floats, Floats]:
     """The bias within `room` that leaves the least Σ K², and those K, by Levenberg-Marquardt."""
-    trap = wells.trap
+    trap, ratio = crystal.trap, crystal.trap.charge_to_mass[:, None]
 
     def kerr_and_slopes(volts: Floats) -> tuple[Floats, Floats]:
-        added = trap.species.charge_to_mass * (trap.dc @ volts)
-        found = find_anharmonicity(replace(wells, dc=wells.dc + added))
-        return found.kerr, trap.species.charge_to_mass * trap.per_volt(found.slopes) @ free
+        added = ratio * (trap.dc @ volts)
+        found = find_anharmonicity(replace(crystal, dc=crystal.dc + added))
+        return found.kerr, ratio * (found.slopes[:, None] @ trap.dc)[:, 0] @ free
 
     kerr, slopes = kerr_and_slopes(bias)
     # The first steps are of about a volt.
@@ -127,14 +128,14 @@ def _cancel(wells: Crystal, free: Floats, room: Floats, bias: Floats) -> tuple[F
     return bias, kerr
 
 
-def _warnings(omega: Floats, before: Floats, after: Floats) -> tuple[str, ...]:
+def _warnings(omega: Floats, before: Floats, after: Floats, ions: list[int]) -> tuple[str, ...]:
     left = np.abs(after) > _WORTH_A_WARNING
     if not left.any():
         return ()
     hold = int(left.any(axis=1).argmax())
     ion = int(np.abs(after[hold]).argmax())
     return (
-        f"The Kerr term cannot be cancelled everywhere. Ion {ion} keeps "
+        f"The Kerr term cannot be cancelled everywhere. Ion {ions[ion]} keeps "
         f"{after[hold, ion] / ANGULAR_HZ:.3f} Hz × n² at {omega[hold, ion] / ANGULAR_MHZ:.3f} MHz, "
         f"against {before[hold, ion] / ANGULAR_HZ:.3f} Hz without cancellation. "
         "Wider voltage limits, more channels or other frequencies would allow more.",

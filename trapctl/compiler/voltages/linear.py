@@ -22,13 +22,16 @@ class LinearSystem:
         self._fixed = np.where(self._free, 0.0, envelope.low)
         self._equalities = Equalities.of(rows[self._exact][:, self._free])
 
-    def unlimited(self, targets: Floats) -> Floats | None:
-        """Voltages (T, C) that meet the exact rows of `targets` (T, K), whatever their size."""
+    def nearest(self, targets: Floats) -> Floats:
+        """Voltages (T, C) of any size that come nearest to the exact rows of `targets` (T, K)."""
         wanted = (targets - self._rows @ self._fixed)[:, self._exact]
-        solution = wanted @ self._equalities.inverse.T
-        if np.abs(solution @ self._equalities.rows.T - wanted).max() > _CONSISTENT:
-            return None
-        return self._fixed + self._spread(solution)
+        return self._fixed + self._spread(wanted @ self._equalities.inverse.T)
+
+    def unlimited(self, targets: Floats) -> Floats | None:
+        """Those of `nearest`, or None if they miss an exact row of `targets`."""
+        volts = self.nearest(targets)
+        misses = (volts @ self._rows.T - targets)[:, self._exact]
+        return None if np.abs(misses).max() > _CONSISTENT else volts
 
     def solve(self, targets: Floats) -> Floats | None:
         """Voltages (T, C) that meet every row and limit, or None if there are none."""

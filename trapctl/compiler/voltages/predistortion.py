@@ -1,11 +1,11 @@
 """Pre-distortion: the samples that come out of the filters as the voltages that are wanted."""
 
-from math import ceil
+from math import ceil, tau
 
 import numpy as np
 from scipy import fft
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Complexes, Floats
 from trapctl.model.electronics import Electronics, Path
 from trapctl.ramps.profiles import smooth_step
 
@@ -23,6 +23,15 @@ def predistort(electronics: Electronics, volts: Floats) -> Floats:
     return result
 
 
+def passed(electronics: Electronics, omega: float) -> Floats:
+    """The share (C,) of a tone at `omega` that reaches each electrode, in spite of `predistort`."""
+    shares, frequency = np.ones(len(electronics.wiring.lines)), np.array([omega / tau])
+    for path, channels in electronics.paths.items():
+        gain = _gain(path, frequency, electronics.wiring.tick)
+        shares[channels] = (gain * _inverse(gain)).real
+    return shares
+
+
 def margins(electronics: Electronics, ramp: float) -> tuple[float, float]:
     """How long before and after a ramp of this length its pre-distortion goes on."""
     tick, rest = electronics.wiring.tick, 2 * electronics.settling_ticks + 2
@@ -36,12 +45,19 @@ def margins(electronics: Electronics, ramp: float) -> tuple[float, float]:
     return before, after
 
 
+def _gain(path: Path, frequency: Floats, tick: float) -> Complexes:
+    """That of the filter, and of holding each sample for a tick."""
+    return np.asarray(path.transfer(frequency) * np.sinc(frequency * tick))
+
+
+def _inverse(gain: Complexes) -> Complexes:
+    return np.asarray(gain.conj() * (1 + _WEAKEST_GAIN**2) / (np.abs(gain) ** 2 + _WEAKEST_GAIN**2))
+
+
 def _inverted(path: Path, electronics: Electronics, volts: Floats) -> Floats:
     tick, padding = electronics.wiring.tick, 4 * electronics.settling_ticks + 8
     increments = np.pad(np.diff(volts.T, prepend=volts.T[:, :1]), ((0, 0), (padding, padding)))
     size = fft.next_fast_len(increments.shape[1], real=True)
-    frequency = fft.rfftfreq(size, tick)
-    gain = path.transfer(frequency) * np.sinc(frequency * tick)
-    inverse = gain.conj() * (1 + _WEAKEST_GAIN**2) / (np.abs(gain) ** 2 + _WEAKEST_GAIN**2)
+    inverse = _inverse(_gain(path, fft.rfftfreq(size, tick), tick))
     steps = fft.irfft(fft.rfft(increments, size) * inverse, size)
     return np.asarray(volts[0] + steps.cumsum(axis=1)[:, padding : padding + len(volts)].T)

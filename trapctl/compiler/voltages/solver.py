@@ -1,158 +1,145 @@
-"""From each ion's ω² to electrode voltages. A request that is missed is an error."""
+"""From the frequencies of wells that stay put to electrode voltages. A miss is an error."""
 
-from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
-from trapctl.arrays import Floats, Ints
-from trapctl.compiler.voltages.constraints import Constraints
+from trapctl.arrays import Floats
+from trapctl.compiler.voltages.constraints import NAMES, Constraints
 from trapctl.compiler.voltages.envelope import Envelope
 from trapctl.compiler.voltages.linear import LinearSystem
+from trapctl.compiler.voltages.obstacles import obstacle, reachable
 from trapctl.errors import UnreachableError
 from trapctl.model.apparatus import Apparatus
-from trapctl.trap.crystal import Crystal, IonsLostError, find_crystal
-from trapctl.units import ANGULAR_MHZ, NM
+from trapctl.schedule.wells import Configuration
+from trapctl.trap.crystal import Crystal, why_lost
+from trapctl.trap.response import Response
+from trapctl.units import NM
 
 _IN_TUNE = 4e-9
 """The largest miss in ω², as a share of the RF's confinement: 0.01 Hz in the reference trap."""
 _IN_PLACE = 5 * NM
-_USABLE = 0.985
-"""Beyond this share of the RF's confinement, the y mode is too soft to survive any rounding."""
 _MAX_ITERATIONS = 30
-_RELAXED_BY = {"xy": "xy_mhz2", "xz": "xz_mhz2", "yz": "yz_mhz2", "zz": "a range for axial_mhz"}
-
-Solve = Callable[[Floats], Floats | None]
+_SLOPE_STEP = 1e-4
+_DEGREE, _NODES_A_TERM = 4, 2
 
 
 class VoltageSolver:
-    """Holds the ions at their sites, with their computing modes at any frequencies asked for.
+    """Holds the ions of `apparatus` in the wells of `idle`, at any frequencies asked for.
 
-    Static channels keep the voltages that they have when the ions idle at `idle_omega` (N,).
+    By default those are the wells at the start. Static channels keep the voltages that they have
+    in `idle`, unless an `envelope` has them pinned already.
     """
 
-    def __init__(self, apparatus: Apparatus, idle_omega: Floats) -> None:
-        self.trap, self._idle = apparatus.local_trap(), np.square(idle_omega)
-        self.constraints = Constraints.of(self.trap, apparatus.confinement)
-        self.system = self._system(self.constraints, Envelope.of(apparatus.wiring))
-        if (static := apparatus.wiring.static).any():
-            envelope = self.system.envelope.pinned(static, self.solve(self._idle[None])[0])
-            self.system = self._system(self.constraints, envelope)
+    def __init__(
+        self,
+        apparatus: Apparatus,
+        idle: Configuration | None = None,
+        envelope: Envelope | None = None,
+    ) -> None:
+        self.apparatus, self.idle = apparatus, idle or apparatus.start
+        self.idle_squared = np.square(self.idle.well_omega)
+        self.trap = apparatus.lumped_trap(self.idle.groups, apparatus.centres(self.idle.wells))
+        self.constraints = Constraints.of(self.trap, self.idle.wells, apparatus.confinement)
+        self.system = self.system_for(self.constraints, envelope or Envelope.of(apparatus.wiring))
+        self.last_loss = ""
+        """Why the last attempt did not hold the ions, if it got that far."""
+        if envelope is None and (static := apparatus.wiring.static).any():
+            pinned = self.system.envelope.pinned(static, self.solve(self.idle_squared[None])[0])
+            self.system = self.system_for(self.constraints, pinned)
 
     def solve(self, omega_squared: Floats) -> Floats:
-        """The least voltages (T, C) for ω² (T, N), each within its limits."""
+        """The least voltages (T, C) within the limits, for the wells' `omega_squared` (T, W)."""
         volts = self.attempt(omega_squared)
         if volts is None:
-            raise UnreachableError(self._obstacle(omega_squared))
+            raise UnreachableError(obstacle(self, omega_squared))
         return volts
 
-    def attempt(self, omega_squared: Floats, solve: Solve | None = None) -> Floats | None:
-        """The same, or None. `solve` turns targets into voltages, if not the solver's own system.
+    def attempt(self, omega_squared: Floats) -> Floats | None:
+        """The voltages of `solve` for `omega_squared` (T, W), or None if there are none.
 
-        The linear constraints are exact for ions on the RF null with every curvature held. The full
-        model checks that at the extremes, and otherwise corrects each sample.
+        The linear constraints are exact for lone ions on the RF null with every curvature held. The
+        full model checks that at the extremes, and otherwise corrects them.
         """
-        if not ((omega_squared > 0) & (omega_squared < 1.2 * self.constraints.ceiling)).all():
+        constraints, self.last_loss = self.constraints, ""
+        if not ((omega_squared > 0) & (omega_squared < 1.2 * constraints.top)).all():
             return None
-        solve, targets = solve or self.system.solve, self.constraints.targets(omega_squared)
-        checked: slice | Ints = slice(None)
-        if not self.constraints.slack.any():
-            checked = np.union1d(omega_squared.argmin(axis=0), omega_squared.argmax(axis=0))
-        for _ in range(_MAX_ITERATIONS):
-            volts = solve(targets)
-            wells = None if volts is None else self._wells(volts[checked])
-            if wells is None:
-                return None
-            miss = np.abs(wells.omega_squared - omega_squared[checked]) / self.constraints.ceiling
-            if miss.max() < _IN_TUNE and np.abs(wells.offsets).max() < _IN_PLACE:
-                return volts
-            if isinstance(checked, slice):
-                targets = targets - self.constraints.excess(wells, omega_squared)
-            checked = slice(None)
-        return None
-
-    def reachable(self, ion: int, omega: Floats) -> tuple[float, float]:
-        """The lowest and highest ω of one ion while the others stay at `omega` (N,)."""
-        start = np.square(omega)
-        self.solve(start[None])
-        ends = 0.0, 1.2 * self.constraints.ceiling[ion]
-        low, high = (self._edge(start, np.where(self._ions == ion, end, start)) for end in ends)
-        return float(np.sqrt(low[ion])), float(np.sqrt(high[ion]))
-
-    @cached_property
-    def _ions(self) -> Ints:
-        return np.arange(len(self._idle))
-
-    def _wells(self, volts: Floats) -> Crystal | None:
-        try:
-            wells = find_crystal(self.trap, volts)
-        except IonsLostError:
+        targets, powers = constraints.targets(omega_squared), _powers(omega_squared)
+        ranged = constraints.slack.any()
+        if not ranged:
+            widest = omega_squared[:, np.argsort(-np.ptp(omega_squared, axis=0))[:4]]
+            extremes = np.union1d(widest.argmin(axis=0), widest.argmax(axis=0))
+            excess = self._excess(omega_squared[extremes])
+            if excess is None or not excess.any():
+                return None if excess is None else self.system.solve(targets)
+        if ranged or len(powers) < 2 * _NODES_A_TERM * powers.shape[1]:
+            excess = self._excess(omega_squared)
+            return None if excess is None else self.system.solve(targets - excess)
+        # What a ramp's targets lack is smooth in ω², so a polynomial through some samples has it.
+        way = np.append(0, np.abs(np.diff(omega_squared, axis=0)).max(axis=1).cumsum())
+        marks = np.linspace(0, way[-1], _NODES_A_TERM * powers.shape[1])
+        nodes = np.unique(np.searchsorted(way, marks))
+        excess = self._excess(omega_squared[nodes])
+        if excess is None:
             return None
-        return wells if np.isfinite(wells.omega_squared).all() else None
+        return self.system.solve(targets - powers @ np.linalg.lstsq(powers[nodes], excess, 1e-7)[0])
 
-    def _works(self, omega_squared: Floats) -> bool:
-        return self.attempt(omega_squared[None]) is not None
+    def crystal(self, omega_squared: Floats) -> Crystal:
+        """The ions at rest under the voltages for one row of `omega_squared` (W,)."""
+        return self.apparatus.settled(self.solve(omega_squared[None])[0], self._places)
 
-    def _edge(self, working: Floats, failing: Floats) -> Floats:
-        """The last ω² (N,) that works on the way from one to the other."""
-        for _ in range(16):
-            middle = (working + failing) / 2
-            working, failing = (middle, failing) if self._works(middle) else (working, middle)
-        return working
+    def tuning_volts(self, well: int, omega_squared: Floats) -> Floats:
+        """dV/dω² (C,) for one `well` alone, while all have `omega_squared` (W,)."""
+        step = _SLOPE_STEP * omega_squared * (np.arange(len(omega_squared)) == well)
+        lower, upper = self.solve(omega_squared + np.array([-step, step]))
+        return np.asarray((upper - lower) / (2 * step[well]))
 
-    def _obstacle(self, omega_squared: Floats) -> str:
-        """What stands in the way of some row of ω² (T, N), and what would be reachable."""
-        farthest = np.argsort(-np.abs(omega_squared - self._idle).max(axis=1))
-        row = next((r for r in omega_squared[farthest] if not self._works(r)), omega_squared[0])
-        cause = self._cause(row)
-        shares = 0.4, 0.25, 0.6, 0.1, 0.8
-        anchors = [self._idle, *(share * self.constraints.ceiling for share in shares)]
-        anchor = next(filter(self._works, anchors), None)
-        if anchor is None:
-            return f"the trap cannot hold these ions: {cause}.{self._relaxation(row)}"
+    def pushing_volts(self, well: int, omega_squared: Floats) -> Floats:
+        """The voltages (C,) that give the computing mode of one `well` a unit of acceleration."""
+        field = np.eye(len(self.constraints.slack))[[0, well * len(NAMES)]] * [[0], [1]]
+        still, pushed = self.system.nearest(field)
+        crystal, ion = self.crystal(omega_squared), self.idle.wells[well].ions[0]
+        mode = crystal.modes(self.idle.groups).vectors[:, [3 * ion]]
+        return np.asarray((pushed - still) / (Response(crystal).force(mode)[0] @ (pushed - still)))
 
-        # Blame the ion that is out of reach on its own, or else the one that is asked the most.
-        suspects = np.argsort(-np.abs(row - anchor))
-        alone = (np.where(self._ions == ion, row, anchor) for ion in suspects[:8])
-        culprit = next((request for request in alone if not self._works(request)), row)
-        ion = int(np.abs(culprit - anchor).argmax())
-        nearest = np.minimum(self._edge(anchor, culprit), _USABLE * self.constraints.ceiling)
-        asked, edge = np.sqrt(np.abs([row, nearest]))[:, ion] / ANGULAR_MHZ
-        side, rounded = ("lowest", np.ceil) if asked < edge else ("highest", np.floor)
-        return (
-            f"ion {ion} cannot reach {asked:.3f} MHz: {cause}. The {side} reachable frequency is "
-            f"{rounded(edge * 1000) / 1000:.3f} MHz.{self._relaxation(row)}"
-        )
-
-    def _cause(self, row: Floats) -> str:
-        if (row >= self.constraints.ceiling).any():
-            return "the RF would no longer confine the y mode"
-        volts = self.system.unlimited(self.constraints.targets(row[None]))
-        if volts is None:
-            return "too few electrodes can change to set every field and curvature"
-        ranges = "no voltages within the limits keep to the ranges under [confinement]"
-        unconfined = (
-            ranges if self.constraints.slack.any() else "another mode would not be confined"
-        )
-        return self.system.envelope.too_high(volts) or unconfined
-
-    def _relaxation(self, row: Floats) -> str:
-        """The fewest of the lesser constraints that are in the way, as a sentence."""
-        if len(row) > 16 or (row >= self.constraints.ceiling).any():
-            return ""
-        targets = self.constraints.targets(row[None])
-        for count in range(1, len(_RELAXED_BY) + 1):
-            for names in combinations(_RELAXED_BY, count):
-                looser = self._system(self.constraints.without(*names), self.system.envelope)
-                if looser.solve(targets) is not None:
-                    keys = ", ".join(_RELAXED_BY[name] for name in names)
-                    return (
-                        f" Holding the {' and '.join(names)} curvature is in the way: "
-                        f"under [confinement], allow more with {keys}."
-                    )
-        return ""
+    def reachable(self, well: int) -> tuple[float, float]:
+        """The lowest and highest ω of one `well` while the others idle."""
+        self.solve(self.idle_squared[None])
+        return reachable(self, well)
 
     @staticmethod
-    def _system(constraints: Constraints, envelope: Envelope) -> LinearSystem:
+    def system_for(constraints: Constraints, envelope: Envelope) -> LinearSystem:
+        """The linear problem of meeting `constraints` within `envelope`."""
         return LinearSystem(constraints.rows, constraints.slack, envelope)
+
+    def _excess(self, omega_squared: Floats) -> Floats | None:
+        """By how much (T, K) the linear targets are too high, or None if no voltages will do."""
+        constraints, near = self.constraints, self._places
+        targets = constraints.targets(omega_squared)
+        excess = np.zeros_like(targets)
+        for _ in range(_MAX_ITERATIONS):
+            volts = self.system.solve(targets - excess)
+            if volts is None:
+                return None
+            crystal, held = self.apparatus.try_settling(volts, near)
+            if not held.all():
+                self.last_loss = why_lost(crystal, (held.argmin(),))
+                return None
+            offsets, squares = constraints.misses(crystal, omega_squared)
+            in_tune = np.abs(squares) < _IN_TUNE * constraints.reach.ceiling[:, None]
+            if in_tune.all() and np.abs(offsets).max() < _IN_PLACE:
+                return excess
+            excess, near = excess + constraints.excess(crystal, offsets, squares), crystal.positions
+        return None
+
+    @cached_property
+    def _places(self) -> Floats:
+        return self.apparatus.places(self.idle)
+
+
+def _powers(omega_squared: Floats) -> Floats:
+    """(T, terms): one, and the Chebyshev polynomials of each ω² (T, W) that changes."""
+    spans = np.ptp(omega_squared, axis=0)
+    scaled = 2 * (omega_squared - omega_squared.min(axis=0))[:, spans > 0] / spans[spans > 0] - 1
+    powers = np.polynomial.chebyshev.chebvander(scaled, _DEGREE)[..., 1:]
+    return np.c_[np.ones(len(scaled)), powers.reshape(len(scaled), -1)]

@@ -1,0 +1,62 @@
+"""Where a run leaves the ions, and what it leaves in each of their modes."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.model.modes import mode_label, mode_name, modes_in
+from trapctl.model.moments import Spread, rotation_angles
+from trapctl.units import ANGULAR_HZ
+from trapctl_sim.populations import mean_phonons
+from trapctl_sim.report import IonReport, ModeReport
+from trapctl_sim.run import Run
+from trapctl_sim.shares import mode_shares
+
+_LOCAL = 0.9
+"""A mode with this share of its motion in one well goes by that well's name."""
+
+
+def ion_reports(
+    run: Run, means: Floats, levels: Sequence[tuple[float, ...]]
+) -> tuple[IonReport, ...]:
+    """One for each ion of `run`, whose computing modes end with these `means` and `levels`."""
+    modes = list(run.schedule.end.ion_modes)
+    phases = rotation_angles(run.actual @ run.target.inverse())
+    shares = mode_shares(run) / np.bincount(modes)
+    rows = np.c_[means, phases, run.schedule.tracked_phases, shares][modes].tolist()
+    return tuple(
+        IonReport(mean, levels[mode], phase, tracked, share, tuple(position))
+        for mode, (mean, phase, tracked, share), position in zip(
+            modes, rows, _positions(run).tolist(), strict=True
+        )
+    )
+
+
+def mode_reports(run: Run) -> Iterator[ModeReport]:
+    """One for each mode of `run`, without noise."""
+    end, count = run.schedule.end, len(run.states)
+    added = mean_phonons(run.whole, Spread.of(run.all_states))
+    added[:count] -= mean_phonons(run.target, Spread.of(run.states))
+    omega, vectors = run.final_modes.omega.copy(), run.final_modes.vectors
+    if run.drive:
+        squares = modes_in(run.hamiltonian.intervals[-1], -1, end).omega_squared
+        omega[:count] = np.sqrt(np.abs(squares[list(end.mode_ions), 0]))
+    own = {ion: well.axes for well in run.program.all_wells for ion in well.ions}
+    axes = np.array([own[ion] for ion in range(len(own))])
+    for mode, (frequency, quanta) in enumerate(np.c_[omega / ANGULAR_HZ, added].tolist()):
+        (ions, axis, _), name = mode_label(end, axes, mode), mode_name(end, axes, mode)
+        if mode >= count:
+            shares = np.square(vectors[:, mode]).reshape(-1, 3).sum(axis=1)
+            if shares[list(ions)].sum() < _LOCAL:
+                ions = tuple(np.flatnonzero(shares > (1 - _LOCAL) * shares.max()).tolist())
+                listed = ", ".join(map(str, ions)) if len(ions) < 5 else f"{ions[0]} … {ions[-1]}"
+                name = f"a shared {axis} mode of ions {listed}"
+        yield ModeReport(name, ions, axis, mode < count, frequency, quanta)
+
+
+def _positions(run: Run) -> Floats:
+    if (played := run.hamiltonian.intervals[-1].positions) is not None:
+        return np.asarray(played[-1])
+    end = run.schedule.end
+    return np.insert(end.places[list(end.ion_modes)], 1, 0.0, axis=1)

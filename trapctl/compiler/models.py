@@ -1,0 +1,80 @@
+"""The models on which a plan is tuned: ideal modes, or the ions of a lab under its codes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.compiler.planning.plan import LayerPlan
+from trapctl.compiler.recipes.exchange import Exchange
+from trapctl.compiler.recipes.recipe import Trap
+from trapctl.compiler.timing import Timing
+from trapctl.errors import InputError
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import Interval
+from trapctl.gaussian.maps import AffineMap
+from trapctl.model.ideal import following, ideal_coupling
+from trapctl.model.modes import mode_map
+from trapctl.program.program import Program
+from trapctl.schedule.layers import Layer
+from trapctl.schedule.wells import Configuration
+from trapctl.setup.trim import GateTrim
+
+
+@dataclass(frozen=True)
+class IdealTrap:
+    """Perfect control of the computing modes of `program`: no electrodes, DAC or micromotion."""
+
+    program: Program
+    timing: Timing = field(default_factory=Timing)
+
+    def coupling(self, configuration: Configuration) -> Floats:
+        return ideal_coupling(self.program, configuration)
+
+    def ion_places(self, configuration: Configuration) -> Floats:
+        raise InputError(
+            "a merge or a split depends on the shape of the trap's wells, so it has no ideal run. "
+            "Leave out --ideal."
+        )
+
+    def softest(self, configuration: Configuration) -> float:
+        return min(configuration.omega)
+
+    def completed(self, configuration: Configuration) -> Configuration:
+        return configuration
+
+    def check_way(self, start: Configuration, end: Configuration) -> None:
+        """Every frequency is within reach."""
+
+
+def ideal_map(plan: LayerPlan, trap: Trap, mass: float) -> AffineMap:
+    """The map of `plan` if modes of this `mass` follow it exactly, coupled as in `trap`."""
+    return played_map(plan, lambda layer: following([layer], trap.coupling, mass))
+
+
+def played_map(plan: LayerPlan, play: Callable[[Layer], Hamiltonian]) -> AffineMap:
+    """The lab-frame map of `plan` under `play`, with what the lab has measured beyond it."""
+    hamiltonian = play(plan.layer)
+    trimmed = [(r.gate.modes, r.trim) for r in plan.recipes if isinstance(r, Exchange) and r.trim]
+    for modes, trim in trimmed:
+        intervals = tuple(_trimmed(interval, modes, trim) for interval in hamiltonian.intervals)
+        hamiltonian = replace(hamiltonian, intervals=intervals)
+    achieved = mode_map(hamiltonian, plan.start, plan.end)
+    if not trimmed:
+        return achieved
+    before, after = np.zeros((2, achieved.modes))
+    for modes, trim in trimmed:
+        before[list(modes)], after[list(modes)] = trim.phases_before, trim.phases_after
+    return AffineMap.rotation(after) @ achieved @ AffineMap.rotation(before)
+
+
+def _trimmed(interval: Interval, modes: tuple[int, ...], trim: GateTrim) -> Interval:
+    own = list(modes) if interval.tilts is None else [3 * ion for ion in trim.ions]
+    omega = np.sqrt(np.abs(interval.omega_squared[0, 0, own]))
+    if not (interval.is_steady and trim.holds_at(omega)):
+        return interval
+    squares, coupling = interval.omega_squared.copy(), interval.coupling.copy()
+    squares[0, 0, own] = np.square(omega + trim.offsets)
+    coupling[0, own, own[::-1]] *= trim.hopping_ratio
+    return replace(interval, omega_squared=squares, coupling=coupling)

@@ -1,0 +1,127 @@
+"""Recipes for wells that move, merge or split, and for wells that are left alone."""
+
+from dataclasses import dataclass, replace
+from math import tau
+from typing import Self
+
+import numpy as np
+from scipy.linalg import polar
+
+from trapctl.arrays import Floats
+from trapctl.compiler.recipes.recipe import Recipe, Trap
+from trapctl.compiler.routing import Gate
+from trapctl.compiler.timing import Timing
+from trapctl.gaussian.maps import AffineMap
+from trapctl.program.program import Program
+from trapctl.program.steps import Merge, Move, Split, Wait
+from trapctl.ramps.motion import Transport
+from trapctl.ramps.profiles import SmoothRamp
+from trapctl.schedule.layers import Track
+from trapctl.schedule.regrouping import wells_of
+from trapctl.schedule.wells import Configuration
+from trapctl.units import ANGULAR_MHZ, US
+
+_REGROUPING_PERIODS = 16
+"""By default a merge or a split lasts so many periods of the softest mode."""
+
+
+@dataclass(frozen=True)
+class Journey(Recipe):
+    """Wells travel along the RF null. Their closing phase gates are played on the way."""
+
+    paths: tuple[Track, ...]
+
+    @property
+    def end(self) -> float:
+        return max((track.end for track in self.paths), default=self.start)
+
+    @property
+    def ready(self) -> float:
+        return self.start
+
+    def tracks(self, finish: float) -> list[Track]:
+        return list(self.paths)
+
+
+@dataclass(frozen=True)
+class Regrouping(Journey):
+    """A merge or a split. The modes turn into the new wells' modes as they will.
+
+    That mixing is then recorded as the gate. What is judged is all that goes beyond a passive map.
+    """
+
+    @property
+    def takes_phases(self) -> bool:
+        return False
+
+    def played(self, gate: AffineMap) -> Self:
+        return replace(self, wanted=AffineMap.from_ladder(polar(gate.ladder()[0])[0]))
+
+
+@dataclass(frozen=True)
+class FreeWait(Recipe):
+    """Nothing is played, and the gate is whatever the coupled modes then do by themselves."""
+
+    @property
+    def takes_phases(self) -> bool:
+        return False
+
+
+def journey(
+    gate: Gate, configuration: Configuration, trap: Trap, timing: Timing, program: Program
+) -> Journey:
+    """The recipe of a move, merge or split `gate` of `program`, from `configuration`.
+
+    It keeps to `timing` in `trap`.
+    """
+    assert isinstance(gate.step, Move | Merge | Split)
+    leaving = wells_of(gate.step.ions, configuration.wells)
+    arrival = configuration.with_wells(gate.wells)
+    firsts = [well.modes[0] for well in gate.wells]
+    arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, program))
+    trap.check_way(arrival, arrival)
+    start, unchanged = timing.opening, AffineMap.identity(len(gate.modes))
+    softest = min(trap.softest(configuration), trap.softest(arrival))
+
+    if isinstance(gate.step, Move):
+        ends = {new.modes[0]: (old.z, new.z) for old, new in zip(leaving, gate.wells, strict=True)}
+        least = 0.0
+    else:
+        places = np.array([trap.ion_places(configuration), trap.ion_places(arrival)])
+        pieces = max(leaving, list(gate.wells), key=len)
+        ends = {
+            piece.modes[0]: tuple(places[:, piece.ions].mean(axis=1).tolist()) for piece in pieces
+        }
+        least = _REGROUPING_PERIODS * tau / softest
+    farthest = max(abs(end - begin) for begin, end in ends.values())
+    time = gate.ramp or max(least, timing.default_journey(farthest, softest))
+    paths = [Track(mode, start, Transport(*z, time)) for mode, z in ends.items() if z[0] != z[1]]
+    if isinstance(gate.step, Move):
+        return Journey(gate, start, unchanged, tuple(paths))
+
+    before, after = configuration.omega, trap.completed(arrival).omega
+    paths += [Track(m, start, SmoothRamp(before[m], after[m], time)) for m in gate.modes]
+    return Regrouping(gate, start, unchanged, tuple(paths))
+
+
+def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floats) -> FreeWait:
+    """The recipe of a free wait `gate` in `configuration` and `trap`, begun in `frames` (M,)."""
+    assert isinstance(gate.step, Wait)
+    omega, time = np.array(configuration.omega), trap.timing.rounded(gate.step.duration_us * US)
+    squares, modes = np.linalg.eigh(np.diag(omega**2) + trap.coupling(configuration))
+    unitary = modes * np.exp(-1j * np.sqrt(squares) * time) @ modes.T
+    rotating = np.exp(1j * (frames + omega * time))[:, None] * unitary * np.exp(-1j * frames)
+    return FreeWait(gate, 0.0, AffineMap.from_ladder(rotating))
+
+
+def _new_omegas(gate: Gate, configuration: Configuration, program: Program) -> list[float]:
+    """The memory frequency of each well that `gate` leaves."""
+    step = gate.step
+    if isinstance(step, Merge):
+        old = [configuration.omega[w.modes[0]] for w in wells_of(step.ions, configuration.wells)]
+        return [step.frequency_mhz * ANGULAR_MHZ if step.frequency_mhz else float(np.mean(old))]
+    if isinstance(step, Split):
+        given = {ion: well.frequency_mhz for well in program.all_wells for ion in well.ions}
+        given |= dict(zip(step.ions, step.frequency_mhz or (), strict=False))
+        return [float(np.mean([given[i] for i in well.ions])) * ANGULAR_MHZ for well in gate.wells]
+    return [configuration.omega[well.modes[0]] for well in gate.wells]

@@ -1,0 +1,145 @@
+"""The voltages that the electrodes should see: in holds, and sample by sample in between."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.constants import hbar
+
+from trapctl.arrays import Floats
+from trapctl.compiler.voltages.kerr import KerrBias, kerr_bias
+from trapctl.compiler.voltages.predistortion import passed
+from trapctl.compiler.voltages.solver import VoltageSolver
+from trapctl.compiler.voltages.transport import travelling_volts
+from trapctl.errors import TooFastError, UnreachableError
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.electronics import Electronics
+from trapctl.model.modes import mode_order
+from trapctl.ramps.motion import Drive
+from trapctl.ramps.profiles import SqueezeRamp, smooth_step
+from trapctl.schedule.layers import Layer
+from trapctl.schedule.wells import Configuration, Well
+from trapctl.trap.crystal import Crystal
+from trapctl.units import ANGULAR_MHZ, MHZ
+
+_SAMPLES_PER_DRIVE_PERIOD = 2.5
+_PROBES = 9
+
+
+class Sampler:
+    """Finds voltages for the ions of `apparatus`, with a solver for each set of wells."""
+
+    def __init__(self, apparatus: Apparatus) -> None:
+        self.apparatus = apparatus
+        first = VoltageSolver(apparatus)
+        self.envelope = first.system.envelope
+        self._solvers = {apparatus.start.wells: first}
+        self._kerr_layers: Sequence[Layer] = ()
+        self._biases: dict[tuple[Well, ...], KerrBias] = {}
+        self.crystal = cache(self._crystal)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for bias in self._biases.values() for warning in bias.warnings]
+
+    def cancel_kerr(self, layers: Sequence[Layer]) -> None:
+        """From now on, add the voltages that cancel the Kerr term in the holds of `layers`."""
+        self._kerr_layers = layers
+
+    def solver(self, configuration: Configuration) -> VoltageSolver:
+        """The one for the wells of `configuration`."""
+        if configuration.wells not in self._solvers:
+            solver = VoltageSolver(self.apparatus, configuration, self.envelope)
+            self._solvers[configuration.wells] = solver
+        return self._solvers[configuration.wells]
+
+    def hold(self, configuration: Configuration) -> Floats:
+        """The voltages (C,) that make `configuration`."""
+        return np.asarray(self._in_place(configuration, np.square([configuration.well_omega]))[0])
+
+    def coupling(self, configuration: Configuration) -> Floats:
+        """c_jk (M, M) between the computing modes of `configuration`."""
+        crystal, count = self.crystal(configuration), len(configuration.omega)
+        vectors = crystal.modes(configuration.groups).vectors[:, mode_order(configuration)[:count]]
+        wells = np.array([well.modes[0] for well in configuration.mode_wells])
+        return np.asarray(vectors.T @ crystal.mutual @ vectors * (wells[:, None] != wells))
+
+    def check_way(self, start: Configuration, end: Configuration) -> None:
+        """Refuse unless the wells of `end` can have all frequencies from `start`'s to its own."""
+        self._in_place(end, np.square(np.linspace(start.well_omega, end.well_omega, _PROBES)))
+
+    def samples(self, block: Layer, times: Floats, ends: Floats, fade: float) -> Floats:
+        """The voltages (T, C) at `times` into `block`, between the holds at `ends` (2, C).
+
+        What rounding has added to those holds fades within the time `fade`. Resonant drives are
+        left out: see `drives`.
+        """
+        slow = tuple(t for t in block.tracks if not isinstance(t.profile, Drive | SqueezeRamp))
+        plain = replace(block, tracks=slow)
+        if plain.transports:
+            return travelling_volts(self.apparatus, self.envelope, plain, times, ends)
+        firsts = [well.modes[0] for well in block.start.wells]
+        squares = plain.omega_squared(times)[:, firsts]
+        try:
+            volts = self._in_place(block.start, squares)
+        except UnreachableError as error:
+            # A slower ramp helps only if this one goes beyond the frequencies at its ends.
+            low, high = np.sort(np.square([block.start.well_omega, block.end.well_omega]), axis=0)
+            self._in_place(block.start, squares.clip(low, high))
+            raise TooFastError(f"during a ramp, {error}") from None
+        offsets = ends - volts[[0, -1]]
+        if block.omega == block.omega_end:
+            return np.asarray(volts + offsets[0])
+        # They are right only at their own frequencies, so they fade within one ramp.
+        start, end = slow[0].start, max(track.end for track in slow)
+        fade = min(fade, end - start)
+        shares = smooth_step((np.column_stack([start - times, times - end]) + fade) / fade)
+        return np.asarray(volts + shares @ offsets)
+
+    def drives(self, block: Layer, times: Floats, electronics: Electronics) -> Floats:
+        """What (T, C) the resonant drives of `block` add at `times`.
+
+        Each is made as much stronger as the filters of `electronics` will weaken it.
+        """
+        solver, squares = self.solver(block.start), np.square(block.start.well_omega)
+        volts = np.zeros((len(times), len(electronics.wiring.lines)))
+        for track in block.tracks:
+            profile, since = track.profile, np.clip(times - track.start, 0, track.profile.duration)
+            well = block.start.wells.index(block.start.mode_wells[track.mode])
+            if isinstance(profile, SqueezeRamp):
+                tone, name = 2 * profile.omega_start, "squeezing"
+                signal = profile.omega_squared(since) - profile.omega_start**2
+                pattern = solver.tuning_volts(well, squares)
+            elif isinstance(profile, Drive):
+                tone, name = profile.omega, "displacing"
+                mass = self.apparatus.isotopes[0].mass
+                signal = profile.rate(since) * np.sqrt(2 * hbar * profile.omega / mass)
+                pattern = solver.pushing_volts(well, squares)
+            else:
+                continue
+            _check_rate(name, tone, electronics.wiring.tick)
+            volts += np.outer(signal, pattern / passed(electronics, tone))
+        return volts
+
+    def _crystal(self, configuration: Configuration) -> Crystal:
+        """The ions in `configuration`, on a DAC with no steps."""
+        return self.solver(configuration).crystal(np.square(configuration.well_omega))
+
+    def _in_place(self, configuration: Configuration, omega_squared: Floats) -> Floats:
+        solver = self.solver(configuration)
+        volts = solver.solve(omega_squared)
+        if not self._kerr_layers:
+            return volts
+        if configuration.wells not in self._biases:
+            self._biases[configuration.wells] = kerr_bias(solver, self._kerr_layers)
+        return volts + self._biases[configuration.wells](omega_squared)
+
+
+def _check_rate(name: str, tone: float, tick: float) -> None:
+    drive, rate = tone / ANGULAR_MHZ, 1 / tick / MHZ
+    if rate < _SAMPLES_PER_DRIVE_PERIOD * drive:
+        raise UnreachableError(
+            f"{name} drives the electrodes at {drive:g} MHz, which needs at least "
+            f"{_SAMPLES_PER_DRIVE_PERIOD * drive:g} MS/s. The DACs run at {rate:g} MS/s."
+        )

@@ -1,0 +1,69 @@
+"""From a setup and a program to an `Apparatus`."""
+
+import numpy as np
+
+from trapctl.errors import InputError
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.calibration import calibrated
+from trapctl.program.program import Program, too_close
+from trapctl.program.species import Species, find_species
+from trapctl.program.steps import Merge, Move, Split
+from trapctl.schedule.wells import starting_configuration
+from trapctl.setup.setup import Setup
+from trapctl.setup.traps import ReferenceTrap
+from trapctl.trap.electrodes import Electrodes
+from trapctl.trap.null import find_sites
+from trapctl.trap.reference import reference_trap
+from trapctl.units import ANGULAR_MHZ, UM
+
+REFERENCE_RF_VOLTS = 32.0
+
+
+def rf_amplitude(setup: Setup, species: Species) -> float:
+    """That of `setup`, or else the one that gives `species` the reference trap's q."""
+    return setup.rf.amplitude_v or REFERENCE_RF_VOLTS * species.mass / find_species("40Ca+").mass
+
+
+def assemble(setup: Setup, program: Program) -> Apparatus:
+    """The lab that `setup` describes, holding the ions of `program`, with its calibration."""
+    (electrodes, reference_chip), wells = _chip(setup, program), program.all_wells
+    free_x, names = np.array([w.x_um is None for w in wells]), [well.ions[0] for well in wells]
+    sites = find_sites(electrodes, program.positions, free_x, names)
+    if pair := too_close(sites):
+        raise InputError(
+            f"ions {names[pair[0]]} and {names[pair[1]]} fall into the same RF null. "
+            "Set x_um and z_um for each."
+        )
+    apparatus = Apparatus(
+        program.isotopes,
+        starting_configuration(program),
+        electrodes,
+        setup.wiring(electrodes.names),
+        rf_amplitude(setup, program.isotope),
+        setup.rf.frequency_mhz * ANGULAR_MHZ,
+        sites,
+        program.axes,
+        free_x,
+        np.array(setup.stray.field_v_per_m),
+        setup.confinement,
+        setup.fingerprint,
+        reference_chip,
+    )
+    return apparatus if setup.calibration is None else calibrated(apparatus, setup.calibration)
+
+
+def _chip(setup: Setup, program: Program) -> tuple[Electrodes, str | None]:
+    """The electrodes, and their layout in words if they are the reference trap's.
+
+    That trap takes its pitch from where the wells start, and spans all that they visit.
+    """
+    trap, starts = setup.trap, program.positions
+    if not isinstance(trap, ReferenceTrap):
+        return trap.electrodes(starts), None
+    travels = (step for step in program.steps if isinstance(step, Move | Merge | Split))
+    visits = [(0.0, 0.0, z * UM) for step in travels for z in step.z_um or ()]
+    if visits:
+        trap = trap.model_copy(update={"pitch_um": trap.layout(starts)[1] / UM})
+    sites, pitch, first = trap.layout(np.vstack([starts, *visits]))
+    words = f"sites = {sites}, pitch_um = {pitch / UM:.6g}, first_um = {first / UM:.6g}"
+    return reference_trap(sites, pitch, first), words

@@ -1,0 +1,140 @@
+"""The modes in which a run's states live, found in its Hamiltonian of all 3N coordinates."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.linalg import polar
+from scipy.optimize import linear_sum_assignment
+
+from trapctl.arrays import Floats, Ints
+from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
+from trapctl.gaussian.interval import Interval, block_diagonal
+from trapctl.gaussian.maps import AffineMap
+from trapctl.schedule.wells import Configuration
+from trapctl.trap.modes import NormalModes, normal_modes
+
+
+def mode_order(configuration: Configuration) -> Ints:
+    """The columns of `NormalModes.vectors`: first the computing modes', and then all others."""
+    computing = 3 * np.array(configuration.mode_ions)
+    return np.append(computing, np.delete(np.arange(3 * len(configuration.ion_modes)), computing))
+
+
+def mode_label(
+    configuration: Configuration, axes: Floats, mode: int
+) -> tuple[tuple[int, ...], str, int]:
+    """The ions that swing in a `mode` of `configuration`, the chip's axis nearest it, and its rank.
+
+    `mode` is a place in `mode_order`, and `axes` (N, 3, 3) are the ions' own. The in-phase mode has
+    the rank 0.
+    """
+    ion, axis = divmod(int(mode_order(configuration)[mode]), 3)
+    ions = next(group for group in configuration.groups if ion in group)
+    return ions, "xyz"[int(np.abs(axes[ion, axis]).argmax())], ions.index(ion)
+
+
+def mode_name(configuration: Configuration, axes: Floats, mode: int) -> str:
+    """The `mode_label` in words, such as "ion 1's y mode"."""
+    ions, letter, rank = mode_label(configuration, axes, mode)
+    if len(ions) == 1:
+        return f"ion {ions[0]}'s {letter} mode"
+    which = f"{letter} mode {rank + 1}" if rank else f"the in-phase {letter} mode"
+    return f"{which} of ions {', '.join(map(str, ions))}"
+
+
+def modes_in(interval: Interval, group: int, configuration: Configuration) -> NormalModes:
+    """The modes of the wells of `configuration`, in the middle of one `group` of `interval`."""
+    own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
+    return normal_modes(own, lambda: interval.coupling[group], configuration.groups)
+
+
+def mode_basis(interval: Interval, group: int, configuration: Configuration) -> ModeBasis:
+    """The same in `mode_order`, with the computing modes' Fock bases at the frequencies asked for.
+
+    An ideal `interval` has only the computing modes.
+    """
+    if interval.tilts is None:
+        return ModeBasis.of(np.array(configuration.omega))
+    modes, order = modes_in(interval, group, configuration), mode_order(configuration)
+    omega = np.sqrt(np.abs(modes.omega_squared.ravel()[order]))
+    omega[: len(configuration.omega)] = configuration.omega
+    return ModeBasis(omega, modes.vectors[:, order])
+
+
+def stationary_basis(interval: Interval, group: int, configuration: Configuration) -> ModeBasis:
+    """Like `mode_basis`, with the modes that carry no state as normal modes of all wells together.
+
+    Their vacuum is then stationary. Each takes the place of the mode that it is most like.
+    """
+    basis, count = mode_basis(interval, group, configuration), len(configuration.omega)
+    if interval.tilts is None:
+        return basis
+    own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
+    others = basis.vectors[:, count:]
+    stiffness = others.T @ (block_diagonal(own) + interval.coupling[group]) @ others
+    squares, turn = np.linalg.eigh(stiffness)
+    order = linear_sum_assignment(-np.square(turn))[1]
+    omega = np.append(basis.omega[:count], np.sqrt(np.abs(squares[order])))
+    return ModeBasis(omega, np.c_[basis.vectors[:, :count], others @ turn[:, order]])
+
+
+def mode_map(hamiltonian: Hamiltonian, start: Configuration, end: Configuration) -> AffineMap:
+    """The lab-frame map of `hamiltonian`, from the modes of `start` to those of `end`."""
+    first, last = hamiltonian.intervals[0], hamiltonian.intervals[-1]
+    return hamiltonian.propagator(mode_basis(first, 0, start), mode_basis(last, -1, end))
+
+
+def computing_groups(configuration: Configuration) -> list[tuple[int, ...]]:
+    """For each computing mode, ions whose in-phase motion stands for it throughout a run.
+
+    Where wells are merged or split, each ion stands for one mode.
+    """
+    wells, ions = configuration.mode_wells, configuration.mode_ions
+    return [w.ions if len(w.modes) == 1 else (i,) for w, i in zip(wells, ions, strict=True)]
+
+
+def computing_vectors(own: Floats, coupling: Floats, configuration: Configuration) -> Floats:
+    """The vectors (..., 3N, M) of `computing_groups`, for the stiffness of `normal_modes`."""
+    parts = normal_modes(own, lambda: coupling, computing_groups(configuration)).in_phase(0)
+    members = np.eye(len(configuration.omega))[list(configuration.ion_modes)]
+    vectors = parts[..., None] * members[:, None]
+    return vectors.reshape(*parts.shape[:-2], -1, members.shape[1])
+
+
+def computing_basis(interval: Interval, group: int, configuration: Configuration) -> ModeBasis:
+    """The computing modes of `mode_basis`, in the coordinates of `computing_hamiltonian`."""
+    count, whole = len(configuration.omega), mode_basis(interval, group, configuration)
+    if interval.tilts is None:
+        return whole
+    own = interval.own_stiffness(group).mean(axis=0)
+    coordinates = computing_vectors(own, interval.coupling[group], configuration)
+    return ModeBasis(whole.omega[:count], polar(coordinates.T @ whole.vectors[:, :count])[0])
+
+
+def computing_hamiltonian(hamiltonian: Hamiltonian, start: Configuration) -> Hamiltonian:
+    """`hamiltonian` with a coordinate for each of the `computing_groups` of `start` alone.
+
+    It leaves out what the other modes do, and serves to carry weak effects, such as noise, along.
+    """
+    members = np.eye(len(start.omega))[list(start.ion_modes)]
+
+    @cache
+    def projected(interval: Interval) -> Interval:
+        if interval.tilts is None:
+            return interval
+        own = interval.own_stiffness()
+        vectors = computing_vectors(own.mean(axis=1), interval.coupling, start)
+        parts = vectors.sum(axis=-1).reshape(len(own), -1, 3)
+        coupling = vectors.mT @ interval.coupling @ vectors
+        within = np.diagonal(coupling, axis1=1, axis2=2)[:, None]
+        return Interval(
+            interval.durations,
+            np.einsum("gja,gsjab,gjb->gsj", parts, own, parts) @ members + within,
+            interval.acceleration @ vectors,
+            coupling * (1 - np.eye(len(start.omega))),
+            interval.volts,
+            interval.positions,
+        )
+
+    return replace(hamiltonian, intervals=tuple(map(projected, hamiltonian.intervals)))

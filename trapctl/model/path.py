@@ -1,0 +1,222 @@
+"""The ions' classical path while the voltages change, and the Hamiltonian of swings about it.
+
+Take any smooth path r(t). The distance X from it obeys Ẍ = −K(r, V) X + a(r, V) − r̈ to first order.
+Adding that X to the path is a step of Newton's method, and two steps are nearly always enough.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import ceil
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from trapctl.arrays import Floats
+from trapctl.errors import UnreachableError
+from trapctl.gaussian.interval import TILTS, Interval
+from trapctl.gaussian.slices import from_gauss, gauss_times, to_gauss
+from trapctl.model.apparatus import Apparatus
+from trapctl.trap import jets
+from trapctl.trap.coulomb import pair_jets
+from trapctl.trap.crystal import Crystal, IonsLostError
+from trapctl.trap.response import Response
+from trapctl.units import NM, UM, US
+
+_CONVERGED = 20 * NM
+"""After a step this short, the path is right to 0.02 nm, and a frequency to about a hertz."""
+_TRAVELLED = 1.5 * UM
+"""A first step longer than this says only that the ions leave their places."""
+_MAX_STEPS = 8
+_LINEAR_REACH = 100 * NM
+_LINEAR_SHARE = 2e-3
+"""One expansion serves while no ion strays farther than this share of the least distance."""
+_ESCAPED = 15 * UM
+"""An ion this far from the RF null is lost."""
+_COARSENESS = 8
+_BATCH_VALUES = 2**23
+_MAX_COUPLINGS = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """The Hamiltonian at P Gauss points, from G expansions."""
+
+    own: Floats
+    """(P, N, 3, 3)."""
+    acceleration: Floats
+    """(P, N, 3)."""
+    coupling: Floats
+    """(G, 3N, 3N)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Follower:
+    """Follows the ions of `apparatus` through steps that last `step` seconds."""
+
+    apparatus: Apparatus
+    step: float
+    group: int
+    """The slices in one group of an `Interval`."""
+    expansion: int
+    """The slices that share one expansion while the ions stay put: a multiple of `group`."""
+    _paths: dict[object, Floats] = field(default_factory=dict)
+    """Tuning and rounding play nearly the same voltages again, and start from the last path."""
+
+    def follow(
+        self, start: Crystal, slices: Floats, settle: Callable[[Floats], Crystal]
+    ) -> tuple[Interval, Crystal]:
+        """The interval for electrode voltages `slices` (2T, C), and the crystal that it leaves.
+
+        The ions are at rest in `start` before it. `settle` finds their last equilibrium near given
+        places (N, 3), and from there X counts at the end.
+        """
+        key, still = (start, len(slices)), np.zeros((len(slices) // 2 + 1, *start.positions.shape))
+        path = self._paths.pop(key, still)
+        to_metres = start.secular.amplitude / start.trap.mass_weights[:, None, None]
+        for attempt in range(_MAX_STEPS):
+            with np.errstate(over="ignore", invalid="ignore"):
+                swing = self._about(start, path, slices).displacement()[: len(slices) + 1 : 2]
+                step = (to_metres @ swing.reshape(*path.shape, 1))[..., 0]
+            size = np.abs(step).max()
+            if attempt == 0 and not size < _TRAVELLED:
+                path = self._integrated(start, slices)
+                continue
+            if not size < _ESCAPED:
+                ion = int(np.nan_to_num(np.abs(step), nan=np.inf).max(axis=(0, 2)).argmax())
+                raise IonsLostError(f"ion {ion} is lost: it swings out of its well on the way.")
+            path = path + step
+            if size < _CONVERGED:
+                break
+        if np.abs(path).max() > _LINEAR_REACH:
+            self._paths[key] = path.copy()
+        end = settle(start.positions + path[-self.group :].mean(axis=0))
+        path[-1] = end.positions - start.positions
+        interval = self._about(start, path, slices)
+        _check_confined(interval, self.group)
+        return interval, end
+
+    def _about(self, start: Crystal, path: Floats, slices: Floats) -> Interval:
+        """The interval about `path` (T + 1, N, 3), which counts from the places in `start`."""
+        edges = np.arange(len(path)) * self.step
+        spline = CubicSpline(edges, path, bc_type="clamped")
+        times = gauss_times(edges)
+        moved, speeding, volts = spline(times), spline(times, 2), to_gauss(slices)
+
+        size, group = self.expansion, self.group
+        strayed = np.ptp(_in_groups(moved, size), axis=1).max() / 2
+        if strayed > min(_LINEAR_REACH, _LINEAR_SHARE * _least_distance(start.positions)):
+            size = group = 1
+            _check_size(len(slices), len(start.positions), self.step)
+        parts = [_in_groups(values, size) for values in (moved, speeding, volts)]
+        batch = max(1, _BATCH_VALUES // (start.trap.dc.size + 40 * start.pairs.size))
+        found = [
+            self._terms(start, *(part[first : first + batch] for part in parts))
+            for first in range(0, len(parts[0]), batch)
+        ]
+        own = from_gauss(np.concatenate([one.own for one in found])[: len(slices)])
+        push = from_gauss(np.concatenate([one.acceleration for one in found])[: len(slices)])
+        coupling = np.concatenate([one.coupling for one in found])
+        groups = ceil(len(slices) / group)
+        return Interval(
+            np.where(np.arange(groups * group) < len(slices), self.step / 2, 0).reshape(-1, group),
+            _in_groups(np.diagonal(own, axis1=-2, axis2=-1).reshape(len(own), -1), group),
+            _in_groups(push.reshape(len(push), -1), group),
+            from_gauss(coupling) if size == 1 else coupling[np.arange(groups) * group // size],
+            _in_groups(volts, group).mean(axis=1),
+            start.positions + _in_groups(moved, group).mean(axis=1),
+            _in_groups(own[..., *TILTS], group),
+        )
+
+    def _terms(self, start: Crystal, moved: Floats, speeding: Floats, volts: Floats) -> _Terms:
+        """The full model at the mean of each group (G, S, ...), and its response about it."""
+        mean_volts, mean_moved = volts.mean(axis=1), moved.mean(axis=1)
+        crystal = self.apparatus.on_path(mean_volts, start.positions + mean_moved)
+        response, (groups, size, ions, _) = Response(crystal), moved.shape
+        # From here on the axes are (G, N, S, ...), so that each ion's matrices act on many slices.
+        to_x = np.linalg.inv(crystal.secular.amplitude).mT * start.trap.mass_weights[:, None, None]
+        own, gradient = crystal.secular.stiffness[:, :, None], crystal.gradient[:, :, None]
+        push = -speeding.swapaxes(1, 2) @ to_x
+        if size > 1:
+            swing = (volts - mean_volts[:, None]).mT
+            change = (response.per_volt.reshape(groups, 9 * ions, -1) @ swing).reshape(
+                groups, ions, 9, size
+            )
+            gradient = gradient + change[:, :, :3].mT
+            own = own + _contracted(response.stiffness_by_curvature, change[:, :, 3:].mT)
+        if size > 1 and moved.any():
+            away = (moved - mean_moved[:, None]).swapaxes(1, 2)
+            x, bend = away @ to_x, _contracted(response.stiffness_by_position, away)
+            between = x.swapaxes(1, 2).reshape(groups, size, -1) @ crystal.mutual
+            push -= np.einsum("...ab,...b->...a", own + bend / 2, x)
+            push -= between.reshape(moved.shape).swapaxes(1, 2)
+            own = own + bend
+        push += gradient @ response.force_by_gradient.mT
+        own, push = (np.concatenate(values.swapaxes(1, 2)) for values in (own, push))
+        return _Terms(own, push, crystal.mutual)
+
+    def _integrated(self, start: Crystal, slices: Floats) -> Floats:
+        """A first path (T + 1, N, 3), by Verlet's method in the pseudopotential."""
+        means = (slices[::2] + slices[1::2]) / 2
+        volts = (np.vstack([means[:1], means[:-1]]) + means) / 2
+        path = np.empty((len(volts) + 1, *start.positions.shape))
+        path[0], velocity = start.positions, np.zeros_like(start.positions)
+        ratio = start.trap.charge_to_mass[:, None]
+        for index, row in enumerate(volts):
+            places = path[index]
+            trap = self.apparatus.trap_near(places, _COARSENESS)
+            taylor = jets.taylor_rows(places - trap.sites, 2)
+            dc, rf = ratio * np.vecdot(taylor, np.array([trap.potential(row), trap.rf])[:, :, None])
+            field, curvature = jets.tensor(rf, 1), jets.tensor(rf, 2)
+            coulomb = pair_jets(places, trap.charges, 1).sum(axis=1) / trap.masses[:, None]
+            pseudo = np.vecdot(curvature, field[:, None]) / (2 * trap.rf_omega**2)
+            velocity = velocity - self.step * (
+                jets.tensor(dc, 1) + jets.tensor(coulomb, 1) + pseudo
+            )
+            path[index + 1] = places + self.step * velocity
+            off_null = np.linalg.norm(field, axis=1) / np.linalg.norm(curvature, axis=(1, 2))
+            if not off_null.max() < _ESCAPED:
+                ion = int(off_null.argmax())
+                raise IonsLostError(
+                    f"ion {ion} is lost near z = {places[ion, 2] / UM:.1f} µm, "
+                    f"{index * self.step / US:.1f} µs after the voltages begin to change."
+                )
+        return path - start.positions
+
+
+def _in_groups(values: Floats, size: int) -> Floats:
+    """(G, size, ...), with the last value repeated to fill the last group."""
+    filled = np.concatenate([values, np.repeat(values[-1:], -len(values) % size, axis=0)])
+    return filled.reshape(-1, size, *values.shape[1:])
+
+
+def _contracted(slopes: Floats, changes: Floats) -> Floats:
+    """(G, N, S, 3, 3) from `slopes` (G, N, 3, 3, K) and `changes` (G, N, S, K)."""
+    flat = changes @ slopes.reshape(*slopes.shape[:2], 9, -1).mT
+    return flat.reshape(*flat.shape[:-1], 3, 3)
+
+
+def _least_distance(positions: Floats) -> float:
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    return float(distances[distances > 0].min(initial=np.inf))
+
+
+def _check_size(slices: int, ions: int, step: float) -> None:
+    most = _MAX_COUPLINGS // (3 * ions) ** 2
+    if slices > most:
+        raise UnreachableError(
+            f"ions travel for {slices * step / 2 / US:.0f} µs, and with {ions} ions at most "
+            f"{most * step / 2 / US:.0f} µs of that can be simulated. Use a shorter duration_us."
+        )
+
+
+def _check_confined(interval: Interval, group: int) -> None:
+    """Each ion must be held along each axis, on average over every `group` slices."""
+    assert interval.positions is not None
+    means = _in_groups(interval.omega_squared.reshape(-1, interval.size), group).mean(axis=1)
+    if not (means > 0).all():
+        when, coordinate = np.argwhere(~(means > 0))[0]
+        z = interval.positions[when * group // interval.durations.shape[1], coordinate // 3, 2]
+        raise IonsLostError(
+            f"ion {coordinate // 3} is lost near z = {z / UM:.1f} µm: the voltages on the way do "
+            "not confine it."
+        )

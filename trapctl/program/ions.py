@@ -1,0 +1,132 @@
+"""The `[[ion]]` and `[[well]]` tables of a program.
+
+z runs along the chain, x across it in the chip's plane, and y away from the chip.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from trapctl.arrays import Floats
+from trapctl.files.spec import OMITTED_IF_EMPTY, Count, Spec, Vector, listed
+from trapctl.program.species import find_species
+from trapctl.program.states import VACUUM, State
+from trapctl.program.steps import Frequency, Place
+from trapctl.units import UM
+
+MAX_IONS_IN_A_WELL = 20
+_ACROSS = (1.0, 0.0, 0.0)
+
+
+def _points_somewhere(direction: Vector) -> Vector:
+    if not any(direction):
+        raise ValueError("a direction cannot be zero")
+    return direction
+
+
+SpeciesName = Annotated[str, AfterValidator(lambda name: find_species(name).name)]
+Direction = Annotated[Vector, AfterValidator(_points_somewhere)]
+
+
+class Ion(Spec):
+    """One ion. If it is listed in a well, the well gives all but its species."""
+
+    z_um: Place | None = None
+    x_um: Place | None = None
+    """By default the ion sits on the RF null. Its height always comes from the trap."""
+    frequency_mhz: Frequency | None = None
+    """The memory frequency of the computing mode."""
+    direction: Direction = _ACROSS
+    """The direction (x, y, z) in which the computing mode swings."""
+    state: State = VACUUM
+    species: Annotated[SpeciesName | None, OMITTED_IF_EMPTY] = None
+    """By default the program's."""
+
+
+class Well(Spec):
+    """Ions that start together, in order along z. The computing mode is their in-phase mode."""
+
+    ions: Annotated[
+        tuple[Count, ...],
+        Field(min_length=1, max_length=MAX_IONS_IN_A_WELL),
+        BeforeValidator(listed),
+    ]
+    z_um: Place
+    x_um: Place | None = None
+    frequency_mhz: Frequency
+    axial_mhz: Frequency | None = None
+    """The lowest axial mode, unless that is the computing mode. By default the setup's."""
+    direction: Direction = _ACROSS
+    state: State = VACUUM
+
+    @property
+    def position(self) -> Floats:
+        """The point (3,) on the chip below the well, in metres."""
+        return np.array([(self.x_um or 0.0) * UM, 0.0, self.z_um * UM])
+
+    @property
+    def axes(self) -> Floats:
+        """Unit rows (3, 3) of the well's own x, y and z: the computing mode first, z in-plane."""
+        x = np.array(self.direction) / np.linalg.norm(self.direction)
+        z = np.array([-x[2], 0.0, x[0]] if x[0] or x[2] else [0.0, 0.0, 1.0])
+        z /= np.linalg.norm(z)
+        return np.array([x, np.cross(z, x), z])
+
+
+def complete_wells(ions: Sequence[Ion], wells: Sequence[Well]) -> tuple[Well, ...]:
+    """`wells`, and one for each other of `ions`, by the number of their first ion."""
+    together = {number for well in wells for number in well.ions}
+    lone = [
+        Well.model_construct(
+            ions=(number,), **{key: value for key, value in ion if key != "species"}
+        )
+        for number, ion in enumerate(ions)
+        if number not in together
+    ]
+    directed = [well.model_copy(update={"direction": _direction(well, ions)}) for well in wells]
+    return tuple(sorted([*directed, *lone], key=lambda well: well.ions[0]))
+
+
+def check_wells(ions: Sequence[Ion], wells: Sequence[Well]) -> None:
+    """Raise `ValueError` unless each of `ions` has a place of its own or is in one of `wells`."""
+    owners: dict[int, int] = {}
+    for count, well in enumerate(wells, 1):
+        for number in well.ions:
+            if number >= len(ions):
+                raise ValueError(
+                    f"well {count}: there is no ion {number}. Each ion needs an [[ion]] table, "
+                    f"even an empty one, and they are numbered 0 to {len(ions) - 1}"
+                )
+            if number in owners:
+                raise ValueError(f"well {count}: ion {number} is already in well {owners[number]}")
+            owners[number] = count
+            _check_member(ions[number], number, count, _direction(well, ions))
+        along_z = not any(_direction(well, ions)[:2])
+        if along_z and well.axial_mhz not in (None, well.frequency_mhz):
+            raise ValueError(
+                f"well {count}: its computing mode is the axial one, which frequency_mhz sets. "
+                "Remove axial_mhz"
+            )
+    for number, ion in enumerate(ions):
+        missing = [key for key in ("z_um", "frequency_mhz") if getattr(ion, key) is None]
+        if missing and number not in owners:
+            raise ValueError(
+                f"ion {number}: the key {missing[0]!r} is missing. Only an ion in a [[well]] "
+                "goes without it"
+            )
+
+
+def _check_member(ion: Ion, number: int, well: int, direction: Vector) -> None:
+    given = [key for key in ("z_um", "x_um", "frequency_mhz") if getattr(ion, key) is not None]
+    given += ["state"] * (ion.state != VACUUM)
+    given += ["direction"] * (ion.direction not in (_ACROSS, direction))
+    if given:
+        raise ValueError(f"ion {number} is in well {well}, so its {given[0]} belongs to that well")
+
+
+def _direction(well: Well, ions: Sequence[Ion]) -> Vector:
+    """The well's own, or else the first that one of its ions gives."""
+    given = [well.direction, *(ions[n].direction for n in well.ions if n < len(ions))]
+    return next((direction for direction in given if direction != _ACROSS), _ACROSS)

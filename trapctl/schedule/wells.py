@@ -1,0 +1,117 @@
+"""What is asked of the potential at one time: the wells, and the frequencies of their modes.
+
+States live in M computing modes. A well has one, the in-phase mode of its ions. If its ions are
+ever merged or split, all their modes along the same direction count too, one for each ion. Mode r
+of a well goes by the name of its ion r.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.program.program import Program
+from trapctl.program.states import VACUUM, State
+from trapctl.program.steps import Merge, Split
+from trapctl.units import ANGULAR_MHZ
+
+
+@dataclass(frozen=True)
+class Well:
+    """A minimum of the potential, above the point (x, z) of the chip."""
+
+    ions: tuple[int, ...]
+    """In order along z."""
+    modes: tuple[int, ...]
+    """The computing modes, of which the first is the in-phase one."""
+    x: float = 0.0
+    z: float = 0.0
+    axial: float | None = None
+    """The lowest axial ω, if that is not the setup's."""
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """All that the voltages of a hold depend on."""
+
+    wells: tuple[Well, ...]
+    """By their first mode."""
+    omega: tuple[float, ...]
+    """(M,). Only that of each well's first mode is asked for. The others follow from it."""
+
+    @cached_property
+    def well_omega(self) -> tuple[float, ...]:
+        """(W,): the ω of each well's first mode."""
+        return tuple(self.omega[well.modes[0]] for well in self.wells)
+
+    @cached_property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """The ions of each well."""
+        return tuple(well.ions for well in self.wells)
+
+    @cached_property
+    def mode_wells(self) -> tuple[Well, ...]:
+        """The well of each mode."""
+        wells = {mode: well for well in self.wells for mode in well.modes}
+        return tuple(wells[mode] for mode in range(len(self.omega)))
+
+    @cached_property
+    def mode_ions(self) -> tuple[int, ...]:
+        """The ion that names each mode."""
+        return tuple(well.ions[well.modes.index(m)] for m, well in enumerate(self.mode_wells))
+
+    @cached_property
+    def ion_modes(self) -> tuple[int, ...]:
+        """For each ion, the mode that it names, or else the computing mode of its well."""
+        shared = {ion: well.modes[0] for well in self.wells for ion in well.ions}
+        own = shared | {ion: mode for mode, ion in enumerate(self.mode_ions)}
+        return tuple(own[ion] for ion in range(len(own)))
+
+    @cached_property
+    def places(self) -> Floats:
+        """(M, 2): the x and z of each mode's well."""
+        return np.array([(well.x, well.z) for well in self.mode_wells])
+
+    def with_wells(self, wells: Sequence[Well]) -> "Configuration":
+        """The same, with `wells` in place of those that hold their ions now."""
+        return replace(self, wells=replaced(self.wells, wells))
+
+    def with_omega(self, modes: Iterable[int], omega: Iterable[float]) -> "Configuration":
+        """The same, with some `modes` at other frequencies `omega`."""
+        changed = dict(enumerate(self.omega)) | dict(zip(modes, map(float, omega), strict=True))
+        return replace(self, omega=tuple(changed.values()))
+
+
+def replaced(wells: Sequence[Well], new: Sequence[Well]) -> tuple[Well, ...]:
+    """`wells`, with `new` ones in place of those that hold the same ions."""
+    taken = {ion for well in new for ion in well.ions}
+    kept = [well for well in wells if taken.isdisjoint(well.ions)]
+    return tuple(sorted([*kept, *new], key=lambda well: well.modes[0]))
+
+
+def lone_wells(modes: int) -> tuple[Well, ...]:
+    """A well of one ion, at no particular place, for each of so many `modes`."""
+    return tuple(Well((mode,), (mode,)) for mode in range(modes))
+
+
+def starting_configuration(program: Program) -> Configuration:
+    """Where `program` starts. A crystal's further modes are given its in-phase frequency."""
+    regrouped = {ion for s in program.steps if isinstance(s, Merge | Split) for ion in s.ions}
+    written = program.all_wells
+    naming = [w.ions if regrouped.intersection(w.ions) else w.ions[:1] for w in written]
+    numbers = {ion: mode for mode, ion in enumerate(sorted(sum(naming, ())))}
+    wells, omega = [], np.empty(len(numbers))
+    for well, ions in zip(written, naming, strict=True):
+        modes, (x, _, z) = tuple(numbers[ion] for ion in ions), well.position.tolist()
+        axial = well.axial_mhz * ANGULAR_MHZ if well.axial_mhz else None
+        wells.append(Well(well.ions, modes, x, z, axial))
+        omega[list(modes)] = well.frequency_mhz * ANGULAR_MHZ
+    return Configuration(tuple(wells), tuple(omega.tolist()))
+
+
+def input_states(program: Program) -> tuple[State, ...]:
+    """The state in which each computing mode of `program` starts."""
+    given = {well.ions[0]: well.state for well in program.all_wells}
+    return tuple(given.get(ion, VACUUM) for ion in starting_configuration(program).mode_ions)

@@ -1,0 +1,101 @@
+"""How a crystal answers a small change of the voltages."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from trapctl.arrays import Floats
+from trapctl.trap import jets
+from trapctl.trap.coulomb import pair_jets
+from trapctl.trap.crystal import Crystal
+from trapctl.units import NM
+
+_STEP = 0.1 * NM
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Derivatives about `crystal`, whose leading axes are free. X and K are as in `Secular`."""
+
+    crystal: Crystal
+
+    @cached_property
+    def per_volt(self) -> Floats:
+        """(..., N, 9, C): the gradient and curvature per mass of each channel at each ion."""
+        trap, taylor = self.crystal.trap, jets.taylor_rows(self.crystal.offsets, 2)[..., 1:, :]
+        return np.asarray(taylor * trap.charge_to_mass[:, None, None] @ trap.dc)
+
+    @cached_property
+    def force_by_gradient(self) -> Floats:
+        """(..., N, 3, 3): the mass-weighted acceleration of X is this times the gradient."""
+        weights = self.crystal.trap.mass_weights[:, None, None]
+        return -weights * self.crystal.secular.amplitude.mT
+
+    @cached_property
+    def stiffness_by_curvature(self) -> Floats:
+        """(..., N, 3, 3, 6): a static curvature H adds Σ_n c_nᵀ H c_n to K."""
+        harmonics = self.crystal.secular.harmonics
+        flat = harmonics.reshape(*harmonics.shape[:-2], 9)
+        products = (flat.mT @ flat).reshape(*flat.shape[:-2], 3, 3, 3, 3)
+        by_entry = np.moveaxis(products, (-4, -2), (-2, -1)).reshape(*products.shape[:-2], 9)
+        return jets.weights_of(by_entry, 2)[..., jets.size(1) : jets.size(2)]
+
+    @cached_property
+    def stiffness_by_position(self) -> Floats:
+        """(..., N, 3, 3, 3): how K changes as an ion moves into another part of the trap."""
+        crystal = self.crystal
+        steps = _STEP * np.eye(4, 3).reshape(4, *[1] * (crystal.gradient.ndim - 1), 3)
+        *moved, still = crystal.shifted(steps).secular.stiffness
+        return np.stack([(one - still) / _STEP for one in moved], axis=-1)
+
+    @cached_property
+    def displacements(self) -> Floats:
+        """(..., N, 3, C): how far a volt on each channel moves each ion, all ions being free."""
+        gradients = self.per_volt[..., :3, :]
+        flat = gradients.reshape(*gradients.shape[:-3], -1, gradients.shape[-1])
+        return -np.linalg.solve(self.crystal.hessian, flat).reshape(gradients.shape)
+
+    def force(self, vectors: Floats) -> Floats:
+        """The acceleration per volt (..., M, C) of the modes with these `vectors` (..., 3N, M)."""
+        each = self.force_by_gradient @ self.per_volt[..., :3, :]
+        return np.asarray(vectors.mT @ each.reshape(*each.shape[:-3], -1, each.shape[-1]))
+
+    def tuning(self, vectors: Floats) -> Floats:
+        """dω²/dV (..., M, C) of the modes with these `vectors` (..., 3N, M).
+
+        It is vᵀ dK v. A volt changes K by its curvature, and by moving the ions: into other parts
+        of the trap, and towards each other.
+        """
+        parts = vectors.mT.reshape(*vectors.shape[:-2], vectors.shape[-1], -1, 3)
+        squared = "...mja,...mjb,...jabk->...mjk"
+        by_curvature = np.einsum(squared, parts, parts, self.stiffness_by_curvature)
+        by_position = np.einsum(squared, parts, parts, self.stiffness_by_position)
+        by_position += self._by_coulomb(parts)
+        return _summed(by_curvature, self.per_volt[..., 3:, :]) + _summed(
+            by_position, self.displacements
+        )
+
+    def _by_coulomb(self, parts: Floats) -> Floats:
+        """∂ω²/∂r (..., M, N, 3), from ω² ∋ Σ_(j<k) (u_j − u_k)ᵀ ∇∇E_jk (u_j − u_k)."""
+        crystal, trap = self.crystal, self.crystal.trap
+        third = jets.tensor(pair_jets(crystal.positions, trap.charges, 3), 3)
+        harmonics = crystal.secular.harmonics / np.sqrt(trap.masses)[:, None, None, None]
+        motion = np.einsum("...jhua,...mja->...mjhu", harmonics, parts)
+        slopes = np.zeros(parts.shape)
+        moving = np.asarray(parts.reshape(-1, *parts.shape[-3:]).any(axis=(0, 3)))
+        for mode, ion in np.argwhere(moving):
+            apart = motion[..., mode, ion, None, :, :] - motion[..., mode, :, :, :]
+            pulls = np.einsum(
+                "...kuv,...kuvw->...kw", apart.mT @ apart, third[..., ion, :, :, :, :]
+            )
+            pulls *= np.where(moving[mode], 0.5, 1.0)[:, None]  # Such a pair comes up twice.
+            slopes[..., mode, :, :] -= pulls
+            slopes[..., mode, ion, :] += pulls.sum(axis=-2)
+        return slopes
+
+
+def _summed(weights: Floats, per_volt: Floats) -> Floats:
+    """Σ over ions and entries of `weights` (..., M, N, K) times `per_volt` (..., N, K, C)."""
+    rows = per_volt.reshape(*per_volt.shape[:-3], -1, per_volt.shape[-1])
+    return np.asarray(weights.reshape(*weights.shape[:-2], -1) @ rows)
