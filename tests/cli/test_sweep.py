@@ -8,7 +8,7 @@ import pytest
 
 from tests.cli.processes import posix, running
 from tests.drivers.remote.bench import eventually
-from trapctl_cli.plots.sweep import sweep_figure
+from trapctl_plots import plot_sweep
 from trapctl_sim import Sweep
 from trapctl_sim.sweeps import hdf5
 from trapctl_sim.sweeps.axes import Axis
@@ -90,7 +90,7 @@ def made_up(*shape):
 
 
 def test_curves_run_along_the_longest_axis_and_take_the_lowest_over_a_third():
-    figure = sweep_figure(made_up(3, 4, 2), ["infidelity"])
+    figure = plot_sweep(made_up(3, 4, 2), ["infidelity"])
     (panel,) = figure.axes
     curves = {line.get_label(): line.get_ydata().tolist() for line in panel.lines[:6:2]}
     assert (panel.get_xlabel(), curves["0"]) == ("rf.amplitude_v", [2, 11, 21, 31])
@@ -99,6 +99,6 @@ def test_curves_run_along_the_longest_axis_and_take_the_lowest_over_a_third():
 
 
 def test_two_long_axes_make_a_map_with_its_failures_marked():
-    panel = sweep_figure(made_up(8, 7), ["infidelity"]).axes[0]
+    panel = plot_sweep(made_up(8, 7), ["infidelity"]).axes[0]
     assert (panel.get_xlabel(), panel.images[0].get_array()[2, 5]) == ("dac.bits", 53)
     assert panel.lines[0].get_xydata().tolist() == [[0, 0]]

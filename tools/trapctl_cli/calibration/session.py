@@ -46,10 +46,9 @@ class Outputs:
             keys = setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
             write_text(self.setup, tomli_w.dumps(keys | {"calibration": place.as_posix()}))
         if self.plot:
-            from trapctl_cli.plots.calibration import table_figure
-            from trapctl_cli.plots.figures import save
+            from trapctl_plots import plot_table, save_figure
 
-            save(table_figure(table), self.plot)
+            save_figure(plot_table(table), self.plot)
 
 
 def measure(

@@ -37,10 +37,9 @@ def command(
     with located(path), progress_bar("Budgeting"):
         budget = error_budget(source, lab, target)
     if plot:
-        from trapctl_cli.plots.budget import budget_figure
-        from trapctl_cli.plots.figures import save
+        from trapctl_plots import plot_budget, save_figure
 
-        save(budget_figure(budget), plot)
+        save_figure(plot_budget(budget), plot)
     if as_json:
         print_json(budget.to_dict())
     else:

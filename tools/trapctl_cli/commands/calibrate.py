@@ -195,10 +195,9 @@ def show(
     check_outputs((csv, Kind.TABLE_ROWS), (plot, Kind.PICTURE), force=force)
     rows = report.rows(table, other, residuals=residuals)
     if plot:
-        from trapctl_cli.plots.calibration import table_figure
-        from trapctl_cli.plots.figures import save
+        from trapctl_plots import plot_table, save_figure
 
-        save(table_figure(table, other), plot)
+        save_figure(plot_table(table, other), plot)
     if csv:
         report.export(rows, csv)
     if as_json:

@@ -17,10 +17,9 @@ def command(
     from importlib.resources import as_file, files
 
     from trapctl import DeviceError, Program, compile_program
-    from trapctl_cli.plots.figures import save
-    from trapctl_cli.plots.run import run_figure
     from trapctl_cli.reports import print_report
     from trapctl_drivers import connect, serving
+    from trapctl_plots import plot_run, save_figure
     from trapctl_sim import SimulatedDevice
 
     check_plot(plot, force)
@@ -42,7 +41,7 @@ def command(
     if not (verified and received and report and report.run):
         raise DeviceError(f"{address}: the simulated device did not play what it was sent.")
 
-    save(run_figure(report.run, report), plot)
+    save_figure(plot_run(report), plot)
     _say(f"Drew {plot}\n")
     if as_json:
         print_json({**received, "verified": verified, "address": address, "plot": str(plot)})

@@ -40,9 +40,9 @@ def command(
         design = design_chip(wanted)
     files = [] if output is None else [str(output), str(design.save(output))]
     if plot is not None:
-        from trapctl_cli.plots import figures, trap
+        from trapctl_plots import plot_design, save_figure
 
-        figures.save(trap.draw_design(design), plot)
+        save_figure(plot_design(design), plot)
 
     wells = {
         "sites": [null_report(well) for well in design.wells],

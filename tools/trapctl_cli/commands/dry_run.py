@@ -50,10 +50,9 @@ def command(
     with located(path), progress_bar("Simulating"):
         report = dry_run(source, lab, ideal=ideal, solver=solver.value)
     if plot and report.run:
-        from trapctl_cli.plots.figures import save
-        from trapctl_cli.plots.run import run_figure
+        from trapctl_plots import plot_run, save_figure
 
-        save(run_figure(report.run, report), plot)
+        save_figure(plot_run(report), plot)
     elif plot:
         print_warnings([f"{plot} was not drawn, since the ions are lost."])
     if as_json:

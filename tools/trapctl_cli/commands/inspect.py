@@ -23,10 +23,9 @@ def command(
     waveform = load_waveform(path)
     check_plot(plot, force)
     if plot:
-        from trapctl_cli.plots.figures import save
-        from trapctl_cli.plots.run import waveform_figure
+        from trapctl_plots import plot_waveform, save_figure
 
-        save(waveform_figure(waveform), plot)
+        save_figure(plot_waveform(waveform), plot)
     print_warnings(waveform.warnings)
     if as_json:
         print_json(

@@ -20,8 +20,8 @@ def command(
     from trapctl import InputError
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
-    from trapctl_cli.plots.figures import save
-    from trapctl_cli.plots.paper import FIGURES
+    from trapctl_plots import save_figure
+    from trapctl_plots.paper import FIGURES
     from trapctl_sim import dry_run
     from trapctl_sim.paper import CASES
 
@@ -39,7 +39,7 @@ def command(
             rows.append((case.name, case.published, bare, tuned))
             progress(len(rows), len(CASES))
     for path, draw in zip(paths, FIGURES.values(), strict=True):
-        save(draw(), path)
+        save_figure(draw(), path)
 
     if as_json:
         keys = ("case", "published", "infidelity", "tuned_infidelity")

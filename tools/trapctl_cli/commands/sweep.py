@@ -64,8 +64,8 @@ def command(
     from trapctl import Program, UnreachableError
     from trapctl.files.kinds import Kind, kind_of
     from trapctl.files.outputs import check_outputs
-    from trapctl_cli.plots.figures import save
-    from trapctl_cli.plots.sweep import sweep_figure
+    from trapctl_plots import plot_sweep, save_figure
+    from trapctl_plots.sweep import INFIDELITIES
     from trapctl_sim import sweep
 
     source, lab, values = Program.load(program), load_setup(setup), _by_key(vary)
@@ -97,10 +97,10 @@ def command(
         raise
     if len(result.errors) == len(result.outcomes):
         raise UnreachableError(f"every point failed. The first: {_failures(result)[0]}")
-    names = show or ["infidelity", "infidelity_after_phases"]
+    names = show or list(INFIDELITIES)
     rows = _rows(result, names)
     if plot:
-        save(sweep_figure(result, names), plot)
+        save_figure(plot_sweep(result, names), plot)
     _warn(result)
     facts = {"points": len(rows), "resumed": counts[0], "failed": len(result.errors)}
     _print(rows, names, {**facts, "output": str(output)}, as_json)

@@ -58,7 +58,7 @@ def command(
     from trapctl_cli import trap_report
 
     if plot is not None:  # Matplotlib is slow to import
-        from trapctl_cli.plots import figures, trap
+        from trapctl_plots import plot_layout, plot_survey, save_figure
 
     names = None if rf is None else _rf_electrodes(rf)
     keys = {"layer": layer, "cell": cell, "cover_um": cover_um, "split_gaps_um": split_gaps_um}
@@ -72,7 +72,7 @@ def command(
         layout = chip.layout()
         if not called_rf(layout.regions):
             if plot is not None:
-                figures.save(trap.draw_shapes(layout), plot)
+                save_figure(plot_layout(setup), plot)
             shapes = trap_report.shape_report(layout)
             (print_json if as_json else trap_report.print_shapes)(shapes)
             print_warnings(["no RF electrode is named. Look at them with --plot, then give --rf."])
@@ -83,7 +83,7 @@ def command(
     with located(place), progress_bar("tuning each ion") as progress:
         survey = survey_trap(setup, held, species, progress)
     if plot is not None:
-        figures.save(trap.draw_survey(survey), plot)
+        save_figure(plot_survey(survey), plot)
     report = trap_report.survey_report(survey)
     (print_json if as_json else trap_report.print_survey)(report)
     print_warnings(survey.warnings)

@@ -2,15 +2,19 @@
 
 from matplotlib.figure import Figure
 
-from trapctl_cli.plots.figures import new_figure
+from trapctl_plots.figures import new_figure
 from trapctl_sim.budget import Budget, Cause
 
 _FLOOR = 1e-10
 _COLOURS = {"noise": "C0", "mean over DACs": "C4", "fixed": "C1", "state preparation": "C2"}
 
 
-def budget_figure(budget: Budget) -> Figure:
-    """A bar for each cause, the largest on top, against the target."""
+def plot_budget(budget: Budget) -> Figure:
+    """Draw a bar for each cause of error, the largest on top, against the target.
+
+    Args:
+        budget: From `trapctl_sim.error_budget`.
+    """
     figure = new_figure(8.0, 1.4 + 0.3 * len(budget.causes))
     axes = figure.subplots()
     values = [max(cause.infidelity, _FLOOR) for cause in budget.causes]

@@ -1,5 +1,6 @@
 """A sweep's picture: curves over one or two keys, or a map if both have many values."""
 
+from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
@@ -7,17 +8,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from trapctl.arrays import Bools, Floats
-from trapctl_cli.plots.figures import new_figure
+from trapctl_plots.figures import new_figure
 from trapctl_sim.sweeps.axes import Axis
 from trapctl_sim.sweeps.results import Sweep
 
+INFIDELITIES = ("infidelity", "infidelity_after_phases")
 _MOST_CURVES = 6
 _MOST_TICKS = 9
 _ROUNDING = 1e-16
 
 
-def sweep_figure(sweep: Sweep, names: list[str]) -> Figure:
-    """A panel for each named figure, over the two keys that have the most values."""
+def plot_sweep(sweep: Sweep, names: Sequence[str] = INFIDELITIES) -> Figure:
+    """Draw a sweep over the two keys that have the most values, as curves or as a map.
+
+    Over any further key, the lowest value is drawn.
+
+    Args:
+        sweep: From `trapctl_sim.sweep` or `Sweep.load`.
+        names: Entries of the dry-run's JSON, each of which gets a panel.
+    """
+    names = [names] if isinstance(names, str) else names
     longest = sorted(range(len(sweep.axes)), key=lambda number: -sweep.shape[number])
     shown = longest[:1] + [number for number in longest[1:2] if sweep.shape[number] > 1]
     hidden = tuple(number for number in longest if number not in shown)

@@ -8,27 +8,35 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from trapctl import InputError, Setup
 from trapctl.arrays import Floats
 from trapctl.design.chip import Design
+from trapctl.setup.chips import GdsTrap
 from trapctl.survey.ions import HeldIons
 from trapctl.survey.survey import Survey
 from trapctl.trap.edges import Edges
 from trapctl.trap.polygons import Polygons
 from trapctl.trap.pseudopotential import Null, rf_field
 from trapctl.trap.sources import outlines
-from trapctl.trap.sources.layout import Layout
 from trapctl.trap.sources.outlines import Region
 from trapctl.trap.sources.sampled import SampledElectrodes
 from trapctl.units import ANGULAR_MHZ, KHZ, UM
-from trapctl_cli.plots.figures import new_figure
+from trapctl_plots.figures import new_figure
 
 _RF_COLOUR, _DC_COLOUR = "#e8a598", "#cfe0f0"
 _MOST_LABELS = 200
 _MOST_TICKS = 45
 
 
-def draw_shapes(layout: Layout) -> Figure:
-    """Every shape with its name or number, so that the RF can be picked out."""
+def plot_layout(setup: Setup) -> Figure:
+    """Draw every shape of a GDS layout with its name or number, so that the RF can be picked out.
+
+    Args:
+        setup: A setup whose trap is of the kind `gds`. It need not name the RF electrodes yet.
+    """
+    if not isinstance(setup.trap, GdsTrap):
+        raise InputError(f"a {setup.trap.kind!r} trap has no layout file. Use plot_survey for it.")
+    layout = setup.trap.layout()
     figure = new_figure(11, 8)
     axes = figure.subplots()
     box = outlines.bounds([polygon for region in layout.regions.values() for polygon in region])
@@ -36,7 +44,12 @@ def draw_shapes(layout: Layout) -> Figure:
     return figure
 
 
-def draw_design(design: Design) -> Figure:
+def plot_design(design: Design) -> Figure:
+    """Draw a designed chip, with its sites and any spurious wells.
+
+    Args:
+        design: From `trapctl.design.design_chip`.
+    """
     figure = new_figure(7, 7)
     axes, chip = figure.subplots(), design.electrodes
     _layout(axes, chip.dc_shapes, chip.rf_shapes, outlines.bounds(chip.rf_shapes))
@@ -47,8 +60,12 @@ def draw_design(design: Design) -> Figure:
     return figure
 
 
-def draw_survey(survey: Survey) -> Figure:
-    """The layout and the pseudopotential, and below them what the DC can do for the ions."""
+def plot_survey(survey: Survey) -> Figure:
+    """Draw a trap's layout and pseudopotential, and below them what the DC can do for the ions.
+
+    Args:
+        survey: From `trapctl.survey.survey_trap`.
+    """
     chip, nulls = survey.electrodes, [well.null for well in survey.rf_wells]
     top = ["layout" if isinstance(chip, Polygons) else "section", "section"]
     rows = [top, ["volts", "reach"]] if survey.ions else [top]

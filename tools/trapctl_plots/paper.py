@@ -12,8 +12,8 @@ from trapctl.model.ideal import ideal_hamiltonian
 from trapctl.model.moments import Spread
 from trapctl.ramps.profiles import ErfRamp
 from trapctl.units import ANGULAR_MHZ, US
-from trapctl_cli.plots.figures import new_figure
-from trapctl_cli.plots.run import ket
+from trapctl_plots.figures import new_figure
+from trapctl_plots.run import ket
 from trapctl_sim.history import maps_until
 from trapctl_sim.paper import DECOUPLED, GKP_SWAP, HOM, SAWTOOTH_MHZ, Case
 from trapctl_sim.populations import transition
@@ -156,6 +156,11 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "4-gkp-swap": gkp_swap,
     "5-swap-with-c3po": swap_with_c3po,
 }
+
+
+def paper_figures() -> dict[str, Figure]:
+    """Draw the paper's five figures from ideal runs of its recipe, by file name."""
+    return {name: draw() for name, draw in FIGURES.items()}
 
 
 def _run(case: Case) -> Run:

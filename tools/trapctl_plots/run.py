@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from trapctl import Waveform
+from trapctl import InputError, Waveform
 from trapctl.arrays import Floats
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
@@ -15,9 +15,9 @@ from trapctl.model.moments import Spread
 from trapctl.program.states import Fock
 from trapctl.schedule.layers import Schedule
 from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
-from trapctl_cli.plots.figures import new_figure
-from trapctl_cli.plots.phase_space import draw_states
-from trapctl_cli.plots.timeline import Timeline
+from trapctl_plots.figures import new_figure
+from trapctl_plots.phase_space import draw_states
+from trapctl_plots.timeline import Timeline
 from trapctl_sim import Report
 from trapctl_sim.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.populations import joint_populations, mean_phonons, transition
@@ -31,8 +31,12 @@ _PANEL_HEIGHT = 1.55
 _DASHES = ("-", "-", (0, (4, 4)), ":")
 
 
-def waveform_figure(waveform: Waveform) -> Figure:
-    """The voltages, and the frequencies that they are meant to make."""
+def plot_waveform(waveform: Waveform) -> Figure:
+    """Draw a waveform's voltages, and the frequencies that they are meant to make.
+
+    Args:
+        waveform: From `trapctl.compile_program` or `Waveform.load`.
+    """
     figure, timeline = new_figure(9, 5), Timeline.of(waveform.schedule)
     volts, omega = _panels(figure, timeline, 2)
     _draw_voltages(volts, timeline, waveform.codes)
@@ -44,8 +48,19 @@ def waveform_figure(waveform: Waveform) -> Figure:
     return figure
 
 
-def run_figure(run: Run, report: Report) -> Figure:
-    """The run over time, above the ions' phase spaces unless they only pass phonons around."""
+def plot_run(report: Report) -> Figure:
+    """Draw a dry-run over time: voltages, frequencies, the scale factor b and populations.
+
+    The ions' phase spaces follow below, unless the run only passes phonons around.
+
+    Args:
+        report: From `trapctl_sim.dry_run`.
+
+    Raises:
+        InputError: The ions were lost, so that there is no run to draw.
+    """
+    if (run := report.run) is None:
+        raise InputError("there is no run to draw, since the ions are lost.")
     timeline, ions = Timeline.of(run.schedule), _busiest(run.schedule)
     gates = {operation.gate for layer in run.schedule.layers for operation in layer.operations}
     plain = gates.isdisjoint({"squeeze", "displace"}) and all(

@@ -10,14 +10,19 @@ from matplotlib.ticker import MaxNLocator
 from trapctl.setup.table import Table
 from trapctl.units import KHZ
 from trapctl_calibration.compare import compare
-from trapctl_cli.plots.figures import new_figure
+from trapctl_plots.figures import new_figure
 
 _MOST_LABELS = 50
 _FARTHEST_PULL = 6.0
 
 
-def table_figure(table: Table, other: Table | None = None) -> Figure:
-    """The entries, how they differ from `other` or from the model, and the residuals."""
+def plot_table(table: Table, other: Table | None = None) -> Figure:
+    """Draw a calibration table's entries, how they differ from the model, and the residuals.
+
+    Args:
+        table: The calibration.
+        other: A table to subtract in place of the model, such as yesterday's.
+    """
     names = list(dict.fromkeys(entry.electrode for entry in table.entries))
     values = [(e.ion, e.electrode, e.hz_per_v, e.sigma_hz_per_v) for e in table.entries]
     if other:
