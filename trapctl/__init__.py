@@ -1,5 +1,6 @@
 """Waveforms for motional gates in surface-electrode ion traps."""
 
+from trapctl.compiler.crosstalk_report import CrosstalkReport, crosstalk_report
 from trapctl.compiler.pipeline import compile_program
 from trapctl.errors import DeviceError, InputError, TrapctlError, UnreachableError
 from trapctl.program.ions import Ion
@@ -9,6 +10,7 @@ from trapctl.setup.setup import Setup
 from trapctl.waveform.waveform import Waveform
 
 __all__ = [
+    "CrosstalkReport",
     "DeviceError",
     "InputError",
     "Ion",
@@ -18,5 +20,6 @@ __all__ = [
     "UnreachableError",
     "Waveform",
     "compile_program",
+    "crosstalk_report",
     "sawtooth",
 ]

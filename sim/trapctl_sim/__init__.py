@@ -3,6 +3,8 @@
 from trapctl_sim.budget import Budget, error_budget
 from trapctl_sim.device import SimulatedDevice
 from trapctl_sim.dryrun import dry_run
+from trapctl_sim.emulators.rack import EmulatedRack
+from trapctl_sim.paper import reproduce_paper
 from trapctl_sim.practice.lab import PracticeLab
 from trapctl_sim.qutip_bridge import from_qutip, to_qutip
 from trapctl_sim.report import Report
@@ -11,6 +13,7 @@ from trapctl_sim.sweeps.running import sweep
 
 __all__ = [
     "Budget",
+    "EmulatedRack",
     "PracticeLab",
     "Report",
     "SimulatedDevice",
@@ -18,6 +21,7 @@ __all__ = [
     "dry_run",
     "error_budget",
     "from_qutip",
+    "reproduce_paper",
     "sweep",
     "to_qutip",
 ]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from trapctl import Program
+from trapctl.progress import Progress
+from trapctl_sim.dryrun import dry_run
 
 PITCH_UM = 43.8
 SAWTOOTH_MHZ = (2.8, 2.4, 2.0, 1.6)
@@ -56,3 +58,28 @@ CASES = (
     Case("beside sites 2, 6", _RESONANT, _JUMP, 3.36e-3),
     DECOUPLED,
 )
+
+
+def reproduce_paper(progress: Progress | None = None) -> list[dict[str, Any]]:
+    """Repeat the paper's simulations with ideal control, as `trapctl paper` does.
+
+    Args:
+        progress: Called with the cases done and the cases in all.
+
+    Returns:
+        For each `case`, the `published` infidelity, ours for the paper's method as `infidelity`,
+        and the `tuned_infidelity`.
+    """
+    rows = []
+    for case in CASES:
+        rows.append(
+            {
+                "case": case.name,
+                "published": case.published,
+                "infidelity": dry_run(case.program("paper"), ideal=True).infidelity,
+                "tuned_infidelity": dry_run(case.program("tuned"), ideal=True).infidelity,
+            }
+        )
+        if progress:
+            progress(len(rows), len(CASES))
+    return rows

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from math import pi
 from typing import TYPE_CHECKING, Any, Literal
 
+from trapctl.display import Display, Displayed
 from trapctl.units import MHZ, UM, US
+from trapctl_sim.report_display import report_display
 
 if TYPE_CHECKING:
     from trapctl_sim.noise import NoisyRun
@@ -84,7 +86,7 @@ class Usage:
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class Report(Displayed):
     """What a run did to the ions."""
 
     infidelity: float
@@ -120,6 +122,9 @@ class Report:
             f"infidelity {self.infidelity:.3e}{sigma}{'' if self.exact else ' (estimate)'}, "
             f"{self.infidelity_after_phases:.3e} after phases, in {self.duration / US:.2f} µs"
         )
+
+    def display(self) -> Display:
+        return report_display(self)
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl dry-run --json` prints them."""

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from trapctl.arrays import Bools, Floats
 from trapctl_plots.figures import new_figure
 from trapctl_sim.sweeps.axes import Axis
-from trapctl_sim.sweeps.results import Sweep
+from trapctl_sim.sweeps.results import INFIDELITIES, Sweep
 
-INFIDELITIES = ("infidelity", "infidelity_after_phases")
 _MOST_CURVES = 6
 _MOST_TICKS = 9
 _ROUNDING = 1e-16
@@ -24,7 +23,7 @@ def plot_sweep(sweep: Sweep, names: Sequence[str] = INFIDELITIES) -> Figure:
     Over any further key, the lowest value is drawn.
 
     Args:
-        sweep: From `trapctl_sim.sweep` or `Sweep.load`.
+        sweep: From `trapctl_sim.sweep`.
         names: Entries of the dry-run's JSON, each of which gets a panel.
     """
     names = [names] if isinstance(names, str) else names

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -9,8 +10,10 @@ import tomli_w
 from trapctl.arrays import Floats
 from trapctl.design.pattern import rf_pattern
 from trapctl.design.spec import MARGIN, DcTiles, RfSpec
+from trapctl.display import Display, Displayed, Listing
 from trapctl.errors import InputError
 from trapctl.files.atomic import atomic_path
+from trapctl.survey.summary import null_report, position_text
 from trapctl.trap import jets
 from trapctl.trap.null import WEAK
 from trapctl.trap.polygons import Polygons
@@ -31,7 +34,9 @@ _SETUP_HEADER = """\
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Displayed):
+    """A chip from `design_chip`."""
+
     layout: Layout
     electrodes: Polygons
     wells: tuple[Null, ...]
@@ -44,6 +49,31 @@ class Design:
     def kappa(self) -> float:
         """That of the weakest site."""
         return min(well.kappa for well in self.wells)
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values, as `trapctl design-rf --json` prints them."""
+        return {
+            "kappa": self.kappa,
+            "rf_area_um2": outlines.area(self.layout.regions[RF]) / UM**2,
+            "electrodes": list(self.electrodes.names),
+            "sites": [null_report(well) for well in self.wells],
+            "spurious_wells": [null_report(well) for well in self.spurious],
+        }
+
+    def display(self) -> Display:
+        report = self.to_dict()
+        facts = {
+            "κ": f"{self.kappa:.4f}",
+            "RF area": f"{report['rf_area_um2']:.0f} µm²",
+            "DC electrodes": len(self.electrodes.names),
+            "spurious wells": len(self.spurious),
+        }
+        rows = [
+            (f"{label} {number}", position_text(well), f"{well['kappa']:.4f}")
+            for label, key in (("site", "sites"), ("spurious", "spurious_wells"))
+            for number, well in enumerate(report[key], 1)
+        ]
+        return Display(facts, [Listing(("well", "x, y, z (µm)", "κ"), rows)])
 
     def save(self, path: str | Path) -> Path:
         """Write a setup, and beside it the GDSII file that it names. Return the latter's path."""

@@ -6,10 +6,12 @@ from typing import Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
+from trapctl.display import Display, Displayed
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import write_text
 from trapctl.files.spec import Count, Document, NonNegative, Positive, Real, Spec, Vector
 from trapctl.files.text import read_text
+from trapctl.setup.table_summary import entry_rows, table_display
 
 FORMAT = "trapctl calibration"
 VERSION = 2
@@ -138,7 +140,7 @@ class Model(Spec):
         return self
 
 
-class Table(Document):
+class Table(Document, Displayed):
     """Hz per volt for every ion and electrode."""
 
     format: Literal["trapctl calibration"] = "trapctl calibration"
@@ -174,6 +176,9 @@ class Table(Document):
                     f"up to version {VERSION}. Update trapctl."
                 )
             return cls.from_dict(data)
+
+    def display(self) -> Display:
+        return table_display(self, entry_rows(self))
 
     def save(self, path: str | Path) -> None:
         """Write a JSON file, all or nothing."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.display import Display, Displayed
 from trapctl.errors import TrapctlError
 from trapctl.model.assembly import assemble, rf_amplitude
 from trapctl.program.program import Program
@@ -14,6 +16,7 @@ from trapctl.progress import Progress
 from trapctl.setup.setup import Setup
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.survey.nulls import misplaced, nulls_near_origin, stacked_nulls
+from trapctl.survey.summary import survey_display, survey_report
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.floquet import secular_motion
 from trapctl.trap.pseudopotential import Null, Saddle, lowest_saddle
@@ -45,7 +48,9 @@ class RfWell:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Survey(Displayed):
+    """What `survey_trap` found."""
+
     species: Species
     electrodes: Electrodes
     rf_amplitude: float
@@ -63,6 +68,13 @@ class Survey:
     @property
     def height(self) -> float:
         return float(self.rf_wells[0].null.position[1])
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values, as `trapctl trap --json` prints them."""
+        return survey_report(self)
+
+    def display(self) -> Display:
+        return survey_display(self.to_dict())
 
     def pseudopotential(self, field: Floats) -> Floats:
         """In eV, for an RF field per volt."""

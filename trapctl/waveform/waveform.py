@@ -8,12 +8,13 @@ from typing import Any, Literal, Self
 
 from pydantic import ValidationError
 
+from trapctl.display import Display, Displayed
 from trapctl.errors import InputError, located
 from trapctl.files.spec import Spec
 from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Schedule
-from trapctl.waveform import hdf5, version1
+from trapctl.waveform import hdf5, summary, version1
 
 _VERSION_2 = b'{"version":2,'
 """How a record of that version starts. One of version 1 names no version."""
@@ -28,7 +29,7 @@ class _Record(Spec):
 
 
 @dataclass(frozen=True, eq=False)
-class Waveform:
+class Waveform(Displayed):
     """What the compiler makes, and what devices play."""
 
     codes: Codes
@@ -108,7 +109,15 @@ class Waveform:
 
     @property
     def duration(self) -> float:
+        """In seconds."""
         return self.codes.duration
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values, as `trapctl inspect --json` prints them. The codes are not among them."""
+        return {**summary.summary(self), **summary.details(self), "program": self.program.to_dict()}
+
+    def display(self) -> Display:
+        return summary.waveform_display(self, ["gates"])
 
 
 def _checksum(codes: Codes, record: bytes) -> str:

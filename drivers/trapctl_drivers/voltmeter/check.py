@@ -1,6 +1,6 @@
 """A rack that steps its outputs for a voltmeter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import isfinite
 
@@ -79,6 +79,16 @@ class OutputCheck:
 def driven_electrodes(setup: Setup) -> list[str]:
     """The electrodes of a setup's channels, in its order."""
     return [name for channel in setup.channels for name in channel.electrodes]
+
+
+def chosen_electrodes(setup: Setup, only: Sequence[str]) -> list[str]:
+    """Those named in `only`, each entry of which may list several with commas, or else all."""
+    known = driven_electrodes(setup)
+    names = [name.strip() for one in only for name in ([one] if one in known else one.split(","))]
+    for name in names:
+        if name not in known:
+            raise InputError(f"no channel drives {name!r}. Choose from {', '.join(known)}.")
+    return list(dict.fromkeys(names)) or known
 
 
 def _wiring_from_zero(setup: Setup) -> Wiring:

@@ -5,9 +5,11 @@ from math import expm1, log1p, prod
 from typing import Any, Literal
 
 from trapctl import InputError, Program, Setup, Waveform, compile_program
+from trapctl.display import Display, Displayed
 from trapctl.setup.noise import Noise
 from trapctl.threads import one_thread
 from trapctl_sim.budget.coherent import coherent_errors
+from trapctl_sim.budget.display import budget_display
 from trapctl_sim.budget.needs import KEYS, Need, dac_needs, noise_needs
 from trapctl_sim.budget.sensitivity import cost_of
 from trapctl_sim.dryrun import played
@@ -65,7 +67,7 @@ class Cause:
 
 
 @dataclass(frozen=True)
-class Budget:
+class Budget(Displayed):
     """Causes come largest first, and add up to `infidelity`."""
 
     target: float
@@ -89,6 +91,9 @@ class Budget:
     def preparation_infidelity(self) -> float:
         """What the thermal inputs add to that."""
         return sum((cause.infidelity for cause in self.causes if cause.stage != "gate"), 0.0)
+
+    def display(self) -> Display:
+        return budget_display(self)
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl budget --json` prints them."""

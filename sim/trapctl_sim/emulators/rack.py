@@ -20,10 +20,14 @@ _HOST = r"(?:127\.0\.0\.1|localhost)"
 
 
 class EmulatedRack:
-    """Serves inside a `with` block, at the setup's addresses or else on `any_ports`.
+    """A setup's instruments, served on loopback inside a `with` block, as `trapctl emulate` does.
 
-    On `any_ports`, all use the same `transport`. The trigger output of each instrument leads to
-    the trigger inputs of all the others.
+    The trigger output of each instrument leads to the trigger inputs of all the others.
+
+    Args:
+        setup: A lab with instruments.
+        any_ports: Take free ports in place of the setup's addresses. Connect to `rack.setup` then.
+        transport: With `any_ports`, how all of them listen: `socket`, `vxi11` or `hislip`.
     """
 
     def __init__(self, setup: Setup, *, any_ports: bool = False, transport: str = "socket") -> None:

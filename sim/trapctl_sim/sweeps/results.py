@@ -1,7 +1,8 @@
 """What a sweep has found so far."""
 
 import json
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,18 +12,21 @@ import numpy as np
 
 from trapctl import InputError
 from trapctl.arrays import Floats
+from trapctl.display import Display, Displayed, Listing
 from trapctl_sim.sweeps.axes import Axis
 from trapctl_sim.sweeps.grid import Index
 
+INFIDELITIES = ("infidelity", "infidelity_after_phases")
 FIGURES = (
-    "infidelity",
-    "infidelity_after_phases",
+    *INFIDELITIES,
     "anharmonic_infidelity",
     "duration_us",
     "usage.peak_v",
     "usage.slew_v_per_us",
 )
 """The entries of a report that the file also holds as plain arrays."""
+_MOST_ROWS = 40
+_MOST_WARNINGS = 5
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Sweep(Displayed):
     """The outcome at each point of a grid. An index has one position for each axis."""
 
     axes: tuple[Axis, ...]
@@ -83,6 +87,72 @@ class Sweep:
                 "such as infidelity, usage.peak_v or ions.0.mean_phonons."
             )
         return values
+
+    def rows(self, names: Sequence[str] = INFIDELITIES) -> list[dict[str, Any]]:
+        """A dictionary for each point: the `point`, its figures, and the `error` if it failed.
+
+        Args:
+            names: The figures, as `figure` takes them.
+        """
+        figures, errors = {name: self.figure(name) for name in names}, self.errors
+        return [
+            {
+                "point": self.point(index),
+                **{name: _or_none(values[index]) for name, values in figures.items()},
+                "error": errors.get(index),
+            }
+            for index in self.indices
+        ]
+
+    @property
+    def failures(self) -> list[str]:
+        """Each failed point in words, with its error."""
+        return [f"{_where(self.point(index))}: {error}" for index, error in self.errors.items()]
+
+    def display(self, names: Sequence[str] = INFIDELITIES) -> Display:
+        """The best point and, for a small grid, every point.
+
+        Args:
+            names: The figures to list. The first of them picks the best point.
+        """
+        rows, first = self.rows(names), names[0]
+        facts: dict[str, object] = {"points": len(rows), "failed": len(self.errors)}
+        if best := lowest(rows, first):
+            facts[f"lowest {first}"] = f"{best[first]:.4g} at {_where(best['point'])}"
+        cells = [[*row["point"].values(), *(_cell(row, name) for name in names)] for row in rows]
+        listings = [Listing([*rows[0]["point"], *names], cells)] if len(rows) <= _MOST_ROWS else []
+        return Display(facts, listings, self._warnings())
+
+    def _warnings(self) -> list[str]:
+        """The first few failures and the commonest warnings. The file has them all."""
+        reports = filter(None, map(self.report, self.indices))
+        counts = Counter(warning for report in reports for warning in report["warnings"])
+        total = len(self.outcomes)
+        common = [f"at {count} of {total} points: {text}" for text, count in counts.most_common()]
+        shown = []
+        for lines in ([f"failed at {failure}" for failure in self.failures], common):
+            shown += lines[:_MOST_WARNINGS]
+            if len(lines) > _MOST_WARNINGS:
+                shown.append(f"and {len(lines) - _MOST_WARNINGS} more, which the file holds.")
+        return shown
+
+
+def lowest(rows: list[dict[str, Any]], name: str) -> dict[str, Any] | None:
+    """Of a sweep's `rows`, the one with the lowest figure `name`, if any has that figure."""
+    known = (row for row in rows if row[name] is not None)
+    return min(known, key=lambda row: row[name], default=None)
+
+
+def _or_none(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    return "failed" if row["error"] else "none" if row[name] is None else f"{row[name]:.4g}"
+
+
+def _where(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in point.items())
 
 
 def _entry(node: Any, name: str) -> float:

@@ -14,8 +14,10 @@ from trapctl_cli.options import (
     load_setup,
 )
 from trapctl_cli.output import print_facts, print_json, print_warnings
+from trapctl_cli.output import show as print_display
 
 if TYPE_CHECKING:
+    from trapctl.setup.table_summary import Rows
     from trapctl_calibration import Table
 
 app = typer.Typer(help="Measure and fit frequency-per-volt tables.", no_args_is_help=True)
@@ -103,7 +105,7 @@ def run(
 ) -> None:
     """Measure the trap and trim the program's gates. Repeat the command to resume it."""
     from trapctl_calibration import calibrate
-    from trapctl_cli.calibration.session import Outputs, measure
+    from trapctl_cli.calibrating import Outputs, measure
 
     outputs = Outputs(output, save_setup, plot, force)
     _report(measure(calibrate, program, setup, lab, seed, shots, outputs), as_json)
@@ -125,7 +127,7 @@ def trim(
     from functools import partial
 
     from trapctl_calibration import retrim
-    from trapctl_cli.calibration.session import Outputs, measure
+    from trapctl_cli.calibrating import Outputs, measure
 
     outputs = Outputs(output, save_setup, force=force)
     job = partial(retrim, quick=quick)
@@ -150,9 +152,9 @@ def fit(
 ) -> None:
     """Fit Hz per volt to measured frequencies or to raw scans."""
     from trapctl import InputError, Program
-    from trapctl_calibration import fit_measurements
+    from trapctl_calibration import fit_measurements, table_rows
     from trapctl_calibration.files.voltages import voltages_beside
-    from trapctl_cli.calibration.session import Outputs
+    from trapctl_cli.calibrating import Outputs
 
     if save_setup and not (output and (setup or program)):
         raise InputError(
@@ -172,7 +174,7 @@ def fit(
         band_mhz=band_mhz,
     )
     outputs.write(table, lab)
-    _report(table, as_json, entries=True)
+    _report(table, as_json, table_rows(table))
 
 
 @app.command()
@@ -188,24 +190,18 @@ def show(
     """Print, plot or export a table, its residuals, or its difference from another."""
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
-    from trapctl_calibration import Table
-    from trapctl_cli.calibration import report
+    from trapctl_calibration import Table, export_rows, table_rows
 
     table, other = Table.load(path), Table.load(compare) if compare else None
     check_outputs((csv, Kind.TABLE_ROWS), (plot, Kind.PICTURE), force=force)
-    rows = report.rows(table, other, residuals=residuals)
+    rows = table_rows(table, other, residuals=residuals)
     if plot:
         from trapctl_plots import plot_table, save_figure
 
         save_figure(plot_table(table, other), plot)
     if csv:
-        report.export(rows, csv)
-    if as_json:
-        print_json(report.summary(table, other))
-    else:
-        report.print_summary(table)
-        report.print_rows(rows)
-    print_warnings(report.warnings(table))
+        export_rows(rows, csv)
+    _report(table, as_json, rows, **({"changes": rows} if other else {}))
 
 
 def _column(text: str) -> tuple[str, str]:
@@ -217,13 +213,12 @@ def _column(text: str) -> tuple[str, str]:
     return source, meaning
 
 
-def _report(table: "Table", as_json: bool, *, entries: bool = False) -> None:
-    from trapctl_cli.calibration import report
+def _report(table: "Table", as_json: bool, rows: "Rows | None" = None, **more: object) -> None:
+    """As text the table ends with `rows`, and as JSON with `more`."""
+    from trapctl.setup.table_summary import summary, table_display, warnings
 
     if as_json:
-        print_json(report.summary(table))
+        print_json(summary(table) | more)
+        print_warnings(warnings(table))
     else:
-        report.print_summary(table)
-        if entries:
-            report.print_rows(report.rows(table))
-    print_warnings(report.warnings(table))
+        print_display(table_display(table, rows or []))

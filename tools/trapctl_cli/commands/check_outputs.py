@@ -55,7 +55,7 @@ def command(
     from trapctl_cli.probing import consents, typed_reading
     from trapctl_drivers.rack import open_rack
     from trapctl_drivers.visa.account import UNTOUCHED, on_failure
-    from trapctl_drivers.voltmeter.check import OutputCheck
+    from trapctl_drivers.voltmeter.check import OutputCheck, chosen_electrodes
     from trapctl_drivers.voltmeter.corrections import corrections
 
     setup = Setup.load(path)
@@ -64,7 +64,7 @@ def command(
     with ExitStack() as stack:
         with located(path):
             rack = stack.enter_context(closing(open_rack(setup)))
-            electrodes = _chosen(setup, only or ())
+            electrodes = chosen_electrodes(setup, only or ())
         check = OutputCheck(rack, setup, volts, tolerance)
         read: Callable[[], float] = typed_reading
         if meter is not None:
@@ -81,18 +81,6 @@ def command(
             _report(result, findings, output if findings else None, as_json)
     if result.faults:
         raise DeviceError("The check has found faults. Keep the trap disconnected.")
-
-
-def _chosen(setup: "Setup", only: Sequence[str]) -> list[str]:
-    from trapctl import InputError
-    from trapctl_drivers.voltmeter.check import driven_electrodes
-
-    known = driven_electrodes(setup)
-    names = [name.strip() for one in only for name in ([one] if one in known else one.split(","))]
-    for name in names:
-        if name not in known:
-            raise InputError(f"no channel drives {name!r}. Choose from {', '.join(known)}.")
-    return list(dict.fromkeys(names)) or known
 
 
 def _open_meter(address: str, setup: "Setup", tolerance: float) -> "Multimeter":

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, ProgramArgument, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_warnings, progress_bar
+from trapctl_cli.output import print_json, print_warnings, progress_bar, show
 
 
 def command(
@@ -24,7 +24,7 @@ def command(
     from trapctl.errors import located
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
-    from trapctl_cli.waveforms import print_summary, summary
+    from trapctl.waveform.summary import summary, waveform_display
 
     program, lab = Program.load(path), load_setup(setup)
     output = output or path.with_suffix(".h5")
@@ -32,9 +32,9 @@ def command(
     with located(path), progress_bar("Compiling") as progress:
         waveform = compile_program(program, lab, progress=progress)
     waveform.save(output)
-    print_warnings(waveform.warnings)
     if as_json:
+        print_warnings(waveform.warnings)
         print_json({"output": str(output), **summary(waveform)})
     else:
-        print_summary(summary(waveform))
+        show(waveform_display(waveform, tables=()))
         print(f"\nWrote {output}")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from trapctl_cli.options import PLOT, ForceOption, JsonOption, check_plot
-from trapctl_cli.output import print_json, print_warnings
+from trapctl_cli.output import print_json, print_warnings, show
 
 
 def command(
@@ -17,7 +17,6 @@ def command(
     from importlib.resources import as_file, files
 
     from trapctl import DeviceError, Program, compile_program
-    from trapctl_cli.reports import print_report
     from trapctl_drivers import connect, serving
     from trapctl_plots import plot_run, save_figure
     from trapctl_sim import SimulatedDevice
@@ -47,7 +46,7 @@ def command(
         print_json({**received, "verified": verified, "address": address, "plot": str(plot)})
         print_warnings(report.warnings)
     else:
-        print_report(report)
+        show(report.display())
 
 
 def _say(progress: str) -> None:

@@ -15,7 +15,7 @@ from trapctl_cli.options import (
     load_setup,
     load_source,
 )
-from trapctl_cli.output import print_json, print_warnings, progress_bar
+from trapctl_cli.output import print_json, print_warnings, progress_bar, show
 
 
 class Solver(StrEnum):
@@ -39,7 +39,6 @@ def command(
     """Play a program or a waveform on simulated ions, and report the infidelity."""
     from trapctl import Program, compile_program
     from trapctl.errors import located
-    from trapctl_cli.reports import print_report
     from trapctl_sim import dry_run
 
     source, lab = load_source(path), load_setup(setup)
@@ -59,4 +58,4 @@ def command(
         print_json(report.to_dict())
         print_warnings(report.warnings)
     else:
-        print_report(report)
+        show(report.display())

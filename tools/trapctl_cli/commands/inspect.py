@@ -8,7 +8,7 @@ from trapctl_cli.options import (
     check_plot,
     load_waveform,
 )
-from trapctl_cli.output import print_json, print_warnings
+from trapctl_cli.output import print_json, print_warnings, show
 
 
 def command(
@@ -18,7 +18,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Check a waveform file, and show its gates, segments and voltages."""
-    from trapctl_cli.waveforms import details, print_details, print_summary, summary
+    from trapctl.waveform.summary import waveform_display
 
     waveform = load_waveform(path)
     check_plot(plot, force)
@@ -26,11 +26,8 @@ def command(
         from trapctl_plots import plot_waveform, save_figure
 
         save_figure(plot_waveform(waveform), plot)
-    print_warnings(waveform.warnings)
     if as_json:
-        print_json(
-            {**summary(waveform), **details(waveform), "program": waveform.program.to_dict()}
-        )
+        print_warnings(waveform.warnings)
+        print_json(waveform.to_dict())
     else:
-        print_summary(summary(waveform))
-        print_details(details(waveform))
+        show(waveform_display(waveform, ("gates", "ramps", "timeline", "outputs")))

@@ -22,28 +22,21 @@ def command(
     from trapctl.files.outputs import check_outputs
     from trapctl_plots import save_figure
     from trapctl_plots.paper import FIGURES
-    from trapctl_sim import dry_run
-    from trapctl_sim.paper import CASES
+    from trapctl_sim import reproduce_paper
 
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{output}: cannot make the folder: {error.strerror}.") from None
 
-    rows, paths = [], [output / f"{name}.png" for name in FIGURES]
+    paths = [output / f"{name}.png" for name in FIGURES]
     check_outputs(*((path, Kind.PICTURE) for path in paths), force=force)
     with progress_bar("Simulating") as progress:
-        for case in CASES:
-            bare = dry_run(case.program("paper"), ideal=True).infidelity
-            tuned = dry_run(case.program("tuned"), ideal=True).infidelity
-            rows.append((case.name, case.published, bare, tuned))
-            progress(len(rows), len(CASES))
+        cases = reproduce_paper(progress)
     for path, draw in zip(paths, FIGURES.values(), strict=True):
         save_figure(draw(), path)
 
     if as_json:
-        keys = ("case", "published", "infidelity", "tuned_infidelity")
-        cases = [dict(zip(keys, row, strict=True)) for row in rows]
         print_json({"cases": cases, "figures": list(map(str, paths))})
         return
     print(f"Drew {len(paths)} figures into {output}. Infidelities with ideal control:")
@@ -51,6 +44,6 @@ def command(
         ["case", "published", 'method = "paper"', 'method = "tuned"'],
         [
             (name, f"{theirs:.2e}", f"{bare:.3e}", f"{tuned:.1e}")
-            for name, theirs, bare, tuned in rows
+            for name, theirs, bare, tuned in map(dict.values, cases)
         ],
     )

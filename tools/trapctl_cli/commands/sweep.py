@@ -1,10 +1,9 @@
 """`trapctl sweep`: dry-runs over a grid of values."""
 
 import sys
-from collections import Counter
-from math import isnan
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -16,13 +15,7 @@ from trapctl_cli.options import (
     SetupOption,
     load_setup,
 )
-from trapctl_cli.output import print_facts, print_json, print_table, print_warnings, progress_bar
-
-if TYPE_CHECKING:
-    from trapctl_sim import Sweep
-
-_MOST_ROWS = 40
-_MOST_WARNINGS = 5
+from trapctl_cli.output import print_json, print_warnings, progress_bar
 
 
 def command(
@@ -65,8 +58,8 @@ def command(
     from trapctl.files.kinds import Kind, kind_of
     from trapctl.files.outputs import check_outputs
     from trapctl_plots import plot_sweep, save_figure
-    from trapctl_plots.sweep import INFIDELITIES
     from trapctl_sim import sweep
+    from trapctl_sim.sweeps.results import INFIDELITIES, lowest
 
     source, lab, values = Program.load(program), load_setup(setup), _by_key(vary)
     check_outputs((output, Kind.SWEEP), (plot, Kind.PICTURE), force=force)
@@ -96,14 +89,19 @@ def command(
         print(f"Interrupted. Repeat the command to resume from {output}.", file=sys.stderr)
         raise
     if len(result.errors) == len(result.outcomes):
-        raise UnreachableError(f"every point failed. The first: {_failures(result)[0]}")
+        raise UnreachableError(f"every point failed. The first: {result.failures[0]}")
     names = show or list(INFIDELITIES)
-    rows = _rows(result, names)
+    display = result.display(names)
     if plot:
         save_figure(plot_sweep(result, names), plot)
-    _warn(result)
-    facts = {"points": len(rows), "resumed": counts[0], "failed": len(result.errors)}
-    _print(rows, names, {**facts, "output": str(output)}, as_json)
+    print_warnings(display.warnings)
+    files = {"resumed": counts[0], "output": str(output)}
+    if as_json:
+        rows = result.rows(names)
+        facts = {"points": len(rows), "failed": len(result.errors), **files}
+        print_json({**facts, "lowest": lowest(rows, names[0]), "results": rows})
+    else:
+        print(replace(display, facts={**display.facts, **files}).text())
 
 
 def _by_key(vary: list[str]) -> dict[str, str]:
@@ -118,57 +116,3 @@ def _by_key(vary: list[str]) -> dict[str, str]:
             raise InputError(f"--vary {key} is given twice. List its values together.")
         found[key] = values
     return found
-
-
-def _rows(result: "Sweep", names: list[str]) -> list[dict[str, Any]]:
-    figures, errors = {name: result.figure(name) for name in names}, result.errors
-    return [
-        {
-            "point": result.point(index),
-            **{name: None if isnan(v[index]) else float(v[index]) for name, v in figures.items()},
-            "error": errors.get(index),
-        }
-        for index in result.indices
-    ]
-
-
-def _print(
-    rows: list[dict[str, Any]], names: list[str], facts: dict[str, object], as_json: bool
-) -> None:
-    first = names[0]
-    lowest = min((r for r in rows if r[first] is not None), key=lambda r: r[first], default=None)
-    if as_json:
-        print_json({**facts, "lowest": lowest, "results": rows})
-        return
-    if lowest:
-        facts[f"lowest {first}"] = f"{lowest[first]:.4g} at {_where(lowest['point'])}"
-    print_facts(facts)
-    if len(rows) <= _MOST_ROWS:
-        print_table(
-            [*rows[0]["point"], *names],
-            ([*row["point"].values(), *(_cell(row, name) for name in names)] for row in rows),
-        )
-
-
-def _cell(row: dict[str, Any], name: str) -> str:
-    return "failed" if row["error"] else "none" if row[name] is None else f"{row[name]:.4g}"
-
-
-def _where(point: dict[str, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in point.items())
-
-
-def _failures(result: "Sweep") -> list[str]:
-    return [f"{_where(result.point(index))}: {error}" for index, error in result.errors.items()]
-
-
-def _warn(result: "Sweep") -> None:
-    """The first few failures and the commonest warnings. The file has them all."""
-    reports = filter(None, map(result.report, result.indices))
-    counts = Counter(warning for report in reports for warning in report["warnings"])
-    total = len(result.outcomes)
-    warnings = [f"at {count} of {total} points: {text}" for text, count in counts.most_common()]
-    for lines in ([f"failed at {failure}" for failure in _failures(result)], warnings):
-        print_warnings(lines[:_MOST_WARNINGS])
-        if len(lines) > _MOST_WARNINGS:
-            print_warnings([f"and {len(lines) - _MOST_WARNINGS} more, which the file holds."])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, PlotOption, check_plot
-from trapctl_cli.output import print_json, print_warnings, progress_bar
+from trapctl_cli.output import print_json, print_warnings, progress_bar, show
 
 if TYPE_CHECKING:
     from trapctl import Setup
@@ -53,9 +53,9 @@ def command(
     from trapctl import Program
     from trapctl.errors import located
     from trapctl.setup.chips import GdsTrap
+    from trapctl.survey.summary import shape_report, shapes_display
     from trapctl.survey.survey import survey_trap
     from trapctl.trap.sources.names import called_rf
-    from trapctl_cli import trap_report
 
     if plot is not None:  # Matplotlib is slow to import
         from trapctl_plots import plot_layout, plot_survey, save_figure
@@ -73,8 +73,11 @@ def command(
         if not called_rf(layout.regions):
             if plot is not None:
                 save_figure(plot_layout(setup), plot)
-            shapes = trap_report.shape_report(layout)
-            (print_json if as_json else trap_report.print_shapes)(shapes)
+            shapes = shape_report(layout)
+            if as_json:
+                print_json(shapes)
+            else:
+                show(shapes_display(shapes))
             print_warnings(["no RF electrode is named. Look at them with --plot, then give --rf."])
             return
 
@@ -84,9 +87,11 @@ def command(
         survey = survey_trap(setup, held, species, progress)
     if plot is not None:
         save_figure(plot_survey(survey), plot)
-    report = trap_report.survey_report(survey)
-    (print_json if as_json else trap_report.print_survey)(report)
-    print_warnings(survey.warnings)
+    if as_json:
+        print_json(survey.to_dict())
+        print_warnings(survey.warnings)
+    else:
+        show(survey.display())
 
 
 def _rf_electrodes(option: str) -> list[str] | dict[str, str]:

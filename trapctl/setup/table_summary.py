@@ -1,30 +1,27 @@
-"""A calibration table as text, as JSON and as CSV."""
+"""A calibration table as JSON, and as facts and tables."""
 
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from trapctl.files.spreadsheet import write_csv
-from trapctl.setup.table import Reading, Table
+from trapctl.display import Display, Listing
 from trapctl.units import MHZ, NM
-from trapctl_calibration.compare import compare
-from trapctl_cli.output import print_facts, print_table
+
+if TYPE_CHECKING:
+    from trapctl.setup.table import Reading, Table
 
 Rows = list[dict[str, Any]]
 _LISTED = 8
 
 
-def rows(table: Table, other: Table | None = None, *, residuals: bool = False) -> Rows:
-    """The entries, or else their changes since `other`, or else the readings."""
-    if other:
-        return [asdict(change) | {"sigmas": change.sigmas} for change in compare(table, other)]
-    if residuals:
-        return list(map(_reading_row, table.readings))
+def reading_rows(table: "Table") -> Rows:
+    return list(map(_reading_row, table.readings))
+
+
+def entry_rows(table: "Table") -> Rows:
     unused = set() if table.model else {"model_hz_per_v"}
     return [entry.model_dump(exclude=unused) for entry in table.entries]
 
 
-def summary(table: Table, other: Table | None = None) -> dict[str, Any]:
+def summary(table: "Table") -> dict[str, Any]:
     model = table.model
     return {
         "date": table.date.isoformat(),
@@ -34,17 +31,17 @@ def summary(table: Table, other: Table | None = None) -> dict[str, Any]:
         "shots": table.shots,
         "readings": len(table.readings),
         "modes": [mode.model_dump() for mode in table.modes],
-        "table": rows(table),
+        "table": entry_rows(table),
         "undetermined": [
             {"ion": e.ion, "electrode": e.electrode} for e in table.entries if not e.determined
         ],
         "outliers": [_reading_row(reading) for reading in table.readings if reading.outlier],
         "trims": [trim.model_dump() for trim in model.trims] if model else [],
         "warnings": warnings(table),
-    } | ({"changes": rows(table, other)} if other else {})
+    }
 
 
-def warnings(table: Table) -> list[str]:
+def warnings(table: "Table") -> list[str]:
     found = list(table.warnings)
     outliers = [
         f"{row['source']} (ion {row['ion']}) is an outlier, {row['residual']:+.4g} {row['unit']} "
@@ -61,7 +58,8 @@ def warnings(table: Table) -> list[str]:
     return found
 
 
-def print_summary(table: Table) -> None:
+def table_display(table: "Table", rows: Rows) -> Display:
+    """The facts, the modes and the trims, and then `rows`."""
     model, simulated = table.model, " (simulated)" if table.simulated else ""
     outliers = sum(reading.outlier for reading in table.readings)
     facts = {
@@ -71,34 +69,31 @@ def print_summary(table: Table) -> None:
         "readings": f"{len(table.readings)}, with {outliers} left out",
         "determined": f"{sum(e.determined for e in table.entries)} of {len(table.entries)} entries",
     }
-    print_facts(facts | ({"shots": str(table.shots)} if table.shots else {}))
-    print_rows([mode.model_dump() for mode in table.modes])
-    if model and model.trims:
-        print_table(
-            ("gate", "MHz", "offsets (Hz)", "hopping ratio", "phases before, after (rad)"),
-            (
-                (
-                    "ions {} and {}".format(*trim.ions),
-                    f"{trim.gate_frequency_hz / MHZ:g}",
-                    "{:+.1f} {:+.1f}".format(*trim.offsets_hz),
-                    f"{trim.hopping_ratio:.4f}",
-                    "{:+.3f}, {:+.3f} {:+.3f}".format(trim.phase_before, *trim.phases_after),
-                )
-                for trim in model.trims
-            ),
+    if table.shots:
+        facts["shots"] = str(table.shots)
+    header = ("gate", "MHz", "offsets (Hz)", "hopping ratio", "phases before, after (rad)")
+    trims = [
+        (
+            "ions {} and {}".format(*trim.ions),
+            f"{trim.gate_frequency_hz / MHZ:g}",
+            "{:+.1f} {:+.1f}".format(*trim.offsets_hz),
+            f"{trim.hopping_ratio:.4f}",
+            "{:+.3f}, {:+.3f} {:+.3f}".format(trim.phase_before, *trim.phases_after),
         )
+        for trim in (model.trims if model else ())
+    ]
+    modes = [mode.model_dump() for mode in table.modes]
+    return Display(
+        facts, [_listing(modes), Listing(header, trims), _listing(rows)], warnings(table)
+    )
 
 
-def print_rows(rows: Rows) -> None:
-    if rows:
-        print_table(list(rows[0]), ([_shown(value) for value in row.values()] for row in rows))
+def _listing(rows: Rows) -> Listing:
+    cells = [[_shown(value) for value in row.values()] for row in rows]
+    return Listing(list(rows[0]) if rows else [], cells)
 
 
-def export(rows: Rows, path: Path) -> None:
-    write_csv(path, list(rows[0]) if rows else [], (list(row.values()) for row in rows))
-
-
-def _reading_row(reading: Reading) -> dict[str, Any]:
+def _reading_row(reading: "Reading") -> dict[str, Any]:
     unit, size = ("Hz", 1.0) if reading.observable == "frequency" else ("nm", NM)
     moved = [f"{name} {volts:+.6g} V" for name, volts in reading.offsets_v.items() if volts]
     return {

@@ -1,25 +1,28 @@
-"""A dry-run's report as text."""
+"""A dry-run's report as facts and tables."""
 
 from collections.abc import Iterable, Sequence
 from math import pi
+from typing import TYPE_CHECKING
 
+from trapctl.display import Display, Listing
 from trapctl.units import MHZ, UM, US
-from trapctl_cli.output import print_facts, print_table, print_warnings
-from trapctl_sim.report import GateReport, IonReport, Report
+
+if TYPE_CHECKING:
+    from trapctl_sim.report import GateReport, IonReport, Report
 
 _MAX_ROWS = 16
 
 
-def print_report(report: Report) -> None:
+def report_display(report: "Report") -> Display:
     """Long tables keep the rows with the largest shares. JSON has them all."""
-    print_facts(_facts(report))
     likely = [item for item in report.populations.items() if item[1] >= 1e-6][:6]
-    if likely:
-        kets = [(f"|{','.join(map(str, phonons))}>", f"{p:.6f}") for phonons, p in likely]
-        print_table(["state", "population"], kets)
+    kets = [(f"|{','.join(map(str, phonons))}>", f"{p:.6f}") for phonons, p in likely]
+    listings = [Listing(["state", "population"], kets)]
     if report.gates:
         header = ["step", "gate", "ions", "θ/π", "target", "phase errors (rad)", "alone", "share"]
-        _print_largest(header, [*map(_gate_row, report.gates)], [g.share for g in report.gates])
+        listings.append(
+            _largest(header, [*map(_gate_row, report.gates)], [g.share for g in report.gates])
+        )
     if report.ions:
         header = [
             "ion",
@@ -31,7 +34,7 @@ def print_report(report: Report) -> None:
             "share",
         ]
         ions = [(number, *_ion_row(ion)) for number, ion in enumerate(report.ions)]
-        _print_largest(header, ions, [ion.share for ion in report.ions])
+        listings.append(_largest(header, ions, [ion.share for ion in report.ions]))
     if report.usage and report.modes:
         rows = [
             (
@@ -43,11 +46,11 @@ def print_report(report: Report) -> None:
             for mode in report.modes
         ]
         sizes = [abs(mode.added_quanta) for mode in report.modes]
-        _print_largest(["mode", "frequency (MHz)", "", "added phonons"], rows, sizes)
-    print_warnings(report.warnings)
+        listings.append(_largest(["mode", "frequency (MHz)", "", "added phonons"], rows, sizes))
+    return Display(_facts(report), listings, report.warnings)
 
 
-def _facts(report: Report) -> dict[str, object]:
+def _facts(report: "Report") -> dict[str, object]:
     label = "" if report.exact else " (estimate)"
     facts: dict[str, object] = {
         "infidelity": f"{report.infidelity:.3e}{label}",
@@ -74,7 +77,7 @@ def _facts(report: Report) -> dict[str, object]:
     return facts
 
 
-def _gate_row(gate: GateReport) -> tuple[object, ...]:
+def _gate_row(gate: "GateReport") -> tuple[object, ...]:
     return (
         gate.step or "",
         gate.gate,
@@ -89,7 +92,7 @@ def _gate_row(gate: GateReport) -> tuple[object, ...]:
     )
 
 
-def _ion_row(ion: IonReport) -> tuple[object, ...]:
+def _ion_row(ion: "IonReport") -> tuple[object, ...]:
     return (
         f"{ion.position[2] / UM:z.2f}",
         f"{ion.mean_phonons:.6f}",
@@ -104,10 +107,8 @@ def _joined(values: Iterable[float], form: str) -> str:
     return ", ".join(format(value, form) for value in values)
 
 
-def _print_largest(
+def _largest(
     header: Sequence[str], rows: Sequence[Sequence[object]], shares: Sequence[float]
-) -> None:
+) -> Listing:
     largest = sorted(sorted(range(len(rows)), key=lambda row: -shares[row])[:_MAX_ROWS])
-    print_table(header, [rows[row] for row in largest])
-    if len(rows) > _MAX_ROWS:
-        print(f"and {len(rows) - _MAX_ROWS} more with smaller shares, which --json lists")
+    return Listing(header, [rows[row] for row in largest], len(rows) - len(largest))

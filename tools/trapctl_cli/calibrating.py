@@ -1,23 +1,19 @@
 """The files and the lab around a calibration."""
 
-import os
 import runpy
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-import tomli_w
-
 from trapctl import InputError, Program, Setup
-from trapctl.files.atomic import check_writable, write_text
+from trapctl.files.atomic import check_writable
 from trapctl.files.inputs import note_input
 from trapctl.files.kinds import Kind
 from trapctl.files.outputs import Output, check_outputs
 from trapctl.setup.practice import Practice
-from trapctl_calibration import Table
+from trapctl_calibration import Table, save_calibrated_setup
 from trapctl_cli.options import load_setup
 from trapctl_cli.output import progress_bar
 from trapctl_drivers.lab import Lab
@@ -37,14 +33,10 @@ class Outputs:
         check_outputs(*own, (self.plot, Kind.PICTURE), *others, inputs=inputs, force=self.force)
 
     def write(self, table: Table, setup: Setup) -> None:
-        if self.table:
-            table.save(self.table)
         if self.table and self.setup:
-            place = self.table.absolute()
-            with suppress(ValueError):  # on Windows no path leads from one drive to another
-                place = Path(os.path.relpath(place, self.setup.parent))
-            keys = setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-            write_text(self.setup, tomli_w.dumps(keys | {"calibration": place.as_posix()}))
+            save_calibrated_setup(setup, table, self.setup, table_path=self.table)
+        elif self.table:
+            table.save(self.table)
         if self.plot:
             from trapctl_plots import plot_table, save_figure
 

@@ -1,19 +1,22 @@
 """What `compile` and `inspect` say about a waveform."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trapctl import Waveform
+from trapctl.display import Display, Listing
 from trapctl.ramps import adiabaticity, transformation
 from trapctl.ramps.profiles import Profile
 from trapctl.units import ANGULAR_MHZ, MHZ, US
-from trapctl_cli.output import print_facts, print_table
+
+if TYPE_CHECKING:
+    from trapctl.waveform.waveform import Waveform
 
 _MAX_ROWS = 30
 
 
-def summary(waveform: Waveform) -> dict[str, Any]:
+def summary(waveform: "Waveform") -> dict[str, Any]:
     """JSON values. Voltages are those at the DAC, since a waveform knows no gains."""
     codes, schedule = waveform.codes, waveform.schedule
     return {
@@ -36,7 +39,7 @@ def summary(waveform: Waveform) -> dict[str, Any]:
     }
 
 
-def details(waveform: Waveform) -> dict[str, list[dict[str, Any]]]:
+def details(waveform: "Waveform") -> dict[str, list[dict[str, Any]]]:
     """A row for each gate, distinct ramp, segment and channel."""
     codes, schedule = waveform.codes, waveform.schedule
     starts = np.cumsum([0, *(segment.ticks for segment in codes.segments[:-1])]) * codes.tick
@@ -98,7 +101,18 @@ def _cell(value: object) -> object:
     return f"{value:.1e}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
 
 
-def print_summary(facts: dict[str, Any]) -> None:
+def waveform_display(waveform: "Waveform", tables: Sequence[str]) -> Display:
+    """The summary, and those `tables` of `details` that are named."""
+    listings = []
+    if tables:
+        found = details(waveform)
+        for rows in filter(None, (found[name] for name in tables)):
+            cells = (list(map(_cell, row.values())) for row in rows)
+            listings.append(Listing.first(_MAX_ROWS, list(rows[0]), cells))
+    return Display(_facts(summary(waveform)), listings, waveform.warnings)
+
+
+def _facts(facts: dict[str, Any]) -> dict[str, str]:
     lines = {
         "program": "{ions} × {species}, {steps} step(s), method {method}",
         "duration": "{duration_us:.2f} µs: {ticks} ticks at {rate_msps:g} MS/s",
@@ -114,11 +128,4 @@ def print_summary(facts: dict[str, Any]) -> None:
         shown["tracked phases"] = (
             ", ".join(f"{p:+.6f}" for p in facts["tracked_phases_rad"]) + " rad"
         )
-    print_facts(shown)
-
-
-def print_details(tables: dict[str, list[dict[str, Any]]]) -> None:
-    for rows in filter(None, tables.values()):
-        print_table(list(rows[0]), [list(map(_cell, row.values())) for row in rows[:_MAX_ROWS]])
-        if len(rows) > _MAX_ROWS:
-            print(f"and {len(rows) - _MAX_ROWS} more, which --json lists")
+    return shown

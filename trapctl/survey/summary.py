@@ -1,20 +1,21 @@
-"""What `trapctl trap` and `trapctl design-rf` report: JSON objects, and their printed form."""
+"""What `trapctl trap` reports: JSON objects, and their facts and tables."""
 
 from collections.abc import Iterable, Mapping
-from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.display import Display, Listing
 from trapctl.survey.ions import HeldIons
-from trapctl.survey.survey import RfWell, Survey
 from trapctl.trap.pseudopotential import Null
 from trapctl.trap.sources import outlines
 from trapctl.trap.sources.layout import Layout
 from trapctl.trap.sources.multipoles import MULTIPOLES
 from trapctl.units import ANGULAR_MHZ, MM, UM
-from trapctl_cli.output import print_facts, print_table
+
+if TYPE_CHECKING:
+    from trapctl.survey.survey import RfWell, Survey
 
 Report = Mapping[str, Any]
 _MOST_COLUMNS = 8
@@ -40,7 +41,7 @@ def null_report(null: Null) -> dict[str, Any]:
     }
 
 
-def survey_report(survey: Survey) -> Report:
+def survey_report(survey: "Survey") -> dict[str, Any]:
     first, names = survey.rf_wells[0], survey.electrodes.names
     multipoles = zip(MULTIPOLES, survey.multipole_volts.T, strict=True)
     return {
@@ -72,39 +73,37 @@ def survey_report(survey: Survey) -> Report:
     }
 
 
-def print_shapes(report: Report) -> None:
-    print(f"{len(report['shapes'])} shapes")
-    rows = ((s["name"], _row(s["x_um"], "g"), _row(s["z_um"], "g")) for s in report["shapes"])
-    print_table(("shape", "from, to x (µm)", "from, to z (µm)"), islice(rows, _MOST_SHAPES))
-    if len(report["shapes"]) > _MOST_SHAPES:
-        print("... --json lists them all. If this is a whole wafer, pick one chip with --cell.")
+def shapes_display(report: Report) -> Display:
+    shapes = report["shapes"]
+    rows = ((s["name"], _row(s["x_um"], "g"), _row(s["z_um"], "g")) for s in shapes)
+    listing = Listing.first(_MOST_SHAPES, ("shape", "from, to x (µm)", "from, to z (µm)"), rows)
+    wafer = ["if this is a whole wafer, pick one chip with --cell."] if listing.omitted else []
+    return Display({"layout": f"{len(shapes)} shapes"}, [listing], wafer)
 
 
-def print_survey(report: Report) -> None:
+def survey_display(report: Report) -> Display:
     drive = f"{report['rf_amplitude_v']:.4g} V at {report['rf_frequency_mhz']:g} MHz"
-    print_facts(
-        {
-            "ion height": f"{report['ion_height_um']:.2f} µm",
-            "RF": f"{drive}, on {report['species']}",
-            "Mathieu q": f"{report['q']:.4f}, {'stable' if report['stable'] else 'unstable'}",
-            "RF depth": _depth_text(report),
-            "DC electrodes": len(report["electrodes"]),
-        }
-    )
+    facts = {
+        "ion height": f"{report['ion_height_um']:.2f} µm",
+        "RF": f"{drive}, on {report['species']}",
+        "Mathieu q": f"{report['q']:.4f}, {'stable' if report['stable'] else 'unstable'}",
+        "RF depth": _depth_text(report),
+        "DC electrodes": len(report["electrodes"]),
+    }
     header = ("RF null at x, y, z (µm)", "shape", "q", "RF alone (MHz)", "depth")
-    print_table(header, map(_null_row, report["nulls"]))
+    listings = [Listing(header, list(map(_null_row, report["nulls"])))]
     if report["ions"]:
-        _print_ions(report)
-    if report["fits"]:
-        rows = (_fit_row(*item) for item in report["fits"].items())
-        print_table(("fit of", "radius (µm)", "residual (V/V)", "curvature (1/mm²)"), rows)
+        listings += [_ions(report), _normal_modes(report), _slopes(report)]
+    fits = [_fit_row(*item) for item in report["fits"].items()]
+    listings.append(Listing(("fit of", "radius (µm)", "residual (V/V)", "curvature (1/mm²)"), fits))
+    return Display(facts, listings, report["warnings"])
 
 
 def position_text(null: Report) -> str:
     return _row(null["position_um"], "z.2f")
 
 
-def _well_report(well: RfWell) -> Report:
+def _well_report(well: "RfWell") -> Report:
     return null_report(well.null) | {
         "q": _numbers(well.q),
         "stable": well.stable,
@@ -138,44 +137,38 @@ def _ion_report(held: HeldIons | None) -> Report:
     }
 
 
-def _print_ions(report: Report) -> None:
-    ions = report["ions"]
-    print_table(
-        ("ion", "x, y, z (µm)", "x, y, z modes (MHz)", "x mode's axis", "tunable alone (MHz)"),
+def _ions(report: Report) -> Listing:
+    header = ("ion", "x, y, z (µm)", "x, y, z modes (MHz)", "x mode's axis", "tunable alone (MHz)")
+    rows = [
         (
-            (
-                number,
-                position_text(ion),
-                _row(ion["secular_mhz"], ".4f"),
-                _row(ion["axes"][0], "z.3f"),
-                "{:.3f} to {:.3f}".format(*ion["tuning_range_mhz"]),
-            )
-            for number, ion in enumerate(ions)
-        ),
-    )
-    if len(ions) > 1:
-        modes = report["normal_modes"]
-        print_table(("normal mode (MHz)", "mostly"), map(_mode_row, modes[:_MOST_ROWS]))
-        _print_omitted(len(modes) - _MOST_ROWS, "normal modes")
+            number,
+            position_text(ion),
+            _row(ion["secular_mhz"], ".4f"),
+            _row(ion["axes"][0], "z.3f"),
+            "{:.3f} to {:.3f}".format(*ion["tuning_range_mhz"]),
+        )
+        for number, ion in enumerate(report["ions"])
+    ]
+    return Listing(header, rows)
 
-    shown = ions[:_MOST_COLUMNS]
+
+def _normal_modes(report: Report) -> Listing:
+    modes = report["normal_modes"] if len(report["ions"]) > 1 else []
+    return Listing.first(_MOST_ROWS, ("normal mode (MHz)", "mostly"), map(_mode_row, modes))
+
+
+def _slopes(report: Report) -> Listing:
+    """The strongest channels, for the first few ions."""
+    shown = report["ions"][:_MOST_COLUMNS]
     slopes = {name: [ion["hz_per_v"][name] for ion in shown] for name in report["idle_volts"]}
     strongest = set(sorted(slopes, key=lambda name: -np.abs(slopes[name]).max())[:_MOST_ROWS])
-    print_table(
-        ("channel", "idle (V)", *(f"ion {ion} (Hz/V)" for ion in range(len(shown)))),
-        (
-            (name, f"{volts:z8.4f}", *(f"{slope:z12,.0f}" for slope in slopes[name]))
-            for name, volts in report["idle_volts"].items()
-            if name in strongest
-        ),
-    )
-    _print_omitted(len(slopes) - len(strongest), "weaker channels")
-    _print_omitted(len(ions) - len(shown), "ions")
-
-
-def _print_omitted(count: int, what: str) -> None:
-    if count > 0:
-        print(f"--json also gives {count} more {what}.")
+    header = ("channel", "idle (V)", *(f"ion {ion} (Hz/V)" for ion in range(len(shown))))
+    rows = [
+        (name, f"{volts:z8.4f}", *(f"{slope:z12,.0f}" for slope in slopes[name]))
+        for name, volts in report["idle_volts"].items()
+        if name in strongest
+    ]
+    return Listing(header, rows, len(slopes) - len(strongest))
 
 
 def _null_row(null: Report) -> tuple[str, ...]:
@@ -196,7 +189,7 @@ def _fit_row(name: str, fit: Report) -> tuple[str, ...]:
     return name, f"{fit['radius_um']:.3g}", f"{fit['residual']:.1e}", curvature
 
 
-def _depth(well: RfWell) -> float | None:
+def _depth(well: "RfWell") -> float | None:
     return None if well.depth is None else 1000 * well.depth
 
 

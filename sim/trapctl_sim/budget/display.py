@@ -1,0 +1,56 @@
+"""An error budget as facts and tables."""
+
+from typing import TYPE_CHECKING
+
+from trapctl.display import Display, Listing
+
+if TYPE_CHECKING:
+    from trapctl_sim.budget.budget import Budget
+
+
+def budget_display(budget: "Budget") -> Display:
+    facts = {"infidelity": f"{budget.infidelity:.2e} (simulated)"}
+    if any(cause.stage == "preparation" for cause in budget.causes):
+        facts["of the gates"] = f"{budget.gate_infidelity:.2e}"
+        facts["of state preparation"] = f"{budget.preparation_infidelity:.2e}"
+    facts["target"] = f"{budget.target:g}"
+    noises = [
+        (
+            need.name,
+            _level(need.alone, "any"),
+            _level(need.shared, "none" if need.alone else "any"),
+            need.unit,
+            need.key,
+        )
+        for need in budget.needs
+    ]
+    dacs = [
+        (need.name, _level(need.alone, "any"), need.unit, need.key.removeprefix("dac."))
+        for need in budget.dac_needs
+    ]
+    listings = [
+        _causes(budget, "gate", "cause"),
+        _causes(budget, "preparation", "state preparation"),
+        Listing(("needed", "alone", "all together", "unit", "key under [noise]"), noises),
+        Listing(("needed without calibration", "alone", "unit", "key under [dac]"), dacs),
+    ]
+    return Display(facts, listings, budget.warnings)
+
+
+def _causes(budget: "Budget", stage: str, heading: str) -> Listing:
+    rows = [
+        (
+            cause.name,
+            f"{cause.infidelity:.2e}",
+            f"{cause.sigma:.0e}" if cause.sigma else "",
+            f"{cause.infidelity / (budget.infidelity or 1.0):.1%}",
+            f"{cause.alone:.2e}",
+        )
+        for cause in budget.causes
+        if cause.stage == stage
+    ]
+    return Listing((heading, "infidelity", "±", "share", "alone"), rows)
+
+
+def _level(value: float | None, otherwise: str) -> str:
+    return otherwise if value is None else f"{float(f'{value:.2g}'):g}"

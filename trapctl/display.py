@@ -1,0 +1,88 @@
+"""How a result shows itself: the same facts and tables in a terminal and in a notebook."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Protocol
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table whose cells are already rounded. One without rows is not shown."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    omitted: int = 0
+    """The number of further rows, which only the JSON holds."""
+
+    @classmethod
+    def first(cls, most: int, header: Sequence[str], rows: Iterable[Sequence[object]]) -> "Listing":
+        """A listing of no more than `most` of the rows."""
+        rows = list(rows)
+        return cls(header, rows[:most], max(len(rows) - most, 0))
+
+    def text(self) -> str:
+        cells = [list(map(str, row)) for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        if self.omitted:
+            lines.append(f"and {self.omitted} more, which --json lists")
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        body = "".join(f"<tr>{_cells('td', row)}</tr>" for row in self.rows)
+        table = f"<table><thead><tr>{_cells('th', self.header)}</tr></thead>{body}</table>"
+        return table + (f"<p>and {self.omitted} more</p>" if self.omitted else "")
+
+
+@dataclass(frozen=True)
+class Display:
+    """Labelled facts, then tables, then warnings."""
+
+    facts: Mapping[str, object] = field(default_factory=dict)
+    listings: Sequence[Listing] = ()
+    warnings: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Without the warnings, which a command sends to standard error."""
+        width = max(map(len, self.facts), default=0)
+        facts = "\n".join(f"{label:<{width}}  {value}" for label, value in self.facts.items())
+        tables = [listing.text() for listing in self.listings if listing.rows]
+        return "\n\n".join(filter(None, [facts, *tables]))
+
+    def html(self) -> str:
+        facts = "".join(
+            f"<tr>{_cells('th', [label])}{_cells('td', [value])}</tr>"
+            for label, value in self.facts.items()
+        )
+        parts = [f"<table>{facts}</table>"] if facts else []
+        parts += [listing.html() for listing in self.listings if listing.rows]
+        parts += [f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings]
+        # These classes keep MathJax from reading a $ in an electrode's name as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def __str__(self) -> str:
+        return "\n".join([self.text(), *(f"warning: {warning}" for warning in self.warnings)])
+
+
+class _Printer(Protocol):
+    def text(self, text: str, /) -> None: ...
+
+
+class Displayed(ABC):
+    """A result that Jupyter and IPython show as its command prints it."""
+
+    @abstractmethod
+    def display(self) -> Display:
+        """The facts and tables that the command prints. `print` gives them as text."""
+
+    def _repr_html_(self) -> str:
+        return self.display().html()
+
+    def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
+        printer.text(str(self.display()))
+
+
+def _cells(tag: str, values: Iterable[object]) -> str:
+    return "".join(f'<{tag} style="text-align: left">{escape(str(x))}</{tag}>' for x in values)
