@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Protocol
 
 
 @dataclass(frozen=True)
@@ -66,10 +65,6 @@ class Display:
         return "\n".join([self.text(), *(f"warning: {warning}" for warning in self.warnings)])
 
 
-class _Printer(Protocol):
-    def text(self, text: str, /) -> None: ...
-
-
 class Displayed(ABC):
     """A result that Jupyter and IPython show as its command prints it."""
 
@@ -80,8 +75,9 @@ class Displayed(ABC):
     def _repr_html_(self) -> str:
         return self.display().html()
 
-    def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
-        printer.text(str(self.display()))
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        """IPython would pass over a `_repr_pretty_` here for the `__repr__` of a dataclass."""
+        return {"text/plain": str(self.display())}
 
 
 def _cells(tag: str, values: Iterable[object]) -> str:

@@ -78,5 +78,5 @@ def crosstalk_report(program: Program) -> CrosstalkReport:
     schedule = ideal_schedule(Program.checked(program))
     meetings = find_crosstalk(schedule, ideal_coupling(program))
     playing = (schedule.layers[meeting.layer].operations for meeting in meetings)
-    steps = (tuple(sorted({gate.step for gate in gates if gate.step})) for gates in playing)
+    steps = (tuple(sorted({gate.step for gate in gates})) for gates in playing)
     return CrosstalkReport(tuple(meetings), tuple(steps))

@@ -89,7 +89,7 @@ def _clock_harmonics(
     gaps = np.abs(tones - harmonics * clock)
     place = _, well, axis = np.unravel_index(gaps.argmin(), gaps.shape)
     if gaps[place] < _NEAR:
-        tone = f"{'twice ' * (axis == 3)}the {letters[well][axis % 3]} mode"
+        tone = f"{'twice ' if axis == 3 else ''}the {letters[well][axis % 3]} mode"
         yield (
             f"Harmonic {harmonics[place]:.0f} of the DAC clock lies "
             f"{gaps[place] / ANGULAR_KHZ:.1f} kHz from {tone} of ion {ions[well]}. Clock "

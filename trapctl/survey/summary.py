@@ -78,7 +78,7 @@ def shapes_display(report: Report) -> Display:
     rows = ((s["name"], _row(s["x_um"], "g"), _row(s["z_um"], "g")) for s in shapes)
     listing = Listing.first(_MOST_SHAPES, ("shape", "from, to x (µm)", "from, to z (µm)"), rows)
     wafer = ["if this is a whole wafer, pick one chip with --cell."] if listing.omitted else []
-    return Display({"layout": f"{len(shapes)} shapes"}, [listing], wafer)
+    return Display({}, [listing], wafer)
 
 
 def survey_display(report: Report) -> Display:

@@ -46,9 +46,17 @@ def load_allow_list(paths: Iterable[str | Path]) -> frozenset[bytes]:
     return frozenset(map(load_public_key, files))
 
 
-def create_keys(name: Path) -> tuple[Path, Path]:
-    """Write a new pair as NAME.key and NAME.key_secret, and return those paths."""
+def create_keys(name: str | Path) -> tuple[Path, Path]:
+    """Write a new CURVE key pair, as `trapctl keys` does. No file is replaced.
+
+    Args:
+        name: The files are NAME.key and NAME.key_secret.
+
+    Returns:
+        The paths of the public and of the secret key.
+    """
     _require_curve()
+    name = Path(name)
     stem = str(name).removesuffix(SECRET_SUFFIX).removesuffix(PUBLIC_SUFFIX)
     public_path, secret_path = Path(stem + PUBLIC_SUFFIX), Path(stem + SECRET_SUFFIX)
     if name.is_dir():

@@ -45,6 +45,5 @@ def command(
         print_json({**design.to_dict(), "files": files})
     else:
         show(design.display())
-        print(
-            f"\nWrote {', '.join(files) or 'nothing; -o CHIP.toml writes a setup and a GDS file'}"
-        )
+        written = ", ".join(files) or "nothing; -o CHIP.toml writes a setup and a GDS file"
+        print(f"\nWrote {written}")

@@ -77,6 +77,7 @@ def command(
             if as_json:
                 print_json(shapes)
             else:
+                print(f"{len(shapes['shapes'])} shapes\n")
                 show(shapes_display(shapes))
             print_warnings(["no RF electrode is named. Look at them with --plot, then give --rf."])
             return
