@@ -1,5 +1,6 @@
 """The entry point: the table of commands, and the exit status of each kind of error."""
 
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -53,13 +54,30 @@ def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
     """Compile, dry-run, upload and calibrate motional gates for trapped ions."""
 
 
+def _import_core() -> None:
+    """Import NumPy, SciPy and trapctl out of sight of the garbage collector.
+
+    What they make lives as long as the process. To search it again and again, and once more on
+    exit, would take a tenth of a short command's time.
+    """
+    if "trapctl" in sys.modules:
+        return
+    gc.disable()
+    try:
+        import_module("trapctl")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
 def _as_job(command: Callable[..., None] | None) -> Callable[..., None]:
     """`command`, noting the files that it reads so that none of its outputs replaces one."""
     assert command is not None
 
     @wraps(command)
     def job(**arguments: object) -> None:
-        from trapctl.files.inputs import noting_inputs  # late, to keep --help quick
+        _import_core()  # late, to keep --help quick
+        from trapctl.files.inputs import noting_inputs
 
         with noting_inputs():
             command(**arguments)

@@ -13,7 +13,6 @@ from trapctl.errors import located
 from trapctl.files.spec import Count, DataFile, Positive, Real, Spec, listed
 from trapctl.trap.polygons import Polygons
 from trapctl.trap.sources import outlines
-from trapctl.trap.sources.gds import read_gds
 from trapctl.trap.sources.layout import Layout, layout_of
 from trapctl.trap.sources.names import called_rf, chosen
 from trapctl.units import UM
@@ -141,6 +140,8 @@ class GdsTrap(Chip):
     """The point of the file that becomes the origin."""
 
     def layout(self) -> Layout:
+        from trapctl.trap.sources.gds import read_gds  # slow to import, and seldom needed
+
         drawn = read_gds(
             self.file,
             cell=self.cell,
