@@ -17,9 +17,11 @@ from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.compiler.voltages.shimming import cancelling
 from trapctl.errors import TooFastError, UnreachableError
 from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
 from trapctl.model.modes import mode_map
+from trapctl.model.moments import rotation_angles
 from trapctl.model.playback import Burst, Piece, Playback, Unrounded
 from trapctl.model.susceptibility import Susceptibility, susceptibility
 from trapctl.ramps.motion import Drive
@@ -187,7 +189,7 @@ class Renderer:
     def _shimmed(self, block: Layer, exact: Unrounded, ends: Floats) -> Unrounded:
         """Ions that travel are left swinging a little. Add the least voltages that undo that."""
         undriven = self._undriven(block)
-        kicks = self._kicks(block, exact) * undriven
+        kicks = _kicks(self._map(block, exact)) * undriven
         for _ in range(_SHIM_ROUNDS):
             if np.abs(kicks).max() < _SHIM_FROM:
                 break
@@ -195,7 +197,7 @@ class Renderer:
             try:
                 volts = self._playable(block, self.wiring.volts(exact.codes + change), ends, False)
                 tried = Unrounded(self.wiring.codes(volts), exact.ticks)
-                left = self._kicks(block, tried) * undriven
+                left = _kicks(self._map(block, tried)) * undriven
             except UnreachableError:
                 break
             if np.linalg.norm(left) > np.linalg.norm(kicks):
@@ -219,14 +221,21 @@ class Renderer:
             parts = np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])
             return Segment.ramp(self._encoder(exact.codes, before, after, parts))
 
-        driven = ~self._undriven(block)
-        wanted = self._kicks(block, exact) * driven if driven.any() else 0.0
         own = block.omega + block.omega_end
         others = np.sqrt(self.playback.idle.local_modes.omega_squared[:, 1:])
         bands = (min(own), max(own)), (float(others.min()), float(others.max()))
 
-        def measure(codes: Ints) -> Complexes:
-            return self._kicks(block, Segment.ramp(codes)) - wanted
+        aim, undriven = self._map(block, exact), self._undriven(block)
+
+        def measure(codes: Ints | Floats) -> Complexes:
+            """The effects beyond those of `exact`, and the kicks that even it should not have."""
+            played = (
+                aim if codes is exact.codes else self._map(block, Segment.ramp(codes.astype(int)))
+            )
+            error, count = aim.inverse() @ played, effects.modes
+            kicks = _kicks(played) - _kicks(aim) * ~undriven
+            squeezing = 1j * np.diag(error.ladder()[1])
+            return np.concatenate([kicks, rotation_angles(error)[:count], squeezing[:count]])
 
         return Segment.ramp(
             dither(exact.codes, (before, after), self.wiring, effects, bands, measure)
@@ -239,10 +248,10 @@ class Renderer:
     def _susceptibility(self, block: Layer, piece: Piece) -> Susceptibility:
         return susceptibility(self.playback, self._burst(block, piece), block.start)
 
-    def _kicks(self, block: Layer, piece: Piece) -> Complexes:
-        """The α (3N,) that `piece` gives each mode, as if at the start of `block`."""
+    def _map(self, block: Layer, piece: Piece) -> AffineMap:
+        """What `piece` does to all modes, when it is played for `block`."""
         hamiltonian = self._play(block, list(self._burst(block, piece).pieces))
-        return -mode_map(hamiltonian, block.start, block.end).inverse().ladder()[2]
+        return mode_map(hamiltonian, block.start, block.end)
 
     def _undriven(self, block: Layer) -> Bools:
         """(3N,): the modes that `block` is not meant to displace."""
@@ -261,3 +270,8 @@ class Renderer:
     def _whole(self, ticks: float) -> int:
         """The next length that a segment can have."""
         return ceil(ticks / self._quantum) * self._quantum
+
+
+def _kicks(played: AffineMap) -> Complexes:
+    """The α (3N,) that a map gives each mode, as if at its start."""
+    return -played.inverse().ladder()[2]

@@ -21,8 +21,8 @@ from trapctl.gaussian.oscillators import OMEGA_UNIT, accumulated, oscillator_flo
 TILTS = np.triu_indices(3, 1)
 """The rows and columns of `Interval.tilts` in an ion's own stiffness."""
 _BATCH_ENTRIES = 2**22
-_SERIES = np.array([[(-1) ** k / factorial(2 * k + n) for k in range(6)] for n in range(3)])
-"""cos θ, sin θ/θ and (1 − cos θ)/θ² in powers of θ². They are good to 1e-13 up to θ = 0.45."""
+_SERIES = np.array([[(-1) ** k / factorial(2 * k + n) for k in range(5)] for n in range(3)])
+"""cos θ, sin θ/θ and (1 − cos θ)/θ² in powers of θ². They are good to 1e-12 up to θ = 0.28."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +100,11 @@ class Interval:
     @cached_property
     def clusters(self) -> Ints:
         """(B, m): see `find_clusters`."""
-        strengths = np.abs(self.coupling).max(axis=0) / self.omega_squared[0, 0].max()
-        return find_clusters(strengths, 1 if self.tilts is None else 3)
+        axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
+        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
+        # Phonons hop along each ion's first axis, however soft that is.
+        strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
+        return find_clusters(strengths, axes)
 
     @cached_property
     def flow(self) -> AffineMap:

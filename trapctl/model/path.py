@@ -63,19 +63,22 @@ class Follower:
     """Tuning and rounding play nearly the same voltages again, and start from the last path."""
 
     def follow(
-        self, start: Crystal, slices: Floats, settle: Callable[[Floats], Crystal]
+        self, start: Crystal, before: Floats, slices: Floats, settle: Callable[[Floats], Crystal]
     ) -> tuple[Interval, Crystal]:
         """The interval for electrode voltages `slices` (2T, C), and the crystal that it leaves.
 
-        The ions are at rest in `start` before it. `settle` finds their last equilibrium near given
-        places (N, 3), and from there X counts at the end.
+        Under the voltages `before` (C,), the ions are at rest in `start`. `settle` finds their last
+        equilibrium near given places (N, 3), and from there X counts at the end.
         """
         key, still = (start, len(slices)), np.zeros((len(slices) // 2 + 1, *start.positions.shape))
         path = self._paths.pop(key, still)
         to_metres = start.secular.amplitude / start.trap.mass_weights[:, None, None]
         for attempt in range(_MAX_STEPS):
             with np.errstate(over="ignore", invalid="ignore"):
-                swing = self._about(start, path, slices).displacement()[: len(slices) + 1 : 2]
+                if path.any():
+                    swing = self._about(start, path, slices).displacement()[: len(slices) + 1 : 2]
+                else:
+                    swing = self._roughly(start, before, slices).displacement()[: len(path)]
                 step = (to_metres @ swing.reshape(*path.shape, 1))[..., 0]
             size = np.abs(step).max()
             if attempt == 0 and not size < _TRAVELLED:
@@ -95,6 +98,25 @@ class Follower:
         _check_confined(interval, self.group)
         return interval, end
 
+    def _roughly(self, start: Crystal, before: Floats, slices: Floats) -> Interval:
+        """The interval about `start`, linear in the change from the voltages `before` (C,).
+
+        It has only one slice for each step, which is enough to find the path.
+        """
+        response, size, ions = Response(start), self.group // 2, len(start.positions)
+        swing = (slices[::2] + slices[1::2]) / 2 - before
+        change = (response.per_volt @ swing.T).mT
+        curved = _contracted(response.stiffness_by_curvature[None], change[None, ..., 3:])[0]
+        own = _in_groups(start.secular.stiffness + curved.swapaxes(0, 1), size)
+        push = (change[..., :3] @ response.force_by_gradient.mT).swapaxes(0, 1)
+        return Interval(
+            np.full(own.shape[:2], self.step),
+            np.diagonal(own, axis1=-2, axis2=-1).reshape(len(own), size, -1),
+            _in_groups(push.reshape(-1, 3 * ions), size),
+            np.broadcast_to(start.mutual, (len(own), *start.mutual.shape)),
+            tilts=own[..., *TILTS],
+        )
+
     def _about(self, start: Crystal, path: Floats, slices: Floats) -> Interval:
         """The interval about `path` (T + 1, N, 3), which counts from the places in `start`."""
         edges = np.arange(len(path)) * self.step
@@ -102,10 +124,11 @@ class Follower:
         times = gauss_times(edges)
         moved, speeding, volts = spline(times), spline(times, 2), to_gauss(slices)
 
-        size, group = self.expansion, self.group
-        strayed = np.ptp(_in_groups(moved, size), axis=1).max() / 2
-        if strayed > min(_LINEAR_REACH, _LINEAR_SHARE * _least_distance(start.positions)):
-            size = group = 1
+        reach = min(_LINEAR_REACH, _LINEAR_SHARE * _least_distance(start.positions))
+        sizes = self.expansion, self.group
+        size = next((n for n in sizes if np.ptp(_in_groups(moved, n), axis=1).max() < 2 * reach), 1)
+        group = min(size, self.group)
+        if size == 1:
             _check_size(len(slices), len(start.positions), self.step)
         parts = [_in_groups(values, size) for values in (moved, speeding, volts)]
         batch = max(1, _BATCH_VALUES // (start.trap.dc.size + 40 * start.pairs.size))

@@ -183,7 +183,11 @@ class Playback:
         )
 
     def _changing(self, start: Crystal, burst: Burst) -> tuple[Interval, Crystal]:
-        return self._follower.follow(start, self.sliced(burst), partial(self.settled, burst.after))
+        before, settle = (
+            self.apparatus.wiring.levels(burst.before),
+            partial(self.settled, burst.after),
+        )
+        return self._follower.follow(start, before, self.sliced(burst), settle)
 
     def check_size(self, ticks: int) -> None:
         """Refuse a burst that would not fit in memory."""

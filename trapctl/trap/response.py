@@ -43,11 +43,25 @@ class Response:
 
     @cached_property
     def stiffness_by_position(self) -> Floats:
-        """(..., N, 3, 3, 3): how K changes as an ion moves into another part of the trap."""
-        crystal = self.crystal
+        """(..., N, 3, 3, 3): how K changes as an ion moves into another part of the trap.
+
+        A change of Mathieu's A and Q adds Σ_n c_nᵀ δA c_n + (c_nᵀ δQ c_n+1 + its transpose)/2.
+        """
+        crystal, harmonics = self.crystal, self.crystal.secular.harmonics
         steps = _STEP * np.eye(4, 3).reshape(4, *[1] * (crystal.gradient.ndim - 1), 3)
-        *moved, still = crystal.shifted(steps).secular.stiffness
-        return np.stack([(one - still) / _STEP for one in moved], axis=-1)
+        moved = crystal.shifted(steps)
+        static, driven = (
+            (m[:3] - m[3])[..., None, :, :] / _STEP for m in (moved.static, moved.driven)
+        )
+        # The second sidebands follow from the first: ((ω ± 2Ω)² − A) c_±2 = Q c_±1/2.
+        first, omega = harmonics[..., ::2, :, :], crystal.trap.rf_omega
+        slow = np.sqrt(np.abs(np.diagonal(crystal.secular.stiffness, axis1=-2, axis2=-1)))
+        rates = slow[..., None, None, :] + 2 * omega * np.array([-1, 1])[:, None, None]
+        second = crystal.driven[..., None, :, :] @ first / (2 * rates**2)
+        neighbours = harmonics[..., 1:2, :, :] + second
+        beats = (neighbours.mT @ driven @ first).sum(axis=-3)
+        change = (harmonics.mT @ static @ harmonics).sum(axis=-3) + (beats + beats.mT) / 2
+        return np.moveaxis(change, 0, -1)
 
     @cached_property
     def displacements(self) -> Floats:

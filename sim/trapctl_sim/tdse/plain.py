@@ -58,16 +58,13 @@ def _energy(basis: Basis, hamiltonian: Hamiltonian, omega: Floats) -> Callable[.
         amplitudes: Complexes,
     ) -> Complexes:
         state = widen @ amplitudes
-        offsets = -np.linalg.solve(curvature, push)
-        moved = [x @ state + offset * state for x, offset in zip(positions, offsets, strict=True)]
+        moved = [x @ state for x in positions]
         total = free @ state
-        for ion, (x, offset) in enumerate(zip(positions, offsets, strict=True)):
-            total -= omega[ion] ** 2 / 2 * (x @ (x @ state))
-            # Horner's scheme in the distance from the equilibrium.
-            inner = quartic[ion] / 24 * (x @ moved[ion] + offset * moved[ion])
-            inner += cubic[ion] / 6 * moved[ion]
-            inner = x @ inner + offset * inner + np.tensordot(curvature[ion] / 2, moved, axes=1)
-            total += x @ inner + offset * inner
+        for ion, x in enumerate(positions):
+            # Horner's scheme in X.
+            inner = x @ (quartic[ion] / 24 * (x @ moved[ion]) + cubic[ion] / 6 * moved[ion])
+            inner += np.tensordot(curvature[ion] / 2, moved, axes=1) - push[ion] * state
+            total += x @ (inner - omega[ion] ** 2 / 2 * moved[ion])
         return np.asarray(total * (duration * mass / hbar))[: basis.size]
 
     return apply

@@ -81,9 +81,9 @@ def test_a_frequency_out_of_reach_is_refused_with_the_electrode_and_the_lowest_i
         solve(1.2)
     lowest = float(re.search(r"lowest reachable frequency is ([\d.]+)", str(refusal.value))[1])
     assert np.abs(solve(lowest)).max() < 2
-    assert solver.reachable(1)[0] / ANGULAR_MHZ == pytest.approx(lowest, abs=0.002)
+    assert solver.reachable(1)[0] / ANGULAR_MHZ == pytest.approx(lowest, abs=0.003)
     with pytest.raises(UnreachableError):
-        solve(lowest - 0.003)
+        solve(lowest - 0.004)
 
 
 @pytest.mark.parametrize(

@@ -46,24 +46,23 @@ def dither(
     wiring: Wiring,
     susceptibility: Susceptibility,
     bands: Bands,
-    measure: Callable[[Ints], Complexes],
+    measure: Callable[[Ints | Floats], Complexes],
 ) -> Ints:
     """Codes of `wiring` for the ramp `exact` (T, C), between the two holds at `ends`.
 
     `susceptibility` is the ramp's. The modes lie within `bands`, and `measure` gives the
-    unwanted kicks (3N,) that any codes leave.
+    unwanted effects (K,) that any codes leave.
     """
     if wiring.knows_levels:
         return _on_levels(exact, ends, wiring, susceptibility, measure)
     before, after = ends
     codes = diffuse(exact, before, wiring)
-    effects, kicks = susceptibility.of(codes - exact), susceptibility.kicks
-    effects[kicks] = measure(codes)
+    effects = measure(exact) + susceptibility.of(codes - exact)
     nudger = Nudger(np.vstack([before, codes, after]), effects, susceptibility, wiring)
 
     quiet = _QUIET * sqrt(susceptibility.modes)
     least_side_weight = quiet / _HARMLESS_SIDE_KICK
-    tried = [(_left(effects, susceptibility, least_side_weight), codes)]
+    tried: list[tuple[float, Ints]] = []
     searchable = len(effects) <= _JOINT_EFFECTS and exact.size * len(effects) < _JOINT_SIZE
     for attempt in range(_ROUNDS):
         for strength, pattern in weak_patterns(bands, wiring.tick, len(codes)):
@@ -82,7 +81,7 @@ def dither(
             nudger.jointly(effect_weights(susceptibility, aim / _HARMLESS_SIDE_KICK) / aim)
         # The linear model is only nearly right. The full one has the last word.
         codes = nudger.rows[1:-1].copy()
-        nudger.effects[kicks] = measure(codes)
+        nudger.effects = measure(codes)
         tried.append((_left(nudger.effects, susceptibility, least_side_weight), codes))
         if tried[-1][0] < 2 * quiet or (attempt > 1 and tried[-1][0] > tried[-2][0] / 2):
             break
@@ -101,8 +100,7 @@ def _on_levels(
     codes = diffuse(exact - wiring.level_errors(np.round(exact)), before, wiring)
     table = susceptibility.dense(min(len(codes), 1 + _JOINT_SIZE // susceptibility.gains.size))
     for side in _SIDE_WEIGHTS:
-        effects = susceptibility.of(codes + wiring.level_errors(codes) - exact)
-        effects[susceptibility.kicks] = measure(codes)
+        effects = measure(codes)
         weights, rows = effect_weights(susceptibility, side), np.vstack([before, codes, after])
         enough = _QUIET * sqrt(effects.size)
         codes = cancelled(rows, effects * weights, table * weights[:, None, None], wiring, enough)[
@@ -120,7 +118,6 @@ def effect_weights(susceptibility: Susceptibility, side: float) -> Floats:
 
 
 def _left(effects: Complexes, susceptibility: Susceptibility, side: float) -> float:
-    """The rms of what is left, for each of the three effects on a computing mode."""
-    sizes = np.abs(effects)
-    sizes[susceptibility.spectator_kicks] *= side
+    """The weighted rms of what is left, for each of the three effects on a computing mode."""
+    sizes = np.abs(effects) * effect_weights(susceptibility, side)
     return float(np.linalg.norm(sizes)) / sqrt(3 * susceptibility.modes)
