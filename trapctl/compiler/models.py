@@ -41,6 +41,10 @@ class IdealTrap:
     def softest(self, configuration: Configuration) -> float:
         return min(configuration.omega)
 
+    def journey_time(self, block: Layer) -> float:
+        farthest = np.abs(block.end.places - block.start.places).max()
+        return self.timing.default_journey(float(farthest), self.softest(block.start))
+
     def completed(self, configuration: Configuration) -> Configuration:
         return configuration
 

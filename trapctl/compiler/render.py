@@ -50,6 +50,7 @@ class Renderer:
         self._fewest = self._whole(self._encoder.min_ticks if self._encoder else 1)
         self._rows: dict[tuple[tuple[Well, ...], tuple[float, ...]], Ints] = {}
         self._exact, self._rounded = lru_cache(16)(self._exact_block), cache(self._rounded_block)
+        self._journey_time = cache(sampler.journey_time)
         self.playback = Playback(self.apparatus, self.row(self.apparatus.start))
         self._rest = max(self._whole(self.playback.electronics.settling_ticks), self._fewest)
         self._ramp = self._default_ramp()
@@ -86,6 +87,10 @@ class Renderer:
         """The lowest ω of any mode in `configuration`."""
         modes = self.sampler.crystal(configuration).modes(configuration.groups)
         return float(np.sqrt(modes.omega_squared.min()))
+
+    def journey_time(self, block: Layer) -> float:
+        """The least time that is good for the journey in `block`, whatever it takes there."""
+        return self._journey_time(block, self.timing)
 
     def check_way(self, start: Configuration, end: Configuration) -> None:
         """Refuse unless the wells of `end` can have all frequencies from `start`'s to its own."""

@@ -29,6 +29,8 @@ class Timing:
     """The quiet time after its last, in which the filters settle."""
     ramp: float = 4 * US
     """The shortest ramp that is chosen by default."""
+    journey: float = 0.0
+    """The same for a move, a merge or a split, if that has to be longer."""
 
     def rounded(self, duration: float) -> float:
         """The next length from `duration` on that a layer can have."""

@@ -30,6 +30,9 @@ class Trap(Protocol):
     def softest(self, configuration: Configuration) -> float:
         """The lowest ω of any mode in `configuration`."""
 
+    def journey_time(self, block: Layer) -> float:
+        """The least time that is good for the journey in `block`, whatever it takes there."""
+
     def completed(self, configuration: Configuration) -> Configuration:
         """`configuration`, with the frequencies that its crystals' further modes really have."""
 

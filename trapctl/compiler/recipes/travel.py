@@ -16,13 +16,15 @@ from trapctl.program.program import Program
 from trapctl.program.steps import Merge, Move, Split, Wait
 from trapctl.ramps.motion import Transport
 from trapctl.ramps.profiles import SmoothRamp
-from trapctl.schedule.layers import Track
+from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.regrouping import wells_of
 from trapctl.schedule.wells import Configuration
 from trapctl.units import ANGULAR_MHZ, US
 
 _REGROUPING_PERIODS = 16
-"""By default a merge or a split lasts so many periods of the softest mode."""
+"""By default a merge or a split lasts at least so many periods of the softest mode."""
+_DRAFT_TIME = 100 * US
+"""Any time serves to find out how long a journey should take."""
 
 
 @dataclass(frozen=True)
@@ -80,28 +82,28 @@ def journey(
     firsts = [well.modes[0] for well in gate.wells]
     arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, program))
     trap.check_way(arrival, arrival)
-    start, unchanged = timing.opening, AffineMap.identity(len(gate.modes))
-    softest = min(trap.softest(configuration), trap.softest(arrival))
-
+    arrival = trap.completed(arrival)
     if isinstance(gate.step, Move):
         ends = {new.modes[0]: (old.z, new.z) for old, new in zip(leaving, gate.wells, strict=True)}
-        least = 0.0
+        kind, ramped, least = Journey, gate.modes[:0], 0.0
     else:
         places = np.array([trap.ion_places(configuration), trap.ion_places(arrival)])
         pieces = max(leaving, list(gate.wells), key=len)
         ends = {
             piece.modes[0]: tuple(places[:, piece.ions].mean(axis=1).tolist()) for piece in pieces
         }
-        least = _REGROUPING_PERIODS * tau / softest
-    farthest = max(abs(end - begin) for begin, end in ends.values())
-    time = gate.ramp or max(least, timing.default_journey(farthest, softest))
-    paths = [Track(mode, start, Transport(*z, time)) for mode, z in ends.items() if z[0] != z[1]]
-    if isinstance(gate.step, Move):
-        return Journey(gate, start, unchanged, tuple(paths))
+        softest = min(trap.softest(configuration), trap.softest(arrival))
+        kind, ramped, least = Regrouping, gate.modes, _REGROUPING_PERIODS * tau / softest
 
-    before, after = configuration.omega, trap.completed(arrival).omega
-    paths += [Track(m, start, SmoothRamp(before[m], after[m], time)) for m in gate.modes]
-    return Regrouping(gate, start, unchanged, tuple(paths))
+    def tracks(start: float, time: float) -> tuple[Track, ...]:
+        before, after = configuration.omega, arrival.omega
+        paths = [Track(m, start, Transport(*z, time)) for m, z in ends.items() if z[0] != z[1]]
+        return (*paths, *(Track(m, start, SmoothRamp(before[m], after[m], time)) for m in ramped))
+
+    time = gate.ramp or max(least, timing.journey, timing.ramp)
+    if not gate.ramp and (draft := tracks(0.0, _DRAFT_TIME)):
+        time = max(time, trap.journey_time(Layer.between(configuration, arrival, _DRAFT_TIME, draft)))
+    return kind(gate, timing.opening, AffineMap.identity(len(gate.modes)), tracks(timing.opening, time))
 
 
 def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floats) -> FreeWait:

@@ -177,6 +177,20 @@ def constraint_rows(trap: LocalTrap) -> Floats:
     return _weights(trap) @ trap.dc
 
 
+def curvature_changes(trap: LocalTrap, lengths: Floats) -> Floats:
+    """(..., W, 10, C): by how much a volt changes each curvature of `NAMES` within `lengths` (W,).
+
+    That is along the chip's z in `trap`: first the five linear terms, and then the quadratic ones.
+    """
+    own, step = dict(zip("xyz", trap.axes.swapaxes(0, 1), strict=True)), np.outer(lengths, [0, 0, 1])
+    weights = [
+        jets.contraction(own[first], own[second], *[step] * order) / order
+        for order in (1, 2)
+        for first, second in NAMES[COMPUTING:]
+    ]
+    return np.stack(weights, axis=1) * trap.charge_to_mass[:, None, None] / CURVATURE_UNIT @ trap.dc
+
+
 def exact_targets(trap: LocalTrap, omega_squared: Floats, second_squared: Floats) -> Floats:
     """The values (T, W, 8) of `NAMES` that hold each particle of `trap` at its site.
 

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Floats
+from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.kerr import KerrBias, kerr_bias
 from trapctl.compiler.voltages.predistortion import passed
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.compiler.voltages.transport import travelling_volts
+from trapctl.compiler.voltages.transport import travelling_time, travelling_volts
 from trapctl.errors import TooFastError, UnreachableError
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
@@ -68,6 +69,11 @@ class Sampler:
     def check_way(self, start: Configuration, end: Configuration) -> None:
         """Refuse unless the wells of `end` can have all frequencies from `start`'s to its own."""
         self._in_place(end, np.square(np.linspace(start.well_omega, end.well_omega, _PROBES)))
+
+    def journey_time(self, block: Layer, timing: Timing) -> float:
+        """The least time that is good for the journey in `block`, with the hardware's `timing`."""
+        ends = np.array([self.hold(block.start), self.hold(block.end)])
+        return travelling_time(self.apparatus, self.envelope, block, ends, timing)
 
     def samples(self, block: Layer, times: Floats, ends: Floats, fade: float) -> Floats:
         """The voltages (T, C) at `times` into `block`, between the holds at `ends` (2, C).

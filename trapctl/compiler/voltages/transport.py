@@ -4,6 +4,9 @@ At each time, the eight constraints of a well are set where its ions are meant t
 m q̈ added to the field. The voltages depart as little as that needs from a plain blend of the holds
 on either side. Where the limits do not allow every constraint, the lesser curvatures give way
 first, and the fields last: the ions keep to their path as long as they are held at all.
+
+A crystal counts as one particle. Where that costs little, the curvatures are also kept even along
+it, or else passing electrodes would mix its modes.
 """
 
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from trapctl.arrays import Floats
+from trapctl.compiler.voltages.compromise import compromises
 from trapctl.compiler.voltages.constraints import (
     COMPUTING,
     CROSS,
@@ -22,9 +26,12 @@ from trapctl.compiler.voltages.constraints import (
     SECOND,
     Reach,
     constraint_rows,
+    curvature_changes,
     exact_targets,
 )
 from trapctl.compiler.voltages.envelope import Envelope
+from trapctl.compiler.voltages.pace import adiabatic_time, slewing_time
+from trapctl.compiler.timing import Timing
 from trapctl.errors import InputError, TooFastError, UnreachableError
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.motion import Transport
@@ -41,18 +48,26 @@ _NODE_DISTANCE = 1 * UM
 """On average. The voltages are solved at such nodes, and interpolated."""
 _NULL_DISTANCE = 4 * UM
 _MAX_NULL_SLOPE = 0.3
-_DAMPINGS = np.geomspace(1e-3, 100, 21)
 _HEADROOM_SHARE = 0.85
 """The rest of the limits is left for pre-distortion."""
 _SOFTEST = 0.05 * ANGULAR_MHZ
+_FIRM = 0.5
+"""Wells that keep this share of their lowest frequency on the way need no higher voltages."""
+_WORTHWHILE = 1.1
+"""Nor are those worth it for less than this gain in that frequency."""
 _ON_THE_PATH = 300 * NM
 _WEIGHTS = {"field": 3000.0, "computing": 100.0, "second": 10.0, "cross": 1.0, "in a range": 0.1}
+_REGROUPING_WEIGHTS = {"own": 10.0, "cross": 3.0}
+"""A cross curvature c lowers a soft mode's ω² by c²/ω_radial², so there it counts for more."""
+_EVENNESS = 3e-3
+"""What a curvature's change along a crystal counts for, beside the curvature itself."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Path:
     """The constraints at K nodes in time, on P groups of ions."""
 
+    nodes: Floats
     parts: list[Well]
     trap: LocalTrap
     acceleration: Floats
@@ -60,11 +75,20 @@ class _Path:
     blend: Floats
     """(K, C): the voltages that would be played if no constraint mattered."""
     rows: Floats
-    """(K, P, 8, C)."""
+    """(K, P, R, C): the eight of `NAMES`, and for crystals then the `curvature_changes`."""
     misses: Floats
-    """(K, P, 8): what `blend` lacks, for ions that do not accelerate."""
+    """(K, P, R): what `blend` lacks, for ions that do not accelerate."""
     weights: Floats
-    """(P, 8)."""
+    """(P, R)."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    volts: Floats
+    """(K, C)."""
+    omega: Floats
+    """(K, 3P): the normal modes of the groups, rising. One that is not confined counts as zero."""
+    trouble: str
 
 
 def travelling_volts(
@@ -74,16 +98,26 @@ def travelling_volts(
 
     They keep within `envelope` in the lab of `apparatus`.
     """
-    first = min(track.start for track in block.tracks)
-    last = max(track.end for track in block.tracks)
-    nodes = np.linspace(first, last, _node_count(block, last - first))
-    path = _path(apparatus, block, nodes, ends)
-    volts, trouble = _solved(path, envelope, path.acceleration)
-    if trouble:
-        if slowly := _solved(path, envelope, 0 * path.acceleration)[1]:
-            raise UnreachableError(slowly)
-        raise TooFastError(trouble)
-    return np.asarray(make_interp_spline(nodes, volts, k=5)(np.clip(times, first, last)))
+    path = _path(apparatus, block, ends)
+    solution = _solved(path, envelope, path.acceleration)
+    if solution.trouble:
+        _at_leisure(path, envelope)
+        raise TooFastError(solution.trouble)
+    spline = make_interp_spline(path.nodes, solution.volts, k=5)
+    return np.asarray(spline(np.clip(times, path.nodes[0], path.nodes[-1])))
+
+
+def travelling_time(
+    apparatus: Apparatus, envelope: Envelope, block: Layer, ends: Floats, timing: Timing
+) -> float:
+    """The least time that is good for the tracks of `block`, which all last equally long.
+
+    The other arguments are those of `travelling_volts`, and the hardware's `timing`.
+    """
+    path = _path(apparatus, block, ends)
+    solution, farthest = _at_leisure(path, envelope), np.ptp(path.trap.sites[..., 2], axis=0).max()
+    least = timing.default_journey(float(farthest), float(solution.omega.min()))
+    return adiabatic_time(solution.omega, max(least, slewing_time(solution.volts, envelope)))
 
 
 def null_line(apparatus: Apparatus, well: Well, z: Floats) -> Floats:
@@ -128,7 +162,10 @@ def _parts(block: Layer) -> list[Well]:
     return parts
 
 
-def _path(apparatus: Apparatus, block: Layer, nodes: Floats, ends: Floats) -> _Path:
+def _path(apparatus: Apparatus, block: Layer, ends: Floats) -> _Path:
+    first = min(track.start for track in block.tracks)
+    last = max(track.end for track in block.tracks)
+    nodes = np.linspace(first, last, _node_count(block, last - first))
     parts = _parts(block)
     modes, groups = [part.modes[0] for part in parts], [part.ions for part in parts]
     step = (nodes[1] - nodes[0]) / 8
@@ -145,10 +182,19 @@ def _path(apparatus: Apparatus, block: Layer, nodes: Floats, ends: Floats) -> _P
     whole = set(block.start.groups) & set(block.end.groups)
     regrouping = np.array([group not in whole for group in groups])
     targets[:, regrouping, COMPUTING:] = 0
-    weights[regrouping, COMPUTING] = weights[regrouping, SECOND] = _WEIGHTS["second"]
+    weights[regrouping, COMPUTING] = weights[regrouping, SECOND] = _REGROUPING_WEIGHTS["own"]
+    weights[regrouping, CROSS] = _REGROUPING_WEIGHTS["cross"]
+
+    rows = constraint_rows(trap)
+    if any(len(group) > 1 for group in groups):
+        places = apparatus.places(block.start)[:, 2]
+        lengths = np.array([places[list(group)].std() for group in groups])
+        changes = curvature_changes(trap, lengths)
+        rows = np.concatenate([rows, changes], axis=-2)
+        targets = np.concatenate([targets, np.zeros(changes.shape[:-1])], axis=-1)
+        weights = np.hstack([weights, np.tile(_EVENNESS * weights[:, COMPUTING:], 2)])
 
     # The holds are exact for the whole crystal, and rounded. What they add is blended too.
-    rows = constraint_rows(trap)
     shares = np.stack([_progress(block, nodes, {mode}) for mode in modes], axis=1)[..., None]
     added = rows[0] @ ends[0] - targets[0], rows[-1] @ ends[1] - targets[-1]
     targets += (1 - shares) * added[0] + shares * added[1]
@@ -156,7 +202,7 @@ def _path(apparatus: Apparatus, block: Layer, nodes: Floats, ends: Floats) -> _P
     misses = targets - (rows @ blend[:, None, :, None])[..., 0]
     acceleration = (before - 2 * sites + after) / step**2
     acceleration[[0, -1]] = 0
-    return _Path(parts, trap, acceleration, blend, rows, misses, weights)
+    return _Path(nodes, parts, trap, acceleration, blend, rows, misses, weights)
 
 
 def _progress(block: Layer, times: Floats, modes: set[int]) -> Floats:
@@ -177,38 +223,62 @@ def _weights(apparatus: Apparatus, reach: Reach) -> Floats:
     return weights
 
 
-def _solved(path: _Path, envelope: Envelope, acceleration: Floats) -> tuple[Floats, str]:
-    """The least damped solution (K, C) that keeps within the limits, and what is wrong with it."""
-    misses = path.misses.copy()
-    misses[..., FIELDS] -= (path.trap.axes @ acceleration[..., None])[..., 0] / FIELD_UNIT
-    rows = (path.rows * path.weights[..., None] * envelope.free).reshape(
-        len(misses), -1, len(envelope.free)
-    )
-    left, values, right = np.linalg.svd(rows, full_matrices=False)
-    wanted = np.vecdot(left.mT, (misses * path.weights).reshape(len(misses), 1, -1))
-    middle, room = (envelope.low + envelope.high) / 2, (envelope.high - envelope.low) / 2
-    room = np.maximum(_HEADROOM_SHARE * room, np.abs(path.blend - middle).max(axis=0) + 1e-3)
-    for damping in _DAMPINGS:
-        volts = path.blend + np.vecdot(
-            right.mT, (wanted * values / (values**2 + damping**2))[:, None]
+def _at_leisure(path: _Path, envelope: Envelope) -> _Solution:
+    """The solution for ions that travel very slowly. If that fails, no duration will help."""
+    solution = _solved(path, envelope, 0 * path.acceleration)
+    if solution.trouble:
+        raise UnreachableError(
+            f"{solution.trouble} No duration helps. It takes wider [limits], more electrodes that "
+            "can change, or another place: `trapctl trap` shows where a well can be held."
         )
-        if (np.abs(volts - middle) <= room).all():
+    return solution
+
+
+def _solved(path: _Path, envelope: Envelope, acceleration: Floats) -> _Solution:
+    """The gentlest voltages within the limits that hold the ions firmly, or else the firmest."""
+    misses, free = path.misses.copy(), envelope.free
+    misses[..., FIELDS] -= (path.trap.axes @ acceleration[..., None])[..., 0] / FIELD_UNIT
+    rows = (path.rows * path.weights[..., None])[..., free].reshape(len(misses), -1, free.sum())
+    wanted = (misses * path.weights).reshape(len(misses), -1)
+    middle, room = (envelope.low + envelope.high) / 2, (envelope.high - envelope.low) / 2
+    needed = np.abs(path.blend - middle).max(axis=0)
+    room = np.maximum(_HEADROOM_SHARE * room, (needed + room) / 2 + 1e-9)
+    low, high = ((middle + side * room - path.blend)[:, free] for side in (-1, 1))
+
+    best = None
+    for change in compromises(rows, wanted, low, high):
+        volts = path.blend.copy()
+        volts[:, free] += change
+        left_over = misses - (path.rows @ (volts - path.blend)[:, None, :, None])[..., 0]
+        found = _judged(path, volts, left_over[..., FIELDS], envelope)
+        if best is None or best.trouble or found.omega.min() > _WORTHWHILE * best.omega.min():
+            best = found
+        if not best.trouble and best.omega.min() > _FIRM * best.omega[[0, -1]].min():
             break
-    left_over = misses - (path.rows @ (volts - path.blend)[:, None, :, None])[..., 0]
-    return volts, _trouble(path, volts, left_over[..., FIELDS]) or envelope.too_high(volts) or ""
+    assert best is not None
+    return best
 
 
-def _trouble(path: _Path, volts: Floats, fields: Floats) -> str:
-    """Where `volts`, which miss by `fields` (K, P, 3), first fail to hold some ions."""
+def _judged(path: _Path, volts: Floats, fields: Floats, envelope: Envelope) -> _Solution:
+    """How `volts`, which miss by `fields` (K, P, 3), hold the ions, and where they first fail."""
     trap = path.trap
-    stiffness = crystal_at(trap, trap.potential(volts), np.zeros(trap.sites.shape)).stiffness
-    softest = np.linalg.eigvalsh(stiffness)[..., 0]
-    pushed = np.linalg.norm(fields, axis=-1) * FIELD_UNIT > _ON_THE_PATH * softest
-    lost = (softest < _SOFTEST**2) | pushed
-    if not lost.any():
-        return ""
-    node, part = np.argwhere(lost)[0]
-    return (
-        f"the well of ion {path.parts[part].ions[0]} is lost near z = "
-        f"{trap.sites[node, part, 2] / UM:.1f} µm: no voltages within the limits hold it there."
-    )
+    crystal = crystal_at(trap, trap.potential(volts), np.zeros(trap.sites.shape))
+    weights = np.repeat(trap.mass_weights, 3)
+    stiffness = crystal.hessian * weights[:, None] / weights
+    squares = np.linalg.eigvalsh(stiffness)
+    own = np.linalg.eigvalsh(crystal.stiffness)[..., 0]
+    lost = np.linalg.norm(fields, axis=-1) * FIELD_UNIT > _ON_THE_PATH * own
+    if (soft := squares[:, 0] < _SOFTEST**2).any():
+        node = soft.argmax()
+        lost[node, np.abs(np.linalg.eigh(stiffness[node])[1][:, 0]).argmax() // 3] = True
+
+    trouble = ""
+    if lost.any():
+        node, part = np.argwhere(lost)[0]
+        trouble = (
+            f"the well of ion {path.parts[part].ions[0]} is lost near z = "
+            f"{trap.sites[node, part, 2] / UM:.1f} µm: no voltages within the limits hold it there."
+        )
+    elif breach := envelope.too_high(volts):
+        trouble = f"on the way, {breach}."
+    return _Solution(volts, np.sqrt(squares.clip(0)), trouble)

@@ -1,0 +1,62 @@
+"""Voltages that come as near to their constraints as the limits allow, and vary smoothly in time.
+
+At each of K times, x minimises |A x − b|² + δ² |x|² for a damping δ that all times share. Clipping
+would put kinks into the waveform. So either δ is raised until no limit is touched, or |x|² gives
+way to a barrier that grows without bound at the limits.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from trapctl.arrays import Floats
+
+_DAMPINGS = np.geomspace(1e-3, 100, 21)
+_BARRIER_SHARES = 1.0, 0.3, 0.1, 0.03
+"""Of the damping that keeps within the limits without a barrier."""
+_NEWTON_STEPS = 40
+_SETTLED = 1e-5
+"""In volts."""
+_TOWARDS_A_LIMIT = 0.8
+"""One step goes no more than this share of the way."""
+_MAX_ENTRIES = 2**25
+
+
+def compromises(rows: Floats, wanted: Floats, low: Floats, high: Floats) -> Iterator[Floats]:
+    """Solutions x (K, C) of `rows` (K, R, C) @ x ≈ `wanted` (K, R), the gentlest first.
+
+    They lie between `low` < 0 and `high` > 0, both (K, C), unless not even the first can.
+    """
+    left, values, right = np.linalg.svd(rows, full_matrices=False)
+    along = np.vecdot(left.mT, wanted[:, None])
+    for damping in _DAMPINGS:
+        x = np.vecdot(right.mT, (along * values / (values**2 + damping**2))[:, None])
+        if inside := ((low < x) & (x < high)).all():
+            break
+    yield x
+    if damping == _DAMPINGS[0] or x.size * x.shape[1] > _MAX_ENTRIES:
+        return
+    gram, pull, x = rows.mT @ rows, np.vecdot(rows.mT, wanted[:, None]), x * inside
+    for share in _BARRIER_SHARES:
+        x = _behind_barriers(gram, pull, low, high, share * damping, x)
+        yield x
+
+
+def _behind_barriers(
+    gram: Floats, pull: Floats, low: Floats, high: Floats, damping: float, x: Floats
+) -> Floats:
+    """Newton's method from `x`, with x² replaced by −s log[(high − x)(x − low)] less its slope at 0.
+
+    The scale s makes the two agree for small x midway between the limits.
+    """
+    strength = (damping * (high - low)) ** 2 / 8
+    for _ in range(_NEWTON_STEPS):
+        above, below = 1 / (high - x), 1 / (x - low)
+        slope = np.vecdot(gram, x[:, None]) - pull + strength * (above - below - 1 / high - 1 / low)
+        bend = gram + (strength * (above**2 + below**2))[..., None] * np.eye(x.shape[1])
+        step = -np.linalg.solve(bend, slope[..., None])[..., 0]
+        reach = np.maximum(step * above, -step * below).max(axis=1, keepdims=True)
+        x = x + step * _TOWARDS_A_LIMIT / np.maximum(reach, _TOWARDS_A_LIMIT)
+        if np.abs(step).max() < _SETTLED:
+            break
+    return x
