@@ -1,6 +1,6 @@
 """The models on which a plan is tuned: ideal modes, or the ions of a lab under its codes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from trapctl.model.ideal import following, ideal_coupling
 from trapctl.model.modes import mode_map
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Layer
-from trapctl.schedule.wells import Configuration
+from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.trim import GateTrim
 
 
@@ -40,6 +40,12 @@ class IdealTrap:
 
     def softest(self, configuration: Configuration) -> float:
         return min(configuration.omega)
+
+    def holds(self, configuration: Configuration) -> bool:
+        return True
+
+    def carried_omega(self, well: Well, omega: float, ions: Sequence[int]) -> float:
+        return omega
 
     def journey_time(self, block: Layer) -> float:
         farthest = np.abs(block.end.places - block.start.places).max()

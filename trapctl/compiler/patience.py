@@ -46,7 +46,7 @@ def patiently(
 
     def attempt(gates: Gates, ramp: float) -> _Result | None:
         try:
-            return tuned(_slowed(planner, ramp), gates, start, frames)
+            return tuned(_slowed(planner, gates, ramp), gates, start, frames)
         except UnreachableError:
             return None
 
@@ -68,8 +68,14 @@ def patiently(
     raise UnreachableError(_hopeless(gates, error, min(ramp or longest, longest)))
 
 
-def _slowed(planner: Planner, ramp: float) -> Planner:
-    return replace(planner, timing=replace(planner.timing, ramp=max(ramp, planner.timing.ramp)))
+def _slowed(planner: Planner, gates: Gates, time: float) -> Planner:
+    """With no default ramp or journey shorter than `time`.
+
+    The two ramps of a phase gate are played during a journey, and need not outlast it.
+    """
+    ramp = time / 2 if all(gate.wells for gate in gates) else time
+    timing = replace(planner.timing, ramp=max(ramp, planner.timing.ramp), journey=time)
+    return replace(planner, timing=timing)
 
 
 def _passes(
@@ -83,7 +89,9 @@ def _passes(
     """Whether ramps of this length would do, whichever way the phase gates come to dip."""
     ramp /= _TUNING_ROOM
     try:
-        plan = _slowed(planner, ramp).plan([gate.slowed(ramp) for gate in gates], start, frames)
+        plan = _slowed(planner, gates, ramp).plan(
+            [gate.slowed(ramp) for gate in gates], start, frames
+        )
         for phi in (-1.1 * pi, 1.1 * pi):
             check(replace(plan, closing=phi * plan.closable).layer)
     except UnreachableError:

@@ -3,6 +3,7 @@
 from functools import partial
 
 from trapctl.arrays import Floats
+from trapctl.compiler.journeys import review_journeys
 from trapctl.compiler.models import ideal_map, played_map
 from trapctl.compiler.patience import Gates, patiently
 from trapctl.compiler.planning.plan import LayerPlan
@@ -72,6 +73,7 @@ def compile_for(
     check_playable(codes, wiring)
     prediction = predict(program, schedule, whole, renderer)
     warnings = [*compiler.warnings, *renderer.sampler.warnings, *prediction.warnings]
+    warnings += review_journeys(program, schedule, renderer)
     warnings += review_calibration(codes, apparatus)
     return Waveform(
         codes,

@@ -70,7 +70,8 @@ class _Run:
 
     def stirred_modes(self) -> Iterator[str]:
         count = len(self.schedule.omega_start)
-        gained = np.abs(self.whole.ladder()[2][count:]) ** 2
+        _, squeezing, kicks = self.whole.ladder()
+        gained = (np.abs(kicks) ** 2 + (np.abs(squeezing) ** 2).sum(axis=1))[count:]
         if gained.max() > _MANY_PHONONS:
             name = mode_name(self.schedule.end, self._axes, count + int(gained.argmax()))
             yield (

@@ -1,6 +1,6 @@
 """From a layer to samples: holds of one row each, and a block wherever anything changes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from math import ceil, floor
@@ -87,6 +87,14 @@ class Renderer:
         """The lowest ω of any mode in `configuration`."""
         modes = self.sampler.crystal(configuration).modes(configuration.groups)
         return float(np.sqrt(modes.omega_squared.min()))
+
+    def holds(self, configuration: Configuration) -> bool:
+        """Whether voltages make `configuration`, and leave room for the way there."""
+        return self.sampler.holds(configuration)
+
+    def carried_omega(self, well: Well, omega: float, ions: Sequence[int]) -> float:
+        """The ω of other `ions` in the static potential that gives those of `well` an `omega`."""
+        return self.sampler.carried_omega(well, omega, ions)
 
     def journey_time(self, block: Layer) -> float:
         """The least time that is good for the journey in `block`, whatever it takes there."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.compiler.recipes.estimates import lone_map, pair_map
+from trapctl.compiler.recipes.places import farthest_held
 from trapctl.compiler.recipes.recipe import Knob, Recipe, Trap
 from trapctl.compiler.recipes.shapes import Shape
 from trapctl.compiler.routing import Gate, beamsplitter
@@ -222,7 +223,15 @@ def paper_exchange(
         replace(configuration.mode_wells[m], z=at) for m, at in zip(modes, z_gate, strict=True)
     ]
     held = configuration.with_omega(modes, [omega_gate] * 2).with_wells(wells)
-    trap.check_way(configuration if z == z_gate else held, held)
+    try:
+        trap.check_way(configuration if z == z_gate else held, held)
+    except UnreachableError as error:
+        if not (nearest := farthest_held(trap, replace(held, wells=configuration.wells), held)):
+            raise
+        distance = hypot(*np.ptp(nearest.places[list(modes)], axis=0)) / UM
+        raise UnreachableError(
+            f"{step.distance_um:g} µm apart, {error} They can be held {distance:.1f} µm apart."
+        ) from None
 
     kappa = float(trap.coupling(held)[modes]) / omega_gate
     if abs(kappa) * _LONGEST_HOLD < pi:

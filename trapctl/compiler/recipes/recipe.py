@@ -1,6 +1,6 @@
 """What every recipe has: tracks, a target, a quick estimate of its map, and knobs to tune."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -12,7 +12,7 @@ from trapctl.compiler.routing import Gate
 from trapctl.compiler.timing import Timing
 from trapctl.gaussian.maps import AffineMap
 from trapctl.schedule.layers import Layer, Track
-from trapctl.schedule.wells import Configuration
+from trapctl.schedule.wells import Configuration, Well
 
 
 class Trap(Protocol):
@@ -29,6 +29,12 @@ class Trap(Protocol):
 
     def softest(self, configuration: Configuration) -> float:
         """The lowest ω of any mode in `configuration`."""
+
+    def holds(self, configuration: Configuration) -> bool:
+        """Whether voltages make `configuration`, and leave room for the way there."""
+
+    def carried_omega(self, well: Well, omega: float, ions: Sequence[int]) -> float:
+        """The ω of other `ions` in the static potential that gives those of `well` an `omega`."""
 
     def journey_time(self, block: Layer) -> float:
         """The least time that is good for the journey in `block`, whatever it takes there."""

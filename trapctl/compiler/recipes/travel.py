@@ -8,9 +8,11 @@ import numpy as np
 from scipy.linalg import polar
 
 from trapctl.arrays import Floats
+from trapctl.compiler.recipes.places import farthest_held
 from trapctl.compiler.recipes.recipe import Recipe, Trap
 from trapctl.compiler.routing import Gate
 from trapctl.compiler.timing import Timing
+from trapctl.errors import InputError, UnreachableError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.program.program import Program
 from trapctl.program.steps import Merge, Move, Split, Wait
@@ -18,11 +20,13 @@ from trapctl.ramps.motion import Transport
 from trapctl.ramps.profiles import SmoothRamp
 from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.regrouping import wells_of
-from trapctl.schedule.wells import Configuration
-from trapctl.units import ANGULAR_MHZ, US
+from trapctl.schedule.wells import Configuration, Well, starting_configuration
+from trapctl.units import ANGULAR_MHZ, UM, US
 
 _REGROUPING_PERIODS = 16
 """By default a merge or a split lasts at least so many periods of the softest mode."""
+_WIDE_APART = 60 * UM
+"""If a split is too narrow, a wider one is sought from this distance down."""
 _DRAFT_TIME = 100 * US
 """Any time serves to find out how long a journey should take."""
 
@@ -80,8 +84,8 @@ def journey(
     leaving = wells_of(gate.step.ions, configuration.wells)
     arrival = configuration.with_wells(gate.wells)
     firsts = [well.modes[0] for well in gate.wells]
-    arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, program))
-    trap.check_way(arrival, arrival)
+    arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, trap, program))
+    _check_arrival(gate, leaving, arrival, trap)
     arrival = trap.completed(arrival)
     if isinstance(gate.step, Move):
         ends = {new.modes[0]: (old.z, new.z) for old, new in zip(leaving, gate.wells, strict=True)}
@@ -102,8 +106,12 @@ def journey(
 
     time = gate.ramp or max(least, timing.journey, timing.ramp)
     if not gate.ramp and (draft := tracks(0.0, _DRAFT_TIME)):
-        time = max(time, trap.journey_time(Layer.between(configuration, arrival, _DRAFT_TIME, draft)))
-    return kind(gate, timing.opening, AffineMap.identity(len(gate.modes)), tracks(timing.opening, time))
+        time = max(
+            time, trap.journey_time(Layer.between(configuration, arrival, _DRAFT_TIME, draft))
+        )
+    return kind(
+        gate, timing.opening, AffineMap.identity(len(gate.modes)), tracks(timing.opening, time)
+    )
 
 
 def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floats) -> FreeWait:
@@ -116,14 +124,55 @@ def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floa
     return FreeWait(gate, 0.0, AffineMap.from_ladder(rotating))
 
 
-def _new_omegas(gate: Gate, configuration: Configuration, program: Program) -> list[float]:
+def _new_omegas(
+    gate: Gate, configuration: Configuration, trap: Trap, program: Program
+) -> list[float]:
     """The memory frequency of each well that `gate` leaves."""
     step = gate.step
-    if isinstance(step, Merge):
-        old = [configuration.omega[w.modes[0]] for w in wells_of(step.ions, configuration.wells)]
-        return [step.frequency_mhz * ANGULAR_MHZ if step.frequency_mhz else float(np.mean(old))]
-    if isinstance(step, Split):
-        given = {ion: well.frequency_mhz for well in program.all_wells for ion in well.ions}
-        given |= dict(zip(step.ions, step.frequency_mhz or (), strict=False))
+    if not isinstance(step, Merge | Split):
+        return [configuration.omega[well.modes[0]] for well in gate.wells]
+    if isinstance(step, Split) and step.frequency_mhz:
+        given = dict(zip(step.ions, step.frequency_mhz, strict=True))
         return [float(np.mean([given[i] for i in well.ions])) * ANGULAR_MHZ for well in gate.wells]
-    return [configuration.omega[well.modes[0]] for well in gate.wells]
+    if isinstance(step, Merge) and step.frequency_mhz:
+        return [step.frequency_mhz * ANGULAR_MHZ]
+    source = configuration if isinstance(step, Merge) else starting_configuration(program)
+    return [_inherited(well, source, trap, program) for well in gate.wells]
+
+
+def _inherited(well: Well, source: Configuration, trap: Trap, program: Program) -> float:
+    """The mean ω that the ions of `well` have in `source`.
+
+    Of mixed species the heaviest count, since a potential that holds those holds the lighter too.
+    """
+    masses = {ion: program.isotopes[ion].mass for ion in well.ions}
+    heaviest = [ion for ion, mass in masses.items() if mass == max(masses.values())]
+    homes = wells_of(heaviest, source.wells)
+    return float(
+        np.mean([trap.carried_omega(w, source.omega[w.modes[0]], well.ions) for w in homes])
+    )
+
+
+def _check_arrival(gate: Gate, leaving: list[Well], arrival: Configuration, trap: Trap) -> None:
+    """Refuse unless `trap` holds `arrival`, to which `gate` takes the wells `leaving`."""
+    try:
+        trap.check_way(arrival, arrival)
+    except (InputError, UnreachableError) as error:
+        asked = np.array([well.z for well in gate.wells])
+        if isinstance(gate.step, Split):
+            easy = asked.mean() + (asked - asked.mean()) * _WIDE_APART / np.diff(asked).min()
+        elif isinstance(gate.step, Merge):
+            easy = np.array([np.mean([well.z for well in leaving])])
+        else:
+            easy = np.array([well.z for well in leaving])
+        wells = [replace(well, z=z) for well, z in zip(gate.wells, easy.tolist(), strict=True)]
+        held, advice = farthest_held(trap, arrival.with_wells(wells), arrival), ""
+        if held:
+            advice = f" The wells can be held as far as z = {_places(gate, held)} µm."
+        raise UnreachableError(f"at z = {_places(gate, arrival)} µm, {error}{advice}") from None
+
+
+def _places(gate: Gate, configuration: Configuration) -> str:
+    """Where the wells of `gate` are in `configuration`, in µm."""
+    wells = (configuration.mode_wells[well.modes[0]] for well in gate.wells)
+    return " and ".join(f"{well.z / UM:zg}" for well in wells)

@@ -45,9 +45,9 @@ def compromises(rows: Floats, wanted: Floats, low: Floats, high: Floats) -> Iter
 def _behind_barriers(
     gram: Floats, pull: Floats, low: Floats, high: Floats, damping: float, x: Floats
 ) -> Floats:
-    """Newton's method from `x`, with x² replaced by −s log[(high − x)(x − low)] less its slope at 0.
+    """Newton's method from `x`, with x² replaced by −s log[(high − x)(x − low)].
 
-    The scale s makes the two agree for small x midway between the limits.
+    Its slope at 0 is taken off, and s makes the two agree for small x midway between the limits.
     """
     strength = (damping * (high - low)) ** 2 / 8
     for _ in range(_NEWTON_STEPS):

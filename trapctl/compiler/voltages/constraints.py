@@ -182,7 +182,10 @@ def curvature_changes(trap: LocalTrap, lengths: Floats) -> Floats:
 
     That is along the chip's z in `trap`: first the five linear terms, and then the quadratic ones.
     """
-    own, step = dict(zip("xyz", trap.axes.swapaxes(0, 1), strict=True)), np.outer(lengths, [0, 0, 1])
+    own, step = (
+        dict(zip("xyz", trap.axes.swapaxes(0, 1), strict=True)),
+        np.outer(lengths, [0, 0, 1]),
+    )
     weights = [
         jets.contraction(own[first], own[second], *[step] * order) / order
         for order in (1, 2)

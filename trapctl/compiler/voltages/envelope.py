@@ -41,6 +41,11 @@ class Envelope:
         low, high = (np.where(channels, fixed, limit) for limit in (self.low, self.high))
         return replace(self, low=low, high=high)
 
+    def narrowed(self, share: float) -> Self:
+        """The same, with only this `share` of each channel's range about its middle."""
+        margin = (1 - share) * (self.high - self.low) / 2
+        return replace(self, low=self.low + margin, high=self.high - margin)
+
     def frozen(self) -> str | None:
         """Why no channel can ramp at all, in words."""
         if self.step[self.free].any() or not self.free.any():

@@ -9,8 +9,9 @@ from trapctl.compiler.voltages.envelope import Envelope
 
 _SLEW_SHARE = 0.8
 """The rest of a slew limit is left for pre-distortion, phase gates and rounding."""
-_CALM = 1e-4
-"""The phonons that a mode may gain from the changes of its frequency."""
+_CALM = 2e-5
+"""The phonons that a mode may gain from the changes of its frequency, in the least time. Time costs
+phonons too, so a journey that is k times as long may leave k² times as many."""
 _STRETCHES = 1.15 ** np.arange(20)
 _POINTS_PER_RADIAN = 3
 _MAX_POINTS = 4096
@@ -37,7 +38,7 @@ def adiabatic_time(omega: Floats, least: float) -> float:
         phase = 2 * time * cumulative_trapezoid(np.exp(logarithm(x)), x, axis=0, initial=0)
         beta = np.trapezoid(logarithm(x, 1) / 2 * np.exp(1j * phase), x, axis=0)
         # A mode that turns too often to be resolved is far from being stirred.
-        return bool((np.abs(beta[needed < 2 * len(x)]) ** 2 < _CALM).all())
+        return bool((np.abs(beta[needed < 2 * len(x)]) ** 2 < _CALM * (time / least) ** 2).all())
 
     times = least * _STRETCHES
     calm = (time for time in times if is_calm(time) and is_calm(time * _STRETCHES[1]))

@@ -9,11 +9,12 @@ from scipy.constants import hbar
 
 from trapctl.arrays import Floats
 from trapctl.compiler.timing import Timing
+from trapctl.compiler.voltages.constraints import Reach
 from trapctl.compiler.voltages.kerr import KerrBias, kerr_bias
 from trapctl.compiler.voltages.predistortion import passed
 from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.compiler.voltages.transport import travelling_time, travelling_volts
-from trapctl.errors import TooFastError, UnreachableError
+from trapctl.errors import InputError, TooFastError, UnreachableError
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
 from trapctl.model.modes import mode_order
@@ -26,6 +27,8 @@ from trapctl.units import ANGULAR_MHZ, MHZ
 
 _SAMPLES_PER_DRIVE_PERIOD = 2.5
 _PROBES = 9
+_ROOMY = 0.8
+"""The share of the limits within which a place is advised."""
 
 
 class Sampler:
@@ -69,6 +72,29 @@ class Sampler:
     def check_way(self, start: Configuration, end: Configuration) -> None:
         """Refuse unless the wells of `end` can have all frequencies from `start`'s to its own."""
         self._in_place(end, np.square(np.linspace(start.well_omega, end.well_omega, _PROBES)))
+
+    def holds(self, configuration: Configuration) -> bool:
+        """Whether voltages make `configuration`, and leave room for the way there."""
+        try:
+            solver = VoltageSolver(self.apparatus, configuration, self.envelope.narrowed(_ROOMY))
+            return solver.attempt(np.square([configuration.well_omega])) is not None
+        except (InputError, UnreachableError):
+            return False
+
+    def carried_omega(self, well: Well, omega: float, ions: Sequence[int]) -> float:
+        """The ω of other `ions` in the static potential that gives those of `well` an `omega`.
+
+        The RF's part of ω² goes as 1/m² and the static part as 1/m, for the lightest ion of each.
+        An axial mode is easily tuned, and keeps its frequency.
+        """
+        lab = self.apparatus
+        own, other = (min(lab.isotopes[ion].mass for ion in group) for group in (well.ions, ions))
+        if own == other:
+            return omega
+        reach = Reach.of(lab.lumped_trap([well.ions], lab.centres([well])), [well], lab.confinement)
+        ratio, rf = own / other, float(reach.total[0]) / 2
+        squared = ratio**2 * rf + ratio * (omega**2 - rf)
+        return omega if reach.axial[0] or squared <= 0 else float(np.sqrt(squared))
 
     def journey_time(self, block: Layer, timing: Timing) -> float:
         """The least time that is good for the journey in `block`, with the hardware's `timing`."""

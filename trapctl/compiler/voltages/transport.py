@@ -15,11 +15,13 @@ from math import ceil
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Bools, Floats
+from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.compromise import compromises
 from trapctl.compiler.voltages.constraints import (
     COMPUTING,
     CROSS,
+    CURVATURE_UNIT,
     FIELD_UNIT,
     FIELDS,
     NAMES,
@@ -31,7 +33,6 @@ from trapctl.compiler.voltages.constraints import (
 )
 from trapctl.compiler.voltages.envelope import Envelope
 from trapctl.compiler.voltages.pace import adiabatic_time, slewing_time
-from trapctl.compiler.timing import Timing
 from trapctl.errors import InputError, TooFastError, UnreachableError
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.motion import Transport
@@ -59,8 +60,12 @@ _ON_THE_PATH = 300 * NM
 _WEIGHTS = {"field": 3000.0, "computing": 100.0, "second": 10.0, "cross": 1.0, "in a range": 0.1}
 _REGROUPING_WEIGHTS = {"own": 10.0, "cross": 3.0}
 """A cross curvature c lowers a soft mode's ω² by c²/ω_radial², so there it counts for more."""
-_EVENNESS = 3e-3
+_EVENNESS = 0.02
 """What a curvature's change along a crystal counts for, beside the curvature itself."""
+_TILT = len(NAMES)
+"""The row of the computing curvature's slope along a crystal. It mixes the first two modes by an
+angle θ, which differs from hold to hold. A state follows θ(t) if it is given θ + θ̈/Δω², just as an
+ion follows q(t) in a well at q + q̈/ω²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,11 +203,29 @@ def _path(apparatus: Apparatus, block: Layer, ends: Floats) -> _Path:
     shares = np.stack([_progress(block, nodes, {mode}) for mode in modes], axis=1)[..., None]
     added = rows[0] @ ends[0] - targets[0], rows[-1] @ ends[1] - targets[-1]
     targets += (1 - shares) * added[0] + shares * added[1]
+    if targets.shape[-1] > len(NAMES):
+        bend = np.gradient(np.gradient(shares[..., 0], nodes, axis=0), nodes, axis=0)
+        bend[[0, -1]] = 0
+        ahead = bend / _mode_gaps(apparatus, block, ends[0], parts) ** 2 * ~regrouping
+        targets[..., _TILT] += ahead * (added[1] - added[0])[:, _TILT]
+    # Within its range, a hold may be soft or tilted. A merge or a split needs all its firmness.
+    ranged = _ranged(apparatus, reach) & regrouping[:, None]
+    firm = np.zeros(ranged.shape)
+    firm[:, SECOND] = np.nan_to_num(reach.second.mean(axis=1)) / CURVATURE_UNIT
+    own = targets[..., : len(NAMES)]
+    own += ranged * np.sin(np.pi * shares) ** 2 * (firm - own)
     blend = ends[0] + _progress(block, nodes, set(modes))[:, None] * (ends[1] - ends[0])
     misses = targets - (rows @ blend[:, None, :, None])[..., 0]
     acceleration = (before - 2 * sites + after) / step**2
     acceleration[[0, -1]] = 0
     return _Path(nodes, parts, trap, acceleration, blend, rows, misses, weights)
+
+
+def _mode_gaps(apparatus: Apparatus, block: Layer, volts: Floats, parts: list[Well]) -> Floats:
+    """The Δω (P,) between the first two modes of `parts`, under the `volts` that start `block`."""
+    crystal = apparatus.settled(volts, apparatus.places(block.start))
+    omega = np.sqrt(crystal.modes(block.start.groups).omega_squared[:, 0])
+    return np.array([np.ptp(omega[list(part.ions[:2])]) or np.inf for part in parts])
 
 
 def _progress(block: Layer, times: Floats, modes: set[int]) -> Floats:
@@ -213,13 +236,19 @@ def _progress(block: Layer, times: Floats, modes: set[int]) -> Floats:
     return smooth_step((times - start) / (end - start))
 
 
+def _ranged(apparatus: Apparatus, reach: Reach) -> Bools:
+    """(P, 8): the cross and axial curvatures that the setup gives a range."""
+    limits, ranged = apparatus.confinement, np.zeros((len(reach.total), len(NAMES)), bool)
+    ranged[:, CROSS] = limits.xy_mhz2, limits.xz_mhz2, limits.yz_mhz2
+    ranged[:, SECOND] = ~reach.axial & (reach.second[:, 0] < reach.second[:, 1])
+    return ranged
+
+
 def _weights(apparatus: Apparatus, reach: Reach) -> Floats:
-    confinement, weights = apparatus.confinement, np.empty((len(reach.total), len(NAMES)))
-    ranges = np.array([confinement.xy_mhz2, confinement.xz_mhz2, confinement.yz_mhz2]) > 0
+    weights = np.where(_ranged(apparatus, reach), _WEIGHTS["in a range"], _WEIGHTS["cross"])
     weights[:, FIELDS] = _WEIGHTS["field"]
     weights[:, COMPUTING] = _WEIGHTS["computing"]
     weights[:, SECOND] = _WEIGHTS["second"]
-    weights[:, CROSS] = np.where(ranges, _WEIGHTS["in a range"], _WEIGHTS["cross"])
     return weights
 
 
