@@ -187,9 +187,9 @@ def curvature_changes(trap: LocalTrap, lengths: Floats) -> Floats:
         np.outer(lengths, [0, 0, 1]),
     )
     weights = [
-        jets.contraction(own[first], own[second], *[step] * order) / order
+        jets.contraction(*(own[axis] for axis in name), *[step] * order) / order
         for order in (1, 2)
-        for first, second in NAMES[COMPUTING:]
+        for name in NAMES[COMPUTING:]
     ]
     return np.stack(weights, axis=1) * trap.charge_to_mass[:, None, None] / CURVATURE_UNIT @ trap.dc
 
