@@ -9,6 +9,8 @@ from trapctl.program.program import Program
 from trapctl.setup.setup import Setup
 from trapctl.waveform.waveform import Waveform
 
+__version__ = "0.2.0"
+
 __all__ = [
     "CrosstalkReport",
     "DeviceError",

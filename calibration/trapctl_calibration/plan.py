@@ -33,9 +33,11 @@ class Plan:
     warnings: tuple[str, ...]
 
     def save(self, path: str | Path, *, replace: bool = False) -> None:
-        """Write the sheet as CSV at `path`, and the operating point beside it.
+        """Write the sheet, and the operating point beside it.
 
-        A file at `path` is an error, unless it is to be `replace`d.
+        Args:
+            path: The CSV file.
+            replace: Replace a file that exists, which is otherwise an error.
         """
         path = Path(path)
         if path.suffix.lower() != ".csv":
@@ -65,9 +67,14 @@ def plan_measurements(
     precision: float = 100.0,
     voltages: str | Path | None = None,
 ) -> Plan:
-    """At most `slopes` pairs of measurements, each good to `precision` Hz, the best first.
+    """Choose the measurements that are worth making by hand, the best first.
 
-    They lie about the `voltages` in a sheet, or else about those that the compiler would idle at.
+    Args:
+        program: The ions.
+        setup: The lab. By default the reference trap.
+        slopes: The most pairs of measurements.
+        precision: How well a frequency can be measured, in Hz.
+        voltages: A sheet with the operating point. By default where the compiler would idle.
     """
     start = start_from(setup or Setup(), program)
     belief, wiring, ions = start.belief, start.nominal.wiring, range(len(program.ions))

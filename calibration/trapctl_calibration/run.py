@@ -55,10 +55,15 @@ def calibrate(
     journal: str | Path | None = None,
     progress: Progress | None = None,
 ) -> Table:
-    """Measure the trap under a program's ions, and trim its gates, in at most `shots` shots.
+    """Measure the trap under a program's ions, and trim its gates.
 
-    With a `journal` file, the same call resumes a run that was interrupted.
-    `progress` is called with the shots taken so far and the shots in all.
+    Args:
+        program: The ions, and the gates to trim.
+        setup: What the lab is believed to be.
+        lab: Runs the experiments.
+        shots: The most shots to take. By default enough for the ions and gates.
+        journal: A file for the counts. With it, the same call resumes a run that was interrupted.
+        progress: Called with the shots taken and the shots in all.
     """
     start, visits = start_from(setup, program), visits_of(program)
     places = len(visits.gates) + len(visits.memories)
@@ -82,9 +87,18 @@ def retrim(
     journal: str | Path | None = None,
     progress: Progress | None = None,
 ) -> Table:
-    """Bring the setup's table up to date with the drift since, and trim a program's gates.
+    """Bring a table up to date with the drift since, and trim a program's gates.
 
-    The electrodes are not measured again. A `quick` trim also keeps the phases that it has.
+    The electrodes are not measured again.
+
+    Args:
+        program: The ions, and the gates to trim.
+        setup: The lab, which names its table.
+        lab: Runs the experiments.
+        quick: Keep the phases that the table has.
+        shots: The most shots to take. By default enough for the ions and gates.
+        journal: A file for the counts. With it, the same call resumes a run that was interrupted.
+        progress: Called with the shots taken and the shots in all.
     """
     start, visits = start_from(setup, program), visits_of(program)
     if start.table is None or start.table.model is None:

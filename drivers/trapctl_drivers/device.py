@@ -43,20 +43,29 @@ class Device(ABC):
     """Connecting changes no output. Methods raise `DeviceError` if the device or the link fails."""
 
     @abstractmethod
-    def identify(self) -> Identity: ...
+    def identify(self) -> Identity:
+        """What the device is, and its limits."""
 
     @abstractmethod
     def upload(
         self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
     ) -> None:
-        """Check the waveform, load it, and slew to its idle voltages.
+        """Check a waveform, load it, and slew to its idle voltages.
 
-        A device that cannot load without dropping its outputs refuses, unless `disturb` is set.
+        Args:
+            waveform: What to load.
+            disturb: Go on even if the outputs must drop while it loads. Otherwise such a device
+                refuses.
+            progress: Called with the bytes sent and the bytes in all.
         """
 
     @abstractmethod
     def verify(self, waveform: Waveform) -> bool:
-        """Whether the device holds exactly this waveform, as far as it can be asked."""
+        """Whether the device holds exactly this waveform, as far as it can be asked.
+
+        Args:
+            waveform: What it should hold.
+        """
 
     @abstractmethod
     def arm(self) -> None:
@@ -71,7 +80,8 @@ class Device(ABC):
         """Play once. The device must be armed again before it plays again."""
 
     @abstractmethod
-    def status(self) -> Status: ...
+    def status(self) -> Status:
+        """What the device holds, and whether it is armed."""
 
     @abstractmethod
     def abort(self) -> None:

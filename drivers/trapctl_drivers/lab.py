@@ -71,6 +71,8 @@ Experiment = Resonance | Ramsey | Exchange | Position | Micromotion
 
 @dataclass(frozen=True)
 class Counts:
+    """The outcome of an experiment."""
+
     hits: tuple[int, ...]
     """How many shots said yes, at each point."""
     time: float
@@ -87,10 +89,23 @@ class Lab(ABC):
     """Of the light that senses micromotion, projected on the axis."""
 
     @abstractmethod
-    def measure(self, experiment: Experiment) -> Counts: ...
+    def measure(self, experiment: Experiment) -> Counts:
+        """Run an experiment, and count the shots that say yes.
+
+        Args:
+            experiment: The waveform, the ion, the points to scan and the shots at each.
+        """
 
     def resume(self, time: float) -> None:  # noqa: B027 (most labs have nothing to do)
-        """Called before a run goes on after an interruption, with the time of its last counts."""
+        """Called before a run goes on after an interruption.
+
+        Args:
+            time: That of its last counts.
+        """
 
     def park(self, waveform: Waveform) -> None:  # noqa: B027 (nor need they)
-        """Called when a run ends, however it ends, with the best idle voltages known by then."""
+        """Called when a run ends, however it ends.
+
+        Args:
+            waveform: Holds the best idle voltages known by then.
+        """

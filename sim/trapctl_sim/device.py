@@ -19,8 +19,13 @@ from trapctl_sim.stoppable import Stopped, run_until
 class SimulatedDevice(Device):
     """Plays codes in its own lab, which may differ from the one that they were compiled for.
 
-    That lab is `setup`, or `apparatus` if one is given. A waveform's program says which ions are
-    loaded and in which states, and its schedule what the outcome is compared with.
+    A waveform's program says which ions are loaded and in which states, and its schedule what the
+    outcome is compared with.
+
+    Args:
+        setup: The lab. By default the reference trap.
+        apparatus: A lab that is already put together, in place of the setup's.
+        solver: As for `dry_run`.
     """
 
     def __init__(
@@ -103,7 +108,12 @@ class SimulatedDevice(Device):
         self._interrupted.set()
 
     def play(self, codes: Codes, intent: Waveform) -> Report:
-        """Play bare codes, such as those in an instrument's memory, and judge them by `intent`."""
+        """Play bare codes, such as those in an instrument's memory.
+
+        Args:
+            codes: What the DACs put out.
+            intent: The waveform by which the run is judged.
+        """
         lab = self._lab(intent.program)
         return report_on(replace(intent, codes=codes), lab, self._setup.total_noise, self._solver)
 

@@ -38,13 +38,17 @@ def dry_run(
     solver: Solver = "harmonic",
     states: States | None = None,
 ) -> Report:
-    """Play a waveform in the lab of `setup`, and report what it does to the ions.
+    """Play a waveform on simulated ions, and report what it does to them.
 
-    A program is compiled for that lab first. With `ideal` there is no trap and no DAC: the program
-    is scheduled for perfect control, and the ions follow ω(t) exactly.
-
-    `states` replaces the program's inputs. It is a list that gives each well a state, as in a
-    program, or its Fock amplitudes. The TDSE solver also takes one array with an axis for each.
+    Args:
+        source: A waveform, or a program to compile first.
+        setup: The lab that plays it. By default the reference trap.
+        ideal: Leave out the trap and the DAC. The program is scheduled for perfect control, and the
+            ions follow ω(t) exactly.
+        solver: `harmonic`, or `tdse` to step a wavefunction with the trap's anharmonicity.
+        states: Inputs in place of the program's: a list that gives each well a state, as in a
+            program, or its Fock amplitudes. The TDSE solver also takes one array with an axis for
+            each well.
     """
     if not isinstance(source, Waveform | Program):
         raise InputError(

@@ -18,9 +18,11 @@ _MAX_ENTRIES = 2**27
 
 
 def to_qutip(state: State | Wavefunction, levels: int | None = None) -> "Qobj":
-    """A ket: of one ion for a program's state, or of all ions for the TDSE solver's `final`.
+    """A state as a QuTiP ket.
 
-    `levels` sets the number of Fock levels of each mode. Too few to hold the state are refused.
+    Args:
+        state: One ion's state from a program, or the TDSE solver's `final` state of all ions.
+        levels: The number of Fock levels of each mode. Too few to hold the state are refused.
     """
     try:
         import qutip
@@ -49,7 +51,11 @@ def to_qutip(state: State | Wavefunction, levels: int | None = None) -> "Qobj":
 
 
 def from_qutip(ket: "Qobj") -> Complexes:
-    """A ket's Fock amplitudes, with an axis for each mode, as `dry_run` takes them."""
+    """A ket's Fock amplitudes, with an axis for each mode, as `dry_run` takes them.
+
+    Args:
+        ket: A QuTiP ket of one mode or of several.
+    """
     if not getattr(ket, "isket", False):
         raise InputError(
             "only a QuTiP ket can be an input state. For a density matrix, run its eigenstates one "

@@ -1,6 +1,5 @@
 """demo, compile, inspect, dry-run and paper, as a user runs them."""
 
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import h5py
 import pytest
 from matplotlib.image import imread
 
-from trapctl import Program, Waveform, compile_program
+from trapctl import Program, Waveform, __version__, compile_program
 
 EXAMPLES = files("trapctl_cli") / "examples"
 HOM = (EXAMPLES / "hom.toml").read_text(encoding="utf-8")
@@ -131,7 +130,7 @@ def test_outputs_that_cannot_be_written_are_refused(cli, compiled):
 
 
 def test_the_version_is_that_of_the_installed_release(cli):
-    assert cli("--version").out == f"trapctl {version('trapctl')}\n"
+    assert cli("--version").out == f"trapctl {__version__}\n"
 
 
 @pytest.mark.slow

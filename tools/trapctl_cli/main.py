@@ -41,9 +41,9 @@ COMMANDS = (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from trapctl import __version__
 
-        print(f"trapctl {version('trapctl')}")
+        print(f"trapctl {__version__}")
         raise typer.Exit
 
 

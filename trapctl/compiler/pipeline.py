@@ -37,9 +37,12 @@ _ROUNDING_MISS = 30
 def compile_program(
     program: Program, setup: Setup | None = None, *, progress: Progress | None = None
 ) -> Waveform:
-    """The waveform that plays `program` in the lab of `setup`, by default on the reference trap.
+    """Turn a program into the DAC codes that play it.
 
-    `progress` is called with the number of steps that are done, and the number in all.
+    Args:
+        program: The ions and their steps.
+        setup: The lab. By default the reference trap.
+        progress: Called with the steps done and the steps in all.
     """
     apparatus = assemble(Setup.checked(setup or Setup()), Program.checked(program))
     try:

@@ -76,7 +76,14 @@ class Design(Displayed):
         return Display(facts, [Listing(("well", "x, y, z (µm)", "κ"), rows)])
 
     def save(self, path: str | Path) -> Path:
-        """Write a setup, and beside it the GDSII file that it names. Return the latter's path."""
+        """Write a setup, and beside it the GDSII file that it names.
+
+        Args:
+            path: The setup, ending in `.toml`.
+
+        Returns:
+            The path of the GDSII file.
+        """
         path = Path(path)
         drawing = layout_beside(path)
         trap: dict[str, object] = {"kind": "gds", "file": drawing.name, "axis": "y", "rf": [RF]}
@@ -96,7 +103,11 @@ def layout_beside(setup: Path) -> Path:
 
 
 def design_chip(spec: RfSpec) -> Design:
-    """The strongest RF electrode for `spec`. Its wells are found anew from the polygons."""
+    """Design the strongest RF electrode. Its wells are then found anew from the polygons.
+
+    Args:
+        spec: The sites, and the area that the electrode may take.
+    """
     rf = rf_pattern(spec)
     layout = Layout({RF: rf, **_dc_electrodes(spec, rf)})
     electrodes = layout.polygons([RF], spec.cover)

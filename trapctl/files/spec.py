@@ -70,7 +70,11 @@ class Document(Spec):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read the TOML file at `path`. Paths inside it count from its folder."""
+        """Read a TOML file.
+
+        Args:
+            path: The file. Paths inside it count from its folder.
+        """
         path = Path(path)
         with located(path):
             return cls.from_dict(
@@ -79,7 +83,12 @@ class Document(Spec):
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], folder: Path = Path()) -> Self:
-        """Check `data`, the keys of a parsed file. Paths among them count from `folder`."""
+        """Check the keys of a parsed file.
+
+        Args:
+            data: The keys, with the names and units that the file has.
+            folder: Where paths among them count from.
+        """
         try:
             return cls.model_validate(data, context={"folder": folder})
         except ValidationError as error:
@@ -87,7 +96,11 @@ class Document(Spec):
 
     @classmethod
     def checked(cls, given: object) -> Self:
-        """`given`, if it is one of these and not, say, the name of its file."""
+        """Give back one of these, and refuse anything else, such as the name of its file.
+
+        Args:
+            given: What a caller passed.
+        """
         if not isinstance(given, cls):
             raise InputError(
                 f"expected a {cls.__name__}, not {type(given).__name__}. "
@@ -100,7 +113,11 @@ class Document(Spec):
         return self.model_dump(mode="json", exclude_none=True)
 
     def save(self, path: str | Path) -> None:
-        """Write a TOML file that `load` reads back."""
+        """Write a TOML file that `load` reads back.
+
+        Args:
+            path: The file, which is replaced all or nothing.
+        """
         # After `step = []`, TOML would refuse the `[[step]]` tables that a user adds.
         keys = {key: value for key, value in self.to_dict().items() if value != []}
         write_text(path, tomli_w.dumps(keys))

@@ -20,13 +20,23 @@ class Plan:
     """Entry j is where ions j and j + 1 meet."""
 
     def ions(self, pitch_um: float = PITCH / UM) -> tuple[Ion, ...]:
+        """The ions of the chain, from z = 0 on.
+
+        Args:
+            pitch_um: The distance between neighbours.
+        """
         return tuple(
             Ion(z_um=round(index * pitch_um, 9), frequency_mhz=frequency)
             for index, frequency in enumerate(self.memory_mhz)
         )
 
     def program(self, species: str = "40Ca+", pitch_um: float = PITCH / UM) -> Program:
-        """A program with these ions and no steps yet."""
+        """A program with these ions and no steps yet.
+
+        Args:
+            species: The isotope.
+            pitch_um: The distance between neighbours.
+        """
         return Program.from_dict({"species": species, "ion": self.ions(pitch_um)})
 
 
@@ -38,6 +48,12 @@ def sawtooth(
     Gates meet midway between two levels. In the shifted sawtooth every other period lies a quarter
     of a step higher, halfway to the gate frequencies, so that resonant ions are twice as far apart.
     The steps shrink to keep it all within the band.
+
+    Args:
+        ions: The number of ions in the chain.
+        band_mhz: The lowest and the highest memory frequency.
+        period: The number of different memory frequencies.
+        shifted: Use the shifted sawtooth.
     """
     low, high = band_mhz
     if not 0 < low < high < np.inf:

@@ -41,7 +41,11 @@ class Transformation:
 
 @lru_cache(maxsize=1024)
 def transformation(profile: Profile) -> Transformation:
-    """Θ, η and ζ, from the ω(t) that `profile` plays."""
+    """What a ramp does to a mode, a → ηa + ζa†, and its phase Θ.
+
+    Args:
+        profile: A ramp. The result follows from the ω(t) that it plays.
+    """
     step = STEP_ANGLE / 8 / fastest_omega(profile)
     grid = np.linspace(0, profile.duration, ceil(profile.duration / step) + 1)
     u, velocity = motion(
@@ -70,7 +74,11 @@ def phase(profile: Profile) -> float:
 
 
 def adiabaticity(profile: Profile) -> float:
-    """The paper's figure, the largest |ω̇|/8ω². |n⟩ follows adiabatically if n times it is ≪ 1."""
+    """The paper's figure, the largest |ω̇|/8ω². |n⟩ follows adiabatically if n times it is ≪ 1.
+
+    Args:
+        profile: A ramp, such as a `SmoothRamp`.
+    """
     times = _probe_times(profile)
     return float(np.abs(np.gradient(profile.omega_squared(times) ** -0.5, times)).max() / 8)
 

@@ -27,16 +27,31 @@ class ScaledProfile(ABC):
 
     @abstractmethod
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        """b, ḃ and b̈."""
+        """b, ḃ and b̈.
+
+        Args:
+            t: Seconds from the start of the profile.
+        """
 
     def omega_squared(self, t: Floats) -> Floats:
+        """ω² = ω_start²/b⁴ − b̈/b, in (rad/s)².
+
+        Args:
+            t: Seconds from the start of the profile.
+        """
         b, _, curvature = self.scale(t)
         return self.omega_start**2 / b**4 - curvature / b
 
 
 @dataclass(frozen=True)
 class SmoothRamp(ScaledProfile):
-    """A polynomial b(t) that meets the boundary conditions exactly, however short it is."""
+    """A polynomial b(t) that meets the boundary conditions exactly, however short it is.
+
+    Args:
+        omega_start: The frequency before, in rad/s.
+        omega_end: The frequency after.
+        duration: In seconds.
+    """
 
     kind: Literal["smooth"] = "smooth"
 
@@ -48,7 +63,14 @@ class SmoothRamp(ScaledProfile):
 
 @dataclass(frozen=True)
 class ErfRamp(ScaledProfile):
-    """The paper's b(t). It misses its boundary conditions, so ω jumps a little at both ends."""
+    """The paper's b(t). It misses its boundary conditions, so ω jumps a little at both ends.
+
+    Args:
+        omega_start: The frequency before, in rad/s.
+        omega_end: The frequency after.
+        duration: In seconds.
+        sigma: The steepness: the erf's argument runs from −σ/2 to σ/2.
+    """
 
     sigma: float = 6.0
     kind: Literal["erf"] = "erf"

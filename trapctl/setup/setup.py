@@ -68,14 +68,22 @@ class Setup(Document):
         return with_published(self.noise, self.channels, self.instruments)
 
     def wiring(self, electrodes: Sequence[str]) -> Wiring:
-        """The lines of a trap that has these DC electrodes."""
+        """The line from a DAC to each driven electrode.
+
+        Args:
+            electrodes: The names of the trap's DC electrodes.
+        """
         wiring = wire(
             electrodes, self.dac, self.limits, self.channels, self.instruments, self.grounded
         )
         return replace(wiring, crate=self.crate)
 
     def wiring_for(self, codes: Codes) -> Wiring:
-        """The lines in the order of a waveform's columns, for a device that knows no trap."""
+        """The lines in the order of a waveform's columns, for a device that knows no trap.
+
+        Args:
+            codes: The waveform's codes, which name their outputs.
+        """
         listed = [name for channel in self.channels for name in channel.electrodes]
         names = [*(output.name for output in codes.outputs), *listed, *self.grounded]
         return self.wiring(list(dict.fromkeys(names)))

@@ -159,7 +159,11 @@ class Table(Document, Displayed):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read a table's JSON file."""
+        """Read a table.
+
+        Args:
+            path: The JSON file.
+        """
         with located(path):
             try:
                 data = json.loads(read_text(Path(path), wanted="a calibration table (JSON)"))
@@ -181,5 +185,9 @@ class Table(Document, Displayed):
         return table_display(self, entry_rows(self))
 
     def save(self, path: str | Path) -> None:
-        """Write a JSON file, all or nothing."""
+        """Write the table, all or nothing.
+
+        Args:
+            path: The JSON file.
+        """
         write_text(path, json.dumps(self.to_dict(), indent=1, ensure_ascii=False) + "\n")

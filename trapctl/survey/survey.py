@@ -77,7 +77,11 @@ class Survey(Displayed):
         return survey_display(self.to_dict())
 
     def pseudopotential(self, field: Floats) -> Floats:
-        """In eV, for an RF field per volt."""
+        """The RF pseudopotential in eV.
+
+        Args:
+            field: The RF field per volt (…, 3), in 1/m.
+        """
         return _pseudopotential(self.species, self.rf_amplitude * field, self.rf_omega)
 
 
@@ -87,7 +91,14 @@ def survey_trap(
     species: str = "40Ca+",
     progress: Progress | None = None,
 ) -> Survey:
-    """Survey a trap around a program's ions, or with one ion of `species` near its origin."""
+    """Find the RF wells of a trap and what its DC electrodes can do, as `trapctl trap` does.
+
+    Args:
+        setup: The trap and its RF drive.
+        program: The ions to hold. By default one trial ion near the origin.
+        species: The trial ion.
+        progress: Called with the ions done and the ions in all.
+    """
     isotope = find_species(species) if program is None else program.isotope
     amplitude, rf_omega = rf_amplitude(setup, isotope), setup.rf.frequency_mhz * ANGULAR_MHZ
     ions, warnings = None, []

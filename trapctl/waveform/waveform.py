@@ -45,7 +45,11 @@ class Waveform(Displayed):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read the HDF5 file at `path`, and verify its checksum."""
+        """Read a waveform, and verify its checksum.
+
+        Args:
+            path: The HDF5 file.
+        """
         with located(path):
             stored = hdf5.read(Path(path))
             waveform = cls.from_record(stored.codes, stored.record, stored.checksum)
@@ -53,7 +57,11 @@ class Waveform(Displayed):
         return waveform
 
     def save(self, path: str | Path) -> None:
-        """Write an HDF5 file at `path`, all or nothing."""
+        """Write the waveform, all or nothing.
+
+        Args:
+            path: The HDF5 file.
+        """
         notes = {name: value for name in hdf5.NOTES if (value := getattr(self, name)) is not None}
         hdf5.write(
             Path(path), hdf5.Stored(self.codes, self.record, self.checksum, notes), self.version
@@ -61,7 +69,13 @@ class Waveform(Displayed):
 
     @classmethod
     def from_record(cls, codes: Codes, record: bytes, checksum: str) -> Self:
-        """Put stored or received `codes` and `record` together again, if they match `checksum`."""
+        """Put a stored or received waveform together again.
+
+        Args:
+            codes: The DAC codes.
+            record: Everything else, as JSON.
+            checksum: What the two must match.
+        """
         if _checksum(codes, record) != checksum:
             raise InputError("the waveform does not match its checksum, so it has been damaged.")
         try:

@@ -35,11 +35,16 @@ def serving(
     insecure: bool = False,
     log: str | Path | None = None,
 ) -> Iterator[str]:
-    """Serve `device` from a background thread, and yield the address to connect to.
+    """Serve a device over ZMQ inside a `with` block, which gets the address to connect to.
 
-    Every upload is checked against the limits of `setup`. With a secret `key`, only clients whose
-    public keys are in the files or folders of `allow` get in. Off loopback that is required,
-    unless `insecure` is set. What is played is appended to `log`. The device ends at idle.
+    Args:
+        device: What plays the uploads. It ends at idle.
+        setup: Every upload is checked against its limits.
+        bind: Where to listen. By default on a free port of this computer alone.
+        key: The file with the controller's secret key. Off loopback one is required.
+        allow: With a `key`, the files or folders with the public keys of the clients that get in.
+        insecure: Listen off loopback without a key.
+        log: A file to which whatever is played is appended.
     """
     address = Address.parse(bind)
     check_access(address, key, allow, insecure)

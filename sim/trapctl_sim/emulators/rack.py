@@ -73,7 +73,8 @@ class EmulatedRack:
     def volts_at(self, electrode: str) -> float:
         """What a voltmeter reads on an electrode's pin while nothing plays.
 
-        That is 0 V if no channel drives it.
+        Args:
+            electrode: Its name. One that no channel drives is at 0 V.
         """
         driven = [name for channel in self.setup.channels for name in channel.electrodes]
         for line in self.setup.wiring([*driven, *self.setup.grounded]).lines:
@@ -84,10 +85,12 @@ class EmulatedRack:
         return 0.0
 
     def played(self, intent: Waveform, timeout: float = 0.0) -> Codes:
-        """The codes that the next trigger sent to the trap.
+        """The codes that the next trigger sent to the trap, read from the emulators' outputs.
 
-        They are read from the emulators' outputs. `intent` says only in which order to list the
-        channels, and how long after the trigger the ions are looked at.
+        Args:
+            intent: Says only in which order to list the channels, and how long after the trigger
+                the ions are looked at.
+            timeout: The seconds to wait for that trigger.
         """
         try:
             recording = self.recordings.get(timeout=timeout)

@@ -68,16 +68,28 @@ class Sweep(Displayed):
         return {index: found.error for index, found in sorted(self.outcomes.items()) if found.error}
 
     def point(self, index: Index) -> dict[str, Any]:
-        """The value of each key."""
+        """The value of each key.
+
+        Args:
+            index: A position on each axis.
+        """
         return {axis.label: axis.values[i] for axis, i in zip(self.axes, index, strict=True)}
 
     def report(self, index: Index) -> dict[str, Any] | None:
-        """What `trapctl dry-run --json` would print for this point, unless it failed."""
+        """What `trapctl dry-run --json` would print for this point, unless it failed.
+
+        Args:
+            index: A position on each axis.
+        """
         text = self.outcomes.get(index, Outcome()).report
         return json.loads(text) if text else None
 
     def figure(self, name: str) -> Floats:
-        """An entry of the reports over the grid, such as "ions.0.mean_phonons". NaN marks gaps."""
+        """An entry of the reports over the grid. NaN marks gaps.
+
+        Args:
+            name: Its place in the JSON of a dry-run, such as `ions.0.mean_phonons`.
+        """
         values = np.full(self.shape, np.nan)
         for index, outcome in self.outcomes.items():
             values[index] = outcome.figure(name)

@@ -43,12 +43,21 @@ def sweep(
     retry_failed: bool = False,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Compile and dry-run at every combination of the values in `vary`.
+    """Compile and dry-run at every combination of some values.
 
-    A key such as "step.1.ramp_us" or "rf.amplitude_v" changes the program or the setup. With
-    "device." before it, a setup's key changes only the lab that plays, unknown to the compiler.
-    Results gather in the HDF5 file `output`, and those that it holds already are not run again.
-    The points run on all cores, on `workers` processes, or on the Dask cluster at `scheduler`.
+    Args:
+        program: The program to vary.
+        vary: The values of each key. A key such as `step.1.ramp_us` or `rf.amplitude_v` changes the
+            program or the setup. With `device.` before it, a key of the setup changes only the lab
+            that plays, unknown to the compiler.
+        setup: The lab. By default the reference trap.
+        output: An HDF5 file in which the results gather. Points that it holds are not run again.
+        ideal: As for `dry_run`.
+        solver: As for `dry_run`.
+        workers: The number of processes. By default one for each core.
+        scheduler: The address of a Dask cluster to run on instead.
+        retry_failed: Run the points again that failed before.
+        progress: Called with the points done and the points in all.
     """
     axes = tuple(Axis.of(key, values) for key, values in vary.items())
     grid = Grid(program, setup or Setup(), axes, ideal, solver)
