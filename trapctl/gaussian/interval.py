@@ -20,7 +20,9 @@ from trapctl.gaussian.oscillators import OMEGA_UNIT, accumulated, oscillator_flo
 
 TILTS = np.triu_indices(3, 1)
 """The rows and columns of `Interval.tilts` in an ion's own stiffness."""
-_BATCH_ENTRIES = 2**22
+_BATCH_ENTRIES = 2**19
+_LONG_CHAIN = 100
+_NEGLIGIBLE = 1e-7
 _SERIES = np.array([[(-1) ** k / factorial(2 * k + n) for k in range(5)] for n in range(3)])
 """cos θ, sin θ/θ and (1 − cos θ)/θ² in powers of θ². They are good to 1e-12 up to θ = 0.28."""
 
@@ -166,9 +168,7 @@ class Interval:
         groups, slices = self.durations.shape
         count, width = self.clusters.shape
         axes = 1 if self.tilts is None else 3
-        entries = max(
-            slices * count * (2 * width + 1) ** 2, (2 * count * width**2) ** 2 * (count > 1)
-        )
+        entries = max(slices * count * (2 * width + 1) ** 2, (2 * count * width) ** 2 * (count > 1))
         batch = max(1, _BATCH_ENTRIES // entries)
         # What fills a cluster up is given the values of the last ion, and coupled to nothing.
         ions = np.minimum(self.clusters[:, ::axes], self.size - 1) // axes
@@ -189,27 +189,31 @@ class Interval:
         coupling = coupling.reshape(groups, count, width, count, width)
         coupling[:, np.arange(count), :, np.arange(count)] = 0
 
-        # With X(t) = P(t) r(0), the generator is ∫ Pᵀ c P dt, here by the trapezoidal rule.
+        # With X(t) = P(t) r(0), the generator is ∫ Pᵀ c P dt, here by the trapezoidal rule. It is
+        # about κ × the group's length, or 1e-2 at most, so single precision errs by 1e-9.
+        kind = np.float32 if size > _LONG_CHAIN else np.float64
         durations = self.durations[part]
         weights = (np.pad(durations, ((0, 0), (1, 0))) + np.pad(durations, ((0, 0), (0, 1)))) / 2
         rooted = paths[..., :width, :] * np.sqrt(weights / OMEGA_UNIT)[..., None, None, None]
         linear, driven = rooted[..., :-1], rooted[..., -1].reshape(*weights.shape, -1)
-        flat = linear.reshape(*weights.shape, -1)
-        products = (flat.mT @ flat).reshape(groups, *2 * (count, width, 2 * width))
-        quadratic = np.einsum("gjaikbl,gjakb->gjikl", products, coupling)
+        # Axes: the group, the coordinate within a cluster, the slice, and the cluster's input.
+        flat = np.moveaxis(linear, 3, 1).astype(kind).reshape(groups, width, -1, size)
+        gradient = np.zeros((groups, count, 2 * width, count, 2 * width), kind)
+        for a, b in np.ndindex(width, width):
+            between = coupling[:, :, a, None, :, b, None].astype(kind)
+            if np.abs(between).max() > _NEGLIGIBLE * np.abs(coupling).max():
+                gradient += (flat[:, a].mT @ flat[:, b]).reshape(gradient.shape) * between
+        generator = np.concatenate([gradient[:, :, width:], -gradient[:, :, :width]], axis=2)
+        generator = generator.reshape(groups, size, size)
         pulls = (driven @ coupling.reshape(groups, count * width, -1)).reshape(linear.shape[:-1])
-        gradient = np.empty((groups, count, 2 * width, size + 1))
-        gradient[..., :-1] = quadratic.reshape(groups, count, -1, size)
-        gradient[..., -1] = np.einsum("gsjai,gsja->gji", linear, pulls)
-
-        generator = np.zeros((groups, size + 1, size + 1))
-        turned = np.concatenate([gradient[:, :, width:], -gradient[:, :, :width]], axis=2)
-        generator[:, :-1] = turned.reshape(groups, size, -1)
-        # The generator is of order κ × the group's length, about 1e-2 at most. Its exponential to
-        # fourth order takes two products.
-        identity, square = np.eye(size + 1), generator @ generator
-        flows = identity + generator + square @ (identity / 2 + generator / 6 + square / 24)
-
+        pushed = np.einsum("gsjai,gsja->gji", linear, pulls)
+        pushed = np.concatenate([pushed[..., width:], -pushed[..., :width]], axis=2)
+        pushed = pushed.reshape(groups, size, 1)
+        # The exponential to fourth order takes two products.
+        square = generator @ generator
+        flows = np.tile(np.eye(size + 1), (groups, 1, 1))
+        flows[:, :-1, :-1] += generator + square / 2 + square @ (generator / 6 + square / 24)
+        flows[:, :-1, -1:] = pushed + generator @ pushed.astype(kind) / 2
         own = paths[:, -1, :, :-1]
         rows = own[..., :-1] @ flows[:, :-1].reshape(groups, count, 2 * width, -1)
         rows[..., -1] += own[..., -1]

@@ -164,7 +164,9 @@ def test_a_frequency_that_no_voltages_reach_is_not_blamed_on_the_ramp():
     ],
 )
 def test_the_anharmonic_estimate_follows_the_state(step, state):
-    waveform = compile_program(chain([2.6], step, {"gate": "wait", "duration_us": 600}, state=state))
+    waveform = compile_program(
+        chain([2.6], step, {"gate": "wait", "duration_us": 600}, state=state)
+    )
     harmonic, stepped = dry_run(waveform), dry_run(waveform, solver="tdse")
     assert stepped.infidelity > 10 * harmonic.infidelity
     assert harmonic.anharmonic_infidelity == pytest.approx(stepped.infidelity, rel=0.2)
