@@ -13,9 +13,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.files.spec import Count, DataFile, NonNegative, Positive, Real, Spec, listed
-from trapctl.hardware.artiq.crate import Crate
 from trapctl.hardware.codes import Output
 from trapctl.hardware.converters import Converter, DataSheet, Ladder
+from trapctl.hardware.crate import Crate
 from trapctl.hardware.filters import Filter, RcFilter
 from trapctl.hardware.instruments import Instrument, natural_rate
 from trapctl.hardware.levels import read_levels

@@ -9,9 +9,9 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from trapctl.files.spec import BY_CONTENT, DataFile, Document, Positive, Spec, Vector
-from trapctl.hardware.artiq.crate import Crate
 from trapctl.hardware.codes import Codes
 from trapctl.hardware.converters import DataSheet
+from trapctl.hardware.crate import Crate
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.rack import check_connections
 from trapctl.hardware.wiring import Channel, Dac, Limits, Wiring, playing, wire

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from trapctl.arrays import Ints
 from trapctl.hardware.artiq.cards import Card, Piece, spline_changes
-from trapctl.hardware.artiq.crate import Crate, Events, shortest_lead_ns
 from trapctl.hardware.codes import Codes
+from trapctl.hardware.crate import Crate, Events, shortest_lead_ns
 from trapctl.hardware.splines.cubic import SPLINE_BITS
 from trapctl.hardware.splines.encoder import cubic_splines
 

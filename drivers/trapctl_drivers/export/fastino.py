@@ -7,9 +7,9 @@ import numpy as np
 from trapctl.arrays import Ints
 from trapctl.hardware.artiq import fastino
 from trapctl.hardware.artiq.cards import Card
-from trapctl.hardware.artiq.crate import Events
 from trapctl.hardware.artiq.throughput import check_events
 from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.crate import Events
 from trapctl.hardware.splines.cic import ORDER, Interpolator
 from trapctl.hardware.wiring import Wiring
 from trapctl_drivers.export.cards import ZERO_VOLTS, Arrays, lead_table

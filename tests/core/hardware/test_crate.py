@@ -9,8 +9,8 @@ import pytest
 
 from tests.drivers.export.racks import one_way, ports_of, rack, there_and_back, wiring_of
 from trapctl import Program, Setup, UnreachableError, compile_program
-from trapctl.hardware.artiq.crate import Crate, Events, first_fault, shortest_lead_ns
 from trapctl.hardware.artiq.fastino import submission_order
+from trapctl.hardware.crate import Crate, Events, first_fault, shortest_lead_ns
 from trapctl.hardware.limits import check_playable
 
 EXAMPLES = files("trapctl_cli") / "examples"

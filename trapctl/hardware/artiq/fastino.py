@@ -6,8 +6,8 @@ import numpy as np
 
 from trapctl.arrays import Ints
 from trapctl.hardware.artiq.cards import Card
-from trapctl.hardware.artiq.crate import Crate, Events
 from trapctl.hardware.codes import Codes, Segment
+from trapctl.hardware.crate import Crate, Events
 from trapctl.hardware.splines.cic import ORDER
 
 FRAME_NS = 392

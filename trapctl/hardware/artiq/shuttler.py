@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trapctl.hardware.artiq.cards import Card, Change, spline_changes
-from trapctl.hardware.artiq.crate import Events
 from trapctl.hardware.codes import Codes
+from trapctl.hardware.crate import Events
 from trapctl.units import NS
 
 CALL = np.dtype(

@@ -8,8 +8,8 @@ from math import ceil
 from trapctl.errors import UnreachableError
 from trapctl.hardware.artiq import fastino, shuttler
 from trapctl.hardware.artiq.cards import Card, cards_of
-from trapctl.hardware.artiq.crate import FAST_EVENT_NS, Crate, Events, Fault, first_fault
 from trapctl.hardware.codes import Codes
+from trapctl.hardware.crate import FAST_EVENT_NS, Crate, Events, Fault, first_fault
 from trapctl.hardware.splines.cic import ORDER
 from trapctl.hardware.splines.encoder import cubic_splines
 from trapctl.hardware.wiring import Wiring
