@@ -14,7 +14,7 @@ import trapctl
 
 project = "trapctl"
 release = trapctl.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "README"
 include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
 exclude_patterns = [".*", "site"]
@@ -23,8 +23,8 @@ myst_heading_anchors = 4
 # Some TOML in the manual is shortened with "…", which the highlighter does not take.
 suppress_warnings = ["misc.highlighting_failure"]
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+# Written out, pydantic's annotations would bury the text. The link to the source has the types.
+autodoc_typehints = "none"
 html_theme = "furo"
 html_title = f"trapctl {release}"
 html_show_copyright = False
