@@ -1,4 +1,4 @@
-"""Voltages for 1,000 samples, 3 ions and 20 electrodes, beside one vectorised cvxpy problem."""
+"""Voltages for 1,000 samples, 3 ions and 20 electrodes, beside cvxpy and a pseudo-inverse."""
 
 from functools import partial
 
@@ -27,10 +27,10 @@ def measure() -> list[Row]:
     peaks = np.abs(free.solve(request)).max(axis=1)
     limits = np.arange(0.5, 1, 0.02) * peaks.max()
     limit = next(v for v in limits.tolist() if _solver(v).attempt(request) is not None)
-    binding = f"The same with limits binding on {np.mean(peaks > limit):.0%} of them"
+    binding = f"Voltages for 1,000 samples, with limits binding on {np.mean(peaks > limit):.0%}"
     return [
-        _beside_cvxpy("Voltages for 1,000 samples", free, request, "≥ 50×"),
         _beside_cvxpy(binding, _solver(limit), request, "≥ 5×"),
+        _beside_pseudo_inverse("The same with no limit in the way", free, request),
     ]
 
 
@@ -42,6 +42,23 @@ def _solver(limit: float) -> VoltageSolver:
     }
     program = sawtooth(3).program()
     return VoltageSolver(assemble(Setup.from_dict(setup), program))
+
+
+def _beside_pseudo_inverse(work: str, solver: VoltageSolver, request: Floats) -> Row:
+    """The peer neither looks at the limits nor checks its result on the full model."""
+    rows, targets = solver.constraints.rows, solver.constraints.targets(request)
+
+    def peer() -> Floats:
+        return targets @ np.linalg.pinv(rows, rtol=1e-9).T
+
+    assert np.abs(peer() - solver.solve(request)).max() < 1e-3
+    ours, theirs = best_time(lambda: solver.solve(request), 10), best_time(peer, 10)
+    return Row(
+        work,
+        f"{ours * 1e3:.1f} ms",
+        f"NumPy's pinv: {theirs * 1e3:.2f} ms",
+        f"{theirs / ours:.2g}×",
+    )
 
 
 def _beside_cvxpy(work: str, solver: VoltageSolver, request: Floats, target: str) -> Row:
