@@ -27,7 +27,7 @@ def uneven(seed=0, **keys):
 
 
 @pytest.mark.parametrize(
-    ("case", "bounds"), [(HOM, (1e-7, 1e-6, 1e-5)), (GKP_SWAP, (2e-6, 1e-5, 1e-4))]
+    ("case", "bounds"), [(HOM, (2e-8, 6e-8, 1e-7)), (GKP_SWAP, (2e-9, 4e-7, 4e-7))]
 )
 def test_the_papers_gates_meet_their_targets(case, bounds):
     program = case.program("tuned")
@@ -37,13 +37,13 @@ def test_the_papers_gates_meet_their_targets(case, bounds):
 
 def test_a_swap_across_the_jump_beside_resonant_ions_meets_its_targets():
     program = CASES[4].program("tuned")
-    assert dry_run(program, ideal=True).infidelity <= 3e-4
-    assert dry_run(program).infidelity <= 5e-4
+    assert dry_run(program, ideal=True).infidelity <= 7e-5
+    assert dry_run(program).infidelity <= 8e-5
 
 
 def test_so_does_one_among_all_eight_ions_of_two_periods():
     state, swap = {"gkp": 0, "delta": 0.6, "epsilon": 0.7}, {"gate": "swap", "ions": [3, 4]}
-    assert dry_run(chain(SAWTOOTH * 2, swap, state=state)).infidelity <= 1e-3
+    assert dry_run(chain(SAWTOOTH * 2, swap, state=state)).infidelity <= 8e-5
 
 
 @pytest.mark.parametrize("first", [0, 4])

@@ -181,7 +181,7 @@ class Exchange(PaperExchange):
         holds = np.linspace(0.05, 0.95, 8) * self.longest_hold if self.strong else [self.hold]
         leads = np.linspace(0.2, 1.2, 6, endpoint=False) * self._period
         if not self._has_azimuth:
-            leads = np.zeros(1)
+            leads = np.array([self._period])
         return (replace(self, hold=float(h), lead=float(lead)) for h in holds for lead in leads)
 
     def estimate(self, layer: Layer) -> AffineMap:

@@ -18,8 +18,8 @@ from trapctl.model.susceptibility import Susceptibility
 
 PHASE_WEIGHT = 2.0
 """How much worse a radian of phase, or a unit of r, is than a unit of α, for GKP states."""
-_QUIET = 1.5e-5
-"""The |α| that may be left on a lone ion. It costs a GKP state with Δ = 0.3 about 3e-9."""
+_QUIET = 8e-6
+"""The |α| that may be left on a lone ion. It costs a GKP state with Δ = 0.3 about 1e-9."""
 _ROUNDS = 5
 _JOINT_EFFECTS = 20
 """A joint search cannot cancel more than these, which four ions have."""
