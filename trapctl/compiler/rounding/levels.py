@@ -17,6 +17,8 @@ _PAIRED = 2**19
 """Pairs are sought among no more than this many effects of single steps."""
 _WORTHWHILE = 0.9
 """A pair has to lower the cost to this share."""
+_SLACK = 1.0
+"""A partner may be this much worse than the best, which makes the search ten times as fast."""
 
 
 def cancelled(rows: Ints, left: Complexes, table: Complexes, wiring: Wiring, enough: float) -> Ints:
@@ -70,7 +72,8 @@ def _best_pair(sizes: Floats, per_lsb: Floats, miss: Floats, channels: int) -> l
         return []
     effects = sizes.ravel()[free, None] * per_lsb[free % len(per_lsb)]
     reach = np.sqrt(_WORTHWHILE) * float(np.linalg.norm(miss))
-    distances, partners = KDTree(effects).query(-miss - effects, distance_upper_bound=reach)
+    tree = KDTree(effects)
+    distances, partners = tree.query(-miss - effects, eps=_SLACK, distance_upper_bound=reach)
     others = free[np.minimum(partners, len(free) - 1)]
     apart = np.abs(free % len(per_lsb) - others % len(per_lsb))
     distances = np.where(np.isin(apart, (0, channels)), np.inf, distances)
