@@ -8,10 +8,13 @@ import numpy as np
 from trapctl.errors import InputError
 from trapctl.model.moments import Spread
 from trapctl.model.states import fock_amplitudes
+from trapctl.setup.noise import Noise
 from trapctl_sim.fidelity import after_phases, infidelity
 from trapctl_sim.fidelity.leaks import SLIGHT_LEAK
 from trapctl_sim.final import ion_reports, mode_reports
-from trapctl_sim.noise import average_noise
+from trapctl_sim.noise.average import average, ensemble_of
+from trapctl_sim.noise.ensemble import Ensemble
+from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.unpublished import unpublished
 from trapctl_sim.noise.wavefunction import average_solution
 from trapctl_sim.populations import (
@@ -22,7 +25,7 @@ from trapctl_sim.populations import (
     mean_phonons,
 )
 from trapctl_sim.reduced import ModeState
-from trapctl_sim.report import Report, Solver
+from trapctl_sim.report import ModeReport, Report, Solver
 from trapctl_sim.run import Drive, Run
 from trapctl_sim.shares import gate_reports
 from trapctl_sim.tdse.estimate import anharmonic_error
@@ -149,10 +152,11 @@ def _with_noise(report: Report, run: Run, drive: Drive) -> Report:
         report = _warned(report, _NO_NOISE + _LINEAR_DAC * is_linear)
         if not drive.unknown_converters:
             return report
+    ensemble = ensemble_of(run, drive.noise)
     if report.tdse is None:
-        noisy = average_noise(run, drive.noise)
+        noisy = average(ensemble, drive.noise)
     else:
-        noisy = average_solution(run, report.tdse, drive.noise)
+        noisy = average_solution(run, report.tdse, drive.noise, ensemble)
     noisy = replace(
         noisy,
         infidelity=run.with_leak(noisy.infidelity),
@@ -163,8 +167,24 @@ def _with_noise(report: Report, run: Run, drive: Drive) -> Report:
         infidelity=noisy.infidelity,
         infidelity_after_phases=noisy.infidelity_after_phases,
         exact=report.exact and noisy.method != "estimated",
+        modes=_heated(report.modes, ensemble, drive.noise),
         noise=noisy,
         noiseless_infidelity=report.infidelity,
+    )
+
+
+def _heated(
+    modes: tuple[ModeReport, ...], ensemble: Ensemble, noise: Noise
+) -> tuple[ModeReport, ...]:
+    """The `modes` with the phonons that heating and voltage noise add during the run."""
+    during = replace(ensemble, sources=[s for s in ensemble.sources if s.key != "thermal_quanta"])
+    if not during.covariance.any():
+        return modes
+    others = Exposure(ensemble.timeline).spectators(noise).added_quanta
+    gains = np.append(during.added_quanta, others).tolist()
+    return tuple(
+        replace(mode, added_quanta=mode.added_quanta + gain)
+        for mode, gain in zip(modes, gains, strict=True)
     )
 
 

@@ -47,7 +47,7 @@ class ModeReport:
     frequency: float
     """In Hz."""
     added_quanta: float
-    """Its mean phonon number, less that of its target."""
+    """Its mean phonon number, less that of its target, with the heating during the run."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _HARMONICS = np.arange(-2, 3)
 """Of the RF drive. At q = 0.44 the next ones change the Kerr coefficient by under 0.1 %."""
 _PHASES = np.linspace(0, 2 * np.pi, 10, endpoint=False)
 _WAVES = np.exp(1j * np.outer(_PHASES, _HARMONICS))
-_LINEWIDTH = 2 * ANGULAR_KHZ
+LINEWIDTH = 2 * ANGULAR_KHZ
 """Keeps the response finite where a ramp crosses a 2:1 resonance. About 1/(a gate's length)."""
 
 
@@ -67,7 +67,7 @@ def find_anharmonicity(crystal: Crystal) -> Anharmonicity:
         return np.asarray(steady + driven * np.cos(_PHASES)[:, None])
 
     doubling, shifting = contracted(3, pumped), contracted(3, rectified)
-    doubled = _response(crystal, doubling, 2 * omega + 1j * _LINEWIDTH)
+    doubled = _response(crystal, doubling, 2 * omega + 1j * LINEWIDTH)
     shifted = _response(crystal, shifting, 0 * omega)
     cubic = _mean(doubling * u.conj()).sum(axis=-1)
     back_action = _mean(doubling * doubled.conj() + 2 * shifting * shifted).sum(axis=-1)

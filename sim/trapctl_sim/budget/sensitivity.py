@@ -53,7 +53,7 @@ def _mean_variance(
         return _summed_variance(fluctuation.disturb(numbers, tones), timeline, spread)
 
     size = fluctuation.size
-    if size > sum(sizes):
+    if size > sum(sizes) or not fluctuation.linear:
         # Random signs give the diagonal of the form without any scatter.
         traces = [total(rng.choice([-1.0, 1.0], (runs, size)), rng) / runs for runs in sizes]
     else:

@@ -51,11 +51,7 @@ class Lateness:
 
 def responses(timeline: Timeline, drive: Drive) -> list[Response]:
     """One for each set of voltages and places of the ions in the run."""
-    alike: dict[bytes, list[int]] = {}
-    for index, cell in enumerate(timeline.cells):
-        key = np.asarray(cell.volts).tobytes() + np.asarray(cell.positions).tobytes()
-        alike.setdefault(key, []).append(index)
-    return [_response(timeline, drive.playback.apparatus, cells) for cells in alike.values()]
+    return [_response(timeline, drive.playback.apparatus, cells) for cells in timeline.alike]
 
 
 def _response(timeline: Timeline, apparatus: Apparatus, cells: list[int]) -> Response:

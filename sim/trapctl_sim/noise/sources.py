@@ -14,10 +14,12 @@ from trapctl.arrays import Floats, Ints
 from trapctl.errors import InputError
 from trapctl.hardware.converters import Converter
 from trapctl.hardware.wiring import Wiring
+from trapctl.schedule.wells import Configuration
 from trapctl.setup.noise import Noise, VoltageNoise
 from trapctl.units import ANGULAR_HZ, NS
 from trapctl_sim.noise.converters import converter_effects
 from trapctl_sim.noise.response import Response, lateness, responses
+from trapctl_sim.noise.spectators import Spectators
 from trapctl_sim.noise.spectra import Spectrum, Tones
 from trapctl_sim.noise.timeline import Disturbance, Timeline
 from trapctl_sim.run import Drive, Run
@@ -38,6 +40,8 @@ class Fluctuation:
     """From numbers (M, size)."""
     steady: bool = True
     """The numbers fix the disturbance. Otherwise the generator picks its frequencies."""
+    linear: bool = True
+    """Otherwise the numbers only count the runs, and the generator draws the whole of each."""
 
     def numbers(self, runs: int, rng: np.random.Generator) -> Floats:
         """(runs, size), drawn by `rng`."""
@@ -80,6 +84,13 @@ class Exposure:
         for key, effects in converter_effects(self.timeline, converters).items():
             yield Source(f"dac.{key}", 0.0, (Fluctuation(effects.size, effects.disturb),))
 
+    def spectators(self, noise: Noise) -> Spectators:
+        """The modes that carry no state, under `noise`."""
+        by_key = _voltage_spectra(noise, self._drive.playback.apparatus.wiring)
+        spectra = [pair for groups in by_key.values() for pair in groups.items()]
+        rates = _per_ion(noise, "heating_quanta_per_s", self.timeline.run)
+        return Spectators(self.timeline, noise, rates, spectra)
+
     @property
     def _drive(self) -> Drive:
         if self.timeline.run.drive is None:
@@ -95,10 +106,16 @@ class Exposure:
         cells = np.arange(len(timeline.cells))
         if (thermal := _per_mode(noise, "thermal_quanta", timeline.run)).any():
             yield Source("thermal_quanta", np.diag(np.tile(thermal, 2)))
-        if (rates := _per_mode(noise, "heating_quanta_per_s", timeline.run)).any():
-            gained = rates * noise.heating_factor(timeline.omega) * timeline.durations[:, None]
-            quanta = map(np.diag, gained)
+        if (rates := _per_ion(noise, "heating_quanta_per_s", timeline.run)).any():
+            start = timeline.run.schedule.start
+            known = {wells: _heating_rates(rates, wells, start) for wells in set(timeline.wells)}
+            roots = np.sqrt(noise.heating_factor(timeline.omega) * timeline.durations[:, None])
+            quanta = (known[w] * np.outer(r, r) for w, r in zip(timeline.wells, roots, strict=True))
             yield Source("heating_quanta_per_s", timeline.covariance(quanta))
+        if noise.spectator_quanta is not None:
+            others = self.spectators(noise)
+            shifting = Fluctuation(1, lambda n, rng: others.dephasing(len(n), rng), linear=False)
+            yield Source("spectator_quanta", 0.0, (shifting,))
         if (dephasing := _per_mode(noise, "dephasing_per_s", timeline.run)).any():
             spreads = np.sqrt(2 * timeline.durations[:, None, None] * dephasing)
 
@@ -122,20 +139,8 @@ class Exposure:
         if (drifts := np.array([one.drift_uv for one in own]) * _MICROVOLT).any():
             slopes = [(r.cells, r.tuning * drifts) for r in self._responses]
             yield self._drift("voltage.drift_uv", slopes)
-        kinds: dict[str, Callable[..., Spectrum]] = {
-            "white_nv_per_rthz": lambda level, after: Spectrum(level * _NANOVOLT, filter=after),
-            "flicker_nv_per_rthz": lambda level, after: Spectrum(
-                0, level * _NANOVOLT, filter=after
-            ),
-            "spectrum": lambda level, after: Spectrum(measured=level, filter=after),
-        }
-        for key, spectrum in kinds.items():
-            groups: dict[Spectrum, list[int]] = {}
-            for column, line in enumerate(wiring.lines):
-                if level := getattr(own[column], key):
-                    groups.setdefault(spectrum(level, line.filter), []).append(column)
-            if groups:
-                yield self._broadband(f"voltage.{key}", groups, noise)
+        for key, groups in _voltage_spectra(noise, wiring).items():
+            yield self._broadband(f"voltage.{key}", groups, noise)
 
     def _of_rf(self, noise: Noise) -> Iterator[Source]:
         rf = noise.rf
@@ -231,15 +236,49 @@ class Exposure:
         return Fluctuation(len(names), disturb)
 
 
+def _heating_rates(rates: Floats, wells: Configuration, start: Configuration) -> Floats:
+    """(M, M) for the coordinates of a run from `start`, if lone ions have these `rates` (N,).
+
+    The ions of one of `wells` feel the same field, so k of them heat their in-phase mode k times as
+    fast as one would, and their other modes not at all.
+    """
+    pushes, coordinates = np.zeros((len(wells.wells), len(start.omega))), np.array(start.ion_modes)
+    for row, ions in zip(pushes, wells.groups, strict=True):
+        np.add.at(row, coordinates[list(ions)], np.sqrt(rates[list(ions)]))
+    pushes /= np.sqrt(np.bincount(coordinates))
+    return pushes.T @ pushes
+
+
+def _voltage_spectra(noise: Noise, wiring: Wiring) -> dict[str, dict[Spectrum, list[int]]]:
+    """By the key that states them: the spectra at the electrodes, each with its columns."""
+    kinds: dict[str, Callable[..., Spectrum]] = {
+        "white_nv_per_rthz": lambda level, after: Spectrum(level * _NANOVOLT, filter=after),
+        "flicker_nv_per_rthz": lambda level, after: Spectrum(0, level * _NANOVOLT, filter=after),
+        "spectrum": lambda level, after: Spectrum(measured=level, filter=after),
+    }
+    own, found = per_channel(noise, wiring), dict[str, dict[Spectrum, list[int]]]()
+    for key, spectrum in kinds.items():
+        for column, line in enumerate(wiring.lines):
+            if level := getattr(own[column], key):
+                found.setdefault(key, {}).setdefault(spectrum(level, line.filter), []).append(
+                    column
+                )
+    return found
+
+
 def _per_mode(noise: Noise, key: str, run: Run) -> Floats:
     """The value of the ion that names each computing mode."""
+    return _per_ion(noise, key, run)[list(run.schedule.start.mode_ions)]
+
+
+def _per_ion(noise: Noise, key: str, run: Run) -> Floats:
     values, ions = getattr(noise, key), len(run.program.ions)
     if len(values) not in (1, ions):
         raise InputError(
             f"the setup's noise.{key} lists {len(values)} values, but the program has {ions} ions. "
             "Give one number for all, or one for each ion."
         )
-    return np.broadcast_to(values, ions)[list(run.schedule.start.mode_ions)]
+    return np.broadcast_to(values, ions)
 
 
 def per_channel(noise: Noise, wiring: Wiring) -> list[VoltageNoise]:

@@ -16,6 +16,7 @@ from trapctl.arrays import Complexes, Floats
 from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.oscillators import OMEGA_UNIT
+from trapctl.schedule.wells import Configuration
 from trapctl_sim.run import Run
 
 _MIN_CELLS = 64
@@ -75,6 +76,23 @@ class Timeline:
         self.durations = np.array([cell.duration for cell in self.cells])
         self.middles = self.durations.cumsum() - self.durations / 2
         self.omega = np.array([cell.omega for cell in self.cells])
+
+    @cached_property
+    def alike(self) -> list[list[int]]:
+        """The cells, sorted into groups with the same voltages and places of the ions."""
+        groups: dict[bytes, list[int]] = {}
+        for index, cell in enumerate(self.cells):
+            key = np.asarray(cell.volts).tobytes() + np.asarray(cell.positions).tobytes()
+            groups.setdefault(key, []).append(index)
+        return list(groups.values())
+
+    @cached_property
+    def wells(self) -> list[Configuration]:
+        """Those of each cell. In a merge or a split, they change halfway through its layer."""
+        schedule = self.run.schedule
+        halfway = (schedule.edges[1:] + schedule.edges[:-1]) / 2
+        between = [schedule.start, *(layer.end for layer in schedule.layers)]
+        return [between[index] for index in np.searchsorted(halfway, self.middles)]
 
     def covariance(self, quanta: Iterable[Floats]) -> Floats:
         """The displacement (2N, 2N) of the input that is worth `quanta` (N, N) in each cell.

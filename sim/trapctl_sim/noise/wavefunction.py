@@ -15,7 +15,7 @@ from trapctl.gaussian.maps import AffineMap
 from trapctl.setup.noise import Noise
 from trapctl_sim.fidelity.phases import best_angles
 from trapctl_sim.noise.average import NoisyRun, average, ensemble_of
-from trapctl_sim.noise.ensemble import standard_error
+from trapctl_sim.noise.ensemble import Ensemble, standard_error
 from trapctl_sim.run import Run
 from trapctl_sim.tdse.basis import Basis
 from trapctl_sim.tdse.gaussian import transformed
@@ -32,7 +32,9 @@ _ROOMY_BASIS = 6000
 """A basis of this many states gets no more room, since its edge is all but empty."""
 
 
-def average_solution(run: Run, solution: Solution, noise: Noise) -> NoisyRun:
+def average_solution(
+    run: Run, solution: Solution, noise: Noise, ensemble: Ensemble | None = None
+) -> NoisyRun:
     """The mean infidelity of a TDSE solution under noise.
 
     For product states the harmonic solver's mean is known, and samples give only the difference.
@@ -41,8 +43,9 @@ def average_solution(run: Run, solution: Solution, noise: Noise) -> NoisyRun:
         run: The run that was solved.
         solution: Its result without noise.
         noise: The setup's table.
+        ensemble: Its sources on that run, if they are at hand.
     """
-    ensemble = ensemble_of(run, noise)
+    ensemble = ensemble or ensemble_of(run, noise)
     basis = _with_room(solution.final.basis)
     final, target = _within(solution.final, basis), _within(solution.target, basis)
     unwind = AffineMap.rotation(-run.schedule.frames[-1])
