@@ -14,6 +14,7 @@ from trapctl.model.deviation import deviated
 from trapctl.setup.table import Reading
 from trapctl.trap.crystal import IonsLostError
 from trapctl_calibration.parameters import WIDTHS, Parameters
+from trapctl_calibration.places import Place, carried
 from trapctl_calibration.predictor import Predictor, Probes
 from trapctl_calibration.regression import Regression, solve_robustly, solve_with_prior
 from trapctl_calibration.results import hours_before_last
@@ -22,7 +23,7 @@ _MAX_ITERATIONS = 25
 _FREE_ITERATIONS = 6
 _SETTLED = 0.2
 """The fit has settled when no prediction is off its linear forecast by this share of its error."""
-_ADAPTED = ("shape", "shift", "drift", "common drift")
+_ADAPTED = ("shape", "shift", "electrode shift", "drift", "common drift")
 """Labs differ by orders of magnitude in these, so their priors' widths are fitted too."""
 _DOUBT = 1.5
 """The logarithm of such a width has a Cauchy prior of this half width."""
@@ -42,6 +43,8 @@ class Belief:
     misfit: float = 1.0
     """How many times their stated errors the readings scatter. The covariance allows for it."""
     settled: bool = True
+    place: Place = ()
+    """Where the wells are for `apparatus` and `linearise`, if not at home."""
 
     @classmethod
     def prior(cls, parameters: Parameters) -> Self:
@@ -50,20 +53,37 @@ class Belief:
 
     @cached_property
     def apparatus(self) -> Apparatus:
-        return deviated(self.parameters.nominal, self.parameters.deviation(self.mean))
+        """The likeliest lab."""
+        return deviated(self.nominal, self.parameters.deviation(self.mean))
+
+    @cached_property
+    def nominal(self) -> Apparatus:
+        """The lab without errors."""
+        nominal = self.parameters.nominal
+        return nominal.starting_from(carried(nominal, self.place)) if self.place else nominal
 
     def linearise(self, probes: Probes) -> tuple[Floats, Floats]:
+        """The likeliest values (M,) of `probes`, and their derivatives (M, P)."""
+        if self.place:
+            probes = replace(probes, places=[self.place] * len(probes.ions))
         return self.predictor.linearise(self.parameters, self.mean, probes)
 
     def sigmas(self, jacobian: Floats) -> Floats:
         """The uncertainties (M,) of quantities with these derivatives (M, P)."""
         return np.asarray(np.sqrt(np.abs(np.sum(jacobian @ self.covariance * jacobian, axis=1))))
 
-    def given(self, readings: Sequence[Reading], points: Sequence[Floats]) -> "Belief":
-        """The prior, corrected by all `readings`, which count from the operating `points` (C,)."""
+    def given(
+        self, readings: Sequence[Reading], points: Sequence[Floats], places: Sequence[Place] = ()
+    ) -> "Belief":
+        """The prior, corrected by all `readings`.
+
+        They count from the operating `points` (C,), with the wells at `places` or else at home.
+        """
         parameters, mean, hours = self.parameters, self.mean, hours_before_last(readings)
         names = parameters.nominal.wiring.names
         probes = Probes.of([(volts_of(r, points, names), r.ion, r.observable) for r in readings])
+        if places:
+            probes = replace(probes, places=[places[reading.point] for reading in readings])
         measured, errors = np.array([(r.value, r.sigma) for r in readings], float).T
         values, jacobian = self.predictor.linearise(parameters, mean, probes, hours)
         for iteration in range(_MAX_ITERATIONS):  # Gauss-Newton steps
@@ -91,7 +111,9 @@ class Belief:
             )
         )
         covariance = fit.covariance * misfit**2
-        return Belief(parameters, self.predictor, mean, covariance, judged, misfit, settled)
+        return Belief(
+            parameters, self.predictor, mean, covariance, judged, misfit, settled, self.place
+        )
 
     def _step(
         self, parameters: Parameters, start: Floats, end: Floats, probes: Probes, hours: Floats
@@ -128,7 +150,7 @@ def _solve(
         growth = {
             name: _growth(fit, parameters.places[name], widths[name] / WIDTHS[name])
             for name in _ADAPTED
-            if widths[name]
+            if widths[name] and name in parameters.places
         }
         if all(abs(np.log(factor)) < 0.1 for factor in growth.values()):
             break

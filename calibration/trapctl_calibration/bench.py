@@ -1,6 +1,6 @@
 """The way to a lab: every experiment is checked, counted and journalled here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus
 from trapctl.progress import Progress
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import starting_configuration
 from trapctl_calibration.files.journal import Journal
+from trapctl_calibration.places import Place, home_of, restarted
 from trapctl_drivers.lab import Counts, Experiment, Lab
 
 
@@ -28,6 +30,11 @@ class Bench:
     spent: int = 0
     time: float = 0.0
     """When the last experiment ended."""
+    place: Place = ()
+    """Where the wells are for the next experiments, if not at home."""
+    way: list[Ints] = field(default_factory=list)
+    """Rows of codes (C,) that lead in short steps from home to where those experiments start."""
+    _taken: list[Ints] = field(default_factory=list)
 
     @property
     def left(self) -> int:
@@ -35,18 +42,32 @@ class Bench:
 
     def holding(self, row: Ints, duration: float = 0.0) -> Waveform:
         """A waveform that keeps the codes `row` (C,), for the whole ticks nearest `duration`."""
-        wiring, start = self.nominal.wiring, self.nominal.start
+        program = restarted(self.program, self.place or home_of(self.nominal))
+        wiring, start = self.nominal.wiring, starting_configuration(program)
         hold = Segment.hold(row, max(1, round(duration / wiring.tick)))
         codes = Codes(wiring.tick, wiring.outputs, (hold,))
         rest = Layer.between(start, start, codes.duration)
-        program = self.program.model_copy(update={"steps": ()})
         return Waveform(codes, program, Schedule((rest,)), self.nominal.fingerprint)
+
+    def lead_ions(self) -> None:
+        """Take the ions back the way that they came, as far as need be, and then along `way`."""
+        shared = 0
+        for taken, wanted in zip(self._taken, self.way, strict=False):
+            if (taken != wanted).any():
+                break
+            shared += 1
+        while len(self._taken) > shared:
+            self.lab.park(self.holding(self._taken.pop()))
+        for row in self.way[shared:]:
+            self.lab.park(self.holding(row))
+            self._taken.append(row)
 
     def fractions(self, experiment: Experiment) -> Floats:
         """The share of the shots that said yes, at each point."""
         counts = self.journal.recall(experiment) if self.journal else None
         if counts is None:
             check_playable(experiment.waveform.codes, self.nominal.wiring)
+            self.lead_ions()
             counts = self.lab.measure(experiment)
             _check(experiment, counts)
             if self.journal:

@@ -15,6 +15,7 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.setup.confinement import Confinement
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ, UM
 from trapctl_calibration.belief import Belief
+from trapctl_calibration.parameters import Parameters
 from trapctl_calibration.predictor import Probes
 
 MAX_OFFSET = 0.25
@@ -41,10 +42,18 @@ class Slope:
 
 
 def operating_point(apparatus: Apparatus, idle: Floats, omega: Floats) -> Ints:
-    """The codes (C,) that the compiler would hold for the frequencies `omega` (N,)."""
-    resting, held = (apparatus.start.with_omega(range(len(one)), one) for one in (idle, omega))
+    """The codes (C,) that the compiler would hold for `omega` (W,), in wells idling at `idle`."""
+    firsts = [well.modes[0] for well in apparatus.start.wells]
+    resting, held = (apparatus.start.with_omega(firsts, one) for one in (idle, omega))
     volts = VoltageSolver(apparatus, resting).solve(np.square(omega)[None])[0]
     return round_hold(apparatus, held, volts)
+
+
+def well_omega(apparatus: Apparatus, volts: Floats) -> Floats:
+    """The ω (..., W) of each well's computing mode under `volts` (..., C)."""
+    groups = apparatus.start.groups
+    squares = apparatus.settled(volts).modes(groups).omega_squared
+    return np.sqrt(squares[..., [group[0] for group in groups], 0])
 
 
 def check_correctable(belief: Belief, idle: Floats) -> None:
@@ -74,10 +83,9 @@ def safe_offsets(apparatus: Apparatus, row: Ints) -> Ints:
     """How many codes (C,) each channel may move either way. At its limit that is none."""
     wiring = apparatus.wiring
     trials = wiring.volts(row) + _TRIAL_VOLTS * np.eye(len(row) + 1, len(row), k=-1)
-    wells = apparatus.settled(trials)
-    omega = np.sqrt(wells.omega_squared)
+    omega, places = well_omega(apparatus, trials), apparatus.settled(trials).positions
     shifts = np.abs(omega[1:] - omega[0]).max(axis=1) / MAX_SHIFT
-    moves = np.linalg.norm(wells.positions[1:] - wells.positions[0], axis=-1).max(axis=1) / MAX_MOVE
+    moves = np.linalg.norm(places[1:] - places[0], axis=-1).max(axis=1) / MAX_MOVE
     volts = _TRIAL_VOLTS / np.maximum(np.maximum(shifts, moves), _TRIAL_VOLTS / MAX_OFFSET)
     codes = np.maximum(volts // np.abs(wiring.volts_per_code), 1).astype(int)
     low, high = wiring.code_range
@@ -91,7 +99,7 @@ def choose_slopes(
 
     Each is the least certain one that is left once those before it are known to `precision` (Hz).
     """
-    wiring, near = belief.apparatus.wiring, belief.parameters.near
+    wiring, near = belief.apparatus.wiring, Parameters(belief.nominal).near[belief.nominal.homes]
     slopes = [
         Slope(point, ion, channel, int(codes))
         for point, row in enumerate(rows)

@@ -83,13 +83,16 @@ def position(bench: Bench, row: Ints, ion: int, shots: int) -> Estimate:
     """How far along its z an ion is from its site, in metres."""
     waveform, centre, reach = bench.holding(row), 0.0, _WIDEST_VIEW / 2
     edges, fractions, counts = np.empty(0), np.empty(0), np.empty(0)
-    for points, each in ((21, _SCAN_SHOTS // 2), (9, max(shots // 9 - _SCAN_SHOTS, _SCAN_SHOTS))):
+    few = _SCAN_SHOTS // 2
+    # The view, the whole blurred step, and then its steepest part.
+    scans = (21, few, 2.5), (11, 2 * few, 0.5), (3, max((shots - 43 * few) // 3, few), 0.0)
+    for points, each, widths in scans:
         scan = centre + reach * np.linspace(-1, 1, points)
         found = bench.fractions(Position(waveform, ion, tuple(scan.tolist()), each))
         edges, fractions = np.append(edges, scan), np.append(fractions, found)
         counts = np.append(counts, np.full(points, each))
         estimate, width = _edge(edges, fractions, counts)
-        centre, reach = estimate.value, min(1.5 * max(width, 2 * estimate.sigma), reach)
+        centre, reach = estimate.value, min(max(widths * width, 2 * reach / points), reach)
         if abs(centre) > _WIDEST_VIEW / 2:
             raise DeviceError(f"ion {ion} is not within {_WIDEST_VIEW / 2 / UM:g} µm of its site.")
     return estimate
@@ -100,8 +103,7 @@ def _edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, fl
 
     def misfit(p: Floats) -> Floats:
         expected = p[2] + (1 - 2 * p[2]) * ndtr((p[0] - edges / UM) / p[1])
-        # The arcsine of a root gives binomial counts the same scatter at every level.
-        return np.asarray(2 * np.sqrt(shots) * (_even(expected, shots) - _even(fractions, shots)))
+        return np.asarray(2 * np.sqrt(shots) * (evened(expected, shots) - evened(fractions, shots)))
 
     order = np.argsort(edges)
     start = (edges.min() + np.trapezoid(fractions[order], edges[order])) / UM
@@ -111,7 +113,8 @@ def _edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, fl
     return Estimate(float(fit.x[0] * UM), float(sigma * UM)), float(fit.x[1] * UM)
 
 
-def _even(fractions: Floats, shots: Floats) -> Floats:
+def evened(fractions: Floats, shots: Floats) -> Floats:
+    """The arcsine of the root of `fractions`, which scatters by 1/(2√`shots`) at every level."""
     return np.asarray(np.arcsin(np.sqrt((fractions * shots + 3 / 8) / (shots + 3 / 4))))
 
 

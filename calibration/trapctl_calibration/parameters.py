@@ -10,9 +10,11 @@ from trapctl.arrays import Bools, Floats
 from trapctl.errors import UnreachableError
 from trapctl.hardware.converters import Converter
 from trapctl.model.apparatus import Apparatus
-from trapctl.setup.table import Deviation
+from trapctl.setup.table import AlongAxis, Deviation
 from trapctl.trap import jets
 from trapctl.units import MM, UM
+from trapctl_calibration.charges import equivalent_charges
+from trapctl_calibration.places import Place
 
 MAX_IONS = 32
 WIDTHS = {
@@ -23,12 +25,14 @@ WIDTHS = {
     "curvature": 1 / MM**2,
     "shift": 0.5 * UM,
     "shape": 0.01,
+    "electrode shift": 0.3 * UM,
+    "charges": 100.0,
     "common drift": 1e3,
     "drift": 100.0,
     "steps": 1.0,
 }
 """Each prior's standard deviation in SI units. Drifts are in Hz an hour. Shapes are relative, and
-so are the errors of a DAC's steps, to what its data sheet allows."""
+so are the errors of a DAC's steps, to what its data sheet allows. Charges count by their field."""
 _NONE = 1e-5
 _NEAR = 0.01
 """An electrode that does less to an ion than this share of the strongest has no shape to fit."""
@@ -42,6 +46,8 @@ class Parameters:
     """As the setup alone describes it."""
     centre: Deviation | None = None
     widths: dict[str, float] = field(default_factory=WIDTHS.copy)
+    visited: tuple[Place, ...] = ()
+    """Where else the ions go. The errors at each site then give way to errors along the axis."""
 
     def __post_init__(self) -> None:
         if len(self.nominal.sites) > MAX_IONS:
@@ -49,6 +55,16 @@ class Parameters:
                 f"a model can be fitted to {MAX_IONS} ions at most, and the program has "
                 f"{len(self.nominal.sites)}. Without --setup, a sheet of any size is fitted."
             )
+
+    @property
+    def along_axis(self) -> bool:
+        """Whether the errors are those that hold everywhere."""
+        return bool(self.visited or (self.centre and self.centre.along_axis))
+
+    @property
+    def sources(self) -> Floats:
+        """(K, 3): the places of the charges that stand for the stray field."""
+        return self._charges[0]
 
     @cached_property
     def near(self) -> Bools:
@@ -84,10 +100,7 @@ class Parameters:
             "rf": np.ones(1),
             "gain": np.ones(channels),
             "offset": np.ones(channels),
-            "field": 1.0 * self.steerable[:, :3],
-            "curvature": 1.0 * self.steerable[:, 3:],
-            "shift": 1.0 * self.steerable[:, :3],
-            "shape": (self._strengths * self.steerable[:, None, :4])[self.near],
+            **(self._units_along_axis if self.along_axis else self._units_at_sites),
             "common drift": np.ones(1),
             "drift": np.ones(ions),
             "steps": np.concatenate([[], *(one.source_scatter for one in self.uneven.values())]),
@@ -114,7 +127,10 @@ class Parameters:
     def deviation(self, vector: Floats) -> Deviation:
         values, names = self.values(vector), self.nominal.wiring.names
         shapes: list[dict[str, list[float]]] = [{} for _ in self.near]
-        for (ion, channel), shape in zip(np.argwhere(self.near), values["shape"], strict=True):
+        none = np.zeros((len(self.near), 5))
+        for (ion, channel), shape in zip(
+            np.argwhere(self.near), values.get("shape", ()), strict=False
+        ):
             shapes[ion][names[channel]] = shape.tolist()
         ends = np.cumsum([one.ladder.size for one in self.uneven.values()], dtype=int)
         sizes = zip(self.uneven, np.split(values["steps"], ends), strict=False)
@@ -123,11 +139,12 @@ class Parameters:
             rf=values["rf"].item(),
             gain=values["gain"].tolist(),
             offset_v=values["offset"].tolist(),
-            field_v_per_m=values["field"].tolist(),
-            curvature_v_per_m2=values["curvature"].tolist(),
-            shift_m=values["shift"].tolist(),
+            field_v_per_m=values.get("field", none[:, :3]).tolist(),
+            curvature_v_per_m2=values.get("curvature", none).tolist(),
+            shift_m=values.get("shift", none[:, :3]).tolist(),
             shapes=shapes,
             steps_lsb=steps or None,
+            along_axis=self._errors_along_axis(values) if self.along_axis else None,
         )
 
     def drifts(self, vector: Floats) -> Floats:
@@ -153,6 +170,37 @@ class Parameters:
         scaled = (blocks[name] * scale for name, scale in self.scales.items())
         return np.hstack([block.reshape(len(block), block[0].size) for block in scaled])
 
+    @property
+    def _units_at_sites(self) -> dict[str, Floats]:
+        return {
+            "field": 1.0 * self.steerable[:, :3],
+            "curvature": 1.0 * self.steerable[:, 3:],
+            "shift": 1.0 * self.steerable[:, :3],
+            "shape": (self._strengths * self.steerable[:, None, :4])[self.near],
+        }
+
+    @property
+    def _units_along_axis(self) -> dict[str, Floats]:
+        shifts = np.ones((self.near.shape[1], 3))
+        shifts[:, 0] = self.steerable.all()
+        return {"electrode shift": shifts, "charges": self._charges[1]}
+
+    @cached_property
+    def _charges(self) -> tuple[Floats, Floats]:
+        return equivalent_charges(self.nominal, self.visited, symmetric=not self.steerable.all())
+
+    def _errors_along_axis(self, values: dict[str, Floats]) -> AlongAxis:
+        """The centre's charges stay, and the new ones add to them."""
+        sources, strengths = self.sources, values["charges"]
+        if self.centre and (old := self.centre.along_axis):
+            sources, which = np.unique([*old.charges_at_m, *sources], axis=0, return_inverse=True)
+            strengths = np.bincount(which, [*old.charges_v_m, *strengths]).astype(float)
+        return AlongAxis(
+            shifts_m=values["electrode shift"].tolist(),
+            charges_at_m=sources.tolist(),
+            charges_v_m=strengths.tolist(),
+        )
+
     @cached_property
     def _strengths(self) -> Floats:
         """(N, C, 4): the size of each channel's field, thrice, and of its curvature, per volt."""
@@ -171,7 +219,9 @@ class Parameters:
             (centre.steps_lsb or {}).get(names[column], (0.0,) * one.ladder.size)
             for column, one in self.uneven.items()
         ]
+        shifts = centre.along_axis.shifts_m if centre.along_axis else 0.0
         return {
+            "electrode shift": np.array(shifts),
             "steps": np.concatenate([[], *steps]),
             "rf": np.array(centre.rf),
             "gain": np.array(centre.gain),

@@ -23,9 +23,8 @@ class Fit:
     model: Model | None = None
 
     def table(self, source: str, warnings: Sequence[str] = ()) -> Table:
-        uneven = self.model is not None and (self.model.holds or self.model.deviation.steps_lsb)
         return Table(
-            version=2 if uneven else 1,
+            version=self.model.version if self.model else 1,
             date=datetime.now(UTC).replace(microsecond=0),
             source=source,
             warnings=(*warnings, *self.warnings),

@@ -10,39 +10,41 @@ from pathlib import Path
 import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError
-from trapctl.arrays import Floats, Ints
-from trapctl.model.calibration import gate_trim
+from trapctl.compiler.pipeline import compile_for
+from trapctl.model.calibration import gate_trim, journey_trim
 from trapctl.progress import Progress
-from trapctl.setup.table import Model, Reading, Table, Trim
+from trapctl.setup.table import Journey, Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
 from trapctl.threads import one_thread
-from trapctl.units import ANGULAR_HZ, MM, MS
+from trapctl.units import MM, MS, UM
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
-from trapctl_calibration.design import check_correctable, stiff_point
+from trapctl_calibration.design import check_correctable
 from trapctl_calibration.files.journal import Journal
 from trapctl_calibration.gates import Gate, Visits, distinct, visits_of
-from trapctl_calibration.holds import choose_holds, measure_holds
+from trapctl_calibration.holds import rest_of
+from trapctl_calibration.journeys import trim_journeys
 from trapctl_calibration.parameters import WIDTHS
+from trapctl_calibration.places import home_of
 from trapctl_calibration.results import Fit
-from trapctl_calibration.start import start_from
+from trapctl_calibration.stages import survey_stations, survey_trap, travel_shots, trim_gates
+from trapctl_calibration.start import Start, start_from
 from trapctl_calibration.survey import Survey
 from trapctl_calibration.tabulate import tabulate
-from trapctl_calibration.trim import trim_gate, trim_timing
+from trapctl_calibration.trim import meeting_place
 from trapctl_drivers.lab import Lab
 
-# Shots for each ion, or twice as many for each gate and new memory frequency if that makes more.
+# Shots for each ion, or twice as many for each gate, new frequency and journey if that is more.
 FULL_SHOTS, FEWEST_FULL_SHOTS = 100_000, 25_000
 TRIM_SHOTS, QUICK_SHOTS, FEWEST_TRIM_SHOTS = 50_000, 15_000, 5_000
 _DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {
     "rf": 1e-3,
     "field": 10.0,
     "curvature": 0.1 / MM**2,
+    "charges": 10.0,
     "steps": 1.0,
 }
 """What may have changed since a table was made, and the steps that new codes may meet."""
-_CHOOSING, _TIMING = 0.2, 0.42
-"""On uneven DACs, the share of the shots left for choosing the holds, and then for timing."""
 
 
 @one_thread()
@@ -65,15 +67,18 @@ def calibrate(
         journal: A file for the counts. With it, the same call resumes a run that was interrupted.
         progress: Called with the shots taken and the shots in all.
     """
-    start, visits = start_from(setup, program), visits_of(program)
+    start, visits = _starting(setup, program, lab)
     places = len(visits.gates) + len(visits.memories)
-    budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, places)
+    budget = _budget(shots, FULL_SHOTS, FEWEST_FULL_SHOTS, program, places + visits.travel)
     check_correctable(start.belief, program.omega)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
+    for_stations, for_journeys = travel_shots(visits, budget, places)
     with _surveying(bench, start.belief, setup, journal) as survey:
-        _survey_trap(survey, visits)
-        trims = _trim(survey, visits.holds, [(gate, None) for gate in visits.gates])
-    return _dated(_fit(survey, trims), bench, start.warnings)
+        survey_trap(survey, visits, budget - for_stations - for_journeys, for_stations)
+        gates = [(gate, None) for gate in visits.gates]
+        trims = trim_gates(survey, visits.holds, gates, bench.left - for_journeys)
+        fit = _finished(survey, trims, (), visits)
+    return _dated(fit, bench, start.warnings)
 
 
 @one_thread()
@@ -100,85 +105,56 @@ def retrim(
         journal: A file for the counts. With it, the same call resumes a run that was interrupted.
         progress: Called with the shots taken and the shots in all.
     """
-    start, visits = start_from(setup, program), visits_of(program)
-    if start.table is None or start.table.model is None:
+    start, visits = _starting(setup, program, lab)
+    if start.table is None or (model := start.table.model) is None:
         cause = start.warnings[0] if start.warnings else "the setup names no table that exists."
         raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
+    if visits.stations and not model.deviation.along_axis:
+        raise InputError(
+            "this program's ions travel, and the table knows only the places where they start. "
+            "Run `trapctl calibrate run` with this program."
+        )
     usual = QUICK_SHOTS if quick else TRIM_SHOTS
-    trims, holds = list(start.table.model.trims), start.table.model.holds or ()
+    trims, holds = list(model.trims), model.holds or ()
     places = max(len(visits.gates), len(holds) - 1)
-    budget = _budget(shots, usual, FEWEST_TRIM_SHOTS, program, places)
+    budget = _budget(shots, usual, FEWEST_TRIM_SHOTS, program, places + 2 * visits.travel)
     bench = Bench(lab, program, start.nominal, budget, progress=progress)
     belief = Belief.prior(replace(start.belief.parameters, widths=_DRIFTED))
-    tasks = []
-    for gate in visits.gates:
-        earlier = next((trim for trim in trims if _is_for(trim, gate)), None)
-        trims = [trim for trim in trims if trim is not earlier]
-        same = replace(gate, ions=earlier.ions) if earlier else gate
-        tasks.append((same, earlier if quick else None))
+    for_stations, for_journeys = travel_shots(visits, budget, places)
     with _surveying(bench, belief, setup, journal) as survey:
+        tasks = []
+        for gate in visits.gates:
+            earlier = next((trim for trim in trims if _is_for(trim, gate, survey)), None)
+            trims = [trim for trim in trims if trim is not earlier]
+            same = gate.reversed() if earlier and earlier.ions != gate.ions else gate
+            tasks.append((same, earlier if quick else None))
         survey.holds += holds
         last = 0.25 if tasks or belief.parameters.uneven else 0.85
         for share, wait in ((0.1, 0.3 * MS), (last, None)):
-            row = survey.row_for(program.omega)
-            survey.locate(row, range(len(program.ions)), int(share * budget), wait)
+            own = int(share * (budget - for_stations - for_journeys))
+            survey.locate(survey.row_for(program.omega), survey.ions, own, wait)
             survey.refit()
+        survey_stations(survey, visits.stations, for_stations)
         # The drift has moved every hold, so those of other programs are measured again too.
-        others = (np.array(hold.frequencies_hz) * ANGULAR_HZ for hold in holds)
-        trims += _trim(survey, distinct([*visits.holds, *others]), tasks)
-    return _dated(_on_top_of(start.table, start.table.model, _fit(survey, trims)), bench)
+        reached = {survey.home, *(rest.place for rest in visits.holds)}
+        others = (rest for hold in holds if (rest := rest_of(survey, hold)).place in reached)
+        every = distinct([*visits.holds, *others])
+        trims += trim_gates(survey, every, tasks, bench.left - for_journeys)
+        fit = _finished(survey, trims, model.journeys or (), visits)
+    return _dated(_on_top_of(start.table, model, fit), bench, start.warnings)
 
 
-def _survey_trap(survey: Survey, visits: Visits) -> None:
-    program, gates = survey.bench.program, visits.gates
-    ions, memory = range(len(program.ions)), program.omega
-    # Each place that is visited: the frequencies to measure about, and the ions that matter there.
-    places = [([gate.split(1), gate.split(-1)], list(gate.ions)) for gate in gates] + [
-        ([np.array(omega)], np.flatnonzero(omega != memory).tolist()) for omega in visits.memories
-    ]
-    # Without gates to trim, the shots that they would get go to the electrodes.
-    unit = survey.bench.budget / (100 if gates else 62 if places else 32)
-    if survey.belief.parameters.uneven and not gates:
-        unit *= 0.7
-
-    def locate(row: Ints, percent: float, wait: float | None) -> None:
-        survey.locate(row, ions, int(percent * unit), wait)
-        survey.refit()
-
-    locate(stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
-    locate(survey.row_for(memory), 3, 0.3 * MS)
-    for percent in (5, 13):  # the first slopes say where to look for the rest
-        survey.slopes([memory], ions, int(percent * unit))
-        survey.refit()
-    if places:
-        for omegas, who in places:
-            survey.locate(survey.row_for(omegas[0]), who, int(3 * unit / len(places)), MS)
-        survey.refit()
-        for omegas, who in places:
-            survey.slopes(omegas, who, int(26 * unit / len(places)))
-        survey.refit()
-    rests = [*map(np.array, visits.memories), memory]
-    for omega in rests:
-        survey.locate(survey.row_for(omega), ions, int(6 * unit / len(rests)), None)
-    survey.refit()
-
-
-def _trim(
-    survey: Survey, holds: Sequence[Floats], gates: Sequence[tuple[Gate, Trim | None]]
-) -> list[Trim]:
-    """Spend the shots that are left on `gates`, each with the trim whose phases it keeps."""
-    bench = survey.bench
-    if not survey.belief.parameters.uneven:
-        return [
-            trim_gate(survey, gate, bench.left // (len(gates) - done), earlier)
-            for done, (gate, earlier) in enumerate(gates)
-        ]
-    # On uneven DACs, a resonance belongs to one row of codes, and so goes into the model.
-    choose_holds(survey, holds, int(_CHOOSING * bench.left))
-    each = int(_TIMING * bench.left) // max(len(gates), 1)
-    trims = [trim_timing(survey, gate, each, earlier) for gate, earlier in gates]
-    measure_holds(survey, bench.left)
-    return trims
+def _starting(setup: Setup, program: Program, lab: Lab) -> tuple[Start, Visits]:
+    """What is known beforehand, and what of `program` the `lab` can measure."""
+    start = start_from(setup, program)
+    visits = visits_of(program, start.nominal)
+    if visits.stations and not lab.travels:
+        stays = (
+            f"the program's ions travel, but {type(lab).__name__} does not set travels = True. "
+            "Only the places where they start are calibrated."
+        )
+        return replace(start, warnings=(*start.warnings, stays)), visits.at(home_of(start.nominal))
+    return replace(start, visited=tuple(station.place for station in visits.stations)), visits
 
 
 def _budget(shots: int | None, usual: int, fewest: int, program: Program, places: int) -> int:
@@ -207,15 +183,45 @@ def _surveying(
         # Before the first fit, the voltages that are on are safer than the model's.
         if survey.belief.readings:
             with suppress(TrapctlError):
+                survey.go(survey.home)
+                bench.lead_ions()
                 bench.lab.park(bench.holding(survey.row_for(bench.program.omega)))
 
 
-def _fit(survey: Survey, trims: Sequence[Trim]) -> Fit:
-    """The table about the voltages at which the ions will now idle."""
-    bench = survey.bench
-    idle = bench.nominal.wiring.volts(survey.row_for(bench.program.omega))
+def _finished(
+    survey: Survey, trims: Sequence[Trim], earlier: Sequence[Journey], visits: Visits
+) -> Fit:
+    """The table about the voltages at which the ions will now idle, with their journeys trimmed.
+
+    That takes the shots that are left. Those of the `earlier` journeys that are not measured stay.
+    """
+    survey.go(survey.home)
+    bench, nominal = survey.bench, survey.bench.nominal
+    idle = nominal.wiring.volts(survey.row_for(bench.program.omega))
     belief = replace(survey.belief, readings=_renumbered(survey.belief.readings, 1))
-    return tabulate(belief, [idle, *survey.points], trims, survey.holds)
+    fit = tabulate(belief, [idle, *survey.points], trims, survey.holds)
+    if not belief.parameters.along_axis:
+        return fit
+    assert fit.model is not None
+    journeys, warnings = list[Journey](), list[str]()
+    rows = list(np.array(fit.model.measured_v))
+    if visits.routes:
+        trimmed = replace(survey.apparatus, trims=tuple(map(gate_trim, trims)))
+        waveform = compile_for(bench.program, trimmed)
+        journeys, warnings = trim_journeys(bench, trimmed, waveform, bench.left)
+        rows += [
+            nominal.wiring.volts(one.codes[0]) for one in waveform.codes.segments if one.is_hold
+        ]
+    routes = [journey_trim(journey).route for journey in journeys]
+    kept = [old for old in earlier if not any(map(journey_trim(old).route.is_like, routes))]
+    travel = {
+        "measured_v": (tuple(np.min(rows, 0).tolist()), tuple(np.max(rows, 0).tolist())),
+        "journeys": (*kept, *journeys) or None,
+        "points_z_m": tuple(tuple(z * UM for z in own) for own in (survey.home, *survey.places)),
+        "reference_chip": nominal.reference_chip,
+    }
+    model = fit.model.model_copy(update=travel)
+    return replace(fit, model=model, warnings=(*fit.warnings, *warnings))
 
 
 def _on_top_of(table: Table, model: Model, fit: Fit) -> Fit:
@@ -232,13 +238,16 @@ def _on_top_of(table: Table, model: Model, fit: Fit) -> Fit:
         )
         for old, new in zip(table.entries, fit.entries, strict=True)
     )
-    points = fit.model.points_v + model.points_v
+    both = {"points_v": fit.model.points_v + model.points_v, "measured_v": covered}
+    if fit.model.points_z_m:
+        earlier = model.points_z_m or fit.model.points_z_m[:1] * len(model.points_v)
+        both["points_z_m"] = fit.model.points_z_m + earlier
     return replace(
         fit,
         modes=tuple(mode.model_copy(update={"drift_hz_per_h": None}) for mode in fit.modes),
         entries=tuple(entries),
         readings=_renumbered(table.readings, len(fit.model.points_v)) + fit.readings,
-        model=fit.model.model_copy(update={"points_v": points, "measured_v": covered}),
+        model=fit.model.model_copy(update=both),
     )
 
 
@@ -251,5 +260,6 @@ def _renumbered(readings: Sequence[Reading], by: int) -> tuple[Reading, ...]:
     return tuple(reading.model_copy(update={"point": reading.point + by}) for reading in readings)
 
 
-def _is_for(trim: Trim, gate: Gate) -> bool:
-    return find_trim([gate_trim(trim)], gate.ions, gate.gate_omega) is not None
+def _is_for(trim: Trim, gate: Gate, survey: Survey) -> bool:
+    z = meeting_place(survey, gate)
+    return find_trim([gate_trim(trim)], gate.ions, gate.gate_omega, z) is not None

@@ -6,10 +6,10 @@ from trapctl import InputError, Program, Setup
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
 from trapctl.model.calibration import model_for
-from trapctl.program.steps import Merge, Split
 from trapctl.setup.table import Table
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.parameters import Parameters
+from trapctl_calibration.places import Place
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,22 +18,19 @@ class Start:
     table: Table | None = None
     """One that fits `nominal`."""
     warnings: tuple[str, ...] = ()
+    visited: tuple[Place, ...] = ()
+    """Where else the ions are to be measured."""
 
     @property
     def belief(self) -> Belief:
         """An old table says where to look. It does not narrow the prior."""
         model = self.table.model if self.table else None
-        return Belief.prior(Parameters(self.nominal, model.deviation if model else None))
+        centre = model.deviation if model else None
+        return Belief.prior(Parameters(self.nominal, centre, visited=self.visited))
 
 
 def start_from(setup: Setup, program: Program) -> Start:
     """A table that is still to be made, or that no longer fits, is no obstacle to making one."""
-    regroups = any(isinstance(step, Merge | Split) for step in program.steps)
-    if regroups or len(program.all_wells) < len(program.ions):
-        raise InputError(
-            "a calibration measures ions that each have a well of their own. Calibrate with one "
-            "ion at the place of each well, and no merge or split."
-        )
     nominal = assemble(setup.model_copy(update={"calibration": None}), program)
     if setup.calibration is None or not setup.calibration.exists():
         return Start(nominal)

@@ -1,7 +1,8 @@
 """Learning a trap from a lab: first where its ions are, then what each electrode does to them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from trapctl.errors import located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import holding
 from trapctl.setup.table import Hold, Observable, Reading
+from trapctl.units import ANGULAR_KHZ, MS
 from trapctl_calibration import measure
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.design import choose_slopes, moved, operating_point
 from trapctl_calibration.peaks import Estimate
+from trapctl_calibration.places import Place, Station, home_of
 from trapctl_calibration.predictor import Probes
 
 _CAUTION = 2.0
@@ -24,6 +27,10 @@ _SURPRISE = 0.15
 _UNFORESEEN = 100.0
 """And for a jump of this many Hz since the last reading."""
 _FEWEST_SHOTS = 280
+_APART = 150 * ANGULAR_KHZ
+"""At a station, neighbouring wells are tuned at least this far apart."""
+_AXIAL_PARTS = 12
+"""It is the field along the way that shakes a travelling ion."""
 
 
 @dataclass
@@ -35,6 +42,39 @@ class Survey:
     points: list[Floats] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
     holds: list[Hold] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
+    """Where the wells were at each of `points`."""
+    _ways: dict[Place, list[Ints]] = field(default_factory=dict)
+
+    @property
+    def home(self) -> Place:
+        return home_of(self.bench.nominal)
+
+    @property
+    def ions(self) -> list[int]:
+        """The first ion of each well, which is the one that is measured."""
+        return [group[0] for group in self.bench.nominal.start.groups]
+
+    def go(self, place: Place) -> None:
+        """From now on, measure with the wells at `place`, which is at or near a station."""
+        ways: dict[Place, list[Ints]] = {self.home: []} | self._ways
+        nearest = min(ways, key=lambda station: np.abs(np.subtract(station, place)).max())
+        self.bench.way = ways[nearest]
+        self.bench.place = () if place == self.home else place
+        if self.bench.place != self.belief.place:
+            self.belief = replace(self.belief, place=self.bench.place)
+
+    def visit(self, station: Station, shots: int) -> None:
+        """Go to a `station`, and locate the ions that have come there."""
+        self.go(station.place)
+        omega = self.bench.program.omega
+        for before, well in pairwise(np.argsort(station.place)):
+            if abs(omega[well] - omega[before]) < _APART:
+                omega[well] = omega[before] + np.copysign(_APART, omega.mean() - omega[before])
+        row = self.row_for(omega)
+        way = self._ways.setdefault(station.place, [*self._ways.get(station.before, ()), row])
+        self.bench.way = way
+        self.locate(row, [self.ions[well] for well in station.moved], shots, MS, _AXIAL_PARTS)
 
     @property
     def apparatus(self) -> Apparatus:
@@ -46,17 +86,26 @@ class Survey:
         with located("with the errors that were measured"):
             return operating_point(self.apparatus, self.bench.program.omega, omega)
 
-    def locate(self, row: Ints, ions: Sequence[int], shots: int, wait: float | None) -> None:
-        """Read the place and the frequency of each ion, at the codes `row` (C,)."""
-        bench, point, each = (
-            self.bench,
-            self.add_point(row),
-            max(shots // (6 * len(ions)), _FEWEST_SHOTS // 4),
-        )
+    def locate(
+        self, row: Ints, ions: Sequence[int], shots: int, wait: float | None, axial: int = 2
+    ) -> None:
+        """Read the place and the frequency of some ions.
+
+        Args:
+            row: (C,): the codes at which to.
+            ions: Which.
+            shots: How many to take in all.
+            wait: The longest fringe in seconds, if not as long as the lab allows.
+            axial: The parts of the shots for the position along z. The rest gets four.
+        """
+        bench, point = self.bench, self.add_point(row)
+        each = max(shots // ((4 + axial) * len(ions)), _FEWEST_SHOTS // 4)
         for ion in ions:
-            along_x, along_y, along_z = self.belief.parameters.steerable[ion, :3]
+            along_x, along_y, along_z = self.belief.parameters.steerable[
+                bench.nominal.homes[ion], :3
+            ]
             if along_z:
-                self.keep(point, ion, "position", measure.position(bench, row, ion, 2 * each))
+                self.keep(point, ion, "position", measure.position(bench, row, ion, axial * each))
             if along_x:
                 found = measure.micromotion(bench, row, ion, "x", each)
                 self.keep(point, ion, "micromotion_x", found)
@@ -89,7 +138,7 @@ class Survey:
             self.keep(points[slope.point], slope.ion, "frequency", found, offsets)
 
     def refit(self) -> None:
-        self.belief = self.belief.given(self.readings, self.points)
+        self.belief = self.belief.given(self.readings, self.points, self.places)
 
     def expect(self, rows: Sequence[Ints], ions: Sequence[int]) -> list[Estimate]:
         """Where to look for the frequency of each ion at its row of codes."""
@@ -102,6 +151,7 @@ class Survey:
     def add_point(self, row: Ints) -> int:
         """Note that something is measured at or about these codes."""
         self.points.append(self.bench.nominal.wiring.volts(row))
+        self.places.append(self.bench.place or self.home)
         return len(self.points) - 1
 
     def keep(

@@ -1,6 +1,7 @@
 """From a belief about a trap to the rows of its table."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from math import tau
 
 import numpy as np
@@ -10,7 +11,7 @@ from trapctl.arrays import Floats
 from trapctl.setup.table import Entry, Hold, Mode, Model, Trim
 from trapctl.trap.response import Response
 from trapctl_calibration.belief import Belief, volts_of
-from trapctl_calibration.design import operating_point
+from trapctl_calibration.design import operating_point, well_omega
 from trapctl_calibration.parameters import WIDTHS
 from trapctl_calibration.predictor import Probes
 from trapctl_calibration.results import Fit, is_swamped
@@ -25,7 +26,8 @@ def tabulate(
 ) -> Fit:
     """The table at the first of the operating `points` (C,)."""
     parameters, idle = belief.parameters, points[0]
-    nominal, ions = parameters.nominal, range(len(parameters.nominal.sites))
+    nominal = parameters.nominal
+    ions = [group[0] for group in nominal.start.groups]
     frequencies, jacobian = belief.linearise(
         Probes.of([(idle, i, "frequency") for i in ions], local=True)
     )
@@ -55,7 +57,7 @@ def tabulate(
 
 def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
     nominal = belief.parameters.nominal
-    pairs = list(np.ndindex(belief.parameters.near.shape))
+    pairs = [(group[0], c) for group in nominal.start.groups for c in range(len(idle))]
     steps = _STEP * np.eye(len(idle))
     (up, by_up), (down, by_down) = (
         belief.linearise(
@@ -84,24 +86,20 @@ def _entries(belief: Belief, idle: Floats) -> tuple[Entry, ...]:
                 (ion, names[channel]) in measured and not is_swamped(slopes[row], sigmas[row])
             )
             or bool(sigmas[row] < _IMPLIED * abs(slopes[row])),
-            model_hz_per_v=expected[ion, channel],
+            model_hz_per_v=expected[nominal.homes[ion], channel],
         )
         for row, (ion, channel) in enumerate(pairs)
     )
 
 
 def _expected(belief: Belief, idle: Floats) -> Floats:
-    """Hz per volt (N, C) of the setup alone, with its ions idling at the same frequencies."""
-    nominal, omega = (
-        belief.parameters.nominal,
-        np.sqrt(belief.apparatus.settled(idle).omega_squared),
-    )
-    try:
-        wells = nominal.settled(nominal.wiring.volts(operating_point(nominal, omega, omega)))
-    except UnreachableError:
-        wells = nominal.settled(idle)
-    by_square = Response(wells).tuning(wells.local_modes.vectors[:, ::3])
-    return np.asarray(by_square / (2 * tau * np.sqrt(wells.omega_squared))[:, None])
+    """Hz per volt (W, C) of the setup alone, with its ions idling at the same frequencies."""
+    nominal, omega = belief.parameters.nominal, well_omega(belief.apparatus, idle)
+    with suppress(UnreachableError):
+        idle = nominal.wiring.volts(operating_point(nominal, omega, omega))
+    crystal, groups = nominal.settled(idle), nominal.start.groups
+    vectors = crystal.modes(groups).vectors[:, [3 * group[0] for group in groups]]
+    return Response(crystal).tuning(vectors) / (2 * tau * well_omega(nominal, idle))[:, None]
 
 
 def _doubts(belief: Belief) -> tuple[str, ...]:

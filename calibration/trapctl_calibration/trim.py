@@ -8,19 +8,21 @@ import numpy as np
 from scipy.special import chdtrc
 
 from trapctl import Waveform
-from trapctl.arrays import Floats
+from trapctl.arrays import Complexes, Floats
 from trapctl.compiler.pipeline import compile_for
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
 from trapctl.model.calibration import gate_trim
 from trapctl.model.playback import Playback
+from trapctl.schedule.wells import starting_configuration
 from trapctl.setup.table import Trim
-from trapctl.units import ANGULAR_HZ
+from trapctl.units import ANGULAR_HZ, UM
 from trapctl_calibration import measure
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.gates import Gate
 from trapctl_calibration.measure import QUADRATURES, fringe_phase
 from trapctl_calibration.peaks import Estimate
+from trapctl_calibration.places import carried
 from trapctl_calibration.survey import Survey
 from trapctl_drivers.lab import Exchange, Ramsey
 
@@ -43,6 +45,11 @@ class _Probe:
     """The place of the hold among the segments."""
     kappa: float
     """The model's hopping rate."""
+
+    def amplitudes(self, waveform: Waveform, ions: tuple[int, int]) -> Complexes:
+        """(2, 2): the model's amplitude of a phonon's way to each of `ions`, from each of them."""
+        modes = [waveform.schedule.start.ion_modes[ion] for ion in ions]
+        return self.playback.idle_map(waveform.codes).ladder()[0][np.ix_(modes, modes)]
 
     def turning(self, angle: float) -> tuple[Waveform, float]:
         """The gate with 2θ = `angle` in the model, or as short as can be, and its hold's length."""
@@ -86,7 +93,8 @@ def trim_timing(
         offsets: How far in Hz each ion lies above the model during the hold.
     """
     frequency = round(gate.gate_omega / ANGULAR_HZ)
-    trim = Trim(ions=gate.ions, gate_frequency_hz=frequency, offsets_hz=offsets)
+    z = meeting_place(survey, gate)
+    trim = Trim(ions=gate.ions, gate_frequency_hz=frequency, offsets_hz=offsets, z_m=z)
     bench, probe = survey.bench, _compiled(survey, gate, trim)
     for_hopping = shots if earlier else int(_HOPPING * shots)
     ratio = _hopping(bench, gate, probe, for_hopping)
@@ -97,6 +105,12 @@ def trim_timing(
     )
     found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": tuple(after)}
     return trim.model_copy(update=found)
+
+
+def meeting_place(survey: Survey, gate: Gate) -> tuple[float, float] | None:
+    """The z of the two ions in the hold of `gate`, or None if all wells are at home throughout."""
+    first, second = (gate.place[well] * UM for well in gate.wells)
+    return None if gate.place == gate.idle.place == survey.home else (first, second)
 
 
 def _trusted(estimates: list[Estimate]) -> tuple[float, ...]:
@@ -116,6 +130,7 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
     the same codes, and the errors of the electrodes' slopes cancel in the mean.
     """
     bench, limit = survey.bench, survey.bench.spent + shots
+    survey.go(gate.place)
     middle = survey.row_for(gate.split(0))
     step = survey.row_for(gate.split(1)) - middle
     survey.add_point(middle)
@@ -135,12 +150,16 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
 
 
 def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe:
-    apparatus = survey.apparatus
-    trimmed = replace(apparatus, trims=(gate_trim(trim),))
-    waveform = compile_for(gate.alone(survey.bench.program), trimmed)
+    survey.go(gate.idle.place)
+    alone = gate.alone(survey.bench.program)
+    apparatus = survey.apparatus.starting_from(starting_configuration(alone))
+    # That program starts where the gate does.
+    own = replace(gate_trim(trim), z=None if gate.place == gate.idle.place else trim.z_m)
+    waveform = compile_for(alone, replace(apparatus, trims=(own,)))
     segments, playback = waveform.codes.segments, Playback(apparatus, waveform.codes.idle)
     hold = int(np.argmax([segment.ticks * segment.is_hold for segment in segments]))
-    coupling = playback.settled(segments[hold].codes[0]).coupling[gate.ions]
+    near = apparatus.places(carried(apparatus, gate.place))
+    coupling = playback.settled(segments[hold].codes[0], near).coupling[gate.ions]
     return _Probe(waveform, playback, hold, abs(float(coupling)) / gate.gate_omega)
 
 
@@ -171,13 +190,13 @@ def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> 
     design, misses = [], []
     for angle, routes in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
         waveform, hold = probe.turning(angle)
-        passive = probe.playback.idle_map(waveform.codes).ladder()[0]
+        passive = probe.amplitudes(waveform, gate.ions)
         for start, end in routes:
             ion, readout = gate.ions[start], gate.ions[end]
             reference = float(omega[readout] / tau)
             detuning = (trim.offsets_hz[start] + trim.offsets_hz[end]) / 2
             expected = tau * (detuning * hold - reference * waveform.duration)
-            expected -= np.angle(passive[readout, ion])
+            expected -= np.angle(passive[end, start])
             phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
             fringe = bench.fractions(Ramsey(waveform, ion, phases, each, readout, reference))
             miss = fringe_phase(fringe, each)

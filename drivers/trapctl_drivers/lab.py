@@ -66,7 +66,20 @@ class Micromotion(_Experiment):
     axis: Literal["x", "y"]
 
 
-Experiment = Resonance | Ramsey | Exchange | Position | Micromotion
+@dataclass(frozen=True)
+class Excitation(_Experiment):
+    """Cool every mode, play a journey, and read a mode at its end. Yes: that mode is excited.
+
+    The mode is that of `ion` along its own `axis`, and the one point is its frequency in Hz. Only
+    a lab that `travels` is sent this.
+    """
+
+    axis: Literal["x", "y", "z"]
+    back: Waveform
+    """To be played after each shot. It takes the ions back to the start."""
+
+
+Experiment = Resonance | Ramsey | Exchange | Position | Micromotion | Excitation
 
 
 @dataclass(frozen=True)
@@ -87,6 +100,8 @@ class Lab(ABC):
     """About how long a motional fringe lasts. No experiment waits more than a part of it."""
     wavenumber: float = tau / (729 * NM)
     """Of the light that senses micromotion, projected on the axis."""
+    travels: bool = False
+    """Whether it measures wherever a waveform idles, takes `Excitation`, and follows `park`."""
 
     @abstractmethod
     def measure(self, experiment: Experiment) -> Counts:
@@ -105,6 +120,8 @@ class Lab(ABC):
 
     def park(self, waveform: Waveform) -> None:  # noqa: B027 (nor need they)
         """Called when a run ends, however it ends.
+
+        A lab that `travels` is also led from place to place by this, in short steps.
 
         Args:
             waveform: Holds the best idle voltages known by then.

@@ -15,11 +15,12 @@ from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.ideal import following, ideal_coupling
+from trapctl.model.journeys import with_leftover
 from trapctl.model.modes import mode_map
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Layer
 from trapctl.schedule.wells import Configuration, Well
-from trapctl.setup.trim import GateTrim
+from trapctl.setup.trim import GateTrim, JourneyTrim
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,17 @@ def ideal_map(plan: LayerPlan, trap: Trap, mass: float) -> AffineMap:
     return played_map(plan, lambda layer: following([layer], trap.coupling, mass))
 
 
-def played_map(plan: LayerPlan, play: Callable[[Layer], Hamiltonian]) -> AffineMap:
-    """The lab-frame map of `plan` under `play`, with what the lab has measured beyond it."""
+def played_map(
+    plan: LayerPlan, play: Callable[[Layer], Hamiltonian], journeys: Sequence[JourneyTrim] = ()
+) -> AffineMap:
+    """The lab-frame map of `plan` under `play`, with its gates' trims and those of `journeys`."""
     hamiltonian = play(plan.layer)
     trimmed = [(r.gate.modes, r.trim) for r in plan.recipes if isinstance(r, Exchange) and r.trim]
     for modes, trim in trimmed:
         intervals = tuple(_trimmed(interval, modes, trim) for interval in hamiltonian.intervals)
         hamiltonian = replace(hamiltonian, intervals=intervals)
     achieved = mode_map(hamiltonian, plan.start, plan.end)
+    achieved = with_leftover(achieved, hamiltonian, plan.layer, journeys)
     if not trimmed:
         return achieved
     before, after = np.zeros((2, achieved.modes))

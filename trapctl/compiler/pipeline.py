@@ -21,6 +21,7 @@ from trapctl.hardware.codes import Codes
 from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
+from trapctl.model.journeys import unmeasured_journeys
 from trapctl.program.program import Program
 from trapctl.progress import Progress
 from trapctl.schedule.layers import Layer, Schedule
@@ -78,6 +79,7 @@ def compile_for(
     warnings = [*compiler.warnings, *renderer.sampler.warnings, *prediction.warnings]
     warnings += review_journeys(program, schedule, renderer)
     warnings += review_calibration(codes, apparatus)
+    warnings += unmeasured_journeys(schedule, apparatus)
     return Waveform(
         codes,
         program,
@@ -89,16 +91,26 @@ def compile_for(
     )
 
 
+def planned_layers(program: Program, apparatus: Apparatus) -> list[Layer]:
+    """The layers of `program` in `apparatus` before any tuning, with nearly the right times."""
+    renderer = Renderer(Sampler(apparatus))
+    planner = Planner(program, renderer, renderer.timing)
+    return untuned_layers(planner, renderer.completed(apparatus.start))
+
+
+def sampler_for(program: Program, apparatus: Apparatus) -> Sampler:
+    """The one that finds the voltages of `program` in `apparatus`."""
+    sampler = Sampler(apparatus)
+    if program.cancel_kerr:
+        sampler.cancel_kerr(planned_layers(program, apparatus))
+    return sampler
+
+
 class _Compiler:
     def __init__(self, program: Program, apparatus: Apparatus, remedies: Remedies) -> None:
         self._program, self._remedies = program, remedies
         self.warnings = list(apparatus.cautions)
-        sampler = Sampler(apparatus)
-        self.renderer = Renderer(sampler, remedies)
-        if program.cancel_kerr:
-            planner = Planner(program, self.renderer, self.renderer.timing)
-            sampler.cancel_kerr(untuned_layers(planner, self.start))
-            self.renderer = Renderer(sampler, remedies)
+        self.renderer = Renderer(sampler_for(program, apparatus), remedies)
         self._planner = Planner(program, self.renderer, self.renderer.timing, apparatus.trims)
 
     @property
@@ -120,13 +132,14 @@ class _Compiler:
         plan, goal = first_fit(planner.plan(gates, start, frames)), tolerance(start)
         renderer, on_codes = self.renderer, self._remedies.dac_tuning
         renderer.check_size(plan.layer)
-        rounded = partial(played_map, play=renderer.played)
+        played = partial(played_map, journeys=renderer.apparatus.journey_trims)
+        rounded = partial(played, play=renderer.played)
         if not plan.paper and (not on_codes or _neighbours_shift_a_hold(plan)):
             ideal = partial(ideal_map, trap=renderer, mass=self._program.isotopes[0].mass)
             plan = tune(plan, ideal, goal, holds_are_free=True).plan
         if plan.paper or not on_codes:
             return Outcome(plan, rounded(plan), 0.0)
-        unrounded = partial(played_map, play=renderer.played_unrounded)
+        unrounded = partial(played, play=renderer.played_unrounded)
         plan = tune(plan, unrounded, goal, holds_are_free=False).plan
         return tune(plan, rounded, _ROUNDING_MISS * goal, holds_are_free=False)
 

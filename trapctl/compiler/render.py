@@ -9,7 +9,7 @@ import numpy as np
 
 from trapctl.arrays import Bools, Complexes, Floats, Ints
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
-from trapctl.compiler.rounding.dither import dither, effect_weights
+from trapctl.compiler.rounding.dither import diffuse, dither, effect_weights
 from trapctl.compiler.rounding.holds import round_hold
 from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.predistortion import margins, predistort
@@ -20,6 +20,7 @@ from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
+from trapctl.model.journeys import with_leftover
 from trapctl.model.modes import mode_map
 from trapctl.model.moments import rotation_angles
 from trapctl.model.playback import Burst, Piece, Playback, Unrounded
@@ -27,6 +28,7 @@ from trapctl.model.susceptibility import Susceptibility, susceptibility
 from trapctl.ramps.motion import Drive
 from trapctl.schedule.layers import Layer
 from trapctl.schedule.wells import Configuration, Well
+from trapctl.setup.trim import JourneyTrim
 
 SAMPLES_PER_RAMP = 40
 """A default ramp has at least this many."""
@@ -40,9 +42,18 @@ _HOPELESS_KICK = 1.0
 
 
 class Renderer:
-    """Renders layers with the voltages of `sampler`. A hold or block that recurs is reused."""
+    """Renders layers with the voltages of `sampler`. A hold or block that recurs is reused.
 
-    def __init__(self, sampler: Sampler, remedies: Remedies = ALL_REMEDIES) -> None:
+    `journeys` replaces the trims that the sampler's apparatus has for them.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        remedies: Remedies = ALL_REMEDIES,
+        journeys: Sequence[JourneyTrim] = (),
+    ) -> None:
+        self._journeys = journeys or sampler.apparatus.journey_trims
         self.sampler, self.apparatus, self._remedies = sampler, sampler.apparatus, remedies
         self.wiring = self.apparatus.wiring
         self._encoder = encoder_for(self.wiring)
@@ -51,6 +62,7 @@ class Renderer:
         self._rows: dict[tuple[tuple[Well, ...], tuple[float, ...]], Ints] = {}
         self._exact, self._rounded = lru_cache(16)(self._exact_block), cache(self._rounded_block)
         self._journey_time = cache(sampler.journey_time)
+        self._susceptibility = lru_cache(1)(self._find_susceptibility)
         self.playback = Playback(self.apparatus, self.row(self.apparatus.start))
         self._rest = max(self._whole(self.playback.electronics.settling_ticks), self._fewest)
         self._ramp = self._default_ramp()
@@ -120,6 +132,13 @@ class Renderer:
         """The codes of `layer`."""
         return [
             self._rounded(span) if span.tracks else self._hold(span) for span in self._spans(layer)
+        ]
+
+    def rough_segments(self, layer: Layer, trim: JourneyTrim) -> list[Segment]:
+        """The codes of `layer` with a further `trim`, found quickly and right to about α = 0.2."""
+        return [
+            self._roughly_trimmed(span, trim) if span.transports else own
+            for span, own in zip(self._spans(layer), self.segments(layer), strict=True)
         ]
 
     def played(self, layer: Layer) -> Hamiltonian:
@@ -228,11 +247,8 @@ class Renderer:
             return Segment.ramp(np.round(exact.codes).astype(int))
         effects = self._susceptibility(block, exact)
         if self._encoder:
-            table = (
-                effects.dense(exact.ticks) * effect_weights(effects, _SIDE_WEIGHT)[:, None, None]
-            )
-            parts = np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])
-            return Segment.ramp(self._encoder(exact.codes, before, after, parts))
+            costs = _spline_costs(effects, exact)
+            return Segment.ramp(self._encoder(exact.codes, before, after, costs))
 
         own = block.omega + block.omega_end
         others = np.sqrt(self.playback.idle.local_modes.omega_squared[:, 1:])
@@ -254,17 +270,27 @@ class Renderer:
             dither(exact.codes, (before, after), self.wiring, effects, bands, measure)
         )
 
+    def _roughly_trimmed(self, block: Layer, trim: JourneyTrim) -> Segment:
+        exact, before, after = self._exact(block), self.row(block.start), self.row(block.end)
+        effects = self._susceptibility(block, exact)
+        kicks = _kicks(self._map(block, exact, (trim,)))
+        codes = exact.codes + cancelling(effects, kicks, exact.ticks, self.wiring)
+        if self._encoder:
+            return Segment.ramp(self._encoder(codes, before, after, _spline_costs(effects, exact)))
+        return Segment.ramp(diffuse(codes, before, self.wiring))
+
     def _burst(self, block: Layer, piece: Piece) -> Burst:
         rest = Segment.hold(self.row(block.end), self.playback.electronics.settling_ticks)
         return Burst(self.row(block.start), (piece, rest))
 
-    def _susceptibility(self, block: Layer, piece: Piece) -> Susceptibility:
+    def _find_susceptibility(self, block: Layer, piece: Piece) -> Susceptibility:
         return susceptibility(self.playback, self._burst(block, piece), block.start)
 
-    def _map(self, block: Layer, piece: Piece) -> AffineMap:
-        """What `piece` does to all modes, when it is played for `block`."""
+    def _map(self, block: Layer, piece: Piece, trims: Sequence[JourneyTrim] = ()) -> AffineMap:
+        """What `piece` does to all modes when it is played for `block`, with any `trims`."""
         hamiltonian = self._play(block, list(self._burst(block, piece).pieces))
-        return mode_map(hamiltonian, block.start, block.end)
+        modelled = mode_map(hamiltonian, block.start, block.end)
+        return with_leftover(modelled, hamiltonian, block, trims or self._journeys)
 
     def _undriven(self, block: Layer) -> Bools:
         """(3N,): the modes that `block` is not meant to displace."""
@@ -288,3 +314,9 @@ class Renderer:
 def _kicks(played: AffineMap) -> Complexes:
     """The α (3N,) that a map gives each mode, as if at its start."""
     return -played.inverse().ladder()[2]
+
+
+def _spline_costs(effects: Susceptibility, exact: Unrounded) -> Floats:
+    """(K, T, C): the real effects of each code of the ramp `exact`, by how much they count."""
+    table = effects.dense(exact.ticks) * effect_weights(effects, _SIDE_WEIGHT)[:, None, None]
+    return np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])

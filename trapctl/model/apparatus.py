@@ -1,7 +1,7 @@
 """A setup put together around a program's ions: all that the physics needs to know of a lab."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,9 @@ from trapctl.hardware.wiring import Wiring
 from trapctl.program.species import Species
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.confinement import Confinement
-from trapctl.setup.trim import GateTrim
+from trapctl.setup.trim import GateTrim, JourneyTrim
 from trapctl.trap import jets
+from trapctl.trap.chip_errors import ChipErrors
 from trapctl.trap.coulomb import chain_offsets
 from trapctl.trap.crystal import Crystal, IonsLostError, crystal_at, settle, why_lost
 from trapctl.trap.electrodes import Electrodes
@@ -51,7 +52,12 @@ class Apparatus:
     """The layout of the electrodes, if they are the reference trap's."""
     corrections: Floats | None = None
     """(W, C + 1, 35): jets about the sites, added to each channel's and last to the background."""
+    chip_errors: ChipErrors | None = None
+    """Corrections that hold wherever the ions go."""
     trims: tuple[GateTrim, ...] = ()
+    journey_trims: tuple[JourneyTrim, ...] = ()
+    measured_places: Floats | None = None
+    """(P, 2): the x and z at which the calibration has had a well."""
     measured_volts: Floats | None = None
     """(2, C): the range of voltages that the calibration covers."""
     cautions: tuple[str, ...] = ()
@@ -83,6 +89,12 @@ class Apparatus:
             names = [well.ions[0] for well, gone in zip(wells, away, strict=True) if gone]
             centres[away] = find_sites(self.electrodes, feet[away], self.free_x[homes][away], names)
         return centres
+
+    def starting_from(self, configuration: Configuration) -> "Apparatus":
+        """The same lab, with its wells carried to the places and frequencies of `configuration`."""
+        sites = self.centres(configuration.wells)
+        assert self.corrections is None or np.array_equal(sites, self.sites)
+        return replace(self, start=configuration, sites=sites)
 
     def places(self, configuration: Configuration) -> Floats:
         """About where (N, 3) the ions rest in `configuration`."""
@@ -157,6 +169,9 @@ class Apparatus:
         nearest = np.linalg.norm(points[:, None] - self.sites, axis=-1).argmin(axis=1)
         field = np.broadcast_to(self.stray_field, self.sites.shape)[nearest]
         background = jets.from_tensors(-field, np.zeros((3, 3)))
+        if self.chip_errors is not None:
+            corrections = self.chip_errors.corrections(points, dc)
+            dc, background = dc + corrections[:, :-1], background + corrections[:, -1]
         if self.corrections is not None:
             away = np.clip(points - self.sites[nearest], -_CORRECTION_REACH, _CORRECTION_REACH)
             corrections = jets.shifted(self.corrections[nearest], away[:, None])

@@ -9,8 +9,8 @@ import numpy as np
 from trapctl.errors import InputError, located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
-from trapctl.setup.table import Hold, Model, Table, Trim
-from trapctl.setup.trim import GateTrim
+from trapctl.setup.table import Hold, Journey, Model, Table, Trim
+from trapctl.setup.trim import GateTrim, JourneyTrim, Route
 from trapctl.units import ANGULAR_HZ, NM
 
 
@@ -20,9 +20,13 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
         table = Table.load(path)
         model = model_for(apparatus, table)
     practice = f"{path.name} was measured on a simulated lab, and does not suit a real trap."
+    x, z = np.transpose([(well.x, well.z) for well in apparatus.start.wells])
+    places = np.stack(np.broadcast_arrays(x, np.array(model.points_z_m or [z])), axis=-1)
     return replace(
         holding(deviated(apparatus, model.deviation), model.holds or ()),
         trims=tuple(map(gate_trim, model.trims)),
+        journey_trims=tuple(map(journey_trim, model.journeys or ())),
+        measured_places=np.unique(places.reshape(-1, 2), axis=0),
         measured_volts=np.array(model.measured_v),
         cautions=(*apparatus.cautions, practice) if table.simulated else apparatus.cautions,
     )
@@ -63,6 +67,8 @@ def _difference(apparatus: Apparatus, model: Model) -> str | None:
     turned = np.linalg.norm(model.directions - apparatus.axes[:, 0], axis=1) > 1e-6
     for ion in np.flatnonzero(moved | turned)[:1]:
         return f"another place or direction of ion {ion}"
+    if model.reference_chip not in (None, apparatus.reference_chip):
+        return f"the reference trap with {model.reference_chip}, which [trap] can state"
     return None if model.electrodes == apparatus.wiring.names else "other electrodes"
 
 
@@ -75,4 +81,11 @@ def gate_trim(trim: Trim) -> GateTrim:
         trim.hopping_ratio,
         trim.phase_before,
         trim.phases_after,
+        trim.z_m,
     )
+
+
+def journey_trim(journey: Journey) -> JourneyTrim:
+    """A table's `journey`, as the compiler takes it."""
+    route = Route(journey.from_m, journey.to_m, journey.durations_s)
+    return JourneyTrim(route, tuple(complex(*kick) for kick in journey.kicks))

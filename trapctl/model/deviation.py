@@ -8,6 +8,7 @@ from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import Deviation
 from trapctl.trap import jets
+from trapctl.trap.chip_errors import ChipErrors
 
 _CURVATURES = np.array(
     [
@@ -34,6 +35,17 @@ def misplaced_jets(nominal: Apparatus, shifts: Floats) -> Floats:
 
 def deviated(nominal: Apparatus, deviation: Deviation) -> Apparatus:
     """The apparatus with these errors. Its gains stay, so volts still mean commanded volts."""
+    errors = _chip_errors(deviation)
+    return replace(
+        nominal,
+        wiring=nominal.wiring.with_steps(deviation.steps_lsb or {}),
+        rf_amplitude=nominal.rf_amplitude * (1 + deviation.rf),
+        corrections=None if errors else _at_sites(nominal, deviation),
+        chip_errors=errors,
+    )
+
+
+def _at_sites(nominal: Apparatus, deviation: Deviation) -> Floats:
     moved, strays = misplaced_jets(nominal, np.array(deviation.shift_m)), stray_jets(nominal.axes)
     per_volt = moved * (1 + np.array(deviation.gain))[:, None] - nominal.local_trap().dc.mT
     column = {name: index for index, name in enumerate(nominal.wiring.names)}
@@ -42,9 +54,12 @@ def deviated(nominal: Apparatus, deviation: Deviation) -> Apparatus:
             per_volt[ion, column[name]] += np.array(shape) @ strays[ion, : len(shape)]
     sizes = np.hstack([deviation.field_v_per_m, deviation.curvature_v_per_m2])
     background = np.array(deviation.offset_v) @ moved + (sizes[:, None] @ strays)[:, 0]
-    return replace(
-        nominal,
-        wiring=nominal.wiring.with_steps(deviation.steps_lsb or {}),
-        rf_amplitude=nominal.rf_amplitude * (1 + deviation.rf),
-        corrections=np.concatenate([per_volt, background[:, None]], axis=1),
-    )
+    return np.concatenate([per_volt, background[:, None]], axis=1)
+
+
+def _chip_errors(deviation: Deviation) -> ChipErrors | None:
+    if (along := deviation.along_axis) is None:
+        return None
+    gains, offsets, shifts = map(np.array, (deviation.gain, deviation.offset_v, along.shifts_m))
+    sources = np.reshape(along.charges_at_m, (-1, 3))
+    return ChipErrors(gains, offsets, shifts, sources, np.array(along.charges_v_m))

@@ -83,14 +83,14 @@ class Burst:
 class Playback:
     """Plays codes on the ions of `apparatus`, which idle at the row `idle` (C,).
 
-    Work that recurs is done once.
+    They are sought from `near`, as in `settled`. Work that recurs is done once.
     """
 
-    def __init__(self, apparatus: Apparatus, idle: Ints) -> None:
+    def __init__(self, apparatus: Apparatus, idle: Ints, near: Floats | None = None) -> None:
         self.apparatus = apparatus
         self._settled: dict[bytes, list[Crystal]] = {}
         self._intervals: dict[object, tuple[Interval, Crystal]] = {}
-        self.idle = self.settled(idle)
+        self.idle = self.settled(idle, near)
         fastest = float(np.sqrt(self.idle.local_modes.omega_squared.max()))
         self.electronics = Electronics(
             apparatus.wiring, ceil(apparatus.wiring.tick * fastest / STEP_ANGLE)

@@ -9,7 +9,7 @@ from trapctl.arrays import Floats
 from trapctl.files.spec import OMITTED_IF_EMPTY, Document
 from trapctl.program.ions import Ion, Well, check_wells, complete_wells
 from trapctl.program.species import Species, find_species
-from trapctl.program.steps import Step, Wait
+from trapctl.program.steps import Merge, Move, Split, Step, Wait
 from trapctl.units import ANGULAR_MHZ, UM
 
 MAX_IONS = 500
@@ -73,6 +73,14 @@ class Program(Document):
                 )
             busy = busy | ions if step.with_previous else ions
         return self
+
+    @property
+    def travels(self) -> bool:
+        """Whether any step takes ions to another place."""
+        return any(
+            isinstance(step, Move | Merge | Split) or getattr(step, "distance_um", None)
+            for step in self.steps
+        )
 
     @property
     def isotopes(self) -> tuple[Species, ...]:

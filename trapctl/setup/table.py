@@ -15,7 +15,7 @@ from trapctl.setup.table_summary import entry_rows, table_display
 
 FORMAT = "trapctl calibration"
 VERSION = 2
-"""A table that knows nothing of uneven DAC steps is written as version 1."""
+"""A table that knows nothing of uneven DAC steps or of travel is written as version 1."""
 Observable = Literal["frequency", "position", "micromotion_x", "micromotion_y"]
 Rows = tuple[tuple[Real, ...], ...]
 
@@ -59,6 +59,17 @@ class Mode(Spec):
     drift_hz_per_h: Real | None = None
 
 
+class AlongAxis(Spec):
+    """Errors that hold all along a chip. They take the place of those at each ion."""
+
+    shifts_m: tuple[Vector, ...]
+    """(C, 3): how far each channel's electrodes lie from where the model has them."""
+    charges_at_m: tuple[Vector, ...]
+    """(K, 3): the places of point charges that make the stray field near the ions' path."""
+    charges_v_m: tuple[Real, ...]
+    """(K,): each one's q/4πε₀."""
+
+
 class Deviation(Spec):
     """How a trap differs from its setup, along each ion's own axes."""
 
@@ -77,6 +88,7 @@ class Deviation(Spec):
     """For each ion, by electrode: what is left to add to its field and xx curvature per volt."""
     steps_lsb: dict[str, tuple[Real, ...]] | None = None
     """By electrode, for DACs with uneven steps: the size of each source of their `Ladder`."""
+    along_axis: AlongAxis | None = None
 
 
 class Hold(Spec):
@@ -85,6 +97,8 @@ class Hold(Spec):
     frequencies_hz: tuple[Positive, ...]
     """(N,): those that it stands for."""
     codes: tuple[int, ...]
+    z_m: tuple[Real, ...] | None = None
+    """(N,): where the ions are, if not where they start."""
 
 
 class Trim(Spec):
@@ -96,6 +110,18 @@ class Trim(Spec):
     hopping_ratio: Positive = 1.0
     phase_before: Real = 0.0
     phases_after: tuple[Real, Real] = (0.0, 0.0)
+    z_m: tuple[Real, Real] | None = None
+    """Where the two meet, if not where they start."""
+
+
+class Journey(Spec):
+    """The motion that a move, merge or split leaves beyond the model. See `JourneyTrim`."""
+
+    from_m: tuple[Real, ...]
+    to_m: tuple[Real, ...]
+    durations_s: tuple[NonNegative, ...]
+    kicks: tuple[tuple[Real, Real], ...]
+    """The real and the imaginary part of each α."""
 
 
 class Model(Spec):
@@ -113,12 +139,23 @@ class Model(Spec):
     deviation: Deviation
     trims: tuple[Trim, ...] = ()
     holds: tuple[Hold, ...] | None = None
+    journeys: tuple[Journey, ...] | None = None
+    points_z_m: Rows | None = None
+    """(P, N): where the ions were at each operating point, if they travelled."""
+    reference_chip: str | None = None
+    """The reference trap's layout, if they did. It then depends on where they go."""
+
+    @property
+    def version(self) -> Literal[1, 2]:
+        """The first version of the format that has all of its keys."""
+        deviation = self.deviation
+        return 2 if self.holds or deviation.steps_lsb or deviation.along_axis else 1
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         ions, channels, deviation = len(self.sites_m), len(self.electrodes), self.deviation
-        holds = self.holds or ()
-        sizes = (
+        holds, places = self.holds or (), self.points_z_m or ()
+        sizes: list[tuple[Rows, int, int]] = [
             (self.directions, ions, 3),
             (self.points_v, len(self.points_v) or 1, channels),
             (self.measured_v, 2, channels),
@@ -128,7 +165,14 @@ class Model(Spec):
             (deviation.shift_m, ions, 3),
             (tuple(hold.frequencies_hz for hold in holds), len(holds), ions),
             (tuple(hold.codes for hold in holds), len(holds), channels),
-        )
+            (tuple(hold.z_m or hold.frequencies_hz for hold in holds), len(holds), ions),
+            (places, len(places) and len(self.points_v), ions),
+        ]
+        if along := deviation.along_axis:
+            sizes.append((along.shifts_m, channels, 3))
+            sizes.append((along.charges_at_m, len(along.charges_v_m), 3))
+        for one in self.journeys or ():
+            sizes.append(((one.to_m, one.durations_s), 2, len(one.from_m)))
         named = set(deviation.steps_lsb or ()).union(*deviation.shapes)
         if (
             any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)

@@ -1,12 +1,16 @@
-"""What a lab has measured about one gate, beyond what its model of the trap predicts."""
+"""What a lab has measured about one gate or journey, beyond what its model of the trap predicts."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from trapctl.units import ANGULAR_KHZ, US
+import numpy as np
+
+from trapctl.units import ANGULAR_KHZ, NS, UM, US
 
 SAME_GATE = 8 * ANGULAR_KHZ
 """A trim holds for gate frequencies this near its own."""
+SAME_PLACE = 0.05 * UM
+"""And for places this near its own."""
 LONG_HOLD = 30 * US
 """On DACs with uneven steps, a longer hold needs codes that were measured."""
 
@@ -25,6 +29,8 @@ class GateTrim:
     """The first ion undergoes a further exp(−iφn) before the gate."""
     phases_after: tuple[float, float] = (0.0, 0.0)
     """Each ion undergoes a further exp(−iφn) after the gate."""
+    z: tuple[float, float] | None = None
+    """Where the two meet, if not where they start."""
 
     @property
     def phases_before(self) -> tuple[float, float]:
@@ -43,12 +49,49 @@ class GateTrim:
             offsets=(self.offsets[1], self.offsets[0]),
             phase_before=-self.phase_before,
             phases_after=(second, first),
+            z=(self.z[1], self.z[0]) if self.z else None,
         )
 
 
-def find_trim(trims: Iterable[GateTrim], ions: Sequence[int], gate_omega: float) -> GateTrim | None:
-    """The last of `trims` that is for these `ions` at `gate_omega`, with the ions in that order."""
-    found = [t for t in trims if set(t.ions) == set(ions) and t.holds_at([gate_omega])]
-    if not found:
-        return None
-    return found[-1] if found[-1].ions == tuple(ions) else found[-1].reversed()
+def find_trim(
+    trims: Iterable[GateTrim],
+    ions: Sequence[int],
+    gate_omega: float,
+    z: Sequence[float] | None = None,
+) -> GateTrim | None:
+    """The last of `trims` that is for these `ions` at `gate_omega`, with the ions in that order.
+
+    They meet at `z`, by default where they start.
+    """
+    same = (t for t in trims if set(t.ions) == set(ions) and t.holds_at([gate_omega]))
+    ordered = (trim if trim.ions == tuple(ions) else trim.reversed() for trim in same)
+    found = [trim for trim in ordered if _is_near(trim.z or (), z or (), SAME_PLACE)]
+    return found[-1] if found else None
+
+
+@dataclass(frozen=True)
+class Route:
+    """A move, merge or split, as the way that each of the M computing modes goes along z."""
+
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    durations: tuple[float, ...]
+    """Zero for a mode that stays."""
+
+    def is_like(self, other: "Route") -> bool:
+        """Whether the `other` leaves the same motion."""
+        places = _is_near(self.start + self.end, other.start + other.end, SAME_PLACE)
+        return places and _is_near(self.durations, other.durations, NS)
+
+
+@dataclass(frozen=True)
+class JourneyTrim:
+    """Truth minus model, for ions that have taken `route`. The compiler cancels it."""
+
+    route: Route
+    kicks: tuple[complex, ...]
+    """(3N,): the α that each mode has when the last ion arrives, in `mode_order`."""
+
+
+def _is_near(these: Sequence[float], those: Sequence[float], tolerance: float) -> bool:
+    return len(these) == len(those) and np.allclose(these, those, rtol=0, atol=tolerance)

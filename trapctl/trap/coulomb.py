@@ -15,13 +15,23 @@ COULOMB = 1 / (4 * pi * epsilon_0)
 def pair_jets(positions: Floats, charges: Floats, order: int) -> Floats:
     """Jets (..., N, N, size(order)) of the energy of each pair j, k, by the position of ion j.
 
-    The ions stand at `positions` (..., N, 3) and carry `charges` (N,). The derivatives D of 1/r
-    obey n r² D_α = −(2n − 1) Σ_i α_i r_i D_(α−i) − (n − 1) Σ_i α_i (α_i − 1) D_(α−2i), n = |α|.
+    The ions stand at `positions` (..., N, 3) and carry `charges` (N,).
     """
-    apart = np.moveaxis(positions[..., :, None, :] - positions[..., None, :, :], -1, 0)
-    inverse_square = 1 / (np.square(apart).sum(axis=0) + np.diag(np.full(len(charges), np.inf)))
+    apart = positions[..., :, None, :] - positions[..., None, :, :]
+    return inverse_distance_jets(apart, order, COULOMB * np.outer(charges, charges))
+
+
+def inverse_distance_jets(vectors: Floats, order: int, scale: Floats | float = 1.0) -> Floats:
+    """Jets (..., size(order)) of `scale`/r at `vectors` (..., 3), and zeros where r is zero.
+
+    The derivatives D of 1/r obey
+    n r² D_α = −(2n − 1) Σ_i α_i r_i D_(α−i) − (n − 1) Σ_i α_i (α_i − 1) D_(α−2i), with n = |α|.
+    """
+    apart = np.moveaxis(vectors, -1, 0)
+    square = np.square(apart).sum(axis=0)
+    inverse_square = 1 / np.where(square > 0, square, np.inf)
     found = np.empty((jets.size(order), *inverse_square.shape))
-    found[0] = COULOMB * np.outer(charges, charges) * np.sqrt(inverse_square)
+    found[0] = scale * np.sqrt(inverse_square)
     for n in range(1, order + 1):
         (once, by_once), (twice, by_twice) = _lowered(n, 1), _lowered(n, 2)
         total = (2 * n - 1) * np.einsum("ei,ei...,i...->e...", by_once, found[once], apart)

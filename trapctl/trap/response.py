@@ -81,14 +81,21 @@ class Response:
         It is vᵀ dK v. A volt changes K by its curvature, and by moving the ions: into other parts
         of the trap, and towards each other.
         """
+        by_curvature, by_position = self.slopes(vectors)
+        return _summed(by_curvature, self.per_volt[..., 3:, :]) + _summed(
+            by_position, self.displacements
+        )
+
+    def slopes(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """dω² of the modes with these `vectors` (..., 3N, M), by two things at each ion.
+
+        They are the static curvature per mass (..., M, N, 6), and the ion's place (..., M, N, 3).
+        """
         parts = vectors.mT.reshape(*vectors.shape[:-2], vectors.shape[-1], -1, 3)
         squared = "...mja,...mjb,...jabk->...mjk"
         by_curvature = np.einsum(squared, parts, parts, self.stiffness_by_curvature)
         by_position = np.einsum(squared, parts, parts, self.stiffness_by_position)
-        by_position += self._by_coulomb(parts)
-        return _summed(by_curvature, self.per_volt[..., 3:, :]) + _summed(
-            by_position, self.displacements
-        )
+        return by_curvature, by_position + self._by_coulomb(parts)
 
     def _by_coulomb(self, parts: Floats) -> Floats:
         """∂ω²/∂r (..., M, N, 3), from ω² ∋ Σ_(j<k) (u_j − u_k)ᵀ ∇∇E_jk (u_j − u_k)."""

@@ -14,6 +14,7 @@ from trapctl_drivers.lab import Counts, Experiment
 
 FORMAT = "trapctl calibration journal"
 VERSION = 1
+_WAVEFORMS = "waveform", "back"
 
 
 class Journal:
@@ -72,7 +73,7 @@ class Journal:
 
 
 def _describe(experiment: Experiment) -> dict[str, Any]:
-    fields = {key: value for key, value in vars(experiment).items() if key != "waveform"}
+    fields = {key: value for key, value in vars(experiment).items() if key not in _WAVEFORMS}
     return {"kind": type(experiment).__name__, "codes": experiment.waveform.codes.checksum} | fields
 
 

@@ -78,7 +78,7 @@ class _Moment:
         force, total = Response(self.crystal).force(vectors), np.zeros(len(omega))
         for spectrum, columns in spectra:
             total += np.square(force[:, columns]).sum(axis=1) * spectrum.power(omega / ANGULAR_HZ)
-        return total * self.crystal.trap.masses[0] / (4 * hbar * omega)
+        return np.asarray(total * self.crystal.trap.masses[0] / (4 * hbar * omega))
 
 
 class Spectators:

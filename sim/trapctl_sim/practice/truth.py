@@ -10,10 +10,13 @@ from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroF
 from trapctl.hardware.wiring import Line
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
-from trapctl.model.deviation import deviated
+from trapctl.model.deviation import deviated, stray_jets
 from trapctl.setup.practice import Practice
 from trapctl.setup.table import Deviation
+from trapctl.trap import jets
+from trapctl.trap.chip_errors import ChipErrors
 from trapctl.units import MM, UM
+from trapctl_sim.practice.patches import draw_patches
 
 HOUR = 3600.0
 
@@ -26,7 +29,7 @@ class Truth:
     rf_rate: float
     """The relative change of the RF amplitude in a second."""
     field_rates: Floats
-    """(N, 3) in V/m per second."""
+    """(W, 3) in V/m per second, or (1, 3) if it is the same everywhere."""
 
     @property
     def drifts(self) -> bool:
@@ -50,7 +53,7 @@ def true_apparatus(setup: Setup, program: Program) -> Apparatus:
 
 
 def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
-    """The same seed draws the same errors, whatever the sizes and the program's steps."""
+    """The same seed draws the same errors at the sites, whatever their sizes and the steps."""
     nominal = assemble(setup.model_copy(update={"calibration": None}), program)
     ions, lines = len(nominal.sites), nominal.wiring.lines
     rng = np.random.default_rng(practice.seed)
@@ -81,11 +84,33 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
         shift_m=(shifts * practice.misplacement_um * UM).tolist(),
         shapes=(),
     )
+    true = replace(deviated(nominal, deviation), wiring=replace(nominal.wiring, lines=true_lines))
+    if program.travels:
+        true = _all_along(true, nominal, deviation, program, practice)
+        field_rates = field_rates[:1]
     return Truth(
-        replace(deviated(nominal, deviation), wiring=replace(nominal.wiring, lines=true_lines)),
+        true,
         rf_rate * practice.rf_drift_ppm_per_h / 1e6 / HOUR,
         field_rates * practice.field_drift_v_per_m_per_h / HOUR,
     )
+
+
+def _all_along(
+    true: Apparatus, nominal: Apparatus, deviation: Deviation, program: Program, practice: Practice
+) -> Apparatus:
+    """The `true` lab, with the `deviation` at its sites carried on to wherever its ions go."""
+    sizes = np.hstack([deviation.field_v_per_m, deviation.curvature_v_per_m2])
+    at_sites = (sizes[:, None] @ stray_jets(nominal.axes))[:, 0]
+    stops = (z * UM for step in program.steps for z in getattr(step, "z_um", None) or ())
+    z = [*nominal.sites[:, 2], *stops]
+    patches = draw_patches(
+        nominal, (min(z), max(z)), at_sites, practice.field_v_per_m, practice.seed
+    )
+    # Each electrode is misplaced like those under the site that it reaches the most.
+    reach = np.linalg.norm(jets.tensor(nominal.local_trap().dc.mT, 2), axis=(-2, -1))
+    shifts = (np.array(deviation.shift_m)[:, None] @ nominal.axes)[reach.argmax(axis=0), 0]
+    none = np.zeros(len(shifts))
+    return replace(true, corrections=None, chip_errors=ChipErrors(none, none, shifts, *patches))
 
 
 def _miscalibrated(line: Line, factor: float, shift: float) -> Line:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from trapctl import Setup, compile_program
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl_sim import dry_run
 from trapctl_sim.paper import HOM
 

@@ -130,7 +130,8 @@ class Planner:
         if self.paper:
             return bare
         at_home = bare.z == bare.z_gate and start.wells == self._first_wells
-        return tuned_exchange(bare, find_trim(self.trims * at_home, gate.step.ions, omega_gate))
+        place = None if at_home else bare.z_gate
+        return tuned_exchange(bare, find_trim(self.trims, gate.step.ions, omega_gate, place))
 
     @cached_property
     def _first_wells(self) -> tuple[Well, ...]:
