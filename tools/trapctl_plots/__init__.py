@@ -10,6 +10,7 @@ from trapctl_plots.figures import save_figure
 from trapctl_plots.paper import paper_figures
 from trapctl_plots.run import plot_run, plot_waveform
 from trapctl_plots.sweep import plot_sweep
+from trapctl_plots.transport import plot_transport
 from trapctl_plots.trap import plot_design, plot_layout, plot_survey
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "plot_survey",
     "plot_sweep",
     "plot_table",
+    "plot_transport",
     "plot_waveform",
     "save_figure",
 ]

@@ -18,6 +18,7 @@ from trapctl.units import ANGULAR_HZ, ANGULAR_MHZ
 from trapctl_plots.figures import new_figure
 from trapctl_plots.phase_space import draw_states
 from trapctl_plots.timeline import Timeline
+from trapctl_plots.transport import draw_transport, plot_transport
 from trapctl_sim import Report
 from trapctl_sim.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.populations import joint_populations, mean_phonons, transition
@@ -51,7 +52,9 @@ def plot_waveform(waveform: Waveform) -> Figure:
 def plot_run(report: Report) -> Figure:
     """Draw a dry-run over time: voltages, frequencies, the scale factor b and populations.
 
-    The ions' phase spaces follow below, unless the run only passes phonons around.
+    The ions' phase spaces follow below, unless the run only passes phonons around. If ions
+    travel, the panels of `plot_transport` stand on the left. A run with a merge or a split, whose
+    modes change their shapes, has only those.
 
     Args:
         report: From `trapctl_sim.dry_run`.
@@ -61,6 +64,8 @@ def plot_run(report: Report) -> Figure:
     """
     if (run := report.run) is None:
         raise InputError("there is no run to draw, since the ions are lost.")
+    if any(layer.start.groups != layer.end.groups for layer in run.schedule.layers):
+        return plot_transport(report)
     timeline, ions = Timeline.of(run.schedule), _busiest(run.schedule)
     gates = {operation.gate for layer in run.schedule.layers for operation in layer.operations}
     plain = gates.isdisjoint({"squeeze", "displace"}) and all(
@@ -68,11 +73,15 @@ def plot_run(report: Report) -> Figure:
     )
     pictured = [] if plain else ions[:_MAX_PHASE_SPACES]
     heights = [_PANEL_HEIGHT * (5 if run.drive else 3), 2.3 * len(pictured)]
-    figure = new_figure(9, sum(heights))
+    travels = bool(run.drive) and any(layer.transports for layer in run.schedule.layers)
+    figure = new_figure(19 if travels else 9, sum(heights))
     figure.suptitle(f"Simulated: {report}")
     above: FigureBase = figure
+    if travels:
+        beside, above = figure.subfigures(1, 2, squeeze=False, width_ratios=[10, 9]).flat
+        draw_transport(beside, report)
     if pictured:
-        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
+        above, below = above.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
         draw_states(below, run, report, pictured)
 
     *first, scale, phonons = _panels(above, timeline, 5 if run.drive else 3)

@@ -12,6 +12,7 @@ from trapctl import InputError, Setup
 from trapctl.arrays import Floats
 from trapctl.design.chip import Design
 from trapctl.setup.chips import GdsTrap
+from trapctl.survey.axis import AxisScan
 from trapctl.survey.ions import HeldIons
 from trapctl.survey.survey import Survey
 from trapctl.trap.edges import Edges
@@ -69,8 +70,11 @@ def plot_survey(survey: Survey) -> Figure:
     chip, nulls = survey.electrodes, [well.null for well in survey.rf_wells]
     top = ["layout" if isinstance(chip, Polygons) else "section", "section"]
     rows = [top, ["volts", "reach"]] if survey.ions else [top]
-    figure = new_figure(12, 4.5 * len(rows))
-    panels = figure.subplot_mosaic(rows, width_ratios=[3, 2])  # type: ignore[arg-type]
+    heights = [4.5] * len(rows)
+    if survey.axis:
+        rows, heights = [*rows, ["axis", "axis"]], [*heights, 2.5]
+    figure = new_figure(12, sum(heights))
+    panels = figure.subplot_mosaic(rows, width_ratios=[3, 2], height_ratios=heights)  # type: ignore[arg-type]
     if isinstance(chip, Polygons):
         feet = np.array([null.position[::2] for null in nulls])
         margin = (6 if nulls[0].is_line else 4) * survey.height
@@ -82,6 +86,8 @@ def plot_survey(survey: Survey) -> Figure:
     if survey.ions:
         _slopes(panels["volts"], survey.ions)
         _reach(panels["reach"], survey.ions)
+    if survey.axis:
+        _axis(panels["axis"], survey.axis)
     return figure
 
 
@@ -152,6 +158,14 @@ def _slopes(axes: Axes, ions: HeldIons) -> None:
     axes.set_xticks(places, names, rotation=90, size=7, parse_math=False)
     axes.set(xlabel="channel", ylabel="ion")
     axes.locator_params(axis="y", integer=True, min_n_ticks=1)
+
+
+def _axis(axes: Axes, scan: AxisScan) -> None:
+    for low, high in scan.ranges:
+        axes.axvspan(low / UM, high / UM, color=_DC_COLOUR)
+    axes.plot(scan.z / UM, scan.peak_volts, ".-")
+    axes.set(xlabel="z (µm)", ylabel="largest voltage (V)", xlim=scan.z[[0, -1]] / UM, ylim=0)
+    axes.set_title("Where the first well can be held by itself")
 
 
 def _reach(axes: Axes, ions: HeldIons) -> None:

@@ -15,6 +15,7 @@ from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.predistortion import margins, predistort
 from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.compiler.voltages.shimming import cancelling
+from trapctl.compiler.voltages.transport import within_limits
 from trapctl.errors import TooFastError, UnreachableError
 from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
@@ -205,12 +206,8 @@ class Renderer:
         return self._playable(block, volts, ends, thorough)
 
     def _playable(self, block: Layer, volts: Floats, ends: Floats, thorough: bool) -> Floats:
-        envelope = self.sampler.envelope
         if block.transports:
-            steps = np.vstack([ends[0], volts, ends[1]])
-            if breach := envelope.too_high(volts) or envelope.too_fast(steps):
-                raise TooFastError(f"on the way, {breach}.")
-            return volts
+            return within_limits(self.sampler.envelope, volts, ends)
         try:
             return self.sampler.solver(block.start).system.playable(
                 volts, ends[0], ends[1], thorough

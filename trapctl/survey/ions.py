@@ -45,6 +45,7 @@ class HeldIons:
     """(3 N,), rising."""
     normal_vectors: Floats
     """(3 N, N, 3): each ion's part along the chip's x, y and z in each normal mode."""
+    apparatus: Apparatus
 
     @cached_property
     def local_modes(self) -> tuple[Floats, Floats]:
@@ -85,6 +86,7 @@ def held_ions(apparatus: Apparatus, progress: Progress | None = None) -> HeldIon
         reach[apparatus.homes],
         np.sqrt(squares),
         along_the_chip,
+        apparatus,
     )
 
 

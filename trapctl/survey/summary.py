@@ -7,6 +7,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.display import Display, Listing
+from trapctl.survey.axis import AxisScan
 from trapctl.survey.ions import HeldIons
 from trapctl.trap.pseudopotential import Null
 from trapctl.trap.sources import outlines
@@ -55,6 +56,7 @@ def survey_report(survey: "Survey") -> dict[str, Any]:
         "electrodes": list(names),
         "nulls": [_well_report(well) for well in survey.rf_wells],
         **_ion_report(survey.ions),
+        "axis": survey.axis and _axis_report(survey.axis),
         "multipole_volts": {
             multipole: dict(zip(names, volts.tolist(), strict=True))
             for multipole, volts in multipoles
@@ -101,6 +103,20 @@ def survey_display(report: Report) -> Display:
 
 def position_text(null: Report) -> str:
     return _row(null["position_um"], "z.2f")
+
+
+def _axis_report(scan: AxisScan) -> Report:
+    return {
+        "held_um": [[low / UM, high / UM] for low, high in scan.ranges],
+        "z_um": _numbers(scan.z / UM),
+        "peak_v": _numbers(scan.peak_volts),
+    }
+
+
+def _held_text(axis: Report) -> str:
+    ranges = ", ".join(f"{low:z.0f} to {high:z.0f}" for low, high in axis["held_um"])
+    cut = axis["peak_v"][0] is not None or axis["peak_v"][-1] is not None
+    return f"z = {ranges} µm{', where the scan ends' * cut}" if ranges else "no place by itself"
 
 
 def _well_report(well: "RfWell") -> Report:

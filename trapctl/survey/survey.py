@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
 from trapctl.progress import Progress
 from trapctl.setup.setup import Setup
+from trapctl.survey.axis import AxisScan, scan_axis
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.survey.nulls import misplaced, nulls_near_origin, stacked_nulls
 from trapctl.survey.summary import survey_display, survey_report
@@ -27,6 +29,7 @@ from trapctl.units import ANGULAR_MHZ, MM
 MOST_NULLS = 12
 # A fit whose curvature is less sure than this, beside the strongest electrode's, gets a warning.
 _POOR_FIT = 0.01
+_ALONG_Z = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,13 @@ class Survey(Displayed):
 
     def display(self) -> Display:
         return survey_display(self.to_dict())
+
+    @cached_property
+    def axis(self) -> AxisScan | None:
+        """Where the first well can be held, if its RF null is a line along z."""
+        null = self.rf_wells[0].null
+        along_z = null.is_line and abs(null.axes[0, 2]) > _ALONG_Z
+        return scan_axis(self.ions.apparatus) if self.ions and along_z else None
 
     def pseudopotential(self, field: Floats) -> Floats:
         """The RF pseudopotential in eV.

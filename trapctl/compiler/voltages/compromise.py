@@ -14,6 +14,7 @@ from trapctl.arrays import Floats
 _DAMPINGS = np.geomspace(1e-3, 100, 21)
 _BARRIER_SHARES = 1.0, 0.3, 0.1, 0.03
 """Of the damping that keeps within the limits without a barrier."""
+_STIFFEST = 3.0
 _NEWTON_STEPS = 40
 _SETTLED = 1e-5
 """In volts."""
@@ -38,7 +39,7 @@ def compromises(rows: Floats, wanted: Floats, low: Floats, high: Floats) -> Iter
         return
     gram, pull, x = rows.mT @ rows, np.vecdot(rows.mT, wanted[:, None]), x * inside
     for share in _BARRIER_SHARES:
-        x = _behind_barriers(gram, pull, low, high, share * damping, x)
+        x = _behind_barriers(gram, pull, low, high, share * min(damping, _STIFFEST), x)
         yield x
 
 

@@ -51,6 +51,8 @@ _NULL_DISTANCE = 4 * UM
 _MAX_NULL_SLOPE = 0.3
 _HEADROOM_SHARE = 0.85
 """The rest of the limits is left for pre-distortion."""
+_GRAZING = 2e-3
+"""A hold may lie at a limit. Beside it, this share of the range may be cut off a sample."""
 _SOFTEST = 0.05 * ANGULAR_MHZ
 _FIRM = 0.5
 """Wells that keep this share of their lowest frequency on the way need no higher voltages."""
@@ -123,6 +125,20 @@ def travelling_time(
     solution, farthest = _at_leisure(path, envelope), np.ptp(path.trap.sites[..., 2], axis=0).max()
     least = timing.default_journey(float(farthest), float(solution.omega.min()))
     return adiabatic_time(solution.omega, max(least, slewing_time(solution.volts, envelope)))
+
+
+def within_limits(envelope: Envelope, volts: Floats, ends: Floats) -> Floats:
+    """The samples `volts` (T, C) between the holds at `ends` (2, C), kept within `envelope`.
+
+    What little is cut off beside a hold at a limit is cancelled with the journey's other kicks.
+    """
+    kept = volts.clip(np.minimum(envelope.low, ends.min(axis=0)), np.maximum(envelope.high, ends.max(axis=0)))
+    grazing = np.abs(kept - volts) <= _GRAZING * (envelope.high - envelope.low) + 1e-7
+    if not grazing.all():
+        raise TooFastError(f"on the way, {envelope.too_high(volts)}.")
+    if breach := envelope.too_fast(np.vstack([ends[0], kept, ends[1]])):
+        raise TooFastError(f"on the way, {breach}.")
+    return kept
 
 
 def null_line(apparatus: Apparatus, well: Well, z: Floats) -> Floats:
@@ -271,7 +287,7 @@ def _solved(path: _Path, envelope: Envelope, acceleration: Floats) -> _Solution:
     wanted = (misses * path.weights).reshape(len(misses), -1)
     middle, room = (envelope.low + envelope.high) / 2, (envelope.high - envelope.low) / 2
     needed = np.abs(path.blend - middle).max(axis=0)
-    room = np.maximum(_HEADROOM_SHARE * room, (needed + room) / 2 + 1e-9)
+    room = np.maximum(_HEADROOM_SHARE * room, needed + _GRAZING * room / 2)
     low, high = ((middle + side * room - path.blend)[:, free] for side in (-1, 1))
 
     best = None
@@ -279,7 +295,7 @@ def _solved(path: _Path, envelope: Envelope, acceleration: Floats) -> _Solution:
         volts = path.blend.copy()
         volts[:, free] += change
         left_over = misses - (path.rows @ (volts - path.blend)[:, None, :, None])[..., 0]
-        found = _judged(path, volts, left_over[..., FIELDS], envelope)
+        found = _judged(path, volts, left_over[..., FIELDS])
         if best is None or best.trouble or found.omega.min() > _WORTHWHILE * best.omega.min():
             best = found
         if not best.trouble and best.omega.min() > _FIRM * best.omega[[0, -1]].min():
@@ -288,7 +304,7 @@ def _solved(path: _Path, envelope: Envelope, acceleration: Floats) -> _Solution:
     return best
 
 
-def _judged(path: _Path, volts: Floats, fields: Floats, envelope: Envelope) -> _Solution:
+def _judged(path: _Path, volts: Floats, fields: Floats) -> _Solution:
     """How `volts`, which miss by `fields` (K, P, 3), hold the ions, and where they first fail."""
     trap = path.trap
     crystal = crystal_at(trap, trap.potential(volts), np.zeros(trap.sites.shape))
@@ -308,6 +324,4 @@ def _judged(path: _Path, volts: Floats, fields: Floats, envelope: Envelope) -> _
             f"the well of ion {path.parts[part].ions[0]} is lost near z = "
             f"{trap.sites[node, part, 2] / UM:.1f} µm: no voltages within the limits hold it there."
         )
-    elif breach := envelope.too_high(volts):
-        trouble = f"on the way, {breach}."
     return _Solution(volts, np.sqrt(squares.clip(0)), trouble)

@@ -1,0 +1,93 @@
+"""Ions that travel: their positions, the potential along the axis, and each mode's phonons."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from trapctl import InputError
+from trapctl.arrays import Floats
+from trapctl.model.apparatus import Apparatus
+from trapctl.units import ANGULAR_MHZ, UM
+from trapctl_plots.figures import new_figure
+from trapctl_plots.timeline import Timeline
+from trapctl_sim import Report
+from trapctl_sim.journey import Journey, axial_potential, journey_of
+
+_SAMPLES = 200
+_PLACES = 80
+_MARGIN = 30 * UM
+_MOST_NAMED = 9
+_FEWEST_PHONONS = 1e-7
+
+
+def plot_transport(report: Report) -> Figure:
+    """Draw where the ions are over time, the potential along the axis, and all of their modes.
+
+    Args:
+        report: From `trapctl_sim.dry_run`.
+
+    Raises:
+        InputError: The run was ideal, or the ions were lost.
+    """
+    figure = new_figure(10, 9)
+    draw_transport(figure, report)
+    figure.suptitle(f"Simulated: {report}")
+    return figure
+
+
+def draw_transport(figure: FigureBase, report: Report) -> None:
+    """The panels of `plot_transport` for `report`, in a part of a `figure`."""
+    if (run := report.run) is None or run.drive is None:
+        raise InputError("there is no path to draw, since the run is ideal or the ions are lost.")
+    timeline = Timeline.of(run.schedule)
+    journey = journey_of(run, timeline.samples(_SAMPLES))
+    panels = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 3])
+    for axes in panels:
+        timeline.dress(axes)
+    positions, potential, omega, phonons = panels
+    places, z = timeline.place(journey.times), journey.positions[..., 2] / UM
+
+    for ion, own in enumerate(z.T):
+        positions.plot(places, own, label=f"ion {ion}" if ion < _MOST_NAMED else None)
+    positions.set_ylabel("z (µm)")
+    _draw_potential(potential, places, run.drive.playback.apparatus, journey)
+    potential.plot(places, z, color="black", linewidth=0.8)
+
+    named = np.sort(np.argsort(-journey.phonons[-1])[:_MOST_NAMED]).tolist()
+    for index, mode in enumerate(report.modes):
+        colour = f"C{named.index(index)}" if index in named else "0.8"
+        label = f"{mode.name}: {mode.added_quanta:+.0e}" if index in named else None
+        omega.plot(places, journey.omega[:, index] / ANGULAR_MHZ, color=colour)
+        numbers = journey.phonons[:, index].clip(_FEWEST_PHONONS)
+        phonons.plot(places, numbers, color=colour, linewidth=1, label=label)
+    omega.set(ylabel="ω/2π (MHz)", ylim=0)
+    phonons.set(ylabel="phonons in the moving wells", yscale="log", xlabel=timeline.label)
+    for axes, title in ((positions, None), (phonons, "final modes, and what they gain")):
+        axes.legend(
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+            title=title,
+            title_fontsize="small",
+        )
+
+
+def _draw_potential(axes: Axes, places: Floats, lab: Apparatus, journey: Journey) -> None:
+    """It counts from the lowest ion, and its colours end at a height that shows the wells."""
+    own = journey.positions[..., 2]
+    try:
+        z = np.linspace(own.min() - _MARGIN, own.max() + _MARGIN, _PLACES)
+        volts = axial_potential(lab, journey, z)
+    except InputError:  # The trap's source ends within the margin.
+        z = np.linspace(own.min(), own.max(), _PLACES)
+        volts = axial_potential(lab, journey, z)
+    floors = [np.interp(ions, z, row).min() for ions, row in zip(own, volts, strict=True)]
+    millivolts = 1000 * (volts.T - floors)
+    top = np.percentile(np.abs(millivolts), 75)
+    mesh = axes.pcolormesh(
+        places, z / UM, millivolts, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud", rasterized=True
+    )
+    bar = axes.inset_axes((1.02, 0, 0.025, 1))
+    axes.figure.colorbar(mesh, bar, label="static potential on the axis (mV)", extend="both")
+    axes.set_ylabel("z (µm)")
