@@ -24,8 +24,14 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 	@echo "Open site/index.html"
 
-bench: $(VENV)/.has-bench
-	cd tools && $(abspath $(BIN))/python -m benchmarks $(ONLY)
+bench: $(VENV)/.has-bench $(VENV)/pytrans/.ready
+	cd tools && PYTRANS_PYTHON=$(abspath $(VENV))/pytrans/bin/python $(abspath $(BIN))/python -m benchmarks $(ONLY)
+
+# pytrans needs NumPy 1, so it lives in an environment of its own.
+$(VENV)/pytrans/.ready: | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet pytrans==2.1.0 "numpy<2"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

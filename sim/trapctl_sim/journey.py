@@ -51,7 +51,10 @@ def journey_of(run: Run, times: Floats) -> Journey:
         bases.append(_modes_like(bases[-1], interval, group))
     bases = bases[:0:-1]
 
-    before, spread = stationary_basis(hamiltonian.intervals[0], 0, run.schedule.start), Spread.of(run.all_states)
+    before, spread = (
+        stationary_basis(hamiltonian.intervals[0], 0, run.schedule.start),
+        Spread.of(run.all_states),
+    )
     so_far, phonons = AffineMap.identity(len(before.omega)), []
     for part, basis, moment in zip(cut(hamiltonian, times), bases, moments, strict=True):
         so_far, before = part.propagator(before, basis) @ so_far, basis

@@ -10,6 +10,7 @@ NAMES = (
     "scaling",  # first, since a child process inherits its parent's peak memory
     "remedies",
     "voltages",
+    "transport",
     "against_qutip",
     "visa_upload",
     "zmq_upload",

@@ -86,7 +86,14 @@ def _draw_potential(axes: Axes, places: Floats, lab: Apparatus, journey: Journey
     millivolts = 1000 * (volts.T - floors)
     top = np.percentile(np.abs(millivolts), 75)
     mesh = axes.pcolormesh(
-        places, z / UM, millivolts, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud", rasterized=True
+        places,
+        z / UM,
+        millivolts,
+        cmap="RdBu_r",
+        vmin=-top,
+        vmax=top,
+        shading="gouraud",
+        rasterized=True,
     )
     bar = axes.inset_axes((1.02, 0, 0.025, 1))
     axes.figure.colorbar(mesh, bar, label="static potential on the axis (mV)", extend="both")

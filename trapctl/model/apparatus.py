@@ -19,7 +19,7 @@ from trapctl.trap.crystal import Crystal, IonsLostError, crystal_at, settle, why
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.grid import SPACING, Expansion, ExpansionGrid
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.null import find_sites
+from trapctl.trap.null import find_on_line
 from trapctl.units import ANGULAR_MHZ, UM
 
 _CORRECTION_REACH = 10 * UM
@@ -87,7 +87,9 @@ class Apparatus:
         if away.any():
             feet = np.array([(well.x, 0.0, well.z) for well in wells])
             names = [well.ions[0] for well, gone in zip(wells, away, strict=True) if gone]
-            centres[away] = find_sites(self.electrodes, feet[away], self.free_x[homes][away], names)
+            centres[away] = find_on_line(
+                self.electrodes, feet[away], self.free_x[homes][away], names
+            )
         return centres
 
     def starting_from(self, configuration: Configuration) -> "Apparatus":

@@ -28,7 +28,7 @@ def assemble(setup: Setup, program: Program) -> Apparatus:
     """The lab that `setup` describes, holding the ions of `program`, with its calibration."""
     (electrodes, reference_chip), wells = _chip(setup, program), program.all_wells
     free_x, names = np.array([w.x_um is None for w in wells]), [well.ions[0] for well in wells]
-    sites = find_sites(electrodes, program.positions, free_x, names)
+    sites = find_sites(electrodes, program.positions, free_x, names, keep_z=_travels(program))
     if pair := too_close(sites):
         raise InputError(
             f"ions {names[pair[0]]} and {names[pair[1]]} fall into the same RF null. "
@@ -50,6 +50,14 @@ def assemble(setup: Setup, program: Program) -> Apparatus:
         reference_chip,
     )
     return apparatus if setup.calibration is None else calibrated(apparatus, setup.calibration)
+
+
+def _travels(program: Program) -> bool:
+    """Whether any well goes along z. None may then slide from its z to a weaker RF field."""
+    return any(
+        isinstance(step, Move | Merge | Split) or getattr(step, "distance_um", None)
+        for step in program.steps
+    )
 
 
 def _chip(setup: Setup, program: Program) -> tuple[Electrodes, str | None]:

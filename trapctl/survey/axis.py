@@ -12,7 +12,7 @@ from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import InputError, UnreachableError
 from trapctl.model.apparatus import Apparatus
 from trapctl.trap.crystal import crystal_at
-from trapctl.trap.null import find_sites, length_scale
+from trapctl.trap.null import find_on_line, length_scale
 
 _STEPS_PER_HEIGHT = 4
 _MOST_STEPS = 60
@@ -51,7 +51,7 @@ def _outwards(solver: VoltageSolver, step: float) -> Iterator[tuple[float, float
     site = lab.sites[:1]
     for z in (site[0, 2] + step * np.arange(_MOST_STEPS + 1)).tolist():
         try:
-            site = find_sites(lab.electrodes, np.array([[site[0, 0], 0, z]]), lab.free_x[:1])
+            site = find_on_line(lab.electrodes, np.array([[site[0, 0], 0, z]]), lab.free_x[:1])
             peak = _peak_volts(solver, site)
         except (InputError, UnreachableError):  # The null ends, or the trap's source does.
             yield z, np.nan

@@ -92,6 +92,8 @@ def survey_display(report: Report) -> Display:
         "RF depth": _depth_text(report),
         "DC electrodes": len(report["electrodes"]),
     }
+    if report["axis"]:
+        facts["a well is held at"] = _held_text(report["axis"])
     header = ("RF null at x, y, z (µm)", "shape", "q", "RF alone (MHz)", "depth")
     listings = [Listing(header, list(map(_null_row, report["nulls"])))]
     if report["ions"]:

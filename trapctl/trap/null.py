@@ -14,6 +14,8 @@ from trapctl.units import UM
 
 _SCAN_POINTS = 48
 _MAX_ITERATIONS = 60
+_OFF_THE_LINE = 0.15
+"""An RF field as strong as at this share of the height from a null means that the line has ended."""
 WEAK = 0.02
 """An axis with less than this share of the strongest RF curvature runs along a null line."""
 
@@ -28,7 +30,11 @@ class Boxed(Protocol):
 
 
 def find_sites(
-    electrodes: Electrodes, positions: Floats, free_x: Bools, ions: Sequence[int] = ()
+    electrodes: Electrodes,
+    positions: Floats,
+    free_x: Bools,
+    ions: Sequence[int] = (),
+    keep_z: bool = False,
 ) -> Floats:
     """The RF null (N, 3) above each ion.
 
@@ -38,6 +44,7 @@ def find_sites(
         free_x: (N,). An ion that is free in x slides to the null line beside it, or to a point
             null. The others keep their x and z, and take the height where the RF field is weakest.
         ions: Their numbers, for an error message.
+        keep_z: No ion slides along z.
     """
     sites = positions.astype(float)
     if isinstance(electrodes, Boxed):
@@ -45,7 +52,7 @@ def find_sites(
         sites[free_x & ((sites[:, 0] <= left) | (sites[:, 0] >= right)), 0] = (left + right) / 2
     sites[:, 1] = _first_heights(electrodes, sites)
     low, high = electrodes.heights
-    free = np.column_stack([free_x, np.ones_like(free_x), free_x])
+    free = np.column_stack([free_x, np.ones_like(free_x), free_x & (not keep_z)])
     for _ in range(_MAX_ITERATIONS):
         jet = electrodes.rf(sites, 2)
         hessian = jets.tensor(jet, 2) * free[:, None, :]
@@ -63,6 +70,21 @@ def find_sites(
         f"z = {positions[ion, 2] / UM:g} µm, between y = {low / UM:.3g} and {high / UM:.3g} µm. "
         "Move the ion, or check which electrodes carry RF."
     )
+
+
+def find_on_line(
+    electrodes: Electrodes, positions: Floats, free_x: Bools, ions: Sequence[int] = ()
+) -> Floats:
+    """The points (N, 3) of a null line along z, for the arguments of `find_sites`."""
+    sites = find_sites(electrodes, positions, free_x, ions, keep_z=True)
+    jet = electrodes.rf(sites, 2)
+    reach = np.linalg.norm(jets.tensor(jet, 2), 2, axis=(1, 2)) * length_scale(electrodes, sites)
+    if (ended := np.abs(jets.tensor(jet, 1)[:, 2]) > _OFF_THE_LINE * reach).any():
+        raise UnreachableError(
+            f"the RF null does not reach z = {sites[ended.argmax(), 2] / UM:.0f} µm. Ions travel "
+            "only along a null that runs along z: junctions are out of scope."
+        )
+    return sites
 
 
 def length_scale(electrodes: Electrodes, points: Floats) -> Floats:

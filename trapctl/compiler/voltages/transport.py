@@ -9,7 +9,7 @@ A crystal counts as one particle. Where that costs little, the curvatures are al
 it, or else passing electrodes would mix its modes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -41,7 +41,7 @@ from trapctl.schedule.layers import Layer
 from trapctl.schedule.wells import Well
 from trapctl.trap.crystal import crystal_at
 from trapctl.trap.local import LocalTrap
-from trapctl.trap.null import find_sites
+from trapctl.trap.null import find_on_line
 from trapctl.units import ANGULAR_MHZ, NM, UM
 
 _NODES_PER_TRACK = 48
@@ -132,7 +132,9 @@ def within_limits(envelope: Envelope, volts: Floats, ends: Floats) -> Floats:
 
     What little is cut off beside a hold at a limit is cancelled with the journey's other kicks.
     """
-    kept = volts.clip(np.minimum(envelope.low, ends.min(axis=0)), np.maximum(envelope.high, ends.max(axis=0)))
+    kept = volts.clip(
+        np.minimum(envelope.low, ends.min(axis=0)), np.maximum(envelope.high, ends.max(axis=0))
+    )
     grazing = np.abs(kept - volts) <= _GRAZING * (envelope.high - envelope.low) + 1e-7
     if not grazing.all():
         raise TooFastError(f"on the way, {envelope.too_high(volts)}.")
@@ -143,16 +145,16 @@ def within_limits(envelope: Envelope, volts: Floats, ends: Floats) -> Floats:
 
 def null_line(apparatus: Apparatus, well: Well, z: Floats) -> Floats:
     """The points (T, 3) of the RF null above `z` (T,), on the line that `well` follows."""
-    count = ceil(np.ptp(z) / _NULL_DISTANCE) + 6 if np.ptp(z) else 1
+    if not np.ptp(z):
+        return np.repeat(apparatus.centres([replace(well, z=z[0])]), len(z), axis=0)
+    count = ceil(np.ptp(z) / _NULL_DISTANCE) + 6
     feet = np.zeros((count, 3)) + np.array([well.x, 0, 0])
-    feet[:, 2] = np.linspace(z.min(), z.max(), count)
+    feet[:, 2] = np.linspace(z.min(), z.max(), count)[:: -1 if z[0] > z[-1] else 1]
     free = np.full(count, apparatus.free_x[apparatus.homes[well.ions[0]]])
     try:
-        nulls = find_sites(apparatus.electrodes, feet, free, [well.ions[0]] * count)
+        nulls = find_on_line(apparatus.electrodes, feet, free, [well.ions[0]] * count)
     except InputError as error:
         raise UnreachableError(f"ion {well.ions[0]} cannot travel that way: {error}") from None
-    if count == 1:
-        return np.repeat(nulls, len(z), axis=0)
     broken = np.abs(np.diff(nulls - feet, axis=0)).max(axis=1) > _MAX_NULL_SLOPE * _NULL_DISTANCE
     if broken.any():
         raise UnreachableError(
@@ -160,7 +162,8 @@ def null_line(apparatus: Apparatus, well: Well, z: Floats) -> Floats:
             f"{feet[broken.argmax(), 2] / UM:.0f} µm. Ions travel only along a null that runs "
             "along z: junctions are out of scope."
         )
-    return np.asarray(make_interp_spline(feet[:, 2], nulls, k=5)(z))
+    rising = np.argsort(feet[:, 2])
+    return np.asarray(make_interp_spline(feet[rising, 2], nulls[rising], k=5)(z))
 
 
 def _node_count(block: Layer, length: float) -> int:

@@ -7,7 +7,7 @@ from math import lcm
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
-from trapctl.errors import UnreachableError
+from trapctl.errors import TooFastError, UnreachableError
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.splines.balance import balance
 from trapctl.hardware.splines.cic import Interpolator
@@ -84,7 +84,7 @@ class Encoder:
                 )
             misfit = np.square(options - wanted[piece]).mean(axis=1)
             if np.sqrt(misfit.min()) > _ROUNDING + _LARGEST_MISFIT * np.ptp(wanted):
-                raise UnreachableError(
+                raise TooFastError(
                     f"electrode {self.wiring.names[column]} must change faster than a spline of "
                     f"{spline.min_ticks * self.wiring.tick / US:.3g} µs can follow. "
                     "Slow the step down, or use hardware that plays single samples."
