@@ -66,7 +66,7 @@ def journey_of(run: Run, times: Floats) -> Journey:
 
 
 def axial_potential(lab: Apparatus, journey: Journey, z: Floats) -> Floats:
-    """The static potential (T, Z) in volts at `z` (Z,), on the line that the ions of `journey` take."""
+    """The static potential (T, Z) at `z` (Z,), on the line of the `journey` in `lab`."""
     farthest = journey.positions[:, np.ptp(journey.positions[..., 2], axis=0).argmax()]
     line = farthest[np.argsort(farthest[:, 2])]
     x, y = (np.interp(z, line[:, 2], across) for across in line.T[:2])
@@ -91,7 +91,7 @@ def _played(interval: Interval, groups: int | list[int]) -> tuple[Floats, Floats
 
 
 def _modes_like(known: ModeBasis, interval: Interval, group: int) -> ModeBasis:
-    """The normal modes in one `group`, each in the place of the `known` one that it is most like."""
+    """The normal modes in one `group`, each in the place of the `known` one most like it."""
     own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
     squares, vectors = np.linalg.eigh(block_diagonal(own) + interval.coupling[group])
     order = linear_sum_assignment(-np.square(known.vectors.T @ vectors))[1]

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import time
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -46,7 +47,8 @@ def measure() -> list[Row]:
     waveform = compile_program(_PROGRAM)
     whole, ends = time.process_time() - start, (waveform.schedule.start, waveform.schedule.end)
     times = (np.arange(round(_PATH.duration / lab.wiring.tick)) + 0.5) * lab.wiring.tick
-    ours = min(_our_time(ends, times) for _ in range(5))
+    ours = min(_our_time(lambda: lab, ends, times) for _ in range(5))
+    cold = min(_our_time(lambda: assemble(Setup(), _PROGRAM), ends, times) for _ in range(3))
 
     nodes = np.linspace(0, _PATH.duration, _NODES)
     (every, volts), (few, coarse) = (_with_pytrans(python, lab, at) for at in (times, nodes))
@@ -68,16 +70,21 @@ def measure() -> list[Row]:
             "≥ 30×",
         ),
         Row("", "", f"pytrans, {_NODES} wells and a spline: {few:.2f} s", f"{few / ours:.0f}×"),
+        Row(
+            "The same from the chip's outlines", f"{cold * 1e3:.0f} ms", "", f"{every / cold:.0f}×"
+        ),
         Row("The whole compile, with tuning and rounding", f"{whole:.1f} s"),
         Row("Phonons left in all modes", f"{left:.0e}", f"pytrans, rounded: {rounded:.2g}"),
         Row("", "", f"pytrans, on a DAC with no steps: {exact:.2g}"),
     ]
 
 
-def _our_time(ends: tuple[Configuration, Configuration], times: Floats) -> float:
-    """From the chip's outlines to the voltages, with nothing known beforehand."""
+def _our_time(
+    lab: Callable[[], Apparatus], ends: tuple[Configuration, Configuration], times: Floats
+) -> float:
+    """For both holds and all samples. A `lab` that has been used knows its potentials."""
     start = time.process_time()
-    sampler = Sampler(assemble(Setup(), _PROGRAM))
+    sampler = Sampler(lab())
     block = Layer.between(*ends, _PATH.duration, (Track(0, 0.0, _PATH),))
     sampler.samples(block, times, np.array([sampler.hold(end) for end in ends]), 0.0)
     return time.process_time() - start

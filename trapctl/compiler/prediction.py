@@ -11,12 +11,12 @@ from trapctl.compiler.render import Renderer
 from trapctl.errors import InputError
 from trapctl.gaussian.channel import Channel
 from trapctl.gaussian.maps import AffineMap
-from trapctl.model.modes import mode_name, mode_order
+from trapctl.model.modes import mode_basis, mode_name, mode_order, stationary_basis
 from trapctl.model.moments import Spread, generator, rotation_angles
 from trapctl.program.program import Program
 from trapctl.schedule.crosstalk import find_crosstalk
-from trapctl.schedule.layers import Schedule
-from trapctl.schedule.wells import input_states
+from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import Configuration, input_states
 from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
 
 WORTH_A_WARNING = 1e-3
@@ -70,14 +70,25 @@ class _Run:
 
     def stirred_modes(self) -> Iterator[str]:
         count = len(self.schedule.omega_start)
-        _, squeezing, kicks = self.whole.ladder()
-        gained = (np.abs(kicks) ** 2 + (np.abs(squeezing) ** 2).sum(axis=1))[count:]
+        gained = np.abs(self.whole.ladder()[2][count:]) ** 2
+        if any(layer.transports for layer in self.schedule.layers):
+            before, after = map(self._to_stationary, (self.schedule.start, self.schedule.end))
+            _, squeezing, kicks = (after @ self.whole @ before.inverse()).ladder()
+            gained = (np.abs(kicks) ** 2 + (np.abs(squeezing) ** 2).sum(axis=1))[count:]
         if gained.max() > _MANY_PHONONS:
             name = mode_name(self.schedule.end, self._axes, count + int(gained.argmax()))
             yield (
                 f"The run leaves {gained.max():.2g} phonons in {name}, which carries no state. "
                 "Longer ramps or journeys, or a DAC with more bits, would leave fewer."
             )
+
+    def _to_stationary(self, configuration: Configuration) -> AffineMap:
+        """From the wells' own modes to those whose vacuum stays one, however close the wells."""
+        hold = self.renderer.played(
+            Layer.between(configuration, configuration, self.renderer.timing.shortest)
+        )
+        bases = (of(hold.intervals[0], 0, configuration) for of in (mode_basis, stationary_basis))
+        return hold.between(0, 0).propagator(*bases)
 
     def leak(self, mode: int) -> str:
         start, count = self.schedule.start, len(self.schedule.omega_start)

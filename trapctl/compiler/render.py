@@ -36,6 +36,8 @@ SAMPLES_PER_RAMP = 40
 _FILTER_DELAYS_PER_RAMP = 8
 _SIDE_WEIGHT = 1e-3
 """What a kick to a mode with no state counts for, when splines are chosen."""
+_TRAVELLING_SIDE_WEIGHT = 0.03
+"""The same on a journey, whose splines miss the axial field by far more."""
 _SHIM_FROM = 0.01
 """Smaller kicks than this |α| are left for the rounding to cancel."""
 _SHIM_ROUNDS = 4
@@ -244,7 +246,8 @@ class Renderer:
             return Segment.ramp(np.round(exact.codes).astype(int))
         effects = self._susceptibility(block, exact)
         if self._encoder:
-            costs = _spline_costs(effects, exact)
+            side = _TRAVELLING_SIDE_WEIGHT if block.transports else _SIDE_WEIGHT
+            costs = _spline_costs(effects, exact, side)
             return Segment.ramp(self._encoder(exact.codes, before, after, costs))
 
         own = block.omega + block.omega_end
@@ -313,7 +316,7 @@ def _kicks(played: AffineMap) -> Complexes:
     return -played.inverse().ladder()[2]
 
 
-def _spline_costs(effects: Susceptibility, exact: Unrounded) -> Floats:
+def _spline_costs(effects: Susceptibility, exact: Unrounded, side: float) -> Floats:
     """(K, T, C): the real effects of each code of the ramp `exact`, by how much they count."""
-    table = effects.dense(exact.ticks) * effect_weights(effects, _SIDE_WEIGHT)[:, None, None]
+    table = effects.dense(exact.ticks) * effect_weights(effects, side)[:, None, None]
     return np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])

@@ -15,7 +15,7 @@ from trapctl.units import UM
 _SCAN_POINTS = 48
 _MAX_ITERATIONS = 60
 _OFF_THE_LINE = 0.15
-"""An RF field as strong as at this share of the height from a null means that the line has ended."""
+"""An RF field as strong as at this share of the height from a null means that the line ends."""
 WEAK = 0.02
 """An axis with less than this share of the strongest RF curvature runs along a null line."""
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from trapctl.display import Display, Listing
 from trapctl.ramps import adiabaticity, transformation
+from trapctl.ramps.motion import Transport
 from trapctl.ramps.profiles import Profile
-from trapctl.units import ANGULAR_MHZ, MHZ, US
+from trapctl.units import ANGULAR_MHZ, MHZ, UM, US
 
 if TYPE_CHECKING:
     from trapctl.waveform.waveform import Waveform
@@ -56,6 +57,24 @@ def details(waveform: "Waveform") -> dict[str, list[dict[str, Any]]]:
             }
             for start, layer in zip(schedule.edges.tolist(), schedule.layers, strict=False)
             for operation in layer.operations
+        ],
+        "journeys": [
+            {
+                "ions": list(
+                    min(
+                        layer.start.mode_wells[track.mode].ions,
+                        layer.end.mode_wells[track.mode].ions,
+                        key=len,
+                    )
+                ),
+                "from_um": track.profile.z_start / UM,
+                "to_um": track.profile.z_end / UM,
+                "start_us": (start + track.start) / US,
+                "duration_us": track.profile.duration / US,
+            }
+            for start, layer in zip(schedule.edges.tolist(), schedule.layers, strict=False)
+            for track in layer.tracks
+            if isinstance(track.profile, Transport)
         ],
         "ramps": [_ramp(profile) for profile in profiles],
         "timeline": [

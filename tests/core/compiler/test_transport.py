@@ -72,6 +72,12 @@ def test_an_ion_that_is_pushed_lags_its_well_by_its_acceleration(short_move):
     [
         pytest.param(pair(move([0, 1], [43.8, 87.6])), [43.8, 87.6], 1e-6, id="two wells"),
         pytest.param(
+            pair(move(0, 43.8), move(1, 87.6, with_previous=True)),
+            [43.8, 87.6],
+            1e-6,
+            id="two steps",
+        ),
+        pytest.param(
             chain([2.8, 2.4, 2.0], move(2, 150), state={"gkp": 0}),
             [0, 43.8, 150],
             1e-4,
@@ -174,7 +180,7 @@ def test_a_place_beyond_the_electrodes_is_refused_with_the_last_one():
 def test_a_well_that_is_lost_on_the_way_is_placed():
     dead = [f"{column}{k}" for column in "LCR" for k in range(4, 16)]
     setup = {"grounded": dead + [f"O{side}{k}" for side in "LR" for k in range(1, 6)]}
-    text = refusal(chain([2.6], move(0, 262.8)), setup)
+    text = refusal(chain([2.6], move(0, 262.8)), setup | {"limits": {"min_v": -1.5, "max_v": 1.5}})
     assert 45 < float(re.search(r"ion 0 is lost near z = ([\d.]+) µm", text)[1]) < 200
 
 
@@ -184,7 +190,9 @@ def sampled(tmp_path):
     x, y, z = np.linspace(-8, 8, 7), np.linspace(34.5, 50.5, 7), np.linspace(-10, 20, 13)
     points = np.stack(np.meshgrid(x, y, z, indexing="ij"), axis=-1).reshape(-1, 3) * 1e-6
     values = dict(zip(trap.names, trap.dc(points, 0)[..., 0].T, strict=True), RF=trap.rf(points, 0))
-    np.savez(tmp_path / "grid.npz", x=x, y=y, z=z, **{n: v.reshape(7, 7, 13) for n, v in values.items()})
+    np.savez(
+        tmp_path / "grid.npz", x=x, y=y, z=z, **{n: v.reshape(7, 7, 13) for n, v in values.items()}
+    )
     return {"trap": {"kind": "potentials", "files": str(tmp_path / "grid.npz"), "unit_um": 1}}
 
 
@@ -206,7 +214,9 @@ def test_a_barrier_comes_near_the_bounded_least_squares():
     *_, last = found = list(compromises(rows, wanted, -np.ones((1, 6)), np.ones((1, 6))))
     best = lsq_linear(rows[0], wanted[0], (-1, 1)).fun
     assert np.abs(found).max() < 1
-    assert np.linalg.norm(rows[0] @ last[0] - wanted[0]) == pytest.approx(np.linalg.norm(best), 2e-3)
+    assert np.linalg.norm(rows[0] @ last[0] - wanted[0]) == pytest.approx(
+        np.linalg.norm(best), 2e-3
+    )
 
 
 def test_a_mode_that_softens_on_the_way_stays_calm_in_the_time_it_is_given():

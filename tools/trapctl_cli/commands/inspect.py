@@ -30,4 +30,4 @@ def command(
         print_warnings(waveform.warnings)
         print_json(waveform.to_dict())
     else:
-        show(waveform_display(waveform, ("gates", "ramps", "timeline", "outputs")))
+        show(waveform_display(waveform, ("gates", "journeys", "ramps", "timeline", "outputs")))

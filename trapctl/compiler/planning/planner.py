@@ -19,7 +19,7 @@ from trapctl.compiler.recipes.exchange import (
 from trapctl.compiler.recipes.recipe import Recipe, Trap
 from trapctl.compiler.recipes.shapes import Shape
 from trapctl.compiler.recipes.single import single
-from trapctl.compiler.recipes.travel import free_wait, journey
+from trapctl.compiler.recipes.travel import free_wait, journeys
 from trapctl.compiler.routing import Gate
 from trapctl.compiler.timing import Timing
 from trapctl.errors import TooFastError, UnreachableError, located
@@ -60,9 +60,10 @@ class Planner:
         """The layer of `gates` before any tuning, from `start` and the `frames` (M,) so far."""
         idle = Spectrum(np.array(start.omega), self.trap.coupling(start))
         busy, recipes = _asked_for(gates, idle), []
+        travelling = journeys(gates, start, self.trap, self.timing, self.program)
         for gate in gates:
             with located(f"step {gate.number}"):
-                recipes.append(self._recipe(gate, start, frames, busy))
+                recipes.append(travelling.get(gate) or self._recipe(gate, start, frames, busy))
             if isinstance(recipes[-1], PaperExchange):
                 busy = busy.tuned(gate.modes, recipes[-1].omega_gate)
 
@@ -100,9 +101,7 @@ class Planner:
 
     def _recipe(self, gate: Gate, start: Configuration, frames: Floats, busy: Spectrum) -> Recipe:
         step, recipe = gate.step, Recipe(gate, self.timing.opening, None)
-        if gate.wells:
-            recipe = journey(gate, start, self.trap, self.timing, self.program)
-        elif isinstance(step, Beamsplitter | Swap):
+        if isinstance(step, Beamsplitter | Swap):
             recipe = self._exchange(gate, start, busy)
         elif not isinstance(step, Wait):
             recipe = single(gate, start, self.trap, self.timing, self.paper)

@@ -10,6 +10,8 @@ from trapctl.units import UM
 
 _STRIDES = 12
 _HALVINGS = 5
+_SPARE = 0.99
+"""Ions swing a little beyond where they stop."""
 _ROUNDING = 0.1 * UM
 
 
@@ -35,4 +37,4 @@ def farthest_held(trap: Trap, easy: Configuration, asked: Configuration) -> Conf
     for _ in range(_HALVINGS):
         middle = (working + failing) / 2
         working, failing = (middle, failing) if trap.holds(at(middle)) else (working, middle)
-    return at(working)
+    return at(working * _SPARE)

@@ -1,5 +1,6 @@
 """Recipes for wells that move, merge or split, and for wells that are left alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import tau
 from typing import Self
@@ -19,7 +20,7 @@ from trapctl.program.steps import Merge, Move, Split, Wait
 from trapctl.ramps.motion import Transport
 from trapctl.ramps.profiles import SmoothRamp
 from trapctl.schedule.layers import Layer, Track
-from trapctl.schedule.regrouping import wells_of
+from trapctl.schedule.regrouping import check_no_collision, wells_of
 from trapctl.schedule.wells import Configuration, Well, starting_configuration
 from trapctl.units import ANGULAR_MHZ, UM, US
 
@@ -73,45 +74,49 @@ class FreeWait(Recipe):
         return False
 
 
-def journey(
-    gate: Gate, configuration: Configuration, trap: Trap, timing: Timing, program: Program
-) -> Journey:
-    """The recipe of a move, merge or split `gate` of `program`, from `configuration`.
+def journeys(
+    gates: Sequence[Gate],
+    configuration: Configuration,
+    trap: Trap,
+    timing: Timing,
+    program: Program,
+) -> dict[Gate, Journey]:
+    """The recipe of each move, merge and split among the `gates` of one layer of `program`.
 
-    It keeps to `timing` in `trap`.
+    They start from `configuration`, and keep to `timing` in `trap`. Wells may make room for each
+    other, so they are planned together, and those with no duration of their own last equally long.
     """
-    assert isinstance(gate.step, Move | Merge | Split)
-    leaving = wells_of(gate.step.ions, configuration.wells)
-    arrival = configuration.with_wells(gate.wells)
-    firsts = [well.modes[0] for well in gate.wells]
-    arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, trap, program))
-    _check_arrival(gate, leaving, arrival, trap)
-    arrival = trap.completed(arrival)
-    if isinstance(gate.step, Move):
-        ends = {new.modes[0]: (old.z, new.z) for old, new in zip(leaving, gate.wells, strict=True)}
-        kind, ramped, least = Journey, gate.modes[:0], 0.0
-    else:
-        places = np.array([trap.ion_places(configuration), trap.ion_places(arrival)])
-        pieces = max(leaving, list(gate.wells), key=len)
-        ends = {
-            piece.modes[0]: tuple(places[:, piece.ions].mean(axis=1).tolist()) for piece in pieces
-        }
+    if not (gates := [gate for gate in gates if gate.wells]):
+        return {}
+    arrival = configuration.with_wells([well for gate in gates for well in gate.wells])
+    for gate in gates:
+        firsts = [well.modes[0] for well in gate.wells]
+        arrival = arrival.with_omega(firsts, _new_omegas(gate, configuration, trap, program))
+
+    def draft() -> Layer:
+        tracks = (_tracks(gate, configuration, arrival, trap, 0.0, _DRAFT_TIME) for gate in gates)
+        return Layer.between(configuration, arrival, _DRAFT_TIME, sum(tracks, ()))
+
+    regroups = any(not isinstance(gate.step, Move) for gate in gates)
+    if not regroups:
+        check_no_collision(draft())
+    _check_arrival(gates, configuration, arrival, trap)
+    arrival, time = trap.completed(arrival), max(timing.journey, timing.ramp)
+    if regroups:
         softest = min(trap.softest(configuration), trap.softest(arrival))
-        kind, ramped, least = Regrouping, gate.modes, _REGROUPING_PERIODS * tau / softest
-
-    def tracks(start: float, time: float) -> tuple[Track, ...]:
-        before, after = configuration.omega, arrival.omega
-        paths = [Track(m, start, Transport(*z, time)) for m, z in ends.items() if z[0] != z[1]]
-        return (*paths, *(Track(m, start, SmoothRamp(before[m], after[m], time)) for m in ramped))
-
-    time = gate.ramp or max(least, timing.journey, timing.ramp)
-    if not gate.ramp and (draft := tracks(0.0, _DRAFT_TIME)):
-        time = max(
-            time, trap.journey_time(Layer.between(configuration, arrival, _DRAFT_TIME, draft))
+        time = max(time, _REGROUPING_PERIODS * tau / softest)
+    if not all(gate.ramp for gate in gates) and (block := draft()).transports:
+        check_no_collision(block)
+        time = max(time, trap.journey_time(block))
+    return {
+        gate: (Journey if isinstance(gate.step, Move) else Regrouping)(
+            gate,
+            timing.opening,
+            AffineMap.identity(len(gate.modes)),
+            _tracks(gate, configuration, arrival, trap, timing.opening, gate.ramp or time),
         )
-    return kind(
-        gate, timing.opening, AffineMap.identity(len(gate.modes)), tracks(timing.opening, time)
-    )
+        for gate in gates
+    }
 
 
 def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floats) -> FreeWait:
@@ -122,6 +127,28 @@ def free_wait(gate: Gate, configuration: Configuration, trap: Trap, frames: Floa
     unitary = modes * np.exp(-1j * np.sqrt(squares) * time) @ modes.T
     rotating = np.exp(1j * (frames + omega * time))[:, None] * unitary * np.exp(-1j * frames)
     return FreeWait(gate, 0.0, AffineMap.from_ladder(rotating))
+
+
+def _tracks(
+    gate: Gate, before: Configuration, after: Configuration, trap: Trap, start: float, time: float
+) -> tuple[Track, ...]:
+    """Those that take the ions of `gate` from `before` to `after`, from `start` for `time`."""
+    if isinstance(gate.step, Move):
+        ends = {w.modes[0]: [before.mode_wells[w.modes[0]].z, w.z] for w in gate.wells}
+        ramps = []
+    else:
+        places = np.array([trap.ion_places(before), trap.ion_places(after)])
+        pieces = max(_leaving(gate, before), list(gate.wells), key=len)
+        ends = {piece.modes[0]: places[:, piece.ions].mean(axis=1).tolist() for piece in pieces}
+        ramps = [
+            Track(m, start, SmoothRamp(before.omega[m], after.omega[m], time)) for m in gate.modes
+        ]
+    paths = [Track(m, start, Transport(z0, z1, time)) for m, (z0, z1) in ends.items() if z0 != z1]
+    return (*paths, *ramps)
+
+
+def _leaving(gate: Gate, before: Configuration) -> list[Well]:
+    return wells_of([ion for well in gate.wells for ion in well.ions], before.wells)
 
 
 def _new_omegas(
@@ -153,26 +180,31 @@ def _inherited(well: Well, source: Configuration, trap: Trap, program: Program) 
     )
 
 
-def _check_arrival(gate: Gate, leaving: list[Well], arrival: Configuration, trap: Trap) -> None:
-    """Refuse unless `trap` holds `arrival`, to which `gate` takes the wells `leaving`."""
+def _check_arrival(
+    gates: Sequence[Gate], before: Configuration, arrival: Configuration, trap: Trap
+) -> None:
+    """Refuse unless `trap` holds `arrival`, to which `gates` lead from `before`."""
+
+    def places(configuration: Configuration) -> str:
+        wells = (configuration.mode_wells[well.modes[0]] for gate in gates for well in gate.wells)
+        return " and ".join(f"{well.z / UM:zg}" for well in wells)
+
     try:
         trap.check_way(arrival, arrival)
     except (InputError, UnreachableError) as error:
-        asked = np.array([well.z for well in gate.wells])
-        if isinstance(gate.step, Split):
-            easy = asked.mean() + (asked - asked.mean()) * _WIDE_APART / np.diff(asked).min()
-        elif isinstance(gate.step, Merge):
-            easy = np.array([np.mean([well.z for well in leaving])])
-        else:
-            easy = np.array([well.z for well in leaving])
-        wells = [replace(well, z=z) for well, z in zip(gate.wells, easy.tolist(), strict=True)]
-        held, advice = farthest_held(trap, arrival.with_wells(wells), arrival), ""
-        if held:
-            advice = f" The wells can be held as far as z = {_places(gate, held)} µm."
-        raise UnreachableError(f"at z = {_places(gate, arrival)} µm, {error}{advice}") from None
+        easy = arrival.with_wells([well for gate in gates for well in _easy_wells(gate, before)])
+        held = farthest_held(trap, easy, arrival)
+        advice = f" The wells can be held as far as z = {places(held)} µm." if held else ""
+        raise UnreachableError(f"at z = {places(arrival)} µm, {error}{advice}") from None
 
 
-def _places(gate: Gate, configuration: Configuration) -> str:
-    """Where the wells of `gate` are in `configuration`, in µm."""
-    wells = (configuration.mode_wells[well.modes[0]] for well in gate.wells)
-    return " and ".join(f"{well.z / UM:zg}" for well in wells)
+def _easy_wells(gate: Gate, before: Configuration) -> list[Well]:
+    """The wells that `gate` makes, at places where they are the most likely to be held."""
+    asked, z = (
+        np.array([well.z for well in wells]) for wells in (gate.wells, _leaving(gate, before))
+    )
+    if isinstance(gate.step, Split):
+        z = z + (asked - asked.mean()) * _WIDE_APART / np.diff(asked).min()
+    elif isinstance(gate.step, Merge):
+        z = z.mean(keepdims=True)
+    return [replace(well, z=place) for well, place in zip(gate.wells, z.tolist(), strict=True)]
