@@ -13,6 +13,8 @@ _LAG = 2 * UM
 """How far a well may run ahead of the ions that it accelerates, and still be harmonic."""
 _STRIDE = 1.3 * UM
 """How far a well may move from one sample to the next."""
+_SPLINE_STRIDE = 6 * UM
+"""And how far within one piece of a spline, which is as long as the shortest layer."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Timing:
     def default_journey(self, distance: float, omega: float) -> float:
         """The time to carry a well over `distance`, if its softest mode has `omega`."""
         pushed = sqrt(_PEAK_ACCELERATION * distance / _LAG) / omega
-        return max(self.ramp, pushed, _PEAK_SPEED * distance / _STRIDE * self.grid)
+        per_metre = max(self.grid / _STRIDE, self.shortest / _SPLINE_STRIDE)
+        return max(self.ramp, pushed, _PEAK_SPEED * distance * per_metre)
 
     def default_ramp(self, omega_start: float, omega_end: float) -> float:
         """The time to take a mode from `omega_start` to `omega_end`."""

@@ -178,10 +178,10 @@ def test_a_place_beyond_the_electrodes_is_refused_with_the_last_one():
 
 
 def test_a_well_that_is_lost_on_the_way_is_placed():
-    dead = [f"{column}{k}" for column in "LCR" for k in range(4, 16)]
-    setup = {"grounded": dead + [f"O{side}{k}" for side in "LR" for k in range(1, 6)]}
-    text = refusal(chain([2.6], move(0, 262.8)), setup | {"limits": {"min_v": -1.5, "max_v": 1.5}})
-    assert 45 < float(re.search(r"ion 0 is lost near z = ([\d.]+) µm", text)[1]) < 200
+    dead = [f"{column}{k}" for column in "LCR" for k in range(4, 58)]
+    dead += [f"O{side}{k}" for side in "LR" for k in range(1, 19)]
+    text = refusal(chain([2.6], move(0, 19 * 43.8)), {"grounded": dead})
+    assert 45 < float(re.search(r"ion 0 is lost near z = ([\d.]+) µm", text)[1]) < 416
 
 
 @pytest.fixture
