@@ -35,8 +35,8 @@ class IdealTrap:
 
     def ion_places(self, configuration: Configuration) -> Floats:
         raise InputError(
-            "a merge or a split depends on the shape of the trap's wells, so it has no ideal run. "
-            "Leave out --ideal."
+            "a merge or a split depends on the shape of the trap's wells, so it cannot be played "
+            "with perfect control. Use `trapctl compile`, or `trapctl dry-run` without --ideal."
         )
 
     def softest(self, configuration: Configuration) -> float:

@@ -246,8 +246,7 @@ class Renderer:
             return Segment.ramp(np.round(exact.codes).astype(int))
         effects = self._susceptibility(block, exact)
         if self._encoder:
-            side = _TRAVELLING_SIDE_WEIGHT if block.transports else _SIDE_WEIGHT
-            costs = _spline_costs(effects, exact, side)
+            costs = _spline_costs(effects, exact, block)
             return Segment.ramp(self._encoder(exact.codes, before, after, costs))
 
         own = block.omega + block.omega_end
@@ -276,7 +275,9 @@ class Renderer:
         kicks = _kicks(self._map(block, exact, (trim,)))
         codes = exact.codes + cancelling(effects, kicks, exact.ticks, self.wiring)
         if self._encoder:
-            return Segment.ramp(self._encoder(codes, before, after, _spline_costs(effects, exact)))
+            return Segment.ramp(
+                self._encoder(codes, before, after, _spline_costs(effects, exact, block))
+            )
         return Segment.ramp(diffuse(codes, before, self.wiring))
 
     def _burst(self, block: Layer, piece: Piece) -> Burst:
@@ -316,7 +317,8 @@ def _kicks(played: AffineMap) -> Complexes:
     return -played.inverse().ladder()[2]
 
 
-def _spline_costs(effects: Susceptibility, exact: Unrounded, side: float) -> Floats:
-    """(K, T, C): the real effects of each code of the ramp `exact`, by how much they count."""
+def _spline_costs(effects: Susceptibility, exact: Unrounded, block: Layer) -> Floats:
+    """(K, T, C): the real effects of each code of `exact` in `block`, by how much they count."""
+    side = _TRAVELLING_SIDE_WEIGHT if block.transports else _SIDE_WEIGHT
     table = effects.dense(exact.ticks) * effect_weights(effects, side)[:, None, None]
     return np.concatenate([table.real, np.delete(table, effects.phases, axis=0).imag])

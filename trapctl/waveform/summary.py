@@ -9,6 +9,7 @@ from trapctl.display import Display, Listing
 from trapctl.ramps import adiabaticity, transformation
 from trapctl.ramps.motion import Transport
 from trapctl.ramps.profiles import Profile
+from trapctl.schedule.layers import Layer
 from trapctl.units import ANGULAR_MHZ, MHZ, UM, US
 
 if TYPE_CHECKING:
@@ -60,13 +61,7 @@ def details(waveform: "Waveform") -> dict[str, list[dict[str, Any]]]:
         ],
         "journeys": [
             {
-                "ions": list(
-                    min(
-                        layer.start.mode_wells[track.mode].ions,
-                        layer.end.mode_wells[track.mode].ions,
-                        key=len,
-                    )
-                ),
+                "ions": _travellers(layer, track.mode),
                 "from_um": track.profile.z_start / UM,
                 "to_um": track.profile.z_end / UM,
                 "start_us": (start + track.start) / US,
@@ -99,6 +94,12 @@ def details(waveform: "Waveform") -> dict[str, list[dict[str, Any]]]:
             )
         ],
     }
+
+
+def _travellers(layer: Layer, mode: int) -> list[int]:
+    """The ions that stay together with `mode` throughout `layer`."""
+    before, after = layer.start.mode_wells[mode].ions, layer.end.mode_wells[mode].ions
+    return [ion for ion in before if ion in after]
 
 
 def _ramp(profile: Profile) -> dict[str, Any]:
