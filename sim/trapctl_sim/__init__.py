@@ -4,6 +4,7 @@ from trapctl_sim.budget import Budget, error_budget
 from trapctl_sim.device import SimulatedDevice
 from trapctl_sim.dryrun import dry_run
 from trapctl_sim.emulators.rack import EmulatedRack
+from trapctl_sim.optimiser import Optimum, optimise, optimize
 from trapctl_sim.paper import reproduce_paper
 from trapctl_sim.practice.lab import PracticeLab
 from trapctl_sim.qutip_bridge import from_qutip, to_qutip
@@ -14,6 +15,7 @@ from trapctl_sim.sweeps.running import sweep
 __all__ = [
     "Budget",
     "EmulatedRack",
+    "Optimum",
     "PracticeLab",
     "Report",
     "SimulatedDevice",
@@ -21,6 +23,8 @@ __all__ = [
     "dry_run",
     "error_budget",
     "from_qutip",
+    "optimise",
+    "optimize",
     "reproduce_paper",
     "sweep",
     "to_qutip",

@@ -34,6 +34,7 @@ COMMANDS = (
     "trap",
     "design-rf",
     "budget",
+    "optimise",
     "sweep",
     "paper",
 )
@@ -102,6 +103,8 @@ def build_app() -> typer.Typer:
             app.add_typer(group, name=name)
         else:
             app.command(name)(_as_job(module.command))
+            for spelling in getattr(module, "OTHER_SPELLINGS", ()):
+                app.command(spelling, hidden=True)(_as_job(module.command))
     return app
 
 

@@ -77,7 +77,8 @@ class Renderer:
         tick, (before, after) = self.wiring.tick, self._margins
         opening = (self._fewest + self._quantum) * tick + before
         closing = (self._rest + self._quantum + self._fewest) * tick + after
-        return Timing(self._quantum * tick, self._fewest * tick, opening, closing, self._ramp)
+        grid, shortest, settling = self._quantum * tick, self._fewest * tick, self._rest * tick
+        return Timing(grid, shortest, opening, closing, self._ramp, settling=settling)
 
     def row(self, configuration: Configuration) -> Ints:
         """The codes (C,) that hold `configuration`."""

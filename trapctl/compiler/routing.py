@@ -30,6 +30,8 @@ from trapctl.units import UM, US
 
 MAX_GATES = 200_000
 _EMPTY_PROGRAM = Wait(duration_us=10.0)
+_HANDED_ON = {"ramp_us", "sigma", "distance_um", "compact", "settle_us"}
+"""The keys of a step that hold for every two-well gate into which it is broken."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,11 @@ class Gate:
     normal_modes: tuple[bool, bool] = (False, False)
     """Whether a gate between wells finds, and leaves, the states in normal modes: see `beats`."""
     off_beat: bool = False
-    """Whether a phase gate may choose the length of its layer."""
+    """Whether a phase gate or a compact gate may choose the length of its layer."""
+
+    @property
+    def is_compact(self) -> bool:
+        return isinstance(self.step, Beamsplitter | Swap) and self.step.compact
 
     @property
     def mixes(self) -> bool:
@@ -155,9 +161,7 @@ class _Routes:
             modes = tuple(well.modes[0] for well in wells)
             return Gate(number, step, modes, tuple(map(tuple, unitary.tolist())))
 
-        swap = Swap(
-            ions=step.ions, ramp_us=step.ramp_us, sigma=step.sigma, distance_um=step.distance_um
-        )
+        swap = Swap(ions=step.ions, **step.model_dump(include=_HANDED_ON))
         swaps = [between(pair, swap, np.eye(2)[::-1] + 0j) for pair in pairwise(path)]
         yield from swaps
         yield between((path[-1], last), step, unitary)
@@ -174,10 +178,11 @@ class _Routes:
         ions = np.array(step.ions)[order].tolist()
         gates, phases = decompose(np.array(step.unitary)[np.ix_(order, order)])
         for k, unitary in gates:
-            pair = Beamsplitter(ions=(ions[k], ions[k + 1]), ramp_us=step.ramp_us)
+            pair = Beamsplitter(ions=(ions[k], ions[k + 1]), **step.model_dump(include=_HANDED_ON))
             yield from self._routed(number, pair, unitary)
         for ion, angle in zip(ions, np.angle(phases).tolist(), strict=True):
-            yield from self.gates(number, Phase(ions=(ion,), phi_pi=-angle / np.pi))
+            turn = Phase(ions=(ion,), phi_pi=-angle / np.pi, settle_us=step.settle_us)
+            yield from self.gates(number, turn)
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,6 @@
 """What the hardware asks of a layer's timing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, pi, sqrt
 
 from trapctl.units import ANGULAR_KHZ, UM, US
@@ -33,6 +33,13 @@ class Timing:
     """The shortest ramp that is chosen by default."""
     journey: float = 0.0
     """The same for a move, a merge or a split, if that has to be longer."""
+    settling: float = 0.0
+    """The part of `closing` that only waits for the filters."""
+
+    def settling_within(self, wait: float) -> "Timing":
+        """The same, waiting no longer than `wait` for the filters."""
+        saved = max(0.0, self.settling - wait)
+        return replace(self, closing=self.closing - saved, settling=self.settling - saved)
 
     def rounded(self, duration: float) -> float:
         """The next length from `duration` on that a layer can have."""

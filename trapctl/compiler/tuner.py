@@ -60,7 +60,7 @@ def first_fit(plan: LayerPlan) -> LayerPlan:
             modes = list(recipe.gate.modes)
             best = _from_the_best_guess(plan, recipe)
             recipes[place], closing[modes], fitted[modes] = best.recipe, best.closing, True
-    plan = replace(plan, recipes=tuple(recipes), closing=closing)
+    plan = replace(plan, recipes=tuple(recipes), closing=closing).trimmed()
     if fitted.all():
         return plan
     closed = plan.wrapped(closing - plan.leftover_phases(plan.estimate), list(range(len(closing))))
@@ -165,7 +165,8 @@ class _Setting:
             closing[closable] += values[len(knobs) :]
             named = {knob.name: value for knob, value in zip(knobs, values, strict=False)}
             recipe = replace(self.recipe, **named)
-            return replace(self, recipe=recipe, closing=self.plan.wrapped(closing, modes))
+            closing = self.plan.wrapped(closing, modes, smoothly=True)
+            return replace(self, recipe=recipe, closing=closing)
 
         def residuals(steps: Floats) -> Floats:
             return np.append(turned(steps).residuals, _DAMPING * reluctance * (steps - 1))
@@ -203,7 +204,10 @@ def _from_the_best_guess(plan: LayerPlan, recipe: Recipe) -> _Setting:
     ]
     fits: list[_Setting] = []
     for start in sorted(starts, key=lambda start: start.size)[:_STARTS]:
-        fits.append(start.fitted(recipe.knobs(True)))
+        fit = start.fitted(recipe.knobs(True))
+        if recipe.folds_phases and np.abs(fit.closed().closing - fit.closing).max() > np.pi:
+            fit = fit.closed().fitted(recipe.knobs(True))
+        fits.append(fit)
         if fits[-1].size < _GOOD_START:
             break
     return min(fits, key=lambda fit: fit.size)

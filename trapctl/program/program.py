@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from trapctl.arrays import Floats
-from trapctl.files.spec import OMITTED_IF_EMPTY, Document
+from trapctl.files.spec import OMITTED_IF_EMPTY, Document, Positive
 from trapctl.program.ions import Ion, Well, check_wells, complete_wells
 from trapctl.program.species import Species, find_species
 from trapctl.program.steps import Merge, Move, Split, Step, Wait
@@ -28,6 +28,8 @@ class Program(Document):
     """Whether a tuned gate's leftover phases are undone by phase gates, or only reported."""
     c3po: bool | None = None
     """Whether π phase gates decouple resonant ions. By default only under "tuned"."""
+    echo_above: Annotated[Positive | None, OMITTED_IF_EMPTY] = Field(None, le=1)
+    """The chance of a phonon's hopping in one layer that is worth such a gate. By default 1e-7."""
     cancel_kerr: bool = False
     """Whether the electrodes also cancel the anharmonicity of each computing mode."""
     ions: tuple[Ion, ...] = Field(alias="ion", min_length=1, max_length=MAX_IONS)

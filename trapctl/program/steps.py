@@ -41,6 +41,8 @@ class _Step(Spec):
 
 class _OnIons(_Step):
     ions: Annotated[tuple[Count, ...], Field(min_length=1), BeforeValidator(listed)]
+    settle_us: Annotated[Positive | None, OMITTED_IF_EMPTY] = Field(None, le=MAX_RAMP_US)
+    """The longest wait for the filters after the step. By default they settle fully."""
 
     @field_validator("ions")
     @classmethod
@@ -57,11 +59,16 @@ class _Ramped(_OnIons):
     """The steepness of the erf profile, which only `method = "paper"` plays."""
 
 
-class _Exchange(_Ramped):
+class _Hopping(_Ramped):
+    distance_um: Annotated[Positive | None, OMITTED_IF_EMPTY] = Field(None, ge=1, le=1e5)
+    """The two wells of a gate come to this distance for it, and go back afterwards."""
+    compact: Annotated[bool, OMITTED_IF_EMPTY] = False
+    """Set a gate's phases within its own ramps, and leave no time to spare."""
+
+
+class _Exchange(_Hopping):
     gate_frequency_mhz: Frequency | None = None
     """Where the two ions meet. By default near their mean, away from frequencies in use."""
-    distance_um: Annotated[Positive | None, OMITTED_IF_EMPTY] = Field(None, ge=1, le=1e5)
-    """The two wells come to this distance for the gate, and go back afterwards."""
 
     @field_validator("ions")
     @classmethod
@@ -209,7 +216,7 @@ class Table(_OnIons):
         return self
 
 
-class Interferometer(_Ramped):
+class Interferometer(_Hopping):
     """The passive map a_j → Σ_k unitary[j][k] a_k on the ions, in the order listed."""
 
     gate: Literal["interferometer"] = "interferometer"

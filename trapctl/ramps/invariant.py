@@ -17,7 +17,14 @@ from trapctl.errors import TooFastError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.oscillators import mode_functions
 from trapctl.gaussian.slices import STEP_ANGLE, grouped, sliced
-from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
+from trapctl.ramps.profiles import (
+    ErfRamp,
+    FrequencyTable,
+    Profile,
+    ScaleTable,
+    SmoothRamp,
+    TurningRamp,
+)
 from trapctl.units import US
 
 _FEWEST_STEPS = 64
@@ -67,7 +74,7 @@ def motion(omega_squared: Callable[[Floats], Floats], times: Floats, omega: floa
 @lru_cache(maxsize=4096)
 def phase(profile: Profile) -> float:
     """Θ, from the profile's own b(t) where that is smooth and known."""
-    if profile.kind not in ("smooth", "erf"):
+    if not isinstance(profile, SmoothRamp | TurningRamp | ErfRamp):
         return transformation(profile).theta
     b, _, _ = profile.scale((_NODES + 1) * profile.duration / 2)
     return float(-profile.omega_start * profile.duration / 2 * (_WEIGHTS @ b**-2))

@@ -62,6 +62,25 @@ class SmoothRamp(ScaledProfile):
 
 
 @dataclass(frozen=True)
+class TurningRamp(ScaledProfile):
+    """The smooth ramp with a bump of height `bump` on its b(t), which changes only its phase Θ."""
+
+    bump: float
+    kind: Literal["turning"] = "turning"
+
+    def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
+        b, slope, bend = SmoothRamp(self.omega_start, self.omega_end, self.duration).scale(t)
+        # The bump is (1 − u²)⁵, as flat at its ends as the step.
+        u, rate = 2 * t / self.duration - 1, 2 / self.duration
+        arch = 1 - u**2
+        return (
+            b + self.bump * arch**5,
+            slope - 10 * self.bump * rate * u * arch**4,
+            bend + 10 * self.bump * rate**2 * (9 * u**2 - 1) * arch**3,
+        )
+
+
+@dataclass(frozen=True)
 class ErfRamp(ScaledProfile):
     """The paper's b(t). It misses its boundary conditions, so ω jumps a little at both ends.
 
@@ -147,7 +166,7 @@ class FrequencyTable:
         return np.square(self._curve(t))
 
 
-Profile = SmoothRamp | ErfRamp | SqueezeRamp | ScaleTable | FrequencyTable
+Profile = SmoothRamp | TurningRamp | ErfRamp | SqueezeRamp | ScaleTable | FrequencyTable
 
 
 def smooth_step(fraction: Floats) -> Floats:

@@ -59,13 +59,18 @@ def _response(timeline: Timeline, apparatus: Apparatus, cells: list[int]) -> Res
     assert cell.volts is not None
     assert cell.positions is not None
     crystal = apparatus.on_path(cell.volts, cell.positions)
+    by_rf = per_rf(crystal, cell.volts, start)
+    return Response(np.array(cells), cell.volts, *per_volt(crystal, start), by_rf)
+
+
+def per_rf(crystal: Crystal, volts: Floats, start: Configuration) -> Floats:
+    """`rf_tuning` (M,) in `crystal` under `volts` (C,), for the computing modes of `start`."""
     trap = replace(crystal.trap, rf=crystal.trap.rf * (1 + _RF_STEP))
-    potential = trap.potential(cell.volts)
+    potential = trap.potential(volts)
     pushed = crystal_at(trap, potential, crystal.offsets).gradient - crystal.gradient
     moved = np.linalg.solve(crystal.hessian, -pushed.ravel()).reshape(-1, 3)
     stronger = crystal_at(trap, potential, crystal.offsets + moved)
-    by_rf = (_modes(stronger, start)[1] - _modes(crystal, start)[1]) / _RF_STEP
-    return Response(np.array(cells), cell.volts, *per_volt(crystal, start), by_rf)
+    return (_modes(stronger, start)[1] - _modes(crystal, start)[1]) / _RF_STEP
 
 
 def per_volt(crystal: Crystal, start: Configuration) -> tuple[Floats, Floats]:

@@ -109,7 +109,7 @@ class _Processes(Workers):
 
 def _cannot_start() -> InputError:
     return InputError(
-        "a worker process could not start. In a script, call sweep() under "
+        "a worker process could not start. In a script, make this call under "
         '`if __name__ == "__main__":`, or give workers=1.'
     )
 

@@ -35,10 +35,13 @@ def minding_beats(layers: Sequence[Sequence[Gate]]) -> list[tuple[Gate, ...]]:
     # Between two-ion gates a layer must keep to the beat, or the later ones could reuse no work.
     paired = [depth for depth, layer in enumerate(marked) if any(gate.mixes for gate in layer)]
     inner = range(paired[0] + 1, paired[-1]) if paired else ()
+
+    def is_free(gate: Gate, depth: int) -> bool:
+        if isinstance(gate.step, Phase):
+            return depth not in inner
+        return gate.is_compact and depth in paired[-1:]
+
     return [
-        tuple(
-            replace(gate, off_beat=isinstance(gate.step, Phase) and depth not in inner)
-            for gate in layer
-        )
+        tuple(replace(gate, off_beat=is_free(gate, depth)) for gate in layer)
         for depth, layer in enumerate(marked)
     ]

@@ -15,8 +15,8 @@ from trapctl.compiler.planning.spectrum import Spectrum
 from trapctl.compiler.recipes.shapes import Shape
 
 _WALSH_FLIPS = ((), (0.5, 1.0), (0.25, 0.75), (0.25, 0.5, 0.75, 1.0))
-_WORTH_A_FLIP = 1e-7
-"""The chance of a phonon's hopping that is worth one more phase gate in each cycle."""
+WORTH_A_FLIP = 1e-7
+"""By default, the chance of a phonon's hopping that is worth one more phase gate in each cycle."""
 _ANGLE_PER_CYCLE = 0.1
 _DRIFT_PER_CYCLE = 1.0
 _MAX_DRIFT = 8.0
@@ -45,19 +45,23 @@ class EchoPulse:
     shape: Shape
 
 
-def decouple(stays: Sequence[Stay], spectrum: Spectrum) -> tuple[EchoPulse, ...]:
+def decouple(
+    stays: Sequence[Stay], spectrum: Spectrum, worth: float = WORTH_A_FLIP
+) -> tuple[EchoPulse, ...]:
     """The phase gates for the `stays` of a layer, whose modes lie as in `spectrum`.
+
+    Hopping with a chance below `worth` is left alone.
 
     Earlier stays get the quieter patterns. The last gate of each is left to the closing phase gate.
     """
     angles, drifts = _resonances(stays, spectrum)
     patterns = np.zeros(len(stays), int)
-    costs = _WORTH_A_FLIP * np.array([len(flips) for flips in _WALSH_FLIPS]) / 2
+    costs = worth * np.array([len(flips) for flips in _WALSH_FLIPS]) / 2
     for index in range(len(stays)):
         clashes = np.bincount(patterns[:index], angles[index, :index] ** 2, len(_WALSH_FLIPS))
         patterns[index] = np.argmin(clashes + costs)
 
-    separated = (patterns[:, None] != patterns) & (angles**2 > _WORTH_A_FLIP)
+    separated = (patterns[:, None] != patterns) & (angles**2 > worth)
     demand = np.maximum(angles / _ANGLE_PER_CYCLE, drifts / _DRIFT_PER_CYCLE)
     cycles = min(ceil(demand[separated].max(initial=1.0)), _MAX_CYCLES)
     pulses = []

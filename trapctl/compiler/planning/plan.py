@@ -1,6 +1,6 @@
 """A layer with its knobs still free: the gates' recipes, and a closing phase gate for each mode."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import pi
@@ -12,7 +12,7 @@ from trapctl.arrays import Bools, Floats
 from trapctl.compiler.planning.echoes import EchoPulse
 from trapctl.compiler.recipes.estimates import lone_map
 from trapctl.compiler.recipes.recipe import Recipe
-from trapctl.compiler.recipes.shapes import Shape
+from trapctl.compiler.recipes.shapes import Shape, turning
 from trapctl.compiler.timing import Timing
 from trapctl.gaussian.maps import AffineMap, quadratures
 from trapctl.model.moments import rotation_angles
@@ -22,6 +22,8 @@ from trapctl.schedule.layers import Layer, Operation, Track
 from trapctl.schedule.wells import Configuration, Well
 
 _NO_PHASE = 1e-7
+_FOLDED_REACH = 1.15 * pi
+"""A whole turn less in a ramp changes the hopping too, so a folded phase is wrapped reluctantly."""
 _ROUNDING = 1e-13
 """Times this close, in s, differ only by the rounding of their sums."""
 
@@ -44,6 +46,21 @@ class LayerPlan:
     closing: Floats
     """(M,): the φ of those phase gates."""
     duration: float
+    padded: Callable[[float], float] | None = None
+    """From the time needed to the duration, if the layer is to be trimmed after its first fit."""
+
+    def trimmed(self) -> Self:
+        """The same with no time to spare, if that is asked for. Its knobs must be nearly right."""
+        if self.padded is None:
+            return self
+        plan = replace(self, recipes=tuple(recipe.trimmed() for recipe in self.recipes))
+        return replace(plan, duration=self.timing.rounded(self.padded(plan.needed)))
+
+    @cached_property
+    def folded(self) -> Bools:
+        """(M,): the modes whose closing phases go into their last ramps."""
+        modes = [mode for r in self.recipes if r.folds_phases for mode in r.gate.modes]
+        return np.isin(np.arange(len(self.frames)), modes)
 
     @cached_property
     def closable(self) -> Bools:
@@ -68,7 +85,8 @@ class LayerPlan:
     @property
     def needed(self) -> float:
         """The least duration that has room for everything."""
-        longest = 2 * max((shape.duration for shape in self.closing_shapes if shape), default=0)
+        shapes = zip(self.closing_shapes, self.folded, strict=True)
+        longest = 2 * max((one.duration for one, folded in shapes if one and not folded), default=0)
         busy = (max(recipe.end, recipe.ready + longest) for recipe in self.recipes)
         return (
             max([*busy, *(e.start + 2 * e.shape.duration + longest for e in self.echoes)])
@@ -117,13 +135,17 @@ class LayerPlan:
         """The φ (M,) of the rotations that `achieved` has beyond the target."""
         return rotation_angles(achieved @ self.target.inverse())
 
-    def wrapped(self, phases: Floats, modes: list[int]) -> Floats:
-        """Closing `phases` of some `modes` within about ±π. Near that, each keeps to its side."""
+    def wrapped(self, phases: Floats, modes: list[int], smoothly: bool = False) -> Floats:
+        """Closing `phases` of some `modes` within about ±π. Near that, each keeps to its side.
+
+        If the gate is to depend on them `smoothly`, those that are folded are left as they are.
+        """
         side = np.sign(self.closing) * pi / 10
         for echo in self.echoes:
             side[echo.mode] = echo.phi / 10
         turned = np.angle(np.exp(1j * (phases - side[modes]))) + side[modes]
-        return np.asarray(turned * self.closable[modes])
+        kept = self.folded[modes] & (smoothly | (np.abs(phases) < _FOLDED_REACH))
+        return np.asarray(np.where(kept, phases, turned) * self.closable[modes])
 
     def played(self, achieved: AffineMap) -> Self:
         """The same with its recipes told that in the end the layer does `achieved`."""
@@ -149,7 +171,11 @@ class LayerPlan:
                 omega = _omega_at(tracks, echo.mode, echo.start, self.start.omega[echo.mode])
                 pulses += echo.shape.pulse(echo.mode, echo.start, omega, echo.phi)
         for mode, phi in zip(modes, closing.tolist(), strict=True):
-            if abs(phi) > _NO_PHASE and (shape := self.closing_shapes[mode]):
+            if self.folded[mode]:
+                ramps = (t for t in reversed(tracks) if isinstance(t.profile, Profile))
+                last = next(track for track in ramps if track.mode == mode)
+                tracks[tracks.index(last)] = turning(last, phi)
+            elif abs(phi) > _NO_PHASE and (shape := self.closing_shapes[mode]):
                 start = self.duration - self._tail - 2 * shape.duration
                 pulses += shape.pulse(mode, start, float(self.omega_closing[mode]), phi)
         return sorted(tracks + pulses, key=lambda track: track.start)

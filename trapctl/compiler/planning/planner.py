@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from trapctl.arrays import Floats
-from trapctl.compiler.planning.echoes import EchoPulse, Stay, decouple
+from trapctl.compiler.planning.echoes import WORTH_A_FLIP, EchoPulse, Stay, decouple
 from trapctl.compiler.planning.plan import LayerPlan
 from trapctl.compiler.planning.spectrum import Spectrum
+from trapctl.compiler.recipes.compact import compacted
 from trapctl.compiler.recipes.exchange import (
     Exchange,
     PaperExchange,
@@ -58,6 +59,11 @@ class Planner:
 
     def plan(self, gates: Sequence[Gate], start: Configuration, frames: Floats) -> LayerPlan:
         """The layer of `gates` before any tuning, from `start` and the `frames` (M,) so far."""
+        waits = [getattr(gate.step, "settle_us", None) or np.inf for gate in gates]
+        brisk = replace(self, timing=self.timing.settling_within(max(waits) * US))
+        return brisk._plan(gates, start, frames)
+
+    def _plan(self, gates: Sequence[Gate], start: Configuration, frames: Floats) -> LayerPlan:
         idle = Spectrum(np.array(start.omega), self.trap.coupling(start))
         busy, recipes = _asked_for(gates, idle), []
         travelling = journeys(gates, start, self.trap, self.timing, self.program)
@@ -91,7 +97,12 @@ class Planner:
             plan, duration = shaped, waited
         elif any(not isinstance(gate.step, Wait) for gate in gates):
             after = Spectrum(np.array(end.omega), idle.coupling)
-            plan, duration = shaped, self._on_a_beat(shaped.needed, gates, after)
+            padded = partial(self._on_a_beat, gates=gates, after=after)
+            trims = shaped.folded.any() and not waited
+            plan, duration = (
+                replace(shaped, padded=padded if trims else None),
+                padded(shaped.needed),
+            )
         else:
             # A wait lasts what it says, even if that leaves no time for phase gates.
             plan, duration = replace(plan, echoes=()), waited
@@ -130,7 +141,8 @@ class Planner:
             return bare
         at_home = bare.z == bare.z_gate and start.wells == self._first_wells
         place = None if at_home else bare.z_gate
-        return tuned_exchange(bare, find_trim(self.trims, gate.step.ions, omega_gate, place))
+        tuned = tuned_exchange(bare, find_trim(self.trims, gate.step.ions, omega_gate, place))
+        return compacted(tuned) if gate.is_compact and isinstance(tuned, Exchange) else tuned
 
     @cached_property
     def _first_wells(self) -> tuple[Well, ...]:
@@ -157,7 +169,7 @@ class Planner:
                 stays.append(Stay(modes, *recipe.sure_hold, shape))
                 del starts[modes[0]], starts[modes[1]]
         stays += [Stay((m,), t, end, self._pulse(m, busy, _ECHO_REACH)) for m, t in starts.items()]
-        return decouple(stays, busy) if stays else ()
+        return decouple(stays, busy, self.program.echo_above or WORTH_A_FLIP) if stays else ()
 
     def _closing_shapes(self, plan: LayerPlan, coupling: Floats) -> tuple[Shape | None, ...]:
         """That of the closing phase gate of each mode that may need one."""
@@ -180,7 +192,7 @@ class Planner:
 
     def _on_a_beat(self, needed: float, gates: Sequence[Gate], after: Spectrum) -> float:
         """Idle neighbours trade κ/Δω of their amplitudes at their beat. End when it is back."""
-        if self.paper:
+        if self.paper or all(gate.is_compact and gate.off_beat for gate in gates):
             return needed
         grid = self.timing.grid or _FINEST_GRID
         phases = np.zeros_like(after.omega)

@@ -18,7 +18,7 @@ from trapctl.arrays import Complexes, Floats
 from trapctl.gaussian.maps import AffineMap
 from trapctl.ramps.invariant import phase, transformation
 from trapctl.ramps.motion import Drive, Transport
-from trapctl.ramps.profiles import ErfRamp, Profile, ScaledProfile, SmoothRamp
+from trapctl.ramps.profiles import ErfRamp, Profile, ScaledProfile, SmoothRamp, TurningRamp
 from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import GateTrim
@@ -87,7 +87,7 @@ def _coefficients(profile: Profile | Drive) -> tuple[complex, complex, complex]:
     if isinstance(profile, Drive):
         turn = np.exp(-1j * profile.omega * profile.duration)
         return turn, 0.0, turn * profile.alpha
-    if isinstance(profile, SmoothRamp | ErfRamp):
+    if isinstance(profile, SmoothRamp | TurningRamp | ErfRamp):
         return np.exp(1j * phase(profile)), 0.0, 0.0
     exact = transformation(profile)
     return exact.eta, exact.zeta, 0.0

@@ -96,6 +96,15 @@ class Recipe:
         """Whether phase gates may be played on its modes."""
         return True
 
+    @property
+    def folds_phases(self) -> bool:
+        """Whether its modes' closing phases go into their last ramps, and not into phase gates."""
+        return False
+
+    def trimmed(self) -> Self:
+        """The same with little time to spare, now that its knobs are nearly right."""
+        return self
+
     def tracks(self, finish: float) -> list[Track]:
         """What its wells do, all of which is over by the time `finish`."""
         return []

@@ -1,16 +1,18 @@
 """The shape of a mode's frequency ramps, and phase gates made of two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from trapctl.errors import TooFastError
 from trapctl.ramps.invariant import phase
-from trapctl.ramps.profiles import ErfRamp, Profile, SmoothRamp
+from trapctl.ramps.profiles import ErfRamp, Profile, SmoothRamp, TurningRamp
 from trapctl.schedule.layers import Track
 from trapctl.units import US
 
 _DEEPEST_PULSE = 0.5
 """As a share of the ion's frequency."""
+_MEAN_BUMP = 256 / 693
+"""The mean of a `TurningRamp`'s bump, as a share of its height."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,32 @@ class Shape:
         peak = _peak(self, omega, phi)
         there, back = self.ramp(omega, peak), self.ramp(peak, omega)
         return [Track(mode, start, there), Track(mode, start + self.duration, back)]
+
+
+def turning(track: Track, phi: float) -> Track:
+    """The smooth ramp of `track`, with a phase gate exp(−i·`phi`·n) folded into it."""
+    assert isinstance(track.profile, SmoothRamp)
+    return replace(track, profile=_turning(track.profile, phi)) if phi else track
+
+
+@lru_cache(maxsize=4096)
+def _turning(ramp: SmoothRamp, phi: float) -> TurningRamp:
+    """Θ = −∫ ω_start/b² dt, so a bump of height h adds about 2 h ω_start ∫ bump/b³ dt to it."""
+    lever = 2 * _MEAN_BUMP * ramp.omega_start * ramp.duration
+    lever *= (ramp.omega_end / ramp.omega_start) ** 0.75
+    if abs(phi) > _DEEPEST_PULSE * lever / 2:
+        raise TooFastError(
+            f"a phase gate within a ramp of {ramp.duration / US:g} µs would change the frequency "
+            "by more than half."
+        )
+    bump = -phi / lever
+    for _ in range(50):
+        turned = TurningRamp(ramp.omega_start, ramp.omega_end, ramp.duration, bump)
+        missing = phi - (phase(ramp) - phase(turned))
+        if abs(missing) < 1e-11:
+            break
+        bump -= missing / lever * (1 + 0.82 * bump) ** 3  # the bump's own mean effect on b
+    return turned
 
 
 @lru_cache(maxsize=4096)

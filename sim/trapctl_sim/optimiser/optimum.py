@@ -1,0 +1,122 @@
+"""What the optimiser hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from trapctl import Program
+from trapctl.display import Display, Displayed, Listing
+from trapctl.units import US
+from trapctl_sim.optimiser.keys import IDLING_KEYS, PROGRAM_KEYS, choosable
+from trapctl_sim.optimiser.trial import Trial
+
+_LEAST_SHARE = 0.005
+_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Optimum(Displayed):
+    """The best program that was confirmed by a compile and a dry-run. All figures are simulated."""
+
+    given: Program
+    before: Trial | None
+    """None if the given program cannot be played, or if Ctrl-C came first."""
+    after: Trial | None
+    """None if Ctrl-C came before any program was confirmed."""
+    kept: tuple[str, ...] = ()
+    """The keys of steps that were left as the user set them."""
+    interrupted: bool = False
+    notes: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def program(self) -> Program:
+        """The given one, with the choices as its keys."""
+        return self.after.program if self.after else self.given
+
+    @property
+    def infidelity_before(self) -> float | None:
+        return self.before.infidelity if self.before else None
+
+    @property
+    def infidelity(self) -> float | None:
+        """The mean for the program's states, with noise, uneven DAC steps and anharmonicity."""
+        return self.after.infidelity if self.after else None
+
+    @property
+    def causes(self) -> dict[str, float]:
+        """The parts of `infidelity`, largest first."""
+        return self.after.causes if self.after else {}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.notes, *(self.after.warnings if self.after else ()))
+
+    @property
+    def changes(self) -> dict[str, dict[str, Any]]:
+        """The new value of each key that changed, by its table, such as "step 2"."""
+        old, new = self.given, self.program
+        tables: list[tuple[str, Any, Any, Any]] = [("program", old, new, PROGRAM_KEYS)]
+        for first, second in zip(old.all_wells, new.all_wells, strict=True):
+            tables.append((f"ion {first.ions[0]}", first, second, IDLING_KEYS))
+        for number, steps in enumerate(zip(old.steps, new.steps, strict=True), 1):
+            tables.append((f"step {number}", *steps, choosable(steps[0])))
+        changes = {
+            name: {k: getattr(after, k) for k in keys if getattr(after, k) != getattr(before, k)}
+            for name, before, after, keys in tables
+        }
+        return {name: keys for name, keys in changes.items() if keys}
+
+    def display(self) -> Display:
+        trials = {"infidelity before": self.before, "infidelity": self.after}
+        facts = {
+            label: f"{one.infidelity:.2e} in {one.duration / US:.1f} µs (simulated)"
+            for label, one in trials.items()
+            if one
+        }
+        if self.kept:
+            facts["kept as set"] = f"{', '.join(self.kept)} (--free gates chooses them too)"
+        alike: dict[str, list[str]] = {}
+        for table, keys in self.changes.items():
+            chosen = ", ".join(f"{key} = {_as_toml(value)}" for key, value in keys.items())
+            alike.setdefault(chosen, []).append(table)
+        if not alike:
+            facts["program"] = "unchanged, since nothing better was found"
+        chosen_rows = [(_named(tables), keys) for keys, tables in alike.items()]
+        return Display(
+            facts, [Listing(("where", "chosen"), chosen_rows), self.limits], self.warnings
+        )
+
+    @property
+    def limits(self) -> Listing:
+        """The notable `causes`, as a table."""
+        total = self.infidelity or 1.0
+        rows = [
+            (name, f"{part:.2e}", f"{part / total:.0%}")
+            for name, part in self.causes.items()
+            if part > _LEAST_SHARE * total
+        ]
+        return Listing(("what limits it now", "infidelity", "share"), rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON values, as `trapctl optimise --json` prints them."""
+        return {
+            "infidelity_before": self.infidelity_before,
+            "infidelity": self.infidelity,
+            "duration_before_us": self.before.duration / US if self.before else None,
+            "duration_us": self.after.duration / US if self.after else None,
+            "changes": self.changes,
+            "causes": self.causes,
+            "kept": self.kept,
+            "interrupted": self.interrupted,
+            "warnings": self.warnings,
+        }
+
+
+def _as_toml(value: object) -> str:
+    if value is None:
+        return "its default"
+    return str(list(value) if isinstance(value, tuple) else value).lower()
+
+
+def _named(tables: list[str]) -> str:
+    more = f" and {len(tables) - _NAMED} more" * (len(tables) > _NAMED)
+    return ", ".join(tables[:_NAMED]) + more

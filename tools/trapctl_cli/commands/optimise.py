@@ -1,0 +1,51 @@
+"""`trapctl optimise`: the best gates that a lab can really play, written as a program."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trapctl_cli.options import ForceOption, JsonOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+
+OTHER_SPELLINGS = ("optimize",)
+_FREE = (
+    "Choose this key too, although the program sets it: such as ramp_us, or gates, idling or all."
+)
+
+
+def command(
+    path: ProgramArgument,
+    setup: SetupOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the better program here.")
+    ] = None,
+    free: Annotated[list[str] | None, typer.Option(metavar="KEY", help=_FREE)] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="By default one a core.")] = None,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Choose a program's distances, frequencies and times for the noise of a lab."""
+    from trapctl import Program
+    from trapctl.errors import located
+    from trapctl.files.kinds import Kind
+    from trapctl.files.outputs import check_outputs
+    from trapctl_sim import optimise
+    from trapctl_sim.optimiser.keys import freed_keys
+
+    program, lab, keys = Program.load(path), load_setup(setup), freed_keys(free or ())
+    check_outputs((output, Kind.PROGRAM), force=force)
+    with located(path), progress_bar("Optimising") as progress:
+        optimum = optimise(program, lab, free=keys, workers=workers, progress=progress)
+    if output:
+        optimum.program.save(output)
+    if as_json:
+        print_json({**optimum.to_dict(), "output": output and str(output)})
+        print_warnings(optimum.warnings)
+    else:
+        show(optimum.display())
+        print(f"Wrote {output}" if output else "Give -o to write the program.", file=sys.stderr)
+    if optimum.interrupted:
+        print("Interrupted. This is the best program so far.", file=sys.stderr)
+        raise KeyboardInterrupt
