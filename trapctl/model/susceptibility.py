@@ -19,16 +19,13 @@ from trapctl.gaussian.oscillators import OMEGA_UNIT
 from trapctl.model.modes import mode_order
 from trapctl.model.playback import Burst, Playback
 from trapctl.schedule.wells import Configuration
-from trapctl.trap.crystal import Crystal
 from trapctl.trap.response import Response
 from trapctl.units import UM
 
 _PROBES = 96
 """The response of travelling ions is found at so many times, and interpolated."""
-_STRONG = 1e-3
-"""Above this c/ω², modes change their shapes during a ramp."""
-_HOPPED = 0.1
-"""So they do above this κt."""
+_MIXED = 0.03, 0.2
+"""A computing mode, or another, keeps its shape while less than this of it lies along others."""
 _TRAVELLING = 0.2 * UM
 _MAX_ENTRIES = 2**25
 
@@ -88,6 +85,7 @@ def susceptibility(
     near, count = apparatus.places(configuration), len(configuration.omega)
     start = playback.settled(burst.before, near)
     (interval,) = playback.play(burst.before, burst.pieces, near).intervals
+    assert interval.positions is not None
     modes, order = start.modes(configuration.groups), mode_order(configuration)
     omega, vectors = np.sqrt(modes.omega_squared.ravel()), modes.vectors
     slices, time = 2 * electronics.substeps * burst.ticks, electronics.step / 2
@@ -106,7 +104,11 @@ def susceptibility(
 
     computing, lsb = vectors[:, order[:count]], apparatus.wiring.volts_per_code
     effects = interval.size + 2 * count
-    if _keeps_its_modes(interval, start, computing) or slices * effects * len(lsb) > _MAX_ENTRIES:
+    sizes = np.square(np.abs(u)).sum(axis=2).reshape(slices, -1)[:, filed]
+    mixed = np.sqrt(np.abs(1 - np.abs(along) ** 2 / sizes).max(axis=0))
+    stays = np.abs(interval.positions - start.positions).max() < _TRAVELLING
+    keeps_its_modes = stays and mixed[:count].max() < _MIXED[0] and mixed.max() < _MIXED[1]
+    if keeps_its_modes or slices * effects * len(lsb) > _MAX_ENTRIES:
         response = Response(start)
         tuning = response.tuning(computing)
         gains = np.concatenate([response.force(vectors[:, order]), tuning, tuning]) * lsb
@@ -124,15 +126,6 @@ def susceptibility(
         kernel = electronics.per_sample(path, own.reshape(slices, -1))
         kernels.append((channels, kernel.reshape(-1, *own.shape[1:])))
     return Susceptibility(count, gains, tuple(kernels))
-
-
-def _keeps_its_modes(interval: Interval, start: Crystal, computing: Floats) -> bool:
-    assert interval.positions is not None
-    travelled = np.abs(interval.positions - start.positions).max()
-    strength = np.abs(start.mutual).max() / interval.omega_squared[0, 0].max()
-    between = np.abs(np.triu(computing.T @ start.mutual @ computing, 1)).max()
-    hopped = between / np.sqrt(start.omega_squared.min()) * interval.duration
-    return bool(travelled < _TRAVELLING and strength < _STRONG and hopped < _HOPPED)
 
 
 def _along_the_path(

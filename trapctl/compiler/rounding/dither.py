@@ -64,8 +64,9 @@ def dither(
     least_side_weight = quiet / _HARMLESS_SIDE_KICK
     tried: list[tuple[float, Ints]] = []
     searchable = len(effects) <= _JOINT_EFFECTS and exact.size * len(effects) < _JOINT_SIZE
+    patterns = weak_patterns(bands, wiring.tick, len(codes))
     for attempt in range(_ROUNDS):
-        for strength, pattern in weak_patterns(bands, wiring.tick, len(codes)):
+        for strength, pattern in patterns:
             # A weak pattern cannot mend the other modes, and need only not make them worse. Later
             # rounds mind them less: the fewer the changes, the better the linear model holds.
             side = max(strength / (4 if attempt else 2), least_side_weight)
@@ -81,8 +82,11 @@ def dither(
             nudger.jointly(effect_weights(susceptibility, aim / _HARMLESS_SIDE_KICK) / aim)
         # The linear model is only nearly right. The full one has the last word.
         codes = nudger.rows[1:-1].copy()
+        hoped = _left(nudger.effects, susceptibility, least_side_weight)
         nudger.effects = measure(codes)
         tried.append((_left(nudger.effects, susceptibility, least_side_weight), codes))
+        # A joint search makes large changes. Where the model misjudges those, patterns do better.
+        searchable &= len(patterns) < 3 or tried[-1][0] < 4 * hoped
         if tried[-1][0] < 2 * quiet or (attempt > 1 and tried[-1][0] > tried[-2][0] / 2):
             break
     return min(tried, key=lambda one: one[0])[1]
