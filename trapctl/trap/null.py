@@ -18,6 +18,10 @@ _OFF_THE_LINE = 0.15
 """An RF field as strong as at this share of the height from a null means that the line ends."""
 WEAK = 0.02
 """An axis with less than this share of the strongest RF curvature runs along a null line."""
+_SLIP = 0.05 * UM
+"""An ion may end this far along a null line from where it was asked to be."""
+_ALONG_Z = 0.99
+"""The cosine of the largest angle to z, 8°, at which a line counts as the chain's."""
 
 
 @runtime_checkable
@@ -62,6 +66,11 @@ def find_sites(
         sites += step * reach / np.maximum(size, reach)
         sites[:, 1] = np.clip(sites[:, 1], low, high)
         if size.max() < 1e-9 * reach:
+            # Uneven rails pull an ion along their null line, away from the z that was asked for.
+            slid = (np.abs(sites - positions)[:, 2] > _SLIP) & _is_line_along_z(jet)
+            if slid.any():
+                names = np.array(ions or range(len(sites)))[slid].tolist()
+                sites[slid] = find_sites(electrodes, positions[slid], free_x[slid], names, True)
             return sites
     ion = int(size.argmax())
     raise UnreachableError(
@@ -70,6 +79,13 @@ def find_sites(
         f"z = {positions[ion, 2] / UM:g} µm, between y = {low / UM:.3g} and {high / UM:.3g} µm. "
         "Move the ion, or check which electrodes carry RF."
     )
+
+
+def _is_line_along_z(jet: Floats) -> Bools:
+    """Whether each null, whose RF has this `jet` (N, ...), is a line that runs nearly along z."""
+    _, strengths, axes = np.linalg.svd(jets.tensor(jet, 2))
+    is_line = strengths[:, 2] < WEAK * strengths[:, 0]
+    return np.asarray(is_line & (np.abs(axes[:, 2, 2]) > _ALONG_Z))
 
 
 def find_on_line(
