@@ -62,6 +62,10 @@ class Setup(Document):
         check_connections(self.channels, self.grounded, self.instruments, self.dac)
         return self
 
+    def __hash__(self) -> int:
+        """Of a few keys only, since several tables hold dictionaries, which have no hash."""
+        return hash((self.calibration, self.trap.kind, self.rf, self.confinement))
+
     @property
     def total_noise(self) -> Noise:
         """The `[noise]` table, and the published noise of the instruments that ask for it."""

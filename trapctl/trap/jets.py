@@ -9,7 +9,6 @@ from itertools import combinations_with_replacement, product
 from math import comb
 
 import numpy as np
-from scipy.special import factorial
 
 from trapctl.arrays import Floats, Ints
 
@@ -21,7 +20,6 @@ EXPONENTS: Ints = np.array(
         for axes in combinations_with_replacement(range(3), order)
     ]
 )
-FACTORIALS: Floats = np.prod(factorial(EXPONENTS), axis=1)
 _PLACES = {tuple(exponent): place for place, exponent in enumerate(EXPONENTS.tolist())}
 
 
