@@ -13,7 +13,7 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import AlongAxis, Deviation
 from trapctl.trap import jets
 from trapctl.units import MM, UM
-from trapctl_calibration.charges import equivalent_charges
+from trapctl_calibration.charges import Charges, tube_of_charges
 from trapctl_calibration.places import Place
 
 MAX_IONS = 32
@@ -26,13 +26,16 @@ WIDTHS = {
     "shift": 0.5 * UM,
     "shape": 0.01,
     "electrode shift": 0.3 * UM,
-    "charges": 100.0,
+    "near charges": 100.0,
+    "far charges": 100.0,
     "common drift": 1e3,
     "drift": 100.0,
     "steps": 1.0,
 }
 """Each prior's standard deviation in SI units. Drifts are in Hz an hour. Shapes are relative, and
 so are the errors of a DAC's steps, to what its data sheet allows. Charges count by their field."""
+_TUBES = {"near charges": 0.8, "far charges": 4.0}
+"""Their radii: a narrow one makes the stray field's detail, and a wide one what varies slowly."""
 _NONE = 1e-5
 _NEAR = 0.01
 """An electrode that does less to an ion than this share of the strongest has no shape to fit."""
@@ -61,10 +64,14 @@ class Parameters:
         """Whether the errors are those that hold everywhere."""
         return bool(self.visited or (self.centre and self.centre.along_axis))
 
-    @property
-    def sources(self) -> Floats:
-        """(K, 3): the places of the charges that stand for the stray field."""
-        return self._charges[0]
+    @cached_property
+    def charges(self) -> dict[str, Charges]:
+        """Those that stand for the stray field along the axis, by the kind of unknown."""
+        symmetric = not self.steerable.all()
+        return {
+            name: tube_of_charges(self.nominal, self.visited, radius, symmetric=symmetric)
+            for name, radius in _TUBES.items()
+        }
 
     @cached_property
     def near(self) -> Bools:
@@ -183,15 +190,12 @@ class Parameters:
     def _units_along_axis(self) -> dict[str, Floats]:
         shifts = np.ones((self.near.shape[1], 3))
         shifts[:, 0] = self.steerable.all()
-        return {"electrode shift": shifts, "charges": self._charges[1]}
-
-    @cached_property
-    def _charges(self) -> tuple[Floats, Floats]:
-        return equivalent_charges(self.nominal, self.visited, symmetric=not self.steerable.all())
+        return {"electrode shift": shifts} | {name: one.unit for name, one in self.charges.items()}
 
     def _errors_along_axis(self, values: dict[str, Floats]) -> AlongAxis:
         """The centre's charges stay, and the new ones add to them."""
-        sources, strengths = self.sources, values["charges"]
+        sources = np.vstack([one.places for one in self.charges.values()])
+        strengths = np.concatenate([values[name] for name in self.charges])
         if self.centre and (old := self.centre.along_axis):
             sources, which = np.unique([*old.charges_at_m, *sources], axis=0, return_inverse=True)
             strengths = np.bincount(which, [*old.charges_v_m, *strengths]).astype(float)

@@ -77,7 +77,8 @@ def plan_measurements(
         voltages: A sheet with the operating point. By default where the compiler would idle.
     """
     start = start_from(setup or Setup(), program)
-    belief, wiring, ions = start.belief, start.nominal.wiring, range(len(program.ions))
+    belief, wiring = start.belief, start.nominal.wiring
+    ions = [group[0] for group in start.nominal.start.groups]
     if voltages is None:
         row = operating_point(belief.apparatus, program.omega, program.omega)
     else:

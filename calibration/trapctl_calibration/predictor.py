@@ -216,13 +216,15 @@ def _along_the_axis(
     by_offset = read.by_volt / (1 + values["gain"])
     nudged = (jets.unshifted(weights, -NM * axis) - weights for axis in np.eye(3))
     by_shift = np.stack([_summed(change, trap.dc) / NM for change in nudged], axis=-1)
-    charges = charge_jets(positions.reshape(-1, 3), parameters.sources)
-    return {
+    blocks = {
         "gain": by_offset * volts,
         "offset": by_offset,
         "electrode shift": by_shift * volts[..., None],
-        "charges": _summed(read.weights, charges.mT.reshape(*read.weights.shape, -1)),
     }
+    for name, charges in parameters.charges.items():
+        each = charge_jets(positions.reshape(-1, 3), charges.places).mT
+        blocks[name] = _summed(read.weights, each.reshape(*read.weights.shape, -1))
+    return blocks
 
 
 def _summed(weights: Floats, columns: Floats) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError
 from trapctl.compiler.pipeline import compile_for
-from trapctl.model.calibration import gate_trim, journey_trim
+from trapctl.model.calibration import gate_trim
+from trapctl.model.journeys import station_spacing
 from trapctl.progress import Progress
 from trapctl.setup.table import Journey, Model, Reading, Table, Trim
 from trapctl.setup.trim import find_trim
@@ -41,7 +42,8 @@ _DRIFTED = dict.fromkeys(WIDTHS, 0.0) | {
     "rf": 1e-3,
     "field": 10.0,
     "curvature": 0.1 / MM**2,
-    "charges": 10.0,
+    "far charges": 10.0,
+    "near charges": 1.0,
     "steps": 1.0,
 }
 """What may have changed since a table was made, and the steps that new codes may meet."""
@@ -77,7 +79,7 @@ def calibrate(
         survey_trap(survey, visits, budget - for_stations - for_journeys, for_stations)
         gates = [(gate, None) for gate in visits.gates]
         trims = trim_gates(survey, visits.holds, gates, bench.left - for_journeys)
-        fit = _finished(survey, trims, (), visits)
+        fit = _finished(survey, trims, visits)
     return _dated(fit, bench, start.warnings)
 
 
@@ -109,9 +111,9 @@ def retrim(
     if start.table is None or (model := start.table.model) is None:
         cause = start.warnings[0] if start.warnings else "the setup names no table that exists."
         raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
-    if visits.stations and not model.deviation.along_axis:
+    if not _has_been_at(model, start):
         raise InputError(
-            "this program's ions travel, and the table knows only the places where they start. "
+            "this program's ions travel to places that the table does not know. "
             "Run `trapctl calibrate run` with this program."
         )
     usual = QUICK_SHOTS if quick else TRIM_SHOTS
@@ -140,8 +142,16 @@ def retrim(
         others = (rest for hold in holds if (rest := rest_of(survey, hold)).place in reached)
         every = distinct([*visits.holds, *others])
         trims += trim_gates(survey, every, tasks, bench.left - for_journeys)
-        fit = _finished(survey, trims, model.journeys or (), visits)
+        fit = _finished(survey, trims, visits)
     return _dated(_on_top_of(start.table, model, fit), bench, start.warnings)
+
+
+def _has_been_at(model: Model, start: Start) -> bool:
+    """Whether the table's `model` was measured all along the way that is now to be visited."""
+    if not (start.visited and model.points_z_m):
+        return not start.visited
+    gaps = np.abs(np.subtract.outer(np.ravel(start.visited) * UM, np.ravel(model.points_z_m)))
+    return bool(gaps.min(axis=1).max() < station_spacing(start.nominal))
 
 
 def _starting(setup: Setup, program: Program, lab: Lab) -> tuple[Start, Visits]:
@@ -153,7 +163,8 @@ def _starting(setup: Setup, program: Program, lab: Lab) -> tuple[Start, Visits]:
             f"the program's ions travel, but {type(lab).__name__} does not set travels = True. "
             "Only the places where they start are calibrated."
         )
-        return replace(start, warnings=(*start.warnings, stays)), visits.at(home_of(start.nominal))
+        home = home_of(start.nominal)
+        return replace(start, warnings=(*start.warnings, stays), visited=(home,)), visits.at(home)
     return replace(start, visited=tuple(station.place for station in visits.stations)), visits
 
 
@@ -188,12 +199,10 @@ def _surveying(
                 bench.lab.park(bench.holding(survey.row_for(bench.program.omega)))
 
 
-def _finished(
-    survey: Survey, trims: Sequence[Trim], earlier: Sequence[Journey], visits: Visits
-) -> Fit:
+def _finished(survey: Survey, trims: Sequence[Trim], visits: Visits) -> Fit:
     """The table about the voltages at which the ions will now idle, with their journeys trimmed.
 
-    That takes the shots that are left. Those of the `earlier` journeys that are not measured stay.
+    That takes the shots that are left. A journey's trim belongs to one fit, so no older one stays.
     """
     survey.go(survey.home)
     bench, nominal = survey.bench, survey.bench.nominal
@@ -212,11 +221,9 @@ def _finished(
         rows += [
             nominal.wiring.volts(one.codes[0]) for one in waveform.codes.segments if one.is_hold
         ]
-    routes = [journey_trim(journey).route for journey in journeys]
-    kept = [old for old in earlier if not any(map(journey_trim(old).route.is_like, routes))]
     travel = {
         "measured_v": (tuple(np.min(rows, 0).tolist()), tuple(np.max(rows, 0).tolist())),
-        "journeys": (*kept, *journeys) or None,
+        "journeys": tuple(journeys) or None,
         "points_z_m": tuple(tuple(z * UM for z in own) for own in (survey.home, *survey.places)),
         "reference_chip": nominal.reference_chip,
     }

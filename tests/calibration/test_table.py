@@ -43,6 +43,15 @@ def test_the_stored_table_of_version_2_keeps_its_steps_and_its_measured_codes():
     assert dry_run(waveform, setup).infidelity < 1e-3
 
 
+def test_the_stored_table_of_version_2_keeps_its_stray_charges_and_its_journey():
+    path = SAMPLES / "calibration_v2_travel.json"
+    assert Table.load(path).to_dict() == json.loads(path.read_text())
+    step = {"gate": "move", "ions": [0], "z_um": 18, "duration_us": 4}
+    program = Program(ions=[{"z_um": 0, "frequency_mhz": 2.6}], steps=[step])
+    setup = Setup(trap={"kind": "reference", "sites": 1}, practice={"seed": 2}, calibration=path)
+    assert sum(mode.added_quanta for mode in dry_run(program, setup).modes) < 0.05
+
+
 def test_a_table_for_equal_steps_is_still_written_as_version_1(calibrated):
     assert calibrated.table.version == 1
 

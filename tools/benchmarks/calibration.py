@@ -18,9 +18,10 @@ from trapctl_calibration import Table, calibrate
 from trapctl_sim.dryrun import dry_run
 from trapctl_sim.practice.lab import PracticeLab
 from trapctl_sim.practice.truth import true_apparatus
+from trapctl_sim.report import Report
 
 EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-SEEDS = 20
+SEEDS, TRAVEL_SEEDS = 20, 6
 EVERY_ERROR = {
     "curvature_v_per_mm2": 0.3,
     "misplacement_um": 0.3,
@@ -83,6 +84,33 @@ def trial(
     return Trial(table, infidelities(programs, setup), after, (found - truth.ravel()) / sigmas)
 
 
+def fast_move() -> Program:
+    """One ion across three sites of the reference trap."""
+    step = {"gate": "move", "ions": [0], "z_um": 131.4, "duration_us": 10}
+    return Program.from_dict({"ion": [{"z_um": 0, "frequency_mhz": 2.6}], "step": [step]})
+
+
+def close_gate() -> Program:
+    """HOM with the ions brought to 15 µm."""
+    hom = two_ion_gates()[0].to_dict()
+    step = {"gate": "beamsplitter", "ions": [0, 1], "distance_um": 15}
+    return Program.from_dict(hom | {"step": [step]})
+
+
+def calibrated_run(program: Program, practice: Practice) -> Report:
+    """Calibrate with a program, and then run it on the hidden truth."""
+    setup = Setup(practice=practice)
+    table = calibrate(program, setup, PracticeLab(setup, program))
+    with TemporaryDirectory() as folder:
+        table.save(path := Path(folder, "table.json"))
+        return dry_run(program, setup.model_copy(update={"calibration": path}))
+
+
+def phonons_left(report: Report) -> float:
+    """In all modes together."""
+    return sum(abs(mode.added_quanta) for mode in report.modes)
+
+
 def infidelities(programs: Sequence[Program], setup: Setup) -> Floats:
     reports = [dry_run(program, setup) for program in programs]
     return np.array([(report.infidelity, report.infidelity_after_phases) for report in reports])
@@ -110,7 +138,16 @@ def measure() -> list[Row]:
         ],
         "8 ions": [trial(eight, Practice())],
     }
-    return [row for name, trials in studies.items() for row in _rows(name, trials)]
+    rows = [row for name, trials in studies.items() for row in _rows(name, trials)]
+    runs = [calibrated_run(fast_move(), Practice(seed=seed)) for seed in range(TRAVEL_SEEDS)]
+    left = _spread(np.array([*map(phonons_left, runs)]))
+    close = calibrated_run(close_gate(), Practice())
+    found = f"in full {close.infidelity:.1e}, with {phonons_left(close):.1e} phonons left"
+    return [
+        *rows,
+        Row("131.4 µm in 10 µs after calibration", f"{left} phonons", target="below 0.05"),
+        Row("HOM at 15 µm after calibration", found),
+    ]
 
 
 def _rows(name: str, trials: Sequence[Trial]) -> list[Row]:

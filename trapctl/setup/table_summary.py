@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from trapctl.display import Display, Listing
-from trapctl.units import MHZ, NM
+from trapctl.units import MHZ, NM, UM, US
 
 if TYPE_CHECKING:
     from trapctl.setup.table import Reading, Table
@@ -37,6 +37,7 @@ def summary(table: "Table") -> dict[str, Any]:
         ],
         "outliers": [_reading_row(reading) for reading in table.readings if reading.outlier],
         "trims": [trim.model_dump() for trim in model.trims] if model else [],
+        "journeys": [one.model_dump() for one in model.journeys or ()] if model else [],
         "warnings": warnings(table),
     }
 
@@ -74,7 +75,8 @@ def table_display(table: "Table", rows: Rows) -> Display:
     header = ("gate", "MHz", "offsets (Hz)", "hopping ratio", "phases before, after (rad)")
     trims = [
         (
-            "ions {} and {}".format(*trim.ions),
+            "ions {} and {}".format(*trim.ions)
+            + (f" at {_places(trim.z_m)} µm" if trim.z_m else ""),
             f"{trim.gate_frequency_hz / MHZ:g}",
             "{:+.1f} {:+.1f}".format(*trim.offsets_hz),
             f"{trim.hopping_ratio:.4f}",
@@ -83,9 +85,25 @@ def table_display(table: "Table", rows: Rows) -> Display:
         for trim in (model.trims if model else ())
     ]
     modes = [mode.model_dump() for mode in table.modes]
-    return Display(
-        facts, [_listing(modes), Listing(header, trims), _listing(rows)], warnings(table)
-    )
+    listings = [_listing(modes), Listing(header, trims), _journeys(table), _listing(rows)]
+    return Display(facts, listings, warnings(table))
+
+
+def _journeys(table: "Table") -> Listing:
+    rows = [
+        (
+            _places(one.from_m),
+            _places(one.to_m),
+            f"{max(one.durations_s) / US:g}",
+            f"{sum(real**2 + imaginary**2 for real, imaginary in one.kicks):.2g}",
+        )
+        for one in (table.model.journeys or () if table.model else ())
+    ]
+    return Listing(("journey from (µm)", "to (µm)", "µs", "phonons trimmed away"), rows)
+
+
+def _places(z: tuple[float, ...]) -> str:
+    return ", ".join(f"{round(one / UM, 2):g}" for one in z)
 
 
 def _listing(rows: Rows) -> Listing:
