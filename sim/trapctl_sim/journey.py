@@ -45,6 +45,7 @@ def journey_of(run: Run, times: Floats) -> Journey:
     if run.drive is None:
         raise InputError("an ideal run has no electrodes and no path. Leave out --ideal.")
     lab, hamiltonian = run.drive.playback.apparatus, run.hamiltonian
+    times = np.array([_clear_of_an_end(run, time) for time in times.tolist()])
     moments = [_moment(run, time) for time in times.tolist()]
     bases = [run.final_modes]
     for interval, group in reversed(moments):
@@ -72,6 +73,15 @@ def axial_potential(lab: Apparatus, journey: Journey, z: Floats) -> Floats:
     x, y = (np.interp(z, line[:, 2], across) for across in line.T[:2])
     per_volt = lab.expand(np.column_stack([x, y, z])).dc[:, 0]
     return np.asarray(journey.volts @ per_volt.T)
+
+
+def _clear_of_an_end(run: Run, time: float) -> float:
+    """`time`, or the end of its interval if the path is being tied to the equilibrium then."""
+    edges = run.hamiltonian.edges
+    index = int(np.searchsorted(edges[1:-1], time))
+    interval, end = run.hamiltonian.intervals[index], float(edges[index + 1])
+    tied = not interval.is_steady and end - time < (_EDGE + 1) * interval.durations[0, 0]
+    return end if tied else time
 
 
 def _moment(run: Run, time: float) -> tuple[Interval, int]:

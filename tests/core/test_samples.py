@@ -44,6 +44,17 @@ def test_version_1_of_a_waveform_opens_saves_and_plays(tmp_path):
     assert dry_run(waveform).infidelity < 1e-5
 
 
+def test_version_2_of_a_waveform_keeps_its_wells_and_journeys(tmp_path):
+    waveform = Waveform.load(SAMPLES / "waveform_v2.h5")
+    assert waveform.checksum.startswith("fbbb9fb3ddfdc96b")
+    kinds = {track.profile.kind for layer in waveform.schedule.layers for track in layer.tracks}
+    assert kinds == {"drive", "transport", "smooth"}
+    assert waveform.schedule.end.groups == ((0, 1),)
+    waveform.save(tmp_path / "again.h5")
+    assert Waveform.load(tmp_path / "again.h5").schedule == waveform.schedule
+    assert dry_run(waveform).infidelity < 1e-4
+
+
 @pytest.fixture
 def copy(tmp_path):
     path = tmp_path / "copy.h5"

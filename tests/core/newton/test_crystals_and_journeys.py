@@ -5,6 +5,7 @@ import pytest
 
 from tests.core.chains import chain, crystal, journey, pair, splitter
 from tests.core.newton.comparison import of
+from tests.core.newton.journeys import across, together_and_apart
 from tests.core.newton.motion import Rest
 from trapctl import Program, Setup
 from trapctl_sim import dry_run
@@ -87,6 +88,13 @@ def test_a_phonon_leaks_into_a_neighbours_other_mode():
 )
 def test_ions_that_travel_arrive_at_rest(program, most):
     assert of(program).phonons().max() < most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", [across(), together_and_apart(-40, 120)], ids=["move", "merge"])
+def test_they_do_so_on_a_real_chip(shared, program):
+    chip = {"kind": "gds", "file": str(shared / "data/innsbruck_gds/fivewire_A_50um.gds")}
+    assert of(program, Setup.from_dict({"trap": chip})).phonons().max() < 1e-3
 
 
 def test_a_gkp_state_arrives_unchanged():
