@@ -4,6 +4,7 @@ from functools import partial
 
 from trapctl.arrays import Floats
 from trapctl.compiler.journeys import review_journeys
+from trapctl.compiler.long_chains import MOST_IONS
 from trapctl.compiler.models import ideal_map, played_map
 from trapctl.compiler.patience import Gates, patiently
 from trapctl.compiler.planning.plan import LayerPlan
@@ -45,7 +46,12 @@ def compile_program(
         setup: The lab. By default the reference trap.
         progress: Called with the steps done and the steps in all.
     """
-    apparatus = assemble(Setup.checked(setup or Setup()), Program.checked(program))
+    if len(Program.checked(program).ions) > MOST_IONS:
+        raise UnreachableError(
+            f"codes can be compiled for {MOST_IONS} ions, and this program has "
+            f"{len(program.ions)}. Split it up, or try it with `dry-run --ideal`."
+        )
+    apparatus = assemble(Setup.checked(setup or Setup()), program)
     try:
         return compile_for(program, apparatus, progress=progress)
     except IonsLostError as error:

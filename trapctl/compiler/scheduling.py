@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.compiler.long_chains import leniency
 from trapctl.compiler.models import IdealTrap, ideal_map
 from trapctl.compiler.patience import Gates, patiently
 from trapctl.compiler.planning.beats import minding_beats
@@ -89,7 +90,8 @@ def layers(
 
 def tolerance(configuration: Configuration) -> float:
     """The miss at which tuning stops. Like crosstalk, it grows with `configuration`."""
-    return _MISS_PER_MODE * len(configuration.omega)
+    modes = len(configuration.omega)
+    return _MISS_PER_MODE * modes * leniency(modes)
 
 
 def finished(outcome: Outcome, program: Program) -> Layer:

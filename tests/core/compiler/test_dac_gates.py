@@ -219,3 +219,8 @@ def test_progress_counts_the_steps_and_a_path_is_no_program():
 def test_an_unreachable_gate_frequency_names_its_step():
     with pytest.raises(UnreachableError, match=r"step 2: ion . cannot reach 5.000 MHz"):
         compile_program(pair(splitter(), splitter(gate_frequency_mhz=5)))
+
+
+def test_a_chain_too_long_to_compile_is_refused_at_once():
+    with pytest.raises(UnreachableError, match="for 200 ions, and this program has 204"):
+        compile_program(chain(SAWTOOTH * 51))

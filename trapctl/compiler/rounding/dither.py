@@ -11,6 +11,7 @@ from math import sqrt
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.compiler.long_chains import leniency
 from trapctl.compiler.rounding.levels import cancelled
 from trapctl.compiler.rounding.nudging import Bands, Nudger, largest_step, weak_patterns
 from trapctl.hardware.wiring import Wiring
@@ -60,7 +61,7 @@ def dither(
     effects = measure(exact) + susceptibility.of(codes - exact)
     nudger = Nudger(np.vstack([before, codes, after]), effects, susceptibility, wiring)
 
-    quiet = _QUIET * sqrt(susceptibility.modes)
+    quiet = _QUIET * sqrt(susceptibility.modes) * leniency(susceptibility.modes)
     least_side_weight = quiet / _HARMLESS_SIDE_KICK
     tried: list[tuple[float, Ints]] = []
     searchable = len(effects) <= _JOINT_EFFECTS and exact.size * len(effects) < _JOINT_SIZE
