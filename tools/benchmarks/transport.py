@@ -71,7 +71,7 @@ def measure() -> list[Row]:
         ),
         Row("", "", f"pytrans, {_NODES} wells and a spline: {few:.2f} s", f"{few / ours:.0f}×"),
         Row(
-            "The same from the chip's outlines", f"{cold * 1e3:.0f} ms", "", f"{every / cold:.0f}×"
+            "Those 500 from the chip's outlines", f"{cold * 1e3:.0f} ms", "", f"{every / cold:.0f}×"
         ),
         Row("The whole compile, with tuning and rounding", f"{whole:.1f} s"),
         Row("Phonons left in all modes", f"{left:.0e}", f"pytrans, rounded: {rounded:.2g}"),

@@ -64,10 +64,6 @@ _REGROUPING_WEIGHTS = {"own": 10.0, "cross": 3.0}
 """A cross curvature c lowers a soft mode's ω² by c²/ω_radial², so there it counts for more."""
 _EVENNESS = 0.02
 """What a curvature's change along a crystal counts for, beside the curvature itself."""
-_TILT = len(NAMES)
-"""The row of the computing curvature's slope along a crystal. It mixes the first two modes by an
-angle θ, which differs from hold to hold. A state follows θ(t) if it is given θ + θ̈/Δω², just as an
-ion follows q(t) in a well at q + q̈/ω²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,30 +205,23 @@ def _path(apparatus: Apparatus, block: Layer, ends: Floats) -> _Path:
     weights[regrouping, COMPUTING] = weights[regrouping, SECOND] = _REGROUPING_WEIGHTS["own"]
     weights[regrouping, CROSS] = _REGROUPING_WEIGHTS["cross"]
 
-    rows = constraint_rows(trap)
-    if any(len(group) > 1 for group in groups):
-        places = apparatus.places(block.start)[:, 2]
-        lengths = np.array([places[list(group)].std() for group in groups])
-        changes = curvature_changes(trap, lengths)
-        rows = np.concatenate([rows, changes], axis=-2)
-        targets = np.concatenate([targets, np.zeros(changes.shape[:-1])], axis=-1)
-        weights = np.hstack([weights, np.tile(_EVENNESS * weights[:, COMPUTING:], 2)])
-
     # The holds are exact for the whole crystal, and rounded. What they add is blended too.
+    rows = constraint_rows(trap)
     shares = np.stack([_progress(block, nodes, {mode}) for mode in modes], axis=1)[..., None]
     added = rows[0] @ ends[0] - targets[0], rows[-1] @ ends[1] - targets[-1]
     targets += (1 - shares) * added[0] + shares * added[1]
-    if targets.shape[-1] > len(NAMES):
-        bend = np.gradient(np.gradient(shares[..., 0], nodes, axis=0), nodes, axis=0)
-        bend[[0, -1]] = 0
-        ahead = bend / _mode_gaps(apparatus, block, ends[0], parts) ** 2 * ~regrouping
-        targets[..., _TILT] += ahead * (added[1] - added[0])[:, _TILT]
     # Within its range, a hold may be soft or tilted. A merge or a split needs all its firmness.
     ranged = _ranged(apparatus, reach) & regrouping[:, None]
     firm = np.zeros(ranged.shape)
     firm[:, SECOND] = np.nan_to_num(reach.second.mean(axis=1)) / CURVATURE_UNIT
-    own = targets[..., : len(NAMES)]
-    own += ranged * np.sin(np.pi * shares) ** 2 * (firm - own)
+    targets += ranged * np.sin(np.pi * shares) ** 2 * (firm - targets)
+
+    if any(len(group) > 1 for group in groups):
+        lengths, gaps = _lengths_and_gaps(apparatus, block, ends[0], parts)
+        changes = curvature_changes(trap, lengths)
+        even = _even_targets(changes, ends, nodes, shares, np.where(regrouping, np.inf, gaps))
+        rows, targets = np.concatenate([rows, changes], -2), np.concatenate([targets, even], -1)
+        weights = np.hstack([weights, np.tile(_EVENNESS * weights[:, COMPUTING:], 2)])
     blend = ends[0] + _progress(block, nodes, set(modes))[:, None] * (ends[1] - ends[0])
     misses = targets - (rows @ blend[:, None, :, None])[..., 0]
     acceleration = (before - 2 * sites + after) / step**2
@@ -240,11 +229,33 @@ def _path(apparatus: Apparatus, block: Layer, ends: Floats) -> _Path:
     return _Path(nodes, parts, trap, acceleration, blend, rows, misses, weights)
 
 
-def _mode_gaps(apparatus: Apparatus, block: Layer, volts: Floats, parts: list[Well]) -> Floats:
-    """The Δω (P,) between the first two modes of `parts`, under the `volts` that start `block`."""
-    crystal = apparatus.settled(volts, apparatus.places(block.start))
-    omega = np.sqrt(crystal.modes(block.start.groups).omega_squared[:, 0])
-    return np.array([np.ptp(omega[list(part.ions[:2])]) or np.inf for part in parts])
+def _lengths_and_gaps(
+    apparatus: Apparatus, block: Layer, volts: Floats, parts: list[Well]
+) -> tuple[Floats, Floats]:
+    """The rms length (P,) of `parts` at the first `volts`, and the Δω of their first two modes."""
+    places = apparatus.places(block.start)
+    modes = apparatus.settled(volts, places).modes(block.start.groups)
+    omega = np.sqrt(modes.omega_squared[:, 0])
+    lengths = [places[list(part.ions), 2].std() for part in parts]
+    gaps = [np.ptp(omega[list(part.ions[:2])]) or np.inf for part in parts]
+    return np.array(lengths), np.array(gaps)
+
+
+def _even_targets(
+    changes: Floats, ends: Floats, nodes: Floats, shares: Floats, gaps: Floats
+) -> Floats:
+    """What the curvatures' `changes` (K, P, 10, C) should be, on the way between the holds `ends`.
+
+    The first is the slope of the computing curvature. It mixes a crystal's first two modes, which
+    lie `gaps` Δω apart, by an angle θ that differs from hold to hold. A state follows θ(t) if it is
+    given θ + θ̈/Δω², just as an ion follows q(t) in a well at q + q̈/ω².
+    """
+    first, last = changes[0] @ ends[0], changes[-1] @ ends[1]
+    bend = np.gradient(np.gradient(shares[..., 0], nodes, axis=0), nodes, axis=0)
+    bend[[0, -1]] = 0
+    targets = first + shares * (last - first)
+    targets[..., 0] += bend / gaps**2 * (last - first)[:, 0]
+    return np.asarray(targets)
 
 
 def _progress(block: Layer, times: Floats, modes: set[int]) -> Floats:
