@@ -5,8 +5,8 @@ m q̈ added to the field. The voltages depart as little as that needs from a pla
 on either side. Where the limits do not allow every constraint, the lesser curvatures give way
 first, and the fields last: the ions keep to their path as long as they are held at all.
 
-A crystal counts as one particle. Where that costs little, the curvatures are also kept even along
-it, or else passing electrodes would mix its modes.
+A crystal counts as one particle. Unless it merges or splits, the curvatures are also kept even
+along it where that costs little, or else passing electrodes would mix its modes.
 """
 
 from dataclasses import dataclass, replace
@@ -216,10 +216,10 @@ def _path(apparatus: Apparatus, block: Layer, ends: Floats) -> _Path:
     firm[:, SECOND] = np.nan_to_num(reach.second.mean(axis=1)) / CURVATURE_UNIT
     targets += ranged * np.sin(np.pi * shares) ** 2 * (firm - targets)
 
-    if any(len(group) > 1 for group in groups):
+    if any(len(group) > 1 for group in whole):
         lengths, gaps = _lengths_and_gaps(apparatus, block, ends[0], parts)
-        changes = curvature_changes(trap, lengths)
-        even = _even_targets(changes, ends, nodes, shares, np.where(regrouping, np.inf, gaps))
+        changes = curvature_changes(trap, lengths * ~regrouping)
+        even = _even_targets(changes, ends, nodes, shares, gaps)
         rows, targets = np.concatenate([rows, changes], -2), np.concatenate([targets, even], -1)
         weights = np.hstack([weights, np.tile(_EVENNESS * weights[:, COMPUTING:], 2)])
     blend = ends[0] + _progress(block, nodes, set(modes))[:, None] * (ends[1] - ends[0])
