@@ -43,11 +43,16 @@ def predict(
     channel = Channel.of(whole, len(schedule.omega_start))
     error = schedule.target().inverse() @ channel.unitary
     terms = generator(error)
-    leaks, pairs = spread.leak_costs(*channel.own_leaks()), spread.pair_variances(terms)
+    leaks = spread.leak_costs(*channel.own_leaks())
     coherent = spread.variance(terms)
     infidelity = float(-np.expm1(-max(coherent + leaks.sum(), 0.0)))
     warnings = list(run.stirred_modes())
     if infidelity > WORTH_A_WARNING:
+        # Hopping costs by the spread of the two states, and by carrying their means across.
+        carried = np.abs(error.ladder()[0]) ** 2 * np.square(spread.mean).reshape(2, -1).mean(
+            axis=0
+        )
+        pairs = spread.pair_variances(terms) + (carried + carried.T) * (1 - np.eye(len(leaks)))
         own = coherent - pairs.sum() / 2
         if leaks.sum() > max(own, pairs.sum() / 2):
             cause = run.leak(int(leaks.argmax()))

@@ -201,3 +201,9 @@ def test_the_swap_between_crystals_of_harlander_et_al(count):
     report = dry_run(Program.from_dict({"ion": [{}] * 2 * count, "well": wells, "step": [swap]}))
     assert report.infidelity < 1e-4
     assert report.ions[count].mean_phonons == pytest.approx(1, abs=1e-3)
+
+
+def test_a_coherent_state_that_hops_into_a_vacuum_is_blamed_on_hopping():
+    keys = chain([2.41, 2.4], {"gate": "wait", "duration_us": 250}, state={"fock": 0}).to_dict()
+    keys["ion"][0]["state"] = {"coherent": 2.0}
+    assert "hopping between ions 0 and 1" in warning_and_infidelity(Program.from_dict(keys))[0]
