@@ -191,7 +191,7 @@ class Interval:
 
         # With X(t) = P(t) r(0), the generator is ∫ Pᵀ c P dt, here by the trapezoidal rule. It is
         # about κ × the group's length, or 1e-2 at most, so single precision errs by 1e-9.
-        kind = np.float32 if size > _LONG_CHAIN else np.float64
+        kind: type[np.floating[Any]] = np.float32 if size > _LONG_CHAIN else np.float64
         durations = self.durations[part]
         weights = (np.pad(durations, ((0, 0), (1, 0))) + np.pad(durations, ((0, 0), (0, 1)))) / 2
         rooted = paths[..., :width, :] * np.sqrt(weights / OMEGA_UNIT)[..., None, None, None]

@@ -61,7 +61,7 @@ class Response:
         neighbours = harmonics[..., 1:2, :, :] + second
         beats = (neighbours.mT @ driven @ first).sum(axis=-3)
         change = (harmonics.mT @ static @ harmonics).sum(axis=-3) + (beats + beats.mT) / 2
-        return np.moveaxis(change, 0, -1)
+        return np.asarray(np.moveaxis(change, 0, -1))
 
     @cached_property
     def displacements(self) -> Floats:

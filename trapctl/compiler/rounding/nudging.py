@@ -142,7 +142,9 @@ def largest_step(wiring: Wiring) -> Ints:
 
 @lru_cache(maxsize=256)
 def _patterns(bands: Bands, length: int) -> list[tuple[float, Ints]]:
-    angles = np.linspace(*np.transpose(bands), 12).T[..., None] * np.arange(length)
+    angles = np.array([np.linspace(low, high, 12) for low, high in bands])[..., None] * np.arange(
+        length
+    )
     band, others = np.concatenate([np.cos(angles), np.sin(angles)], axis=1) / sqrt(12)
     both = np.vstack([band, _OTHER_MODES * others])
     bases = np.array([np.vstack([np.eye(length), 3.0**power * both]) for power in range(1, 11)])

@@ -142,4 +142,4 @@ def _powers(omega_squared: Floats) -> Floats:
     spans = np.ptp(omega_squared, axis=0)
     scaled = 2 * (omega_squared - omega_squared.min(axis=0))[:, spans > 0] / spans[spans > 0] - 1
     powers = np.polynomial.chebyshev.chebvander(scaled, _DEGREE)[..., 1:]
-    return np.c_[np.ones(len(scaled)), powers.reshape(len(scaled), -1)]
+    return np.hstack([np.ones((len(scaled), 1)), powers.reshape(len(scaled), -1)])
