@@ -96,6 +96,12 @@ def trim_timing(
     z = meeting_place(survey, gate)
     trim = Trim(ions=gate.ions, gate_frequency_hz=frequency, offsets_hz=offsets, z_m=z)
     bench, probe = survey.bench, _compiled(survey, gate, trim)
+    if probe is None:
+        bench.warnings.append(
+            f"the gate of ions {gate.ions[0]} and {gate.ions[1]} is too short to have a hold, so "
+            "its hopping rate and phases were not trimmed, and come from the calibrated model."
+        )
+        return trim
     for_hopping = shots if earlier else int(_HOPPING * shots)
     ratio = _hopping(bench, gate, probe, for_hopping)
     before, *after = (
@@ -149,7 +155,8 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
     return [Estimate(pair[:, 0].mean(), float(np.hypot(*pair[:, 1])) / 2) for pair in pairs]
 
 
-def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe:
+def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe | None:
+    """None if the gate is so short that its ramps and their filter tails leave it no hold."""
     survey.go(gate.idle.place)
     alone = gate.alone(survey.bench.program)
     apparatus = survey.apparatus.starting_from(starting_configuration(alone))
@@ -157,7 +164,11 @@ def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe:
     own = replace(gate_trim(trim), z=None if gate.place == gate.idle.place else trim.z_m)
     waveform = compile_for(alone, replace(apparatus, trims=(own,)))
     segments, playback = waveform.codes.segments, Playback(apparatus, waveform.codes.idle)
-    hold = int(np.argmax([segment.ticks * segment.is_hold for segment in segments]))
+    # The first and the last segment are idle, and may be longer than the hold of a close gate.
+    inner = [segment.ticks * segment.is_hold for segment in segments[1:-1]]
+    if not any(inner):
+        return None
+    hold = 1 + int(np.argmax(inner))
     near = apparatus.places(carried(apparatus, gate.place))
     coupling = playback.settled(segments[hold].codes[0], near).coupling[gate.ions]
     return _Probe(waveform, playback, hold, abs(float(coupling)) / gate.gate_omega)
