@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -25,10 +26,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
-def test_the_examples_run(cli, page):
+def run_examples(cli, page):
     assert cli("init", ".").status == 0
     names = {}
     for language, code in examples(page):
@@ -39,6 +37,24 @@ def test_the_examples_run(cli, page):
             program, *arguments = shlex.split(line, comments=True)
             outcome = cli(*arguments)
             assert (program, outcome.status) == ("trapctl", 0), f"{line}\n{outcome.err}"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=lambda x: x.name
+)
+def test_the_examples_run(cli, page):
+    run_examples(cli, page)
+
+
+@pytest.mark.slow
+def test_the_tutorial_reaches_its_figures(cli):
+    run_examples(cli, TUTORIAL)
+
+    def infidelity(source, setup):
+        return cli("dry-run", source, "--setup", setup, "--json").json["infidelity"]
+
+    assert infidelity("hom.toml", "linear_setup.toml") == pytest.approx(0.09, rel=0.2)
+    assert infidelity("better.toml", "linear_setup.toml") == pytest.approx(1e-3, rel=0.2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
