@@ -4,7 +4,7 @@ from trapctl_sim.budget import Budget, error_budget
 from trapctl_sim.device import SimulatedDevice
 from trapctl_sim.dryrun import dry_run
 from trapctl_sim.emulators.rack import EmulatedRack
-from trapctl_sim.optimiser import Optimum, optimise, optimize
+from trapctl_sim.optimiser import Advice, Optimum, advise, optimise, optimize
 from trapctl_sim.paper import reproduce_paper
 from trapctl_sim.practice.lab import PracticeLab
 from trapctl_sim.qutip_bridge import from_qutip, to_qutip
@@ -13,6 +13,7 @@ from trapctl_sim.sweeps.results import Sweep
 from trapctl_sim.sweeps.running import sweep
 
 __all__ = [
+    "Advice",
     "Budget",
     "EmulatedRack",
     "Optimum",
@@ -20,6 +21,7 @@ __all__ = [
     "Report",
     "SimulatedDevice",
     "Sweep",
+    "advise",
     "dry_run",
     "error_budget",
     "from_qutip",

@@ -37,6 +37,9 @@ def assert_refused(outcome, *words):
 
 def test_the_demo_plays_over_a_socket_and_draws(cli):
     result = cli("demo", "--json").json
+    # Dry-runs of the two programs in that lab give these.
+    reached = {"plain": 0.086, "optimised": 9.9e-4}
+    assert result["cryogenic_forecast"] == pytest.approx(reached, rel=0.1)
     assert result["address"].startswith("tcp://127.0.0.1:")
     assert result["verified"]
     assert result["infidelity_after_phases"] <= result["infidelity"] < 1e-6

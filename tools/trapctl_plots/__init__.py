@@ -4,6 +4,7 @@ No window opens, and pyplot is not used. A figure shows itself as the last value
 cell, and `savefig` writes it.
 """
 
+from trapctl_plots.advice import plot_advice
 from trapctl_plots.budget import plot_budget
 from trapctl_plots.calibration import plot_table
 from trapctl_plots.figures import save_figure
@@ -15,6 +16,7 @@ from trapctl_plots.trap import plot_design, plot_layout, plot_survey
 
 __all__ = [
     "paper_figures",
+    "plot_advice",
     "plot_budget",
     "plot_design",
     "plot_layout",

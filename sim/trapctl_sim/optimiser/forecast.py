@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from math import pi
+from math import expm1, pi
 
 import numpy as np
 
 from trapctl import Program, Setup, UnreachableError
 from trapctl.arrays import Floats
+from trapctl.compiler.planning.beats import MANY_MEETINGS
 from trapctl.compiler.planning.plan import LayerPlan
 from trapctl.compiler.planning.planner import Planner
 from trapctl.compiler.recipes.exchange import PaperExchange
@@ -35,6 +36,7 @@ from trapctl_sim.optimiser.passage import Passage
 Choice = Mapping[str, float | bool]
 """Keys of a step, with their values."""
 
+_COHERENT = "crosstalk", "tuning"
 _CLEARANCE = 40 * ANGULAR_KHZ
 """A chosen gate frequency keeps this far from the ions' other modes."""
 _HURRY = 0.85
@@ -65,6 +67,11 @@ class Forecast:
     @property
     def cost(self) -> float:
         return sum(self.causes.values())
+
+    @property
+    def noise(self) -> float:
+        """The part of `cost` that grows with time: noise, DAC steps and anharmonicity."""
+        return sum(cost for name, cost in self.causes.items() if name not in _COHERENT)
 
 
 class Forecaster:
@@ -121,18 +128,21 @@ class Forecaster:
         """That of one step of `family` with the keys of `choice`. It may raise `TrapctlError`."""
         plans, causes = [], dict[str, float]()
         for gate, count in Counter(_with_keys(family, choice)).items():
-            gate = replace(gate, off_beat=self.layers == 1)
+            gate = replace(gate, off_beat=count * len(family.numbers) < MANY_MEETINGS)
             plan = self._planner.plan([gate], family.start, np.zeros(len(family.start.omega)))
             plans.append(first_fit(plan))
             if "gate_frequency_mhz" in choice:
                 self._check_clear(plans[-1])
             for cause, cost in self._costs(plans[-1]).items():
                 causes[cause] = causes.get(cause, 0.0) + count * cost
+        # At worst, the amplitudes that stray in each of the steps all add up.
+        causes["crosstalk"] *= len(family.numbers)
         return Forecast(tuple(plans), causes)
 
     def check(self, forecast: Forecast) -> None:
         """Raise `UnreachableError` unless the DACs can play the plans of `forecast`."""
         for plan in map(_hurried, forecast.plans):
+            self._check_followed(plan)
             closings = [plan.closing]
             if self.layers > 1:
                 # Later in a program, a gate meets other phases. The widest are the hardest.
@@ -180,6 +190,14 @@ class Forecaster:
         kerr = find_anharmonicity(crystal).kerr[list(configuration.mode_ions)]
         return volts, *per_volt(crystal, start), per_rf(crystal, volts, start), kerr
 
+    def _check_followed(self, plan: LayerPlan) -> None:
+        """Refuse wells that would leave their ions behind, as fast filters would let them."""
+        (recipe,) = plan.recipes
+        if isinstance(recipe, PaperExchange) and recipe.z != recipe.z_gate:
+            way, softest = abs(recipe.z[0] - recipe.z_gate[0]), self._renderer.softest(plan.start)
+            if recipe.shape.duration < replace(plan.timing, ramp=0.0).default_journey(way, softest):
+                raise UnreachableError("the ions cannot follow so fast.")
+
     def _check_clear(self, plan: LayerPlan) -> None:
         """Refuse a gate that takes a computing mode near or past another mode of its ions."""
         ions = [plan.start.mode_ions[mode] for mode in plan.recipes[0].gate.modes]
@@ -189,6 +207,13 @@ class Forecaster:
             gaps.append(omega[ions, 1:] - omega[ions, :1])
         if (gaps[1] * np.sign(gaps[0]) < np.minimum(_CLEARANCE, np.abs(gaps[0]))).any():
             raise UnreachableError("the gate frequency lies too near a mode that has no state.")
+
+
+def forecast_infidelity(program: Program, setup: Setup) -> float:
+    """About what `program` reaches as it stands in the lab of `setup`, without compiling it."""
+    forecaster = Forecaster(program, setup)
+    families = forecaster.families
+    return -expm1(-sum(len(one.numbers) * forecaster.forecast(one, {}).cost for one in families))
 
 
 def _with_keys(family: Family, choice: Choice) -> list[Gate]:

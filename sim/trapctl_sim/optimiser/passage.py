@@ -11,9 +11,11 @@ from math import ceil
 from typing import Self
 
 import numpy as np
+from scipy.linalg import expm
 
 from trapctl.arrays import Complexes, Floats
 from trapctl.model.moments import Spread
+from trapctl.schedule.crosstalk import RESONANT
 from trapctl.schedule.layers import Layer
 from trapctl.units import UM, US
 
@@ -35,7 +37,7 @@ class Passage:
     flows: Complexes
     """(T, M, M): U in the middle of each cell."""
     whole: Complexes
-    """(M, M): U at the end."""
+    """(M, M): U at the end, in the normal modes of the idle ions. Their mixing never adds up."""
 
     @classmethod
     def through(cls, layer: Layer, coupling: Floats, spread: Spread) -> Self:
@@ -54,7 +56,8 @@ class Passage:
         halves = modes * np.exp(-0.5j * rates * widths[:, None])[:, None] @ modes.mT
         steps = [halves[0], *(halves[1:] @ halves[:-1])]
         flows = np.array(list(accumulate(steps, lambda done, step: step @ done)))
-        return cls(spread, times, widths, omega, flows, halves[-1] @ flows[-1])
+        before, after = (_normal_modes(hopping[end], omega[end]) for end in (0, -1))
+        return cls(spread, times, widths, omega, flows, after.T @ halves[-1] @ flows[-1] @ before)
 
     @cached_property
     def kick_costs(self) -> Floats:
@@ -98,6 +101,12 @@ class Passage:
     def _phonons(self) -> Floats:
         squares = np.diag(self.spread.covariance) + self.spread.mean**2
         return np.asarray((squares.reshape(2, -1).sum(axis=0) - 1) / 2)
+
+
+def _normal_modes(hopping: Floats, omega: Floats) -> Floats:
+    """(M, M): each mode at `omega`, with what the `hopping` mixes into it of those far from it."""
+    gaps = omega - omega[:, None]
+    return np.asarray(expm(hopping / np.where(np.abs(gaps) > RESONANT, gaps, np.inf)))
 
 
 def _distances(x: Floats, z: Floats) -> Floats:

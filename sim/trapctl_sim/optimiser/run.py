@@ -10,7 +10,15 @@ from trapctl import Program, Setup, TrapctlError
 from trapctl.progress import Progress
 from trapctl.threads import one_thread
 from trapctl_sim.optimiser.forecast import Family, Forecaster
-from trapctl_sim.optimiser.keys import freed_keys, is_open, kept_keys, released, with_choices
+from trapctl_sim.optimiser.idling import directions, frequency_plans, spacings
+from trapctl_sim.optimiser.keys import (
+    IDLING_KEYS,
+    freed_keys,
+    is_open,
+    kept_keys,
+    released,
+    with_choices,
+)
 from trapctl_sim.optimiser.optimum import Optimum
 from trapctl_sim.optimiser.search import Point, search
 from trapctl_sim.optimiser.tasks import Tasks
@@ -23,6 +31,10 @@ _RETREATS = 1.0, 1.08, 1.3, 2.0, 4.0
 _WORTH_A_TRIAL = 0.1
 """The share of the infidelity that a cause must have, for its remedy to be tried."""
 _NEGLIGIBLE = 1e-6
+_RELUCTANCE = 1.03
+"""Another way to idle must promise to be so much better than the given one."""
+_RIVAL = 2.0
+"""The given way is optimised too, if it is within this factor of the best."""
 _ECHO_THRESHOLDS = 1e-5, 1e-3
 _RECALIBRATE = (
     "The setup's calibration holds for the gates with which it was measured. "
@@ -54,7 +66,10 @@ def optimise(
     program, setup = Program.checked(program), Setup.checked(setup or Setup())
     keys = freed_keys(free)
     with closing(open_workers(workers, None, MOST_WORKERS)) as pool:
-        return Optimiser(program, setup, keys, Tasks(pool, progress)).optimum()
+        tasks = Tasks(pool, progress)
+        optimum = Optimiser(program, setup, keys, tasks).optimum()
+    tasks.finish()
+    return optimum
 
 
 class Optimiser:
@@ -69,11 +84,16 @@ class Optimiser:
         """Do the work. Unless `from_given`, the given program is tried only if all else fails."""
         interrupted = False
         try:
-            self._gates(self._open, [self._given] * from_given)
+            given = [self._given] * from_given
+            if self._free.isdisjoint(IDLING_KEYS):
+                self._gates(self._open, given)
+            else:
+                self._confirm(given)
+                for program in self._idlings():
+                    self._gates(program)
             if self._best is None:
                 self._confirm([self._given])
             self._confirm(list(self._remedies()))
-            self._tasks.finish()
         except KeyboardInterrupt:
             interrupted = True
         before, notes = self._trials.get(self._given), tuple[str, ...]()
@@ -129,6 +149,26 @@ class Optimiser:
                     return
                 reached = outcome.infidelity
 
+    def _idlings(self) -> list[Program]:
+        """The best way to idle, by changing one thing at a time, and the given one if close."""
+        costs: dict[Program, float] = {}
+        best = self._open
+        for kind in (frequency_plans, spacings, directions, frequency_plans):
+            others = dict.fromkeys([best, *kind(best, self._setup, self._free)])
+            new = [one for one in others if one not in costs]
+            for first in range(0, len(new), self._tasks.slots):
+                batch = new[first : first + self._tasks.slots]
+                bound = min(costs.values(), default=inf)
+                found = dict(
+                    self._tasks.each([partial(_screened, p, self._setup, bound) for p in batch])
+                )
+                for place, one in enumerate(batch):
+                    cost = result if isinstance(result := found[place], float) else inf
+                    costs[one] = cost if one == self._open else _RELUCTANCE * cost
+            best = min(costs, key=costs.__getitem__)
+        close = costs[self._open] < _RIVAL * costs[best]
+        return list(dict.fromkeys([best, self._open] if close else [best]))
+
     def _remedies(self) -> Iterator[Program]:
         """The best program so far, with each other setting that might pay for the whole of it."""
         if (best := self._best) is None:
@@ -159,6 +199,17 @@ def _forecaster(program: Program, setup: Setup) -> Forecaster:
 
 def _searched(program: Program, setup: Setup, family: Family) -> list[Point]:
     return search(_forecaster(program, setup), family)
+
+
+def _screened(program: Program, setup: Setup, bound: float) -> float:
+    """About the least cost of `program`, by a short search. Infinity if that is above `bound`."""
+    forecaster, total = Forecaster(program, setup), 0.0
+    for family in forecaster.families:
+        points = search(forecaster, family, thorough=False)
+        total += len(family.numbers) * (points[-1].cost if points else inf)
+        if total > bound:
+            return inf
+    return float(total)
 
 
 def _gentler(points: Sequence[Point], factor: float) -> Point:

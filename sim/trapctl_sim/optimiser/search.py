@@ -20,10 +20,12 @@ from trapctl_sim.optimiser.keys import choosable, is_open
 
 _STRIDES = 0.36, 0.18, 0.09, 0.045
 """In the logarithm of a time. Other keys move by their share of that."""
+_WIDE_STRIDE = 0.6
 _SHARES = {"ramp_us": 1.0, "distance_um": 0.6, "gate_frequency_mhz": 0.15}
 _LEAST_GAIN = 0.005
 _UNFORESEEN = 1e-7
 """About what rounding leaves in any gate. Smaller gains than this are not real."""
+_NOTABLE_SHARE = 0.1
 _NO_WAIT_US = 0.1
 _MOST_UNSETTLED_LAYERS = 16
 """Layers that never settle are simulated as one, which takes too much memory in a long program."""
@@ -45,12 +47,16 @@ class Point:
 def search(forecaster: Forecaster, family: Family, thorough: bool = True) -> list[Point]:
     """Ever better keys for the steps of `family`, by `forecaster`. None, if none can be played.
 
-    Unless it is `thorough`, the search ends after its widest stride.
+    Unless it is `thorough`, it tries only its starts and then other ramps. So it does too if
+    crosstalk is all that there is to lessen.
     """
     found = _Search(forecaster, family)
     found.start()
-    for stride in _STRIDES if thorough else _STRIDES[:1]:
-        found.descend(stride)
+    if thorough and found.time_costs:
+        for stride in _STRIDES:
+            found.descend(stride)
+    else:
+        found.pace()
     return found.points
 
 
@@ -69,6 +75,8 @@ class _Search:
         self._tried: set[frozenset[tuple[str, float]]] = set()
         self._values: dict[str, float] = {}
         """The numbers that the best point plays, whether chosen or by default."""
+        self.time_costs = False
+        """Whether the best point loses much to anything that a shorter gate would lessen."""
         self.points: list[Point] = []
 
     def start(self) -> None:
@@ -76,16 +84,29 @@ class _Search:
         brisk = {
             k: v for k, v in (("compact", True), ("settle_us", _NO_WAIT_US)) if k in self._open
         }
-        starts: list[Choice] = [{}, brisk]
+        self._try_slowing({})
+        if self.points and not self.time_costs:
+            return
+        self._try_slowing(brisk)
         if "distance_um" in self._open and (idle := self._idle_distance()):
-            starts += [brisk | {"distance_um": _tidy(share * idle)} for share in _APPROACHES]
-        for choice in starts:
-            self._try_slowing(choice)
+            for share in _APPROACHES:
+                self._try_slowing(brisk | {"distance_um": _tidy(share * idle)})
+
+    def pace(self) -> None:
+        """Shorten or lengthen the ramps in wide strides, for as long as that pays."""
+        if "ramp_us" not in self._open or "ramp_us" not in self._values:
+            return
+        for sign in (-1, 1) if self.time_costs else (1, -1):
+            known = len(self.points)
+            while self._try(self._moved({"ramp_us": sign}, _WIDE_STRIDE)):
+                pass
+            if len(self.points) > known:
+                return
 
     def descend(self, stride: float) -> None:
         """Move by `stride` for as long as that pays. A move that paid is the first to be tried."""
         moves = self._moves()
-        while self.points and len(self._tried) < _MAX_FORECASTS:
+        while len(self._tried) < _MAX_FORECASTS:
             paid = next((move for move in moves if self._try(self._moved(move, stride))), None)
             if paid is None:
                 return
@@ -139,6 +160,7 @@ class _Search:
             return False
         self.points.append(Point(choice, forecast.cost))
         self._values = self._played(forecast)
+        self.time_costs = forecast.noise > max(_UNFORESEEN, _NOTABLE_SHARE * forecast.cost)
         return True
 
     def _played(self, forecast: Forecast) -> dict[str, float]:

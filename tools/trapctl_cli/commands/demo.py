@@ -14,16 +14,20 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Compile a Hong-Ou-Mandel gate, send it over ZMQ to the simulated device, and plot it."""
-    from importlib.resources import as_file, files
+    from dataclasses import replace
 
-    from trapctl import DeviceError, Program, compile_program
+    from trapctl import DeviceError, Program, Setup, compile_program
+    from trapctl.display import Listing
     from trapctl_drivers import connect, serving
     from trapctl_plots import plot_run, save_figure
     from trapctl_sim import SimulatedDevice
+    from trapctl_sim.optimiser.forecast import forecast_infidelity
 
     check_plot(plot, force)
-    with as_file(files("trapctl_cli") / "examples" / "hom.toml") as path:
-        program = Program.load(path)
+    examples = Path(__file__).parents[1] / "examples"
+    program = Program.load(examples / "hom.toml")
+    optimised = Program.load(examples / "hom_optimised.toml")
+    lab = Setup.load(examples / "cryogenic.toml")
     _say("Compiling a 50:50 beamsplitter for two ions with one phonon each")
     waveform = compile_program(program)
 
@@ -42,11 +46,21 @@ def command(
 
     save_figure(plot_run(report), plot)
     _say(f"Drew {plot}\n")
+    plain, better = (forecast_infidelity(one, lab) for one in (program, optimised))
     if as_json:
-        print_json({**received, "verified": verified, "address": address, "plot": str(plot)})
+        sent = {"verified": verified, "address": address, "plot": str(plot)}
+        print_json(
+            {**received, **sent, "cryogenic_forecast": {"plain": plain, "optimised": better}}
+        )
         print_warnings(report.warnings)
     else:
-        show(report.display())
+        rows = [
+            ("this run, with no noise", f"{report.infidelity:.1e}"),
+            ("in a good cryogenic lab (forecast)", f"{plain:.1e}"),
+            ("there, after `trapctl optimise` (forecast)", f"{better:.1e}"),
+        ]
+        shown, labs = report.display(), Listing(("the same gate", "infidelity"), rows)
+        show(replace(shown, listings=[*shown.listings, labs]))
 
 
 def _say(progress: str) -> None:

@@ -6,7 +6,14 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import ForceOption, JsonOption, ProgramArgument, SetupOption, load_setup
+from trapctl_cli.options import (
+    ForceOption,
+    JsonOption,
+    PlotOption,
+    ProgramArgument,
+    SetupOption,
+    load_setup,
+)
 from trapctl_cli.output import print_json, print_warnings, progress_bar, show
 
 OTHER_SPELLINGS = ("optimize",)
@@ -22,6 +29,10 @@ def command(
         Path | None, typer.Option("--output", "-o", help="Write the better program here.")
     ] = None,
     free: Annotated[list[str] | None, typer.Option(metavar="KEY", help=_FREE)] = None,
+    advice: Annotated[
+        bool, typer.Option("--advise", help="Rank changes of the hardware. --plot does so too.")
+    ] = False,
+    plot: PlotOption = None,
     workers: Annotated[int | None, typer.Option(min=1, help="By default one a core.")] = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
@@ -31,21 +42,26 @@ def command(
     from trapctl.errors import located
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
-    from trapctl_sim import optimise
+    from trapctl_sim import Advice, advise, optimise
     from trapctl_sim.optimiser.keys import freed_keys
 
     program, lab, keys = Program.load(path), load_setup(setup), freed_keys(free or ())
-    check_outputs((output, Kind.PROGRAM), force=force)
+    check_outputs((output, Kind.PROGRAM), (plot, Kind.PICTURE), force=force)
     with located(path), progress_bar("Optimising") as progress:
-        optimum = optimise(program, lab, free=keys, workers=workers, progress=progress)
+        work = advise if advice or plot else optimise
+        result = work(program, lab, free=keys, workers=workers, progress=progress)
     if output:
-        optimum.program.save(output)
+        (result.optimum if isinstance(result, Advice) else result).program.save(output)
+    if plot and isinstance(result, Advice):
+        from trapctl_plots import plot_advice, save_figure
+
+        save_figure(plot_advice(result), plot)
     if as_json:
-        print_json({**optimum.to_dict(), "output": output and str(output)})
-        print_warnings(optimum.warnings)
+        print_json({**result.to_dict(), "output": output and str(output)})
+        print_warnings(result.display().warnings)
     else:
-        show(optimum.display())
+        show(result.display())
         print(f"Wrote {output}" if output else "Give -o to write the program.", file=sys.stderr)
-    if optimum.interrupted:
+    if result.interrupted:
         print("Interrupted. This is the best program so far.", file=sys.stderr)
         raise KeyboardInterrupt

@@ -199,7 +199,9 @@ class Planner:
         for gate in gates:
             if isinstance(gate.step, Phase) and gate.off_beat:
                 phases[gate.modes[0]] = np.pi * gate.step.phi_pi
-        padding = _PADDING[1] if phases.any() else np.clip(needed / 50, *_PADDING)
+        # A compact gate that recurs is worth a wait for all beats, since it is then tuned once.
+        patient = phases.any() or any(gate.is_compact for gate in gates)
+        padding = _PADDING[1] if patient else np.clip(needed / 50, *_PADDING)
         candidates = (np.ceil(needed / grid) + np.arange(padding / grid + 1)) * grid
         return after.quiet_duration(candidates, phases)
 
