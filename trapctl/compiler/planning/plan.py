@@ -138,13 +138,14 @@ class LayerPlan:
     def wrapped(self, phases: Floats, modes: list[int], smoothly: bool = False) -> Floats:
         """Closing `phases` of some `modes` within about ±π. Near that, each keeps to its side.
 
-        If the gate is to depend on them `smoothly`, those that are folded are left as they are.
+        If the gate is to depend on them `smoothly`, those that are folded may reach ±2π.
         """
         side = np.sign(self.closing) * pi / 10
         for echo in self.echoes:
             side[echo.mode] = echo.phi / 10
         turned = np.angle(np.exp(1j * (phases - side[modes]))) + side[modes]
-        kept = self.folded[modes] & (smoothly | (np.abs(phases) < _FOLDED_REACH))
+        reach = 2 * pi if smoothly else _FOLDED_REACH
+        kept = self.folded[modes] & (np.abs(phases) < reach)
         return np.asarray(np.where(kept, phases, turned) * self.closable[modes])
 
     def played(self, achieved: AffineMap) -> Self:
