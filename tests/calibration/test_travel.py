@@ -1,6 +1,7 @@
 """Calibrating ions that travel, and ions that share a well."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from benchmarks.calibration import calibrated_run, close_gate, fast_move, phonon
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
+from trapctl.setup.table import Trim
 from trapctl.trap import jets
-from trapctl_calibration import calibrate, plan_measurements, retrim
+from trapctl_calibration import calibrate, plan_measurements, retrim, trim
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.gates import visits_of
@@ -195,3 +197,20 @@ def test_a_close_gate_is_trimmed_with_its_ways_there_and_back():
     report = calibrated_run(close_gate(), Practice())
     assert report.infidelity < 1e-4
     assert phonons_left(report) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("distance_um", "has_hold"), [(15, True), (9, False)])
+def test_a_close_gate_is_probed_by_its_own_hold_behind_a_slow_filter(distance_um, has_hold):
+    step = {"gate": "beamsplitter", "ions": [0, 1], "distance_um": distance_um, "ramp_us": 5.7}
+    program = Program.from_dict({"ion": PAIR, "step": [step | {"gate_frequency_mhz": 2.9}]})
+    slow = {"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}}
+    apparatus = assemble(Setup(trap=CHIP, dac=slow), program)
+    (gate,) = visits_of(program, apparatus).gates
+    survey = SimpleNamespace(
+        go=lambda place: None, apparatus=apparatus, bench=SimpleNamespace(program=program)
+    )
+    probe = trim._compiled(survey, gate, Trim(ions=gate.ions, gate_frequency_hz=2.9e6))
+    assert (probe is not None) == has_hold
+    if has_hold:
+        assert probe.kappa == pytest.approx(gate.kappa, rel=0.03)
