@@ -48,6 +48,8 @@ _EARLY_SHARE = 0.12
 """What a round takes of the shots that are left, until the kicks have settled."""
 _SIGNIFICANT = 3.0
 """A kick within so many standard errors of zero is not trimmed."""
+_TRIAL_ERROR = 0.03
+"""How far the lab's gains and frequencies make a trial trim differ from what was asked for."""
 _JOINT = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 _STEP = 2 * UM
@@ -142,7 +144,7 @@ class _Trials:
             if is_last:
                 break
             settled = np.abs(kicks - before).max() < _STEEPEST / 2
-        trusted = np.abs(kicks) > _SIGNIFICANT * sigmas
+        trusted = np.abs(kicks) > _SIGNIFICANT * np.hypot(sigmas, _TRIAL_ERROR)
         return self._to_own_modes @ (kicks * trusted) + 0.0, np.flatnonzero(~found).tolist()
 
     def _search(self, shots: int) -> tuple[Complexes, Bools]:
