@@ -39,6 +39,8 @@ Choice = Mapping[str, float | bool]
 _COHERENT = "crosstalk", "tuning"
 _CLEARANCE = 40 * ANGULAR_KHZ
 """A chosen gate frequency keeps this far from the ions' other modes."""
+_APPROACH_SLOWNESS = 2.0
+"""Wells that close in on each other need about so many times as long as one that travels alone."""
 _HURRY = 0.85
 """At the very limits, a journey has no volts left to calm the ions, and its tuning is erratic."""
 
@@ -195,7 +197,8 @@ class Forecaster:
         (recipe,) = plan.recipes
         if isinstance(recipe, PaperExchange) and recipe.z != recipe.z_gate:
             way, softest = abs(recipe.z[0] - recipe.z_gate[0]), self._renderer.softest(plan.start)
-            if recipe.shape.duration < replace(plan.timing, ramp=0.0).default_journey(way, softest):
+            alone = replace(plan.timing, ramp=0.0).default_journey(way, softest)
+            if recipe.shape.duration < _APPROACH_SLOWNESS * alone:
                 raise UnreachableError("the ions cannot follow so fast.")
 
     def _check_clear(self, plan: LayerPlan) -> None:
