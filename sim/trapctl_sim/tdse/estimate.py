@@ -37,8 +37,10 @@ _MAX_SAMPLES = 64
 _BATCH_VALUES = 2**16
 
 _RAMP_SAMPLES = 12
+_SHORT_RUN = 100
+"""Intervals times modes."""
 _SQUEEZED = 0.05
-"""In a long chain, only a ramp that squeezes a mode by about this much gets so many samples."""
+"""In a longer run, only a ramp that squeezes a mode by this much gets so many samples."""
 
 
 class _Sample(NamedTuple):
@@ -107,9 +109,10 @@ def _parts(
 def _samples(hamiltonian: Hamiltonian) -> Iterator[_Sample]:
     """Often enough to follow the phonons from ion to ion, and through a squeeze."""
     flow, pieces = AffineMap.identity(hamiltonian.intervals[0].size), cache(_pieces)
+    is_short = len(hamiltonian.intervals) * flow.modes <= _SHORT_RUN
     for interval, time in zip(hamiltonian.intervals, hamiltonian.edges.tolist(), strict=False):
         inside = flow
-        for first, second in pieces(interval):
+        for first, second in pieces(interval, is_short):
             inside, length = first.flow @ inside, first.duration + second.duration
             squares = np.average(second.omega_squared[0], axis=0, weights=second.durations[0])
             yield _Sample(time + length / 2, length, squares, np.c_[inside.matrix, inside.shift])
@@ -117,13 +120,13 @@ def _samples(hamiltonian: Hamiltonian) -> Iterator[_Sample]:
         flow = inside
 
 
-def _pieces(interval: Interval) -> list[tuple[Interval, Interval]]:
+def _pieces(interval: Interval, is_short: bool) -> list[tuple[Interval, Interval]]:
     """The two halves of each span of `interval` that gets one sample."""
     if interval.is_steady:
         count = min(ceil(_SAMPLES_PER_RADIAN * exchange_angle(interval)) or 1, _MAX_SAMPLES)
         half = interval.between(0, interval.duration / count / 2)
         return [(half, half)] * count
-    count = _RAMP_SAMPLES if interval.size <= _RAMP_SAMPLES or _squeezes(interval) else 1
+    count = _RAMP_SAMPLES if is_short or _squeezes(interval) else 1
     edges = np.linspace(0, interval.duration, 2 * count + 1)
     halves = [interval.between(start, end) for start, end in pairwise(edges)]
     return list(zip(halves[::2], halves[1::2], strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from trapctl import DeviceError, Ion, Program, Setup, Waveform
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import starting_configuration
 from trapctl_drivers import Device, Identity, Status
 
 PROGRAM = Program(ions=(Ion(z_um=0, frequency_mhz=2.8),))
@@ -17,8 +18,8 @@ PROGRAM = Program(ions=(Ion(z_um=0, frequency_mhz=2.8),))
 def waveform_of(segments):
     wiring = Setup().wiring([f"E{number}" for number in range(segments[0].codes.shape[1])])
     codes = Codes(wiring.tick, wiring.outputs, tuple(segments))
-    omega = tuple(map(float, PROGRAM.omega))
-    schedule = Schedule((Layer(codes.duration, omega, omega, (), (), (0.0,)),))
+    start = starting_configuration(PROGRAM)
+    schedule = Schedule((Layer.between(start, start, codes.duration),))
     return Waveform(codes, PROGRAM, schedule, Setup().fingerprint)
 
 
