@@ -14,7 +14,7 @@ from trapctl.program.steps import Wait
 from trapctl.units import US
 
 _NOTABLE_MISS = 2e-3
-_NOTABLE_COST = 1e-5
+_NOTABLE_COST, _COST_OF_FEW_SAMPLES = 1e-5, 1e-7
 
 
 def review_layer(outcome: Outcome, timing: Timing) -> Iterator[str]:
@@ -37,7 +37,7 @@ def review_layer(outcome: Outcome, timing: Timing) -> Iterator[str]:
     mode, ramps = int(costs.argmax()), [r.gate.ramp for r in plan.recipes if r.gate.ramp]
     ramp = min([*ramps, timing.ramp])
     coarse = ramp < SAMPLES_PER_RAMP / 4 * timing.grid
-    if coarse or costs[mode] > _NOTABLE_COST:
+    if costs[mode] > (_COST_OF_FEW_SAMPLES if coarse else _NOTABLE_COST):
         cause = "it leaves"
         if coarse:
             cause = (

@@ -224,3 +224,11 @@ def test_an_unreachable_gate_frequency_names_its_step():
 def test_a_chain_too_long_to_compile_is_refused_at_once():
     with pytest.raises(UnreachableError, match="for 200 ions, and this program has 204"):
         compile_program(chain(SAWTOOTH * 51))
+
+
+def test_a_four_sample_ramp_is_reported_with_a_ramp_that_would_do():
+    setup = Setup.from_dict({"dac": {"rate_msps": 1, "bits": 20}})
+    coarse = compile_program(pair(splitter(ramp_us=4)), setup)
+    advised = float(re.search(r"only 4 samples.* A ramp of ([\d.]+) µs", coarse.warnings[0])[1])
+    better = compile_program(pair(splitter(ramp_us=advised)), setup)
+    assert dry_run(better, setup).infidelity < dry_run(coarse, setup).infidelity / 3

@@ -65,13 +65,6 @@ def test_two_crossed_cables_spoil_the_gate():
         assert SimulatedDevice(setup).play(emulated.played(waveform), waveform).infidelity > 0.1
 
 
-def test_a_four_sample_ramp_on_a_qdac_is_reported_with_a_ramp_that_would_do():
-    coarse, cost = compiled("qdac", 4)
-    (warning,) = (text for text in coarse.warnings if "only 4 samples" in text)
-    advised = float(warning.partition("A ramp of ")[2].split()[0])
-    assert compiled("qdac", advised)[1] < cost / 3
-
-
 @contextmanager
 def emulating(*arguments, stdin=None):
     command = [sys.executable, "-m", "trapctl_cli", "emulate", *map(str, arguments), "--json"]

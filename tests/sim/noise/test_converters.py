@@ -27,7 +27,7 @@ def run_on(waveform, setup):
     return played(waveform, true_apparatus(setup, waveform.program), setup.noise)
 
 
-@pytest.mark.parametrize("dac", [{"dnl_lsb": 0.5}, {"inl_lsb": 0.5}, {"glitch_nv_s": 0.05}])
+@pytest.mark.parametrize("dac", [{"dnl_lsb": 0.5}, {"inl_lsb": 0.5}, {"glitch_nv_s": 0.2}])
 def test_the_first_order_effect_of_one_unit_is_that_of_playing_on_it(waveform, dac):
     unknown, true = (
         run_on(waveform, Setup(dac=dac)),
