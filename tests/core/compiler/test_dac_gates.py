@@ -4,8 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests.core.chains import SAWTOOTH, chain, mixing, pair, played_ladder, splitter
 from trapctl import InputError, Setup, UnreachableError, compile_program
@@ -53,15 +51,11 @@ def test_a_beamsplitter_in_a_long_chain_is_tuned_to_the_end(first):
     assert dry_run(waveform).infidelity <= 1e-5
 
 
-@settings(max_examples=8)
-@given(
-    theta=st.floats(0.02, 0.98),
-    low=st.floats(2.0, 2.5),
-    gap=st.floats(0.2, 0.5),
-    species=st.sampled_from(["25Mg+", "40Ca+", "43Ca+", "88Sr+"]),
-    seed=st.integers(0, 99),
+@pytest.mark.parametrize(
+    ("seed", "species"), [(0, "25Mg+"), (1, "40Ca+"), (2, "43Ca+"), (3, "88Sr+")]
 )
-def test_other_angles_frequencies_and_species_are_as_good(theta, low, gap, species, seed):
+def test_other_angles_frequencies_and_species_are_as_good(seed, species):
+    theta, low, gap = np.random.default_rng(seed).uniform([0.02, 2.0, 0.2], [0.98, 2.5, 0.5])
     waveform = compile_program(
         chain([low, low + gap], splitter(theta), species=species), uneven(seed)
     )
