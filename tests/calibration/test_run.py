@@ -55,6 +55,7 @@ def test_a_run_keeps_to_its_shots_and_to_the_limits_and_ends_at_idle(calibrated,
     assert (calibrated.lab.parked.codes.idle == idle).all()
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_loses_nothing_and_repeats_nothing(calibrated, hom, watched, tmp_path):
     setup, journal = without_table(calibrated.setup), tmp_path / "journal"
     with pytest.raises(KeyboardInterrupt):

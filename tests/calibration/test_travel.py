@@ -61,6 +61,7 @@ def moved(tmp_path_factory):
     return setup.model_copy(update={"calibration": path}), table, lab
 
 
+@pytest.mark.slow
 def test_a_calibration_stills_a_fast_move(moved):
     setup, table, _ = moved
     assert phonons_left(dry_run(moving(35), setup.model_copy(update={"calibration": None}))) > 10
@@ -86,6 +87,7 @@ def test_a_journey_that_was_not_measured_is_warned_of(moved, program, warning):
     assert any(warning in text for text in compile_program(program, moved[0]).warnings)
 
 
+@pytest.mark.slow
 def test_a_lab_that_does_not_travel_is_measured_at_home_with_the_old_experiments(watched, tmp_path):
     setup, program = Setup(trap=CHIP, practice={}), moving(35)
     lab = watched(setup, program.model_copy(update={"steps": ()}))

@@ -47,6 +47,7 @@ def test_it_keeps_what_is_set_and_a_dry_run_confirms_the_gain():
     assert optimum.causes["heating"] == pytest.approx(6 * 30 * report.duration, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_forecast_agrees_with_a_real_compile_cause_by_cause():
     program = near_pair(splitter(compact=True), state={"gkp": 0, "delta": 0.45, "epsilon": 0.45})
     forecaster = Forecaster(program, CRYOGENIC)

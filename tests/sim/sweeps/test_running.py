@@ -185,6 +185,7 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_and_its_loss_loses_no_point(cluster, tmp_path):
     options = {"workers": None, "scheduler": cluster.scheduler_address, "output": tmp_path / "s.h5"}
     result = angles(**options)

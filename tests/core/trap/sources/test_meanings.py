@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 from trapctl import InputError, Program, Setup
-from trapctl.model.apparatus import assemble
+from trapctl.model.assembly import assemble
 from trapctl.survey import survey_trap
 from trapctl.trap.reference import reference_trap
 from trapctl.units import UM
