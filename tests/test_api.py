@@ -22,7 +22,8 @@ def public(module):
 
 def written_here(function):
     function = inspect.unwrap(getattr(function, "__func__", function))
-    return inspect.isfunction(function) and function.__code__.co_filename.startswith(str(ROOT))
+    ours = inspect.isfunction(function) and function.__module__.startswith("trapctl")
+    return ours and function.__code__.co_filename.endswith(".py")
 
 
 def callables(name, thing):

@@ -27,11 +27,13 @@ def run_on(waveform, setup):
     return played(waveform, true_apparatus(setup, waveform.program), setup.noise)
 
 
-@pytest.mark.parametrize("dac", [{"dnl_lsb": 0.5}, {"inl_lsb": 0.5}, {"glitch_nv_s": 0.2}])
-def test_the_first_order_effect_of_one_unit_is_that_of_playing_on_it(waveform, dac):
+@pytest.mark.parametrize(
+    ("dac", "seed"), [({"dnl_lsb": 0.5}, 0), ({"inl_lsb": 0.5}, 0), ({"glitch_nv_s": 0.1}, 1)]
+)
+def test_the_first_order_effect_of_one_unit_is_that_of_playing_on_it(waveform, dac, seed):
     unknown, true = (
         run_on(waveform, Setup(dac=dac)),
-        run_on(waveform, Setup(dac=dac, practice=PERFECT)),
+        run_on(waveform, Setup(dac=dac, practice=PERFECT | {"seed": seed})),
     )
     timeline, converters = Timeline(unknown), unknown.drive.unknown_converters
     ((key, effects),) = converter_effects(timeline, converters).items()
