@@ -3,7 +3,10 @@
 Each pixel carries between 0 and 1 of the RF voltage. The field must vanish at every site, and the
 curvatures must be a common multiple of the tensors asked for. Maximising that multiple is a linear
 program. Its dual is a smooth function of the plane that is positive just where the RF belongs, so
-the outline is drawn as that function's zero contour and shows no pixels.
+the outline is drawn as that function's zero contour and shows no pixels. Its vertices are then
+moved until the polygons themselves meet the conditions.
+
+Distant sites get pixels only within five heights of each, so their distance costs no time.
 """
 
 from dataclasses import dataclass, replace

@@ -39,7 +39,10 @@ class AxisScan:
 
 
 def scan_axis(apparatus: Apparatus) -> AxisScan:
-    """The first well of `apparatus` at its own frequencies, with no other well to be held."""
+    """The first well of `apparatus` at its own frequencies, with no other well to be held.
+
+    The scan goes in quarters of the ions' height, and up to 15 heights each way.
+    """
     solver = VoltageSolver(apparatus)
     step = float(length_scale(apparatus.electrodes, apparatus.sites[0])) / _STEPS_PER_HEIGHT
     found = dict(place for side in (-step, step) for place in _outwards(solver, side))

@@ -45,6 +45,8 @@ def read_gds(
     """The electrodes of a layout, in the file's own (x, y) but in metres.
 
     Without `layers`, they lie on the layer where labels name the most shapes, or the lowest one.
+    Cell references, arrays and paths are flattened. A label may lie inside its shape, on its edge,
+    or between two pieces of its electrode.
     """
     with located(path):
         top = _top_cell(_library(path), cell)

@@ -63,7 +63,8 @@ class Layout:
         """Give each half of every gap up to `widest` to the region beside it.
 
         All regions grow together, a step at a time, into what is left of the gaps. A step ends at
-        the middle of each common gap width, so those gaps are split exactly.
+        the middle of each of the eight most common gap widths, so those gaps are split exactly.
+        Any other is split to within 1/16 of `widest`.
         """
         regions = list(self.regions.values())
         pieces = [[polygon] for region in regions for polygon in region]

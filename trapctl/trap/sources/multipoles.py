@@ -89,7 +89,10 @@ def control_file_error(path: Path) -> InputError:
 
 
 def read_multipoles(path: Path, unit: float) -> dict[str, Floats]:
-    """Each row's jet (35,). Without a column of names the rows are DC1, DC2, ..."""
+    """Each row's jet (35,). Without a column of names the rows are DC1, DC2, ...
+
+    A multipole of a single term may be headed by that term, such as `y` or `xz`.
+    """
     if kind_of(path) is Kind.CONTROL_FILE:
         raise control_file_error(path)
     try:
