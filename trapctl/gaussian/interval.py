@@ -1,30 +1,28 @@
 """A span of time under Ẍ = −K(t) X + a(t), and its solution.
 
 Strongly coupled coordinates form clusters, which are solved exactly. The weak coupling between
-clusters is added once for each group of slices, by first-order Magnus in the interaction picture.
+clusters is then added in the interaction picture: see `weak`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from math import factorial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trapctl.arrays import Floats, Ints
-from trapctl.gaussian.clusters import find_clusters
+from trapctl.gaussian.clusters import cluster_motion, cluster_paths, find_clusters
 from trapctl.gaussian.maps import AffineMap
-from trapctl.gaussian.oscillators import OMEGA_UNIT, accumulated, oscillator_flows
+from trapctl.gaussian.oscillators import lone_motion, oscillator_flows
+from trapctl.gaussian.weak import exposures, interaction
 
 TILTS = np.triu_indices(3, 1)
 """The rows and columns of `Interval.tilts` in an ion's own stiffness."""
 _BATCH_ENTRIES = 2**19
-_LONG_CHAIN = 100
-_NEGLIGIBLE = 1e-7
-_SERIES = np.array([[(-1) ** k / factorial(2 * k + n) for k in range(5)] for n in range(3)])
-"""cos θ, sin θ/θ and (1 − cos θ)/θ² in powers of θ². They are good to 1e-12 up to θ = 0.28."""
+_ALWAYS_TOGETHER = 9
+"""Up to this many coordinates, all are solved exactly, as one cluster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +80,7 @@ class Interval:
         edges = np.clip(np.append(0.0, self.durations.cumsum()), start, end)
         durations = np.diff(edges).reshape(self.durations.shape)
         kept = durations.any(axis=1)
-        others = (getattr(self, field.name) for field in fields(self)[1:])
-        values: list[Any] = [None if value is None else value[kept] for value in others]
-        return Interval(durations[kept], *values)
+        return replace(self, durations=durations)._groups(kept)
 
     def own_stiffness(self, where: Any = slice(None)) -> Floats:
         """Each ion's own block (..., N, A, A) of K, in the groups and slices `where`."""
@@ -99,62 +95,155 @@ class Interval:
         """K (D, D) in slice `piece` of one `group`."""
         return np.asarray(self.coupling[group] + block_diagonal(self.own_stiffness((group, piece))))
 
+    def mean_stiffness(self, group: int) -> Floats:
+        """K (D, D) on average over one `group`."""
+        return np.asarray(self.coupling[group] + block_diagonal(self.mean_own_stiffness(group)))
+
+    def mean_own_stiffness(self, group: int) -> Floats:
+        """Each ion's own block (N, A, A) of that."""
+        weights = self.durations[group]
+        return np.asarray(np.average(self.own_stiffness(group), axis=0, weights=weights))
+
     @cached_property
     def clusters(self) -> Ints:
-        """(B, m): see `find_clusters`."""
-        axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
-        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
-        # Phonons hop along each ion's first axis, however soft that is.
-        strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
-        return find_clusters(strengths, axes)
+        """(B, m): the coordinates that `flow` and `motion` solve together. See `find_clusters`."""
+        together = self.size <= _ALWAYS_TOGETHER
+        return np.arange(self.size)[None] if together else self._least_clusters
 
     @cached_property
     def flow(self) -> AffineMap:
         """The classical map of (X, Ẋ/OMEGA_UNIT), in metres."""
         if self.is_steady:
             return self._steady_flow()
-        total = np.eye(2 * self.clusters.size + 1)
-        for flow in self._cluster_flows():
-            total = flow @ total
-        return self._in_order(total)
+        if len(self.clusters) > 1:
+            return self._coupled_flow()
+        total = np.eye(2 * self.size + 1)
+        for flows in self._single_flows():
+            total = _product(flows) @ total
+        return AffineMap(total[:-1, :-1], total[:-1, -1])
 
-    def group_flows(self) -> Iterator[AffineMap]:
+    def group_flows(self) -> list[AffineMap]:
         """The same for each group by itself."""
-        return map(self._in_order, self._cluster_flows())
+        if len(self.clusters) > 1:
+            return [self._groups([group]).flow for group in range(len(self.durations))]
+        flows = np.concatenate(list(self._single_flows()))
+        return [AffineMap(flow[:-1, :-1], flow[:-1, -1]) for flow in flows]
 
     def motion(self, starts: NDArray[Any]) -> NDArray[Any]:
-        """X (G·S + 1, B, m, K) at every edge, without the weak coupling between clusters.
+        """X (G·S + 1, B, m, K) at every edge, without the weak coupling between `clusters`.
 
         `starts` (B, 2m + 1, K) holds K columns (X, Ẋ/OMEGA_UNIT, 1) for each cluster. A column
         that ends in 0 instead does not feel the force.
         """
-        width, found = self.clusters.shape[1], []
-        for _, paths in self._paths():
-            firsts = np.empty((len(paths), *starts.shape), starts.dtype)
-            for group, path in enumerate(paths):
-                firsts[group] = starts
-                starts = path[-1] @ starts
-            within = paths[:, :-1, :, :width] @ firsts[:, None].view(float)
-            found.append(within.view(starts.dtype).reshape(-1, *starts[:, :width].shape))
-        return np.concatenate([*found, starts[None, :, :width]])
+        return self._at_edges(self.clusters, starts.view(float)).view(starts.dtype)
 
     def displacement(self) -> Floats:
-        """X (G·S + 1, D) at every edge, for ions that start at rest at X = 0."""
-        count, width = self.clusters.shape
+        """About X (G·S + 1, D) at every edge, for ions that start at rest at X = 0.
+
+        It leaves out all weak coupling.
+        """
+        count, width = (clusters := self._least_clusters).shape
         at_rest = np.tile(np.eye(2 * width + 1)[:, -1:], (count, 1, 1))
-        moved = self.motion(at_rest).reshape(-1, self.clusters.size)
-        return moved[:, np.argsort(self.clusters, axis=None)[: self.size]]
+        moved = self._at_edges(clusters, at_rest).reshape(-1, clusters.size)
+        return moved[:, _places(clusters, self.size)]
 
-    def _cluster_flows(self) -> Iterator[Floats]:
-        """Each group's homogeneous map, with the coordinates cluster by cluster, X before Ẋ."""
-        for part, paths in self._paths():
-            yield from paths[:, -1, 0] if len(self.clusters) == 1 else self._coupled(part, paths)
+    @cached_property
+    def _least_clusters(self) -> Ints:
+        axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
+        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
+        # Phonons hop along each ion's first axis, however soft that is.
+        strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
+        if self.tilts is not None:
+            strengths[self._tilted] = np.abs(self.tilts).max(axis=(0, 1)).ravel() / squares.max()
+        return find_clusters(strengths, axes)
 
-    def _in_order(self, flow: Floats) -> AffineMap:
-        width = self.clusters.shape[1]
-        cluster, place = np.divmod(np.argsort(self.clusters, axis=None)[: self.size], width)
-        rows = np.append(2 * width * cluster + place, 2 * width * cluster + width + place)
-        return AffineMap(flow[np.ix_(rows, rows)], flow[rows, -1])
+    @property
+    def _tilted(self) -> tuple[Ints, Ints]:
+        """The rows and the columns of all `tilts` in K."""
+        firsts = np.arange(0, 0 if self.tilts is None else self.size, 3)[:, None]
+        return np.ravel(firsts + TILTS[0]), np.ravel(firsts + TILTS[1])
+
+    def _flat_tilts(self, part: slice) -> Floats:
+        """(G, S, L): the entries of K at `_tilted`."""
+        shape = self.durations[part].shape
+        return np.empty((*shape, 0)) if self.tilts is None else self.tilts[part].reshape(*shape, -1)
+
+    def _groups(self, chosen: Any) -> "Interval":
+        whole = (getattr(self, field.name) for field in fields(self))
+        values: list[Any] = [None if value is None else value[chosen] for value in whole]
+        return Interval(*values)
+
+    def _batches(self, clusters: Ints) -> Iterator[slice]:
+        (groups, slices), (count, width) = self.durations.shape, clusters.shape
+        entries = max(slices * count * (2 * width + 1) ** 2, (2 * count * width) ** 2)
+        batch = max(1, _BATCH_ENTRIES // entries)
+        return (slice(first, first + batch) for first in range(0, groups, batch))
+
+    def _single_flows(self) -> Iterator[Floats]:
+        """Batch by batch, each group's homogeneous map, if there is only one cluster."""
+        for part in self._batches(self.clusters):
+            yield self._paths(self.clusters, part)[:, -1, 0]
+
+    def _at_edges(self, clusters: Ints, states: Floats) -> Floats:
+        found = []
+        for part in self._batches(clusters):
+            moved, states = self._moved(clusters, part, states)
+            found.append(moved[:, :-1].reshape(-1, *moved.shape[2:]))
+        return np.ascontiguousarray(np.concatenate([*found, moved[-1, -1:]]))
+
+    def _moved(self, clusters: Ints, part: slice, states: Floats) -> tuple[Floats, Floats]:
+        """X (G, S + 1, B, m, K) in a `part` of the groups, and what becomes of the `states`."""
+        if clusters.shape[1] > 1:
+            return cluster_motion(self._paths(clusters, part), states)
+        given = self.durations[part], self.omega_squared[part], self.acceleration[part]
+        moved, states = lone_motion(*given, states)
+        return moved[..., None, :], states
+
+    def _paths(self, clusters: Ints, part: slice) -> Floats:
+        """The `cluster_paths` in a `part` of the groups."""
+        # Every entry of a cluster's K is picked from the diagonal, the tilts, or a last zero.
+        squares, tilts, size = self.omega_squared[part], self._flat_tilts(part), self.size
+        picks = np.full((size + 1, size + 1), -1)
+        picks[self._tilted] = picks[self._tilted[::-1]] = size + np.arange(tilts.shape[-1])
+        # What fills a cluster up is given the values of the last coordinate, and no coupling.
+        members, diagonal = np.minimum(clusters, size - 1), np.arange(clusters.shape[1])
+        rows, columns = clusters[:, :, None], clusters[:, None]
+        picks = picks[rows, columns]
+        picks[:, diagonal, diagonal] = members
+        entries = np.concatenate([squares, tilts, np.zeros_like(squares[..., :1])], axis=-1)
+        stiffness = np.take(entries, picks, axis=-1)
+        stiffness += _padded(self.coupling[part])[:, None, rows, columns]
+        return cluster_paths(self.durations[part], stiffness, self.acceleration[part][..., members])
+
+    def _coupled_flow(self) -> AffineMap:
+        clusters, (count, width) = self.clusters, self.clusters.shape
+        places, order = _places(clusters, self.size), clusters.ravel()
+        first, second = (places[coordinates] for coordinates in self._tilted)
+        apart = first // width != second // width
+        own: Floats = np.tile(np.eye(2 * width + 1), (count, 1, 1))
+        omega = np.sqrt(np.abs(self.omega_squared[0, 0, :: 1 if self.tilts is None else 3]).max())
+
+        def parts() -> Iterator[tuple[Floats, float]]:
+            nonlocal own
+            for part in self._batches(clusters):
+                (moved, own), durations = self._moved(clusters, part, own), self.durations[part]
+                coupling = _padded(self.coupling[part])[:, order][..., order]
+                coupling = coupling.reshape(-1, count, width, count, width)
+                coupling[:, np.arange(count), :, np.arange(count)] = 0
+                links, tilts = (first[apart], second[apart]), self._flat_tilts(part)[..., apart]
+                angles = np.abs(coupling).max(axis=(1, 2, 3, 4)) * durations.sum(axis=1) / omega
+                found = exposures(moved, durations, coupling, links, tilts)
+                yield from zip(found, angles.tolist(), strict=True)
+
+        weak = interaction(parts(), 2 * clusters.size + 1)
+        flow = own[:, :-1, :-1] @ weak[:-1].reshape(2 * width, count, -1).swapaxes(0, 1)
+        flow[..., -1] += own[:, :-1, -1]
+        cluster, place = (
+            np.tile(places // width, 2),
+            np.append(places % width, places % width + width),
+        )
+        rows = flow[cluster, place]
+        return AffineMap(rows[:, place * count + cluster], rows[:, -1])
 
     def _steady_flow(self) -> AffineMap:
         """One slice of any length, through its normal modes."""
@@ -162,63 +251,6 @@ class Interval:
         flows = oscillator_flows(self.duration, squares, self.acceleration[0, 0] @ modes)
         blocks = [[modes * flows[:, row, column] @ modes.T for column in (0, 1)] for row in (0, 1)]
         return AffineMap(np.block(blocks), (modes @ flows[:, :2, 2]).T.ravel())
-
-    def _paths(self) -> Iterator[tuple[slice, Floats]]:
-        """Batches of groups, with each cluster's maps (G, S + 1, B, 2m + 1, 2m + 1) within them."""
-        groups, slices = self.durations.shape
-        count, width = self.clusters.shape
-        axes = 1 if self.tilts is None else 3
-        entries = max(slices * count * (2 * width + 1) ** 2, (2 * count * width) ** 2 * (count > 1))
-        batch = max(1, _BATCH_ENTRIES // entries)
-        # What fills a cluster up is given the values of the last ion, and coupled to nothing.
-        ions = np.minimum(self.clusters[:, ::axes], self.size - 1) // axes
-        for first in range(0, groups, batch):
-            part = slice(first, first + batch)
-            stiffness = block_diagonal(self.own_stiffness(part)[:, :, ions])
-            if width > axes:
-                padded = np.pad(self.coupling[part], ((0, 0), (0, 1), (0, 1)))
-                stiffness += padded[:, None, self.clusters[:, :, None], self.clusters[:, None]]
-            push = self.acceleration[part][..., np.minimum(self.clusters, self.size - 1)]
-            yield part, accumulated(_slice_flows(self.durations[part], stiffness, push))
-
-    def _coupled(self, part: slice, paths: Floats) -> Floats:
-        """The maps of whole groups (G, 2Bm + 1, 2Bm + 1), with the coupling between clusters."""
-        count, width = self.clusters.shape
-        groups, size, order = len(paths), 2 * count * width, self.clusters.ravel()
-        coupling = np.pad(self.coupling[part], ((0, 0), (0, 1), (0, 1)))[:, order[:, None], order]
-        coupling = coupling.reshape(groups, count, width, count, width)
-        coupling[:, np.arange(count), :, np.arange(count)] = 0
-
-        # With X(t) = P(t) r(0), the generator is ∫ Pᵀ c P dt, here by the trapezoidal rule. It is
-        # about κ × the group's length, or 1e-2 at most, so single precision errs by 1e-9.
-        kind: type[np.floating[Any]] = np.float32 if size > _LONG_CHAIN else np.float64
-        durations = self.durations[part]
-        weights = (np.pad(durations, ((0, 0), (1, 0))) + np.pad(durations, ((0, 0), (0, 1)))) / 2
-        rooted = paths[..., :width, :] * np.sqrt(weights / OMEGA_UNIT)[..., None, None, None]
-        linear, driven = rooted[..., :-1], rooted[..., -1].reshape(*weights.shape, -1)
-        # Axes: the group, the coordinate within a cluster, the slice, and the cluster's input.
-        flat = np.moveaxis(linear, 3, 1).astype(kind).reshape(groups, width, -1, size)
-        gradient = np.zeros((groups, count, 2 * width, count, 2 * width), kind)
-        for a, b in np.ndindex(width, width):
-            between = coupling[:, :, a, None, :, b, None].astype(kind)
-            if np.abs(between).max() > _NEGLIGIBLE * np.abs(coupling).max():
-                gradient += (flat[:, a].mT @ flat[:, b]).reshape(gradient.shape) * between
-        generator = np.concatenate([gradient[:, :, width:], -gradient[:, :, :width]], axis=2)
-        generator = generator.reshape(groups, size, size)
-        pulls = (driven @ coupling.reshape(groups, count * width, -1)).reshape(linear.shape[:-1])
-        pushed = np.einsum("gsjai,gsja->gji", linear, pulls)
-        pushed = np.concatenate([pushed[..., width:], -pushed[..., :width]], axis=2)
-        pushed = pushed.reshape(groups, size, 1)
-        # The exponential to fourth order takes two products.
-        square = generator @ generator
-        flows = np.tile(np.eye(size + 1), (groups, 1, 1))
-        flows[:, :-1, :-1] += generator + square / 2 + square @ (generator / 6 + square / 24)
-        flows[:, :-1, -1:] = pushed + generator @ pushed.astype(kind) / 2
-        own = paths[:, -1, :, :-1]
-        rows = own[..., :-1] @ flows[:, :-1].reshape(groups, count, 2 * width, -1)
-        rows[..., -1] += own[..., -1]
-        flows[:, :-1] = rows.reshape(groups, size, -1)
-        return np.asarray(flows)
 
 
 def block_diagonal(blocks: Floats) -> Floats:
@@ -229,20 +261,21 @@ def block_diagonal(blocks: Floats) -> Floats:
     return whole.reshape(*leading, count * axes, count * axes)
 
 
-def _slice_flows(durations: Floats, stiffness: Floats, push: Floats) -> Floats:
-    """Homogeneous maps (G, S, B, 2m + 1, 2m + 1) of short slices, from series in θ² = K t²."""
-    width, time = stiffness.shape[-1], durations[..., None, None, None]
-    powers = np.empty((_SERIES.shape[1], *stiffness.shape))
-    powers[0], powers[1] = np.eye(width), stiffness * time**2
-    for order in range(2, len(powers)):
-        np.matmul(powers[order - 1], powers[1], out=powers[order])
-    cos, sinc, versine = np.tensordot(_SERIES, powers, axes=1)
-    flows = np.zeros((*stiffness.shape[:-2], 2 * width + 1, 2 * width + 1))
-    x, v = slice(width), slice(width, -1)
-    flows[..., x, x] = flows[..., v, v] = cos
-    flows[..., x, v] = sinc * (time * OMEGA_UNIT)
-    flows[..., v, x] = stiffness @ sinc * (-time / OMEGA_UNIT)
-    flows[..., x, -1:] = versine @ push[..., None] * time**2
-    flows[..., v, -1:] = sinc @ push[..., None] * (time / OMEGA_UNIT)
-    flows[..., -1, -1] = 1
-    return flows
+def _places(clusters: Ints, size: int) -> Ints:
+    """(D,): where each of `size` coordinates stands in the flattened `clusters`."""
+    return np.argsort(clusters, axis=None)[:size]
+
+
+def _padded(coupling: Floats) -> Floats:
+    """`coupling` (G, D, D) with a last coordinate that is coupled to nothing."""
+    padded = np.zeros((len(coupling), coupling.shape[1] + 1, coupling.shape[1] + 1))
+    padded[:, :-1, :-1] = coupling
+    return padded
+
+
+def _product(maps: Floats) -> Floats:
+    """That of `maps` (G, n, n), of which the first acts first."""
+    while len(maps) > 1:
+        paired = len(maps) // 2 * 2
+        maps = np.concatenate([maps[1:paired:2] @ maps[:paired:2], maps[paired:]])
+    return np.asarray(maps[0])
