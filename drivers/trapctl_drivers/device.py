@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from trapctl import Waveform
+from trapctl import UnreachableError, Waveform
 from trapctl.progress import Progress
+
+ROUND_TRIP = "To repeat it, end the program with steps that bring the ions back."
+NO_WAY_BACK = "the waveform leaves the ions at other places, and has no way back that keeps them."
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Status:
 class Device(ABC):
     """Connecting changes no output. Methods raise `DeviceError` if the device or the link fails."""
 
+    follows_way_back = False
+    """Whether it leaves a waveform's last voltages only along `Waveform.way_back`, and refuses
+    where that is None. Otherwise it is not sent one that leaves the ions at other places."""
+
     @abstractmethod
     def identify(self) -> Identity:
         """What the device is, and its limits."""
@@ -72,7 +79,8 @@ class Device(ABC):
         """Get ready for one trigger.
 
         If the last run ended at other voltages than the idle ones, the outputs have stayed there.
-        They slew back now. A device that cannot do both refuses such a waveform in `upload`.
+        They go back now, along `Waveform.way_back`. A device that cannot do both refuses such a
+        waveform in `upload`.
         """
 
     @abstractmethod
@@ -85,7 +93,7 @@ class Device(ABC):
 
     @abstractmethod
     def abort(self) -> None:
-        """Disarm or stop, and end at the idle voltages."""
+        """Disarm or stop, and end at the idle voltages, by the same way as `arm`."""
 
     def interrupt(self) -> None:  # noqa: B027 (real outputs must play to the end)
         """Make a `trigger` that another thread is waiting in give up, if that is safe.
@@ -106,3 +114,13 @@ class Device(ABC):
                 self.abort()
         finally:
             self.close()
+
+
+def check_way_back(waveform: Waveform, device: Device) -> None:
+    """Refuse a `waveform` that leaves the ions where `device` might not bring them back from."""
+    if waveform.schedule.ends_elsewhere and not device.follows_way_back:
+        raise UnreachableError(
+            "the waveform leaves the ions at other places, and a straight slew back would lose "
+            f"them. {ROUND_TRIP} Or let {type(device).__name__} go along Waveform.way_back, and "
+            "set its follows_way_back."
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 from trapctl import DeviceError, InputError, Setup, TrapctlError, Waveform
 from trapctl.progress import Progress
 from trapctl_drivers.connection import connect
-from trapctl_drivers.device import Device, Status
+from trapctl_drivers.device import Device, Status, check_way_back
 
 _OVERTIME_S = 10.0
 """How long past its duration a waveform may still be playing."""
@@ -48,6 +48,7 @@ def upload_waveform(
             "Make one with compile_program or Waveform.load."
         )
     with nullcontext(to) if isinstance(to, Device) else connect(to) as device:
+        check_way_back(waveform, device)
         device.upload(waveform, disturb=disturb, progress=progress)
         if not device.verify(waveform):
             raise DeviceError(

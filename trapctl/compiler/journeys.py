@@ -1,36 +1,33 @@
 """What a user should know of a program's journeys: the states that mix, and the way back."""
 
 from collections.abc import Iterator
-from math import ceil
 
 import numpy as np
 
 from trapctl.compiler.render import Renderer
-from trapctl.errors import InputError
 from trapctl.model.modes import mode_name
 from trapctl.program.program import Program
 from trapctl.program.states import VACUUM
 from trapctl.schedule.layers import Schedule
 from trapctl.schedule.wells import input_states
-from trapctl.units import UM
 
 _NOTABLE_SHARE = 1e-3
-_STRIDE = 0.5 * UM
-"""On average, in following the ions back."""
-_LEAST_STRIDES = 16
-_FALL = 3 * UM
-"""An ion that goes this far in one stride has fallen out of a well that vanished."""
 
 
-def review_journeys(program: Program, schedule: Schedule, renderer: Renderer) -> Iterator[str]:
-    """Warnings about the `schedule` of `program`, as `renderer` plays it."""
+def review_journeys(
+    program: Program, schedule: Schedule, renderer: Renderer, has_way_back: bool
+) -> Iterator[str]:
+    """Warnings about the `schedule` of `program`, as `renderer` plays it.
+
+    `has_way_back` says whether a slow way was found from its end to its start.
+    """
     if any(layer.start.groups != layer.end.groups for layer in schedule.layers):
         yield from _mixed_states(program, schedule, renderer)
-    if schedule.start.wells != schedule.end.wells and not _glides_back(schedule, renderer):
+    if schedule.ends_elsewhere and not has_way_back:
         yield (
-            "The ions end at other places than they start at. Before a second shot a device slews "
-            "straight back to the first voltages, and the ions would fall out of their wells on "
-            "that way. To repeat it, end the program with steps that bring them back."
+            "The ions end at other places than they start at, and no slow way back was found that "
+            "keeps them in their wells. No device will play the waveform twice. To repeat it, end "
+            "the program with steps that bring them back."
         )
 
 
@@ -55,20 +52,3 @@ def _mixed_states(program: Program, schedule: Schedule, renderer: Renderer) -> I
                     "recorded as the gate, and the infidelity does not count it."
                 )
             filled[modes] = shares @ filled[modes] + np.abs(v).sum(axis=1) + abs(alpha) > 1e-6
-
-
-def _glides_back(schedule: Schedule, renderer: Renderer) -> bool:
-    """Whether the ions follow a slow, straight slew from the last voltages to the first."""
-    lab, sides = renderer.apparatus, (schedule.end, schedule.start)
-    last, first = (lab.wiring.levels(renderer.row(side)) for side in sides)
-    places, home = (renderer.sampler.crystal(side).positions for side in sides)
-    strides = _LEAST_STRIDES + ceil(np.abs(places - home).max() / _STRIDE)
-    for volts in np.linspace(last, first, strides + 1):
-        try:
-            crystal, held = lab.try_settling(volts, places)
-        except InputError:  # They have left the volume that the trap's source covers.
-            return False
-        if not held or np.abs(crystal.positions - places).max() > _FALL:
-            return False
-        places = crystal.positions
-    return bool(np.abs(places - home).max() < _FALL)

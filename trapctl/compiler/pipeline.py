@@ -16,6 +16,7 @@ from trapctl.compiler.review import review_calibration, review_layer
 from trapctl.compiler.scheduling import finished, layers, naming, tolerance, untuned_layers
 from trapctl.compiler.tuner import Outcome, first_fit, tune
 from trapctl.compiler.voltages.sampling import Sampler
+from trapctl.compiler.way_back import find_waypoints
 from trapctl.errors import UnreachableError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
@@ -83,7 +84,8 @@ def compile_for(
     check_playable(codes, wiring)
     prediction = predict(program, schedule, whole, renderer)
     warnings = [*compiler.warnings, *renderer.sampler.warnings, *prediction.warnings]
-    warnings += review_journeys(program, schedule, renderer)
+    waypoints = find_waypoints(schedule, codes, renderer) if schedule.ends_elsewhere else None
+    warnings += review_journeys(program, schedule, renderer, waypoints is not None)
     warnings += review_calibration(codes, apparatus)
     warnings += unmeasured_journeys(schedule, apparatus)
     return Waveform(
@@ -94,6 +96,7 @@ def compile_for(
         tuple(dict.fromkeys(warnings)),
         prediction.infidelity,
         apparatus.reference_chip,
+        () if waypoints is None else tuple(map(tuple, waypoints.tolist())),
     )
 
 

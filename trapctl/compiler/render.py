@@ -42,6 +42,7 @@ _SHIM_FROM = 0.01
 """Smaller kicks than this |α| are left for the rounding to cancel."""
 _SHIM_ROUNDS = 4
 _HOPELESS_KICK = 1.0
+_JOURNEY_SAMPLES = 4000
 
 
 class Renderer:
@@ -144,6 +145,16 @@ class Renderer:
             self._roughly_trimmed(span, trim) if span.transports else own
             for span, own in zip(self._spans(layer), self.segments(layer), strict=True)
         ]
+
+    def journeys(self, layer: Layer) -> list[Layer]:
+        """The blocks of `layer` in which ions travel."""
+        return [span for span in self._spans(layer) if span.transports] if layer.transports else []
+
+    def journey_volts(self, block: Layer) -> Floats:
+        """The voltages (T, C) that the electrodes should see during such a `block`, finely."""
+        ends = self.wiring.levels(np.array([self.row(block.start), self.row(block.end)]))
+        times = np.linspace(0, block.duration, _JOURNEY_SAMPLES)
+        return self.sampler.samples(block, times, ends, self._ramp)
 
     def played(self, layer: Layer) -> Hamiltonian:
         """What the ions undergo while those play."""

@@ -189,6 +189,11 @@ class Schedule:
         return self.layers[-1].end
 
     @property
+    def ends_elsewhere(self) -> bool:
+        """Whether any ion ends at another place than it starts at."""
+        return self.start.whereabouts != self.end.whereabouts
+
+    @property
     def omega_start(self) -> Floats:
         return np.array(self.layers[0].omega)
 

@@ -15,7 +15,7 @@ from trapctl.arrays import Floats
 from trapctl.program.program import Program
 from trapctl.program.states import VACUUM, State
 from trapctl.program.steps import Merge, Split
-from trapctl.units import ANGULAR_MHZ
+from trapctl.units import ANGULAR_MHZ, NM
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,11 @@ class Configuration:
     def places(self) -> Floats:
         """(M, 2): the x and z of each mode's well."""
         return np.array([(well.x, well.z) for well in self.mode_wells])
+
+    @cached_property
+    def whereabouts(self) -> tuple[tuple[tuple[int, ...], int, int], ...]:
+        """The ions of each well with its x and z in whole nanometres, for comparing places."""
+        return tuple((well.ions, round(well.x / NM), round(well.z / NM)) for well in self.wells)
 
     def with_wells(self, wells: Sequence[Well]) -> "Configuration":
         """The same, with `wells` in place of those that hold their ions now."""

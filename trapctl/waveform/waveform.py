@@ -1,16 +1,18 @@
 """A waveform: DAC codes, with the record of what they are for."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import ValidationError
 
+from trapctl.arrays import Ints
 from trapctl.display import Display, Displayed
 from trapctl.errors import InputError, located
-from trapctl.files.spec import Spec
+from trapctl.files.spec import OMITTED_IF_EMPTY, Spec
 from trapctl.hardware.codes import Codes
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Schedule
@@ -26,6 +28,7 @@ class _Record(Spec):
     schedule: Schedule
     setup_fingerprint: str
     warnings: tuple[str, ...]
+    waypoints: Annotated[tuple[tuple[int, ...], ...], OMITTED_IF_EMPTY] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class Waveform(Displayed):
     """For the program's states and without noise, if the compiler could tell."""
     reference_chip: str | None = None
     """The layout of the reference trap, which follows the ions and so is not in the fingerprint."""
+    waypoints: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    """The rows of `way_back`, if the ions end at other places and the compiler has found one."""
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
@@ -82,14 +87,15 @@ class Waveform(Displayed):
             read: _Record | version1.Record
             if record.startswith(_VERSION_2):
                 read = _Record.model_validate_json(record)
-                schedule = read.schedule
+                schedule, waypoints = read.schedule, read.waypoints
             else:
                 read = version1.Record.model_validate_json(record)
-                schedule = version1.migrated(read)
+                schedule, waypoints = version1.migrated(read), ()
         except ValidationError as error:
             cause = error.errors()[0]["msg"]
             raise InputError(f"the waveform's record cannot be read: {cause}.") from None
         waveform = cls(codes, read.program, schedule, read.setup_fingerprint, read.warnings)
+        waveform = replace(waveform, waypoints=waypoints)
         # Keep the bytes as they came, so that the checksum is the same in every release.
         vars(waveform)["record"] = record
         return waveform
@@ -108,7 +114,9 @@ class Waveform(Displayed):
                 schedule=version1.stored(self.schedule), **parts
             )
         else:
-            record = _Record.model_construct(schedule=self.schedule, **parts)
+            record = _Record.model_construct(
+                schedule=self.schedule, waypoints=self.waypoints, **parts
+            )
         return record.model_dump_json().encode()
 
     @property
@@ -125,6 +133,23 @@ class Waveform(Displayed):
     def duration(self) -> float:
         """In seconds."""
         return self.codes.duration
+
+    @cached_property
+    def way_back(self) -> Ints | None:
+        """Rows of codes (K, C) from the last to the first, or None if no safe way is known.
+
+        Outputs that slew slowly from each row to the next take the ions back to their start. For
+        ions that end where they start, the way is straight.
+        """
+        codes = self.codes
+        if not self.schedule.ends_elsewhere:
+            return np.array([codes.final, codes.idle])
+        if {len(row) for row in self.waypoints} != {len(codes.outputs)}:
+            return None
+        rows, (low, high) = np.array(self.waypoints), codes.extremes
+        # Devices check only the codes against their limits, so the way must keep within those.
+        within = ((low <= rows) & (rows <= high)).all()
+        return rows if within and (rows[[0, -1]] == [codes.final, codes.idle]).all() else None
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl inspect --json` prints them. The codes are not among them."""

@@ -25,11 +25,12 @@ _SPARE_LEAD = 1.3
 """The lead also suffices on a crate that is this much slower than its setup says."""
 
 
-def level_table(codes: Codes, cards: Sequence[Card], largest_steps: Ints) -> Arrays:
+def level_table(codes: Codes, way: Ints, cards: Sequence[Card], largest_steps: Ints) -> Arrays:
     """Each channel in use, with its codes before and after the waveform, as its card takes them.
 
     Args:
         codes: The waveform.
+        way: (K, C): its way back, if that is not straight.
         cards: The cards, all of one model.
         largest_steps: (C,): for each column, the most codes in one step between idle voltages.
     """
@@ -43,6 +44,7 @@ def level_table(codes: Codes, cards: Sequence[Card], largest_steps: Ints) -> Arr
         "idle_channel": np.array([channel for card in cards for channel in card.channels], "<i8"),
         "idle_code": scale * codes.idle[columns] + zero,
         "final_code": scale * codes.final[columns] + zero,
+        "way_code": scale * way[:, columns] + zero,
         "step_code": scale * largest_steps[columns],
     }
 

@@ -1,6 +1,7 @@
 """Which format is written, and with what."""
 
 import io
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -8,10 +9,12 @@ from typing import IO, Any
 import numpy as np
 
 from trapctl import InputError, Setup, Waveform
+from trapctl.arrays import Ints
 from trapctl.files.atomic import atomic_path
 from trapctl.hardware.artiq.cards import cards_of
-from trapctl.hardware.codes import Codes
 from trapctl.hardware.limits import check_playable
+from trapctl.schedule.wells import Configuration
+from trapctl_drivers.device import NO_WAY_BACK, ROUND_TRIP
 from trapctl_drivers.export import fastino, pdq, samples, shuttler
 from trapctl_drivers.export.cards import Arrays, level_table
 from trapctl_drivers.export.experiment import experiment_path, write_experiment
@@ -66,8 +69,9 @@ def export_waveform(
     elif format == "sandia":
         samples.write_sandia(path, codes, title)
     else:
+        way_back = {"way_back_volts": codes.volts(_curved_way(waveform))}
         with atomic_path(path) as scratch, scratch.open("wb") as file:
-            _save(file, waveform, format, samples.arrays(codes, expand))
+            _save(file, waveform, format, samples.arrays(codes, expand) | way_back)
     return Export(format, (path,), _ends_elsewhere(waveform))
 
 
@@ -87,18 +91,21 @@ def _export_artiq(waveform: Waveform, path: Path, format: str, setup: Setup) -> 
     if path.suffix != ".npz":
         raise InputError(f"{path}: a {format} table is a NumPy archive. End the name in .npz.")
     archive, missing = io.BytesIO(), _missing(waveform, format, setup)
-    _save(archive, waveform, format, _artiq_arrays(waveform.codes, format, setup))
+    _save(archive, waveform, format, _artiq_arrays(waveform, format, setup))
     experiment = experiment_path(path)
     # If the experiment cannot be written, the table stays as it was, and so still matches it.
     with atomic_path(path) as scratch:
         scratch.write_bytes(archive.getvalue())
         warnings = write_experiment(experiment, format, archive.getvalue())
+    if waveform.way_back is None:
+        warnings.append(f"{NO_WAY_BACK} Its gate will not glide back. {ROUND_TRIP}")
     if missing:
         warnings.append(f"the channels of {missing} are on other instruments, and not in {path}.")
     return Export(format, (path, experiment), tuple(warnings))
 
 
-def _artiq_arrays(codes: Codes, format: str, setup: Setup) -> Arrays:
+def _artiq_arrays(waveform: Waveform, format: str, setup: Setup) -> Arrays:
+    codes, way, schedule = waveform.codes, _curved_way(waveform), waveform.schedule
     (model, table), wiring, limits = _ARTIQ[format], setup.wiring_for(codes), setup.limits
     cards = cards_of(wiring, model)
     if not cards:
@@ -108,15 +115,28 @@ def _artiq_arrays(codes: Codes, format: str, setup: Setup) -> Arrays:
         )
     steps = np.maximum(limits.idle_step_v // np.abs(wiring.volts_per_code), 1)
     steps = np.minimum(steps, 2**16).astype(np.int64)
-    static = level_table(codes, cards_of(wiring, "Zotino"), steps)
+    static = level_table(codes, way, cards_of(wiring, "Zotino"), steps)
     return {
-        **level_table(codes, cards, steps),
+        **level_table(codes, way, cards, steps),
         **table(codes, cards, wiring),
         "static_devices": static["devices"],
         **{f"static_{name}": static[f"idle_{name}"] for name in ("card", "channel", "code")},
         "static_step_code": static["step_code"],
+        "places": np.array([_place_number(schedule.start), _place_number(schedule.end)]),
         "step_s": np.array(limits.idle_step_v / limits.idle_slew_v_per_s),
     }
+
+
+def _curved_way(waveform: Waveform) -> Ints:
+    """The rows (K, C) of the way back. There are none if it is straight, or not known."""
+    if waveform.schedule.ends_elsewhere and waveform.way_back is not None:
+        return waveform.way_back
+    return np.empty((0, len(waveform.codes.outputs)), int)
+
+
+def _place_number(configuration: Configuration) -> int:
+    """A number of 30 bits that stands for where the ions are."""
+    return zlib.crc32(repr(configuration.whereabouts).encode()) >> 2
 
 
 def _missing(waveform: Waveform, format: str, setup: Setup) -> str:
@@ -136,10 +156,18 @@ def _ends_elsewhere(waveform: Waveform) -> tuple[str, ...]:
     jumps = np.abs(codes.volts(codes.final) - codes.volts(codes.idle))
     if not jumps.any():
         return ()
+    if not waveform.schedule.ends_elsewhere:
+        way = "and go back slowly before it plays again."
+    elif waveform.way_back is None:
+        way = f"since no way back is known that keeps the ions. {ROUND_TRIP}"
+    else:
+        way = (
+            "and go back slowly through the rows of way_back_volts, which an npz export has. "
+            "A straight slew may lose the ions."
+        )
     return (
         f"the waveform ends at other voltages than it starts, by {jumps.max():.3g} V on "
-        f"{codes.outputs[jumps.argmax()].name}. Whatever plays it must hold the last row, and go "
-        "back slowly before it plays again.",
+        f"{codes.outputs[jumps.argmax()].name}. Whatever plays it must hold the last row, {way}",
     )
 
 

@@ -29,6 +29,8 @@ _Value = TypeVar("_Value")
 class RemoteDevice(Device):
     """It takes control with its first upload, arm, trigger or abort, and keeps it until closed."""
 
+    follows_way_back = True  # or else the controller refuses
+
     def __init__(
         self,
         address: str,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from trapctl import DeviceError, Setup, Waveform
 from trapctl.hardware.limits import check_playable
 from trapctl.progress import Progress
-from trapctl_drivers.device import Device
+from trapctl_drivers.device import Device, check_way_back
 from trapctl_drivers.remote.playlog import Event, PlayLog
 from trapctl_drivers.remote.protocol import RefusalError
 
@@ -25,6 +25,7 @@ class Controller:
 
     def load(self, client: str, waveform: Waveform, disturb: bool, progress: Progress) -> None:
         check_playable(waveform.codes, self.setup.wiring_for(waveform.codes))
+        check_way_back(waveform, self.device)
 
         def upload() -> None:
             self._armed = False

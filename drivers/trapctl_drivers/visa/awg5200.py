@@ -219,15 +219,10 @@ class PlainAwg5200(Awg5200):
         return replace(super()._memory(tracks), max_steps=1, max_repeats=1)
 
     def _check_part(self, part: Part) -> None:
-        lack = "without the sequencer (option SEQ), this unit"
         if self.role.has_followers:
             raise UnreachableError(
-                f'{lack} cannot start others. Give another instrument trigger = "software".'
-            )
-        if any(part.codes.final[t.column] != part.codes.idle[t.column] for t in part.tracks):
-            raise UnreachableError(
-                f"{lack} would jump back from the last sample to the first. "
-                "End the program with every ion at its first place and frequency."
+                "without the sequencer (option SEQ), this unit cannot start others. "
+                'Give another instrument trigger = "software".'
             )
 
 

@@ -2,21 +2,19 @@
 
 The sequence rests in an endless first step, which a forced trigger B leaves for the second. That
 waits for trigger A. The last step leads back to the first, so that the instrument disarms itself.
-A waveform that ends at other voltages parks in another endless step, with stairs back to idle.
+A waveform that ends at other voltages parks in another endless step. Each stair of its way back is
+one more, left by trigger B. So a rack keeps its instruments in step, and any process can tell from
+the number of the step where the outputs are.
 """
 
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import ceil
-
-import numpy as np
 
 from trapctl.errors import DeviceError, UnreachableError
 from trapctl.hardware.sequencing import Block, Memory
 from trapctl_drivers.visa.awg5200 import OURS, Awg5200, held, waveform_name
 from trapctl_drivers.visa.driver import Part, Track
-from trapctl_drivers.visa.glide import stairs
 from trapctl_drivers.visa.settings import Setting, first_unmet
 
 _RESTING, _WAITING = 1, 2
@@ -37,6 +35,7 @@ class _Row:
 
 class SequencedAwg5200(Awg5200):
     idle_output = "the idle voltages, from an endless sequence step; 0 V if it is stopped"
+    steps_back = True
 
     def arm(self, part: Part) -> None:
         self.link.send("TRIG:IMM BTR")
@@ -50,26 +49,20 @@ class SequencedAwg5200(Awg5200):
         # The manual leaves open whether an event leaves a step that has not begun to play.
         if self._is_waiting(port):
             self.link.send(*(f"SOUR{one}:JUMP:FORC {_RESTING}" for one in ports))
-        self.wait_until_idle(ports)
+        self._wait_for_rest(port)
 
     def has_missed_trigger(self, part: Part) -> bool:
         return self._is_waiting(part.tracks[0].port)
 
-    def rewind(self, ports: Collection[int]) -> None:
-        if not self._runs_ours(port := min(ports)):
-            return
-        name = next(filter(OURS.fullmatch, self.link.ask_names(f"SOUR{port}:CASS?")))
+    def stairs_left(self, ports: Collection[int]) -> int:
+        port = min(ports)
+        return self._stairs_from(port, self._wait_for_rest(port)) if self._runs_ours(port) else 0
 
-        def is_endless(step: int) -> bool:
-            return Setting(f"SLIS:SEQ:STEP{step}:RCO", "INF", f'"{name}"').is_met(self.link)
-
-        # A waveform that is still playing has to reach its end first.
-        if self._wait_for(port, is_endless) != _RESTING:
-            self.link.send("TRIG:IMM BTR")
-
-    def wait_until_idle(self, ports: Collection[int]) -> None:
-        if self._runs_ours(min(ports)):
-            self._wait_for(min(ports), lambda step: step == _RESTING)
+    def step_back(self, ports: Collection[int]) -> int:
+        port = min(ports)
+        step = self._step(port)
+        self.link.send("TRIG:IMM BTR")
+        return self._stairs_from(port, self._wait_for_rest(port, left_behind=step))
 
     def _blocks(self, part: Part) -> list[Block]:
         return list(dict.fromkeys(row.block for row in _rows(part)))
@@ -139,6 +132,25 @@ class SequencedAwg5200(Awg5200):
                 "Shorten the program, or raise idle_step_v under [limits]."
             )
 
+    def _sequence_on(self, port: int) -> str:
+        names = self.link.ask_names(f"SOUR{port}:CASS?")
+        return f'"{next(filter(OURS.fullmatch, names))}"'
+
+    def _wait_for_rest(self, port: int, left_behind: str = "") -> int:
+        """The endless step at which the sequence comes to rest, other than one just left."""
+        name = self._sequence_on(port)
+
+        def is_new_and_endless(step: int) -> bool:
+            endless = Setting(f"SLIS:SEQ:STEP{step}:RCO", "INF", name)
+            return str(step) != left_behind and endless.is_met(self.link)
+
+        return self._wait_for(port, is_new_and_endless)
+
+    def _stairs_from(self, port: int, step: int) -> int:
+        if step == _RESTING:
+            return 0
+        return int(self.link.ask_number(f"SLIS:SEQ:LENG? {self._sequence_on(port)}")) - step + 1
+
     def _is_waiting(self, port: int) -> bool:
         """The run state alone could be that of an output that is not ours."""
         waits = self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
@@ -167,20 +179,11 @@ def _rows(part: Part) -> list[_Row]:
     rows += [_Row(step.block, step.repeats) for step in part.steps]
     if part.steps:
         rows[1] = replace(rows[1], waits=True, jump=_RESTING)
-    if way_back := _way_back(part):
-        rows += [_Row(held(part, part.codes.final), "INF", jump=len(rows) + 2), *way_back]
+        for left, stair in zip(range(len(part.stairs), 0, -1), part.stairs, strict=True):
+            rows.append(
+                _Row(held(part, stair), "INF", jump=len(rows) + 2 if left > 1 else _RESTING)
+            )
     return rows
-
-
-def _way_back(part: Part) -> list[_Row]:
-    """Stairs from the final voltages to the idle ones, the same on every instrument."""
-    final, idle = part.codes.final, part.codes.idle
-    if not part.steps or (final == idle).all():
-        return []
-    count, dwell = stairs(float(np.abs((final - idle) * part.volts_per_code).max()), part.limits)
-    blocks = [held(part, row) for row in np.linspace(final, idle, count + 1, dtype=int)[1:]]
-    repeats = min(ceil(dwell / part.codes.tick / blocks[0].length), part.memory.max_repeats)
-    return [_Row(block, repeats) for block in blocks]
 
 
 def _name(part: Part) -> str:

@@ -9,9 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Ints
 from trapctl.errors import UnreachableError
-from trapctl.hardware.codes import Codes
+from trapctl.hardware.codes import CODE, Codes
 from trapctl.hardware.instruments import Instrument
 from trapctl.hardware.sequencing import Block, Memory, Step, sequence
 from trapctl.hardware.wiring import Limits, Line
@@ -63,8 +63,8 @@ class Part:
     tag: str
     """Hexadecimal digits that stand for all this. Names on the instrument hold nothing else."""
     limits: Limits
-    volts_per_code: Floats
-    """At the electrodes of the whole rack."""
+    stairs: Ints
+    """(K, C): the whole rack's way back, from the last row of codes up to a step from the first."""
 
     @property
     def playing(self) -> list[Track]:
@@ -82,26 +82,33 @@ class Driver(ABC):
     """One instrument. A rack calls the steps of an upload in the order in which they stand here."""
 
     idle_output: ClassVar[str]
+    steps_back: ClassVar[bool] = False
+    """Whether it stays at a waveform's last voltages, and can go down the `stairs` from there."""
 
     def __init__(self, link: Link, instrument: Instrument, role: Role) -> None:
         self.link = link
         self.instrument = instrument
         self.role = role
 
-    def plan(
-        self, codes: Codes, tracks: Sequence[Track], limits: Limits, volts_per_code: Floats
-    ) -> Part:
+    def plan(self, codes: Codes, tracks: Sequence[Track], limits: Limits, stairs: Ints) -> Part:
         """Check the tracks against the instrument's limits. It only asks, and changes nothing."""
         for track in tracks:
             self._check_scale(codes, track)
         if plays := any(track.plays for track in tracks):
             self._check_rate(codes, tracks)
+        if not self.steps_back and (stairs != codes.idle)[:, [t.column for t in tracks]].any():
+            raise UnreachableError(
+                f"the waveform ends at other voltages than it starts, and this "
+                f"{self.instrument.model} would jump back. Only an AWG5200 with option SEQ goes "
+                "back slowly. End the program with every ion at its first place and frequency."
+            )
         places = [(track.port, track.column, track.plays) for track in tracks]
         slew = limits.idle_step_v, limits.idle_slew_v_per_s
-        tag = hashlib.sha256(repr((codes.checksum, places, self.role, slew)).encode()).hexdigest()
+        facts = repr((codes.checksum, places, self.role, slew)).encode()
+        tag = hashlib.sha256(facts + stairs.astype(CODE).tobytes()).hexdigest()
         memory = self._memory(tracks)
         steps = sequence(codes, memory) if plays else []
-        part = Part(codes, tracks, memory, steps, tag[:16].upper(), limits, volts_per_code)
+        part = Part(codes, tracks, memory, steps, tag[:16].upper(), limits, stairs)
         self._check_part(part)
         return part
 
@@ -154,11 +161,13 @@ class Driver(ABC):
         """Whether it is known to be waiting still. Most instruments cannot tell."""
         return False
 
-    def rewind(self, ports: Collection[int]) -> None:  # noqa: B027 (most only ever rest at idle)
-        """Start slewing back to idle, if the waveform has ended elsewhere."""
+    def stairs_left(self, ports: Collection[int]) -> int:
+        """How many stairs lie between the outputs and idle, once nothing plays. It only asks."""
+        return 0
 
-    def wait_until_idle(self, ports: Collection[int]) -> None:  # noqa: B027
-        """Wait for the end of `rewind`."""
+    def step_back(self, ports: Collection[int]) -> int:
+        """Go down one of those stairs, and say how many are left."""
+        return 0
 
     def _memory(self, tracks: Sequence[Track]) -> Memory:
         """The rules of its memory. A driver asks the instrument for what it can."""

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil
 
 import numpy as np
 
+from trapctl.arrays import Ints
 from trapctl.errors import located
-from trapctl.hardware.wiring import Limits
+from trapctl.hardware.wiring import Limits, Wiring
 from trapctl_drivers.visa.link import Link
 
 
@@ -22,16 +24,20 @@ class Move:
     volts: float
 
 
-def stairs(volts: float, limits: Limits) -> tuple[int, float]:
-    """How many steps it takes to move an electrode by `volts`, and the seconds that each lasts."""
-    count = max(1, ceil(volts / limits.idle_step_v))
-    return count, volts / count / limits.idle_slew_v_per_s
+def stairs(way: Ints, wiring: Wiring, limits: Limits) -> Ints:
+    """A `way` (K, C) in steps that `limits` allow, without its last row. Empty if it stays put."""
+    largest = np.maximum(limits.idle_step_v // np.abs(wiring.volts_per_code), 1)
+    flights = [
+        np.linspace(start, end, ceil((np.abs(end - start) / largest).max()), endpoint=False)
+        for start, end in pairwise(way)
+    ]
+    return np.round(np.concatenate(flights)).astype(int)
 
 
 def glide(moves: Mapping[str, tuple[Link, Sequence[Move]]], limits: Limits) -> None:
     """Make the moves of all the named instruments in step, so that the trap keeps its shape."""
     volts = max((move.volts for _, some in moves.values() for move in some), default=0.0)
-    count, dwell = stairs(volts, limits)
+    count = max(1, ceil(volts / limits.idle_step_v))
     for share in np.linspace(0, 1, count + 1)[1:].tolist():
         for place, (link, some) in moves.items():
             if some:
@@ -40,4 +46,4 @@ def glide(moves: Mapping[str, tuple[Link, Sequence[Move]]], limits: Limits) -> N
                         f"{move.header} {(1 - share) * move.start + share * move.end}"
                         for move in some
                     )
-        time.sleep(dwell)
+        time.sleep(volts / count / limits.idle_slew_v_per_s)

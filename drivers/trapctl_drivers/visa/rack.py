@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from trapctl import Setup, Waveform
 from trapctl.arrays import Ints
 from trapctl.errors import DeviceError, InputError, UnreachableError, located
@@ -14,9 +16,10 @@ from trapctl.hardware.limits import check_playable
 from trapctl.hardware.wiring import Wiring, playing
 from trapctl.progress import Progress
 from trapctl.units import MHZ
-from trapctl_drivers.device import Device, Identity, Status
+from trapctl_drivers.device import NO_WAY_BACK, ROUND_TRIP, Device, Identity, Status
 from trapctl_drivers.visa.account import UNTOUCHED, account, append, on_failure
 from trapctl_drivers.visa.driver import Driver, Track
+from trapctl_drivers.visa.glide import stairs
 from trapctl_drivers.visa.upload import Job, Upload, each, place_of
 
 _SETTLING_S = 0.002
@@ -26,6 +29,8 @@ _LEFT_SO = "The rack was left so:"
 
 class Rack(Device):
     """Instruments behind VISA. Nothing is sent until all of them have passed every check."""
+
+    follows_way_back = True
 
     def __init__(
         self, drivers: Sequence[Driver], setup: Setup, wire: Callable[[Waveform], Wiring]
@@ -58,7 +63,7 @@ class Rack(Device):
     def upload(
         self, waveform: Waveform, *, disturb: bool = False, progress: Progress | None = None
     ) -> None:
-        self._load(waveform.codes, self._wire(waveform), disturb, progress)
+        self._load(waveform.codes, waveform.way_back, self._wire(waveform), disturb, progress)
         self._status = replace(self._status, checksum=waveform.checksum)
 
     def hold(self, wiring: Wiring, row: Ints) -> None:
@@ -68,12 +73,13 @@ class Rack(Device):
             wiring: The lines of the rack.
             row: A code for each line.
         """
-        self._load(Codes(wiring.tick, wiring.outputs, (Segment.hold(row, 1),)), wiring, True, None)
+        codes = Codes(wiring.tick, wiring.outputs, (Segment.hold(row, 1),))
+        self._load(codes, np.array([row, row]), wiring, disturb=True, progress=None)
 
     def verify(self, waveform: Waveform) -> bool:
         with on_failure(f"The check has moved no output. They are {self._whereabouts}."):
             try:
-                jobs = self._plan(waveform.codes, self._wire(waveform))
+                jobs = self._plan(waveform.codes, waveform.way_back, self._wire(waveform))
             except (InputError, UnreachableError):
                 return False
             return not each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
@@ -126,7 +132,9 @@ class Rack(Device):
         was = self._status.state
         self._status = replace(self._status, state="fault")
         self._disarm(self._jobs, unreached)
-        self._rewind()
+        # An instrument that is known only by its address may be part of a larger rack.
+        if self._jobs or self._setup.instruments:
+            self._rewind()
         self._status = replace(self._status, state="loaded" if was in ("armed", "playing") else was)
 
     def close(self) -> None:
@@ -145,11 +153,18 @@ class Rack(Device):
         codes = self._jobs[0].part.codes
         if (codes.final == codes.idle).all():
             return "at the idle voltages"
-        return "at the idle or the final voltages"
+        return "at the idle or the final voltages, or on the way back"
 
-    def _load(self, codes: Codes, wiring: Wiring, disturb: bool, progress: Progress | None) -> None:
+    def _load(
+        self,
+        codes: Codes,
+        way_back: Ints | None,
+        wiring: Wiring,
+        disturb: bool,
+        progress: Progress | None,
+    ) -> None:
         with on_failure(UNTOUCHED):
-            jobs = self._plan(codes, wiring)
+            jobs = self._plan(codes, way_back, wiring)
             upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
         self._jobs, self._status = (), replace(self._status, state="fault", checksum=None)
         self._disarm(jobs)
@@ -184,22 +199,27 @@ class Rack(Device):
             raise DeviceError("\n".join([*failures.values(), account(_LEFT_SO, states)]))
 
     def _rewind(self) -> None:
-        """Slew back to idle, all at once, if the waveform has ended elsewhere."""
+        """Go back to idle, if the waveform has ended elsewhere. The instruments keep in step."""
+        limits, left = self._setup.limits, {}
         with on_failure(f"The rack is disarmed, with its outputs {self._whereabouts}."):
             for driver in self._drivers:
                 with located(place_of(driver)):
-                    driver.rewind(self._ports(driver, self._jobs))
-            for driver in self._drivers:
-                with located(place_of(driver)):
-                    driver.wait_until_idle(self._ports(driver, self._jobs))
+                    left[driver] = driver.stairs_left(self._ports(driver, self._jobs))
+            while most := max(left.values(), default=0):
+                for driver in [driver for driver in left if left[driver] == most]:
+                    with located(place_of(driver)):
+                        left[driver] = driver.step_back(self._ports(driver, self._jobs))
+                time.sleep(limits.idle_step_v / limits.idle_slew_v_per_s)
 
-    def _plan(self, codes: Codes, wiring: Wiring) -> list[Job]:
+    def _plan(self, codes: Codes, way_back: Ints | None, wiring: Wiring) -> list[Job]:
         check_playable(codes, wiring)
-        jobs = []
+        if way_back is None:
+            raise UnreachableError(f"{NO_WAY_BACK} {ROUND_TRIP}")
+        jobs, down = [], stairs(way_back, wiring, self._setup.limits)
         for driver in self._drivers:
             with located(place_of(driver)):
                 tracks = _tracks(codes, wiring, driver)
-                part = driver.plan(codes, tracks, self._setup.limits, wiring.volts_per_code)
+                part = driver.plan(codes, tracks, self._setup.limits, down)
             jobs.append(Job(driver, part))
         return jobs
 

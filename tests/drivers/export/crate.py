@@ -172,4 +172,4 @@ class Experiment:
         setattr(self, name, self.get_device(name))
 
     def setattr_argument(self, name, default):
-        setattr(self, name, self.consent or default)
+        setattr(self, name, self.consent if name == "may_jump_to_idle" else default)

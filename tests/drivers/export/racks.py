@@ -87,3 +87,24 @@ def played(crate, setup, codes, start, count=None):
             for line in setup.wiring_for(codes).lines
         ]
     )
+
+
+def resting(crate, setup):
+    """The codes at which a stand-in crate's outputs come to rest, in the order of the channels."""
+    places = [(channel.instrument, channel.output - 1) for channel in setup.channels]
+    return [int(crate.cards[card].played(n, crate.now + 10**5, 1)[0]) for card, n in places]
+
+
+def watch(crate, gate, setup, stop_after=None):
+    """The list of what the outputs rest at after each step of a glide, until it is stopped."""
+    trace, remember = [], gate.remember
+
+    def watched(codes, is_armed):
+        remember(codes, is_armed)
+        if not is_armed:
+            trace.append(resting(crate, setup))
+            if len(trace) == stop_after:
+                raise KeyboardInterrupt
+
+    gate.remember = watched
+    return trace

@@ -1,5 +1,7 @@
 """The class that a lab's own experiment calls, and the file that holds it."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
@@ -11,8 +13,12 @@ from tests.drivers.export.racks import (
     played,
     ports_of,
     rack,
+    resting,
     there_and_back,
+    watch,
+    wiring_of,
 )
+from tests.drivers.remote.bench import assert_goes_through, travelling
 from trapctl import InputError, Setup
 from trapctl_drivers.export import export_waveform
 
@@ -143,6 +149,67 @@ def test_a_move_and_its_return_take_turns(tmp_path, model):
     for gate, waveform in 2 * list(zip(gates, (out, back), strict=True)):
         start = crate.shot(gate)
         assert (played(crate, setup, waveform.codes, start) == every_tick(waveform.codes)).all()
+
+
+CORNER = [HERE[0], THERE[1]]
+
+
+def journey_gate(crate, setup, path, first=HERE, last=THERE, corner=CORNER):
+    """A gate that is only made. HERE holds the ion at 0 µm, THERE at 50 µm, and CORNER at 90."""
+    z_um = ({tuple(HERE): 0, tuple(THERE): 50, tuple(CORNER): 90}[tuple(r)] for r in (first, last))
+    waveform = travelling(one_way(setup, first, last), *z_um, corner)
+    return crate.load(exported(waveform, setup, path)).Gate(crate)
+
+
+@every_model
+def test_a_gate_takes_the_ions_along_its_way_back_even_if_it_is_stopped(tmp_path, model):
+    setup, crate = small_rack(model), Crate()
+    gate = journey_gate(crate, setup, tmp_path / "a")
+    gate.init()
+    for stop_after in (None, 3, 12):
+        crate.shot(gate)
+        trace = watch(crate, gate, setup, stop_after)
+        with suppress(KeyboardInterrupt):
+            gate.glide_to_start()
+        gate = journey_gate(crate, setup, tmp_path / "a")
+        rest = watch(crate, gate, setup)
+        gate.init()
+        step = setup.limits.idle_step_v / wiring_of(setup).volts_per_code[0]
+        assert_goes_through(trace + rest, [THERE, CORNER, HERE], step)
+
+
+@pytest.mark.parametrize("model", ["Shuttler", "Fastino"])
+def test_a_move_a_gate_at_its_end_and_the_return_need_no_glide(tmp_path, model):
+    setup, crate = small_rack(model), Crate()
+    ends = [(HERE, THERE), (THERE, THERE), (THERE, HERE)]
+    gates = [journey_gate(crate, setup, tmp_path / "a", *pair, None) for pair in ends]
+    gates[0].init()
+    for gate in gates[1:]:
+        trace = watch(crate, gate, setup)
+        gate.prepare()
+        assert trace == []
+    for gate, (_, last) in 2 * list(zip(gates, ends, strict=True)):
+        crate.shot(gate)
+        assert resting(crate, setup) == last
+
+
+@pytest.mark.parametrize("case", ["no way back", "another gate", "cut short"])
+def test_a_glide_that_would_lose_the_ions_needs_consent(tmp_path, case):
+    setup, crate = small_rack("Fastino"), Crate()
+    corner = None if case == "no way back" else CORNER
+    gate = journey_gate(crate, setup, tmp_path / "a", corner=corner)
+    gate.init()
+    crate.cut_after = 2 if case == "cut short" else None
+    with suppress(RTIOUnderflow):
+        crate.shot(gate)
+    if case == "another gate":
+        gate = journey_gate(crate, setup, tmp_path / "b", HERE, HERE)
+    left_at = resting(crate, setup)
+    with pytest.raises(ValueError, match=r"would lose the ions.*disturb=True"):
+        gate.init()
+    assert resting(crate, setup) == left_at
+    gate.init(disturb=True)
+    assert resting(crate, setup) == HERE
 
 
 def test_a_pdq_never_plays_the_waveform_of_another_gate(tmp_path):

@@ -3,6 +3,8 @@
 import hashlib
 import threading
 import time
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,6 +23,29 @@ def waveform_of(segments):
     start = starting_configuration(PROGRAM)
     schedule = Schedule((Layer.between(start, start, codes.duration),))
     return Waveform(codes, PROGRAM, schedule, Setup().fingerprint)
+
+
+def travelling(waveform, from_um, to_um, corner=None):
+    """The same codes, said to carry the ion. The way back goes round a `corner` row, if given."""
+    start = waveform.schedule.start
+    ends = (start.with_wells([replace(start.wells[0], z=z * 1e-6)]) for z in (from_um, to_um))
+    schedule = Schedule((Layer.between(*ends, waveform.duration),))
+    program = Program(ions=PROGRAM.ions, steps=[{"gate": "move", "ions": 0, "z_um": to_um}])
+    rows = [] if corner is None else [waveform.codes.final, corner, waveform.codes.idle]
+    waypoints = tuple(tuple(map(int, row)) for row in rows)
+    return replace(waveform, program=program, schedule=schedule, waypoints=waypoints)
+
+
+def assert_goes_through(trace, waypoints, step):
+    """`trace` (T, C) visits `waypoints` (K, C) in turn, keeps beside them, and never jumps."""
+    trace, waypoints = np.array(trace, float), np.array(waypoints, float)
+    assert np.abs(np.diff(trace, axis=0)).max() <= step
+    visits = [np.abs(trace - row).max(axis=1).argmin() for row in waypoints]
+    assert visits == sorted(visits)
+    np.testing.assert_allclose(trace[visits], waypoints, atol=1e-3 * step)
+    np.testing.assert_allclose(trace[[0, -1]], waypoints[[0, -1]], atol=1e-3 * step)
+    line = np.concatenate([np.linspace(a, b, 500) for a, b in pairwise(waypoints)])
+    assert np.abs(trace[:, None] - line).max(axis=2).min(axis=1).max() <= step
 
 
 def noise_waveform(seed=0, rows=200, centre=0):

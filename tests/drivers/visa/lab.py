@@ -1,6 +1,7 @@
 """Small racks of emulators, and waveforms made by hand for them."""
 
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -92,6 +93,21 @@ def overhear(emulator, interfere=None):
 
     emulator.execute = listen
     return heard
+
+
+def watch(emulated):
+    """The list of the electrodes' voltages, which grows whenever a command changes them."""
+    trace = [electrode_volts(emulated)]
+
+    def watched(execute, command):
+        reply = execute(command)
+        if not command.is_query and ((volts := electrode_volts(emulated)) != trace[-1]).any():
+            trace.append(volts)
+        return reply
+
+    for emulator in emulated.emulators.values():
+        emulator.execute = partial(watched, emulator.execute)
+    return trace
 
 
 def tell(emulated, name, *commands):

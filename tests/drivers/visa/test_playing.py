@@ -76,7 +76,7 @@ def test_an_awg5200_without_the_sequencer_plays_its_holds_written_out():
                 emulated.pulse()
                 assert emulated.recordings.empty()
                 assert_rests_at(emulated, gate(setup, seed).codes.idle)
-            with pytest.raises(UnreachableError, match=r"box1: without the sequencer.*jump back"):
+            with pytest.raises(UnreachableError, match=r"box1: .*jump back.*option SEQ"):
                 rack.upload(gate(setup, returns=False), disturb=True)
         assert lab.largest_jump(emulated) <= lab.STEP_V
 

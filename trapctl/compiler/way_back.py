@@ -1,0 +1,118 @@
+"""The slow way by which a device takes the ions back, after a waveform that ends elsewhere.
+
+A straight slew from the last voltages to the first makes one well fade while another grows, and
+the ions fall. So the way back retraces the journeys, in strides that are each tried on the ions.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.compiler.render import Renderer
+from trapctl.errors import InputError
+from trapctl.hardware.codes import Codes
+from trapctl.model.apparatus import Apparatus
+from trapctl.schedule.layers import Layer, Schedule
+from trapctl.units import UM
+
+STRIDE = 1 * UM
+"""The farthest that an ion is sent at once. A sudden stride d leaves it mω²d²/2, some 10 µeV."""
+_FALL = 3 * UM
+"""An ion that goes this far in the least stride has fallen out of a well that vanished."""
+_MOST_WAYPOINTS = 5000
+
+
+def find_waypoints(schedule: Schedule, codes: Codes, renderer: Renderer) -> Ints | None:
+    """Rows (K, C) from the last of `codes` to the first, or None if the ions follow no such way.
+
+    Args:
+        schedule: What the codes do.
+        codes: The waveform. The way keeps within its range, and so within every limit that it does.
+        renderer: The one that has made them.
+    """
+    lab, wiring = renderer.apparatus, renderer.wiring
+    journeys = [wiring.codes(renderer.journey_volts(one)) for one in _net(schedule, renderer)]
+    path = np.vstack([codes.idle, *journeys, codes.final])[::-1].clip(*codes.extremes)
+    places = _rest(lab, codes.final, lab.places(schedule.end))
+    if places is None:
+        return None
+    # The path is measured in codes, so that a stride of 1 is the least.
+    along = np.append(0, np.abs(np.diff(path, axis=0)).max(axis=1).cumsum())
+    rows, done, stride = [codes.final], 0.0, 1.0
+    while done < along[-1]:
+        row = _row_at(min(done + stride, along[-1]), along, path)
+        reached = _rest(lab, row, places)
+        moved = np.inf if reached is None else _distance(reached, places)
+        if moved > STRIDE and stride > 1:
+            stride = max(1.0, stride * max(0.25, 0.8 * STRIDE / moved))
+            continue
+        if reached is None or moved > _FALL or len(rows) == _MOST_WAYPOINTS:
+            return None
+        rows.append(row)
+        places, done = reached, done + stride
+        stride = max(1.0, stride * 0.9 * STRIDE / max(moved, 0.45 * STRIDE))
+    return np.array(rows) if _is_home(lab, codes.idle, places) else None
+
+
+def ions_follow(lab: Apparatus, rows: Ints, near: Floats) -> bool:
+    """Whether the ions come home if the outputs go slowly through some rows of codes.
+
+    Args:
+        lab: The lab, whose start is the ions' home.
+        rows: (K, C), of which the last holds the ions at home.
+        near: (N, 3): about where they rest under the first.
+    """
+    places = _rest(lab, rows[0], near)
+    for before, after in pairwise(rows):
+        places = None if places is None else _slewed(lab, before, after, places)
+    return places is not None and _is_home(lab, rows[-1], places)
+
+
+def _net(schedule: Schedule, renderer: Renderer) -> list[Layer]:
+    """The blocks in which ions travel, without those that only lead back to an earlier place."""
+    kept: list[Layer] = []
+    for layer in schedule.layers:
+        for block in renderer.journeys(layer):
+            kept.append(block)
+            starts = [one.start.whereabouts for one in kept]
+            if block.end.whereabouts in starts:
+                del kept[starts.index(block.end.whereabouts) :]
+    return kept
+
+
+def _row_at(distance: float, along: Floats, path: Floats) -> Ints:
+    """The codes (C,) at a positive `distance` on a `path` (T, C), whose rows lie at `along`."""
+    after = int(np.searchsorted(along, distance))
+    share = (along[after] - distance) / (along[after] - along[after - 1])
+    return np.asarray(np.round(share * path[after - 1] + (1 - share) * path[after]), int)
+
+
+def _slewed(lab: Apparatus, before: Ints, after: Ints, places: Floats) -> Floats | None:
+    """Where a straight slew takes ions at `places` (N, 3), or None if they fall."""
+    reached = _rest(lab, after, places)
+    if reached is not None and _distance(reached, places) < _FALL:
+        return reached
+    if np.abs(after - before).max() <= 1:
+        return None
+    middle = (before + after) // 2
+    halfway = _slewed(lab, before, middle, places)
+    return None if halfway is None else _slewed(lab, middle, after, halfway)
+
+
+def _rest(lab: Apparatus, row: Ints, near: Floats) -> Floats | None:
+    """Where (N, 3) ions that start at `near` come to rest under `row`, if they are held."""
+    try:
+        crystal, held = lab.try_settling(lab.wiring.levels(row), near)
+    except InputError:  # They have left the volume that the trap's source covers.
+        return None
+    return crystal.positions if held else None
+
+
+def _is_home(lab: Apparatus, idle: Ints, places: Floats) -> bool:
+    home = _rest(lab, idle, lab.places(lab.start))
+    return home is not None and _distance(home, places) < STRIDE
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    return float(np.linalg.norm(one - other, axis=1).max())
