@@ -107,8 +107,15 @@ class Interval:
     @cached_property
     def clusters(self) -> Ints:
         """(B, m): the coordinates that `flow` and `motion` solve together. See `find_clusters`."""
-        together = self.size <= _ALWAYS_TOGETHER
-        return np.arange(self.size)[None] if together else self._least_clusters
+        if self.size <= _ALWAYS_TOGETHER:
+            return np.arange(self.size)[None]
+        axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
+        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
+        # Phonons hop along each ion's first axis, however soft that is.
+        strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
+        if self.tilts is not None:
+            strengths[self._tilted] = np.abs(self.tilts).max(axis=(0, 1)).ravel() / squares.max()
+        return find_clusters(strengths, axes)
 
     @cached_property
     def flow(self) -> AffineMap:
@@ -138,24 +145,11 @@ class Interval:
         return self._at_edges(self.clusters, starts.view(float)).view(starts.dtype)
 
     def displacement(self) -> Floats:
-        """About X (G·S + 1, D) at every edge, for ions that start at rest at X = 0.
-
-        It leaves out all weak coupling.
-        """
-        count, width = (clusters := self._least_clusters).shape
+        """The `motion` X (G·S + 1, D) of ions that start at rest at X = 0."""
+        count, width = self.clusters.shape
         at_rest = np.tile(np.eye(2 * width + 1)[:, -1:], (count, 1, 1))
-        moved = self._at_edges(clusters, at_rest).reshape(-1, clusters.size)
-        return moved[:, _places(clusters, self.size)]
-
-    @cached_property
-    def _least_clusters(self) -> Ints:
-        axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
-        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
-        # Phonons hop along each ion's first axis, however soft that is.
-        strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
-        if self.tilts is not None:
-            strengths[self._tilted] = np.abs(self.tilts).max(axis=(0, 1)).ravel() / squares.max()
-        return find_clusters(strengths, axes)
+        moved = self.motion(at_rest).reshape(-1, self.clusters.size)
+        return moved[:, _places(self.clusters, self.size)]
 
     @property
     def _tilted(self) -> tuple[Ints, Ints]:

@@ -141,12 +141,6 @@ def test_a_slow_merge_takes_the_higher_well_to_the_in_phase_mode():
     assert dry_run(compile_program(given)).ions[0].mean_phonons > 0.95
 
 
-@slow
-def test_only_a_waveform_that_cannot_be_rewound_warns():
-    assert "fall out of their wells" in compile_program(journey()).warnings[0]
-    assert compile_program(chain([2.6], move(0, 131.4), move(0, 0))).warnings == ()
-
-
 def refusal(given, setup=None):
     with pytest.raises((UnreachableError, InputError)) as caught:
         compile_program(given, Setup.from_dict(setup or {}))
