@@ -34,8 +34,6 @@ class Bench:
     """Where the wells are for the next experiments, if not at home."""
     way: list[Ints] = field(default_factory=list)
     """Rows of codes (C,) that lead in short steps from home to where those experiments start."""
-    warnings: list[str] = field(default_factory=list)
-    """What could not be measured."""
     _taken: list[Ints] = field(default_factory=list)
 
     @property

@@ -151,7 +151,7 @@ def _gate(program: Program, layer: Layer, operation: Operation) -> Gate | None:
     step = program.steps[operation.step - 1]
     if len(wells) != 2 or any(len(well.ions) > 1 for well in wells):
         return None
-    if not hasattr(step, "distance_um") or (time := _meeting(layer, operation.modes)) is None:
+    if not hasattr(step, "distance_um") or (time := meeting_time(layer, operation.modes)) is None:
         return None
     modes, times = list(operation.modes), np.array([time])
     omega = np.sqrt(layer.omega_squared(times)[0, modes]).mean()
@@ -181,7 +181,7 @@ def _long_rests(layer: Layer) -> Iterator[Rest]:
             yield Rest(place_of(layer.z(middle)[0, firsts]), tuple(omega.tolist()))
 
 
-def _meeting(layer: Layer, modes: Sequence[int]) -> float | None:
+def meeting_time(layer: Layer, modes: Sequence[int]) -> float | None:
     """The middle of the longest span in which two `modes` are resonant, to the kilohertz."""
     for start, end in sorted(_spans(layer, modes), key=lambda span: span[0] - span[1]):
         omega = np.sqrt(layer.omega_squared(np.array([(start + end) / 2]))[0, list(modes)])

@@ -23,7 +23,7 @@ from trapctl_calibration.survey import Survey
 _ROUNDS = 4
 _FEWEST_SHOTS = 150
 _CLOSE_ENOUGH = 5 * ANGULAR_HZ
-_APART = 6.0
+_APART, _BARELY_APART = 6.0, 3.0
 """Two ions can be measured apart if their frequencies differ by this many hopping rates."""
 _SLOW_HOPPING = 10 * ANGULAR_HZ
 """A slower one does not show within a fringe."""
@@ -81,7 +81,7 @@ def _first_row(survey: Survey, rest: Rest) -> Ints:
     omega = np.array(rest.omega)
     fresh = operating_point(survey.belief.apparatus, survey.bench.program.omega, omega)
     earlier = survey.row_for(omega)
-    return earlier if np.abs(earlier - fresh).max() <= NEAR_CODES / 3 else fresh
+    return earlier if np.abs(earlier - fresh).max() <= NEAR_CODES / 8 else fresh
 
 
 def _corrected(survey: Survey, rest: Rest, row: Ints) -> Ints:
@@ -99,8 +99,10 @@ def _misses(apparatus: Apparatus, omega: Floats) -> Misses:
 def _read(survey: Survey, place: Place, row: Ints, shots: int) -> None:
     """Measure every well's frequency at the codes `row` (C,), which hold them at `place`."""
     survey.go(place)
+    if not (settings := list(_settings(survey.belief.apparatus, row))):
+        return
     bench, wiring, point = survey.bench, survey.bench.nominal.wiring, survey.add_point(row)
-    ions, steps = zip(*_settings(survey.belief.apparatus, row), strict=True)
+    ions, steps = zip(*settings, strict=True)
     limit, weights = bench.spent + shots, 1 / np.bincount(ions)[list(ions)]
     guesses = survey.expect([row + step for step in steps], ions)
     for done, (ion, step, guess) in enumerate(zip(ions, steps, guesses, strict=True)):
@@ -115,7 +117,8 @@ def _settings(apparatus: Apparatus, row: Ints) -> Iterator[tuple[int, Ints]]:
     """Each ion, with the changes (C,) to `row` at which it is to be measured.
 
     An ion in resonance cannot be told from its partner. So the partner is moved up and then down,
-    by the one channel whose step errors reach the ion itself the least.
+    by the one channel whose step errors reach the ion itself the least. Ions that no channel can
+    part are left out: they hop so fast that the errors of a few steps hardly matter.
     """
     volts, firsts = apparatus.wiring.levels(row), [group[0] for group in apparatus.start.groups]
     omega = well_omega(apparatus, volts)
@@ -131,5 +134,7 @@ def _settings(apparatus: Apparatus, row: Ints) -> Iterator[tuple[int, Ints]]:
             enough = np.flatnonzero(gaps >= min(_APART * own[other], gaps.max()))
             channel = enough[np.abs(tuning[ion, enough]).argmin()]
             step[channel] = room[channel]
-        for sign in (1, -1) if step.any() else (0,):
-            yield firsts[ion], sign * step
+            if gaps[channel] < _BARELY_APART * own[other]:
+                break
+        else:
+            yield from ((firsts[ion], sign * step) for sign in ((1, -1) if step.any() else (0,)))

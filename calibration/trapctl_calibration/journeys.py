@@ -5,7 +5,7 @@ g, each of which leaves the displacement α − g. A mode with n̄ thermal phono
 ground state with the chance exp(−|α − g|²/(1 + n̄))/(1 + n̄).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import floor, tau
@@ -13,13 +13,14 @@ from math import floor, tau
 import numpy as np
 from scipy.optimize import least_squares
 
-from trapctl import Waveform
+from trapctl import UnreachableError, Waveform
 from trapctl.arrays import Bools, Complexes, Floats, Ints
 from trapctl.compiler.pipeline import sampler_for
 from trapctl.compiler.render import Renderer
 from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.sampling import Sampler
-from trapctl.hardware.codes import Codes, Segment
+from trapctl.compiler.way_back import strides, way_out
+from trapctl.hardware.codes import Segment
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.journeys import Leg, legs_of
 from trapctl.model.modes import mode_name, mode_order
@@ -27,7 +28,6 @@ from trapctl.schedule.layers import Layer, Schedule
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.table import Journey
 from trapctl.setup.trim import JourneyTrim, Route
-from trapctl.units import UM
 from trapctl_calibration.bench import Bench
 from trapctl_calibration.measure import evened
 from trapctl_drivers.lab import Excitation
@@ -52,8 +52,6 @@ _TRIAL_ERROR = 0.03
 """How far the lab's gains and frequencies make a trial trim differ from what was asked for."""
 _JOINT = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
-_STEP = 2 * UM
-"""The ions are taken to the start of a journey in steps of this size."""
 
 
 def trim_journeys(
@@ -68,22 +66,23 @@ def trim_journeys(
         shots: How many to take.
     """
     limit, sampler = bench.spent + shots, sampler_for(bench.program, apparatus)
-    firsts: dict[Route, tuple[int, Leg]] = {}
-    for index, layer in enumerate(waveform.schedule.layers):
-        for leg in legs_of(layer):
-            firsts.setdefault(leg.route, (index, leg))
-    journeys, warnings, timing = [], list[str](), Renderer(sampler).timing
-    for done, (route, (index, leg)) in enumerate(firsts.items()):
-        layer = waveform.schedule.layers[index]
-        bench.way = list(_way(waveform, index, leg))
-        trials = _Trials(bench, sampler, waveform, _alone(layer, leg, timing), route)
+    renderer, firsts = Renderer(sampler), dict[Route, int]()
+    legs = [(layer, leg) for layer in waveform.schedule.layers for leg in legs_of(layer)]
+    alone = [_alone(layer, leg, renderer.timing) for layer, leg in legs]
+    for index, (_, leg) in enumerate(legs):
+        firsts.setdefault(leg.route, index)
+    journeys, warnings = [], list[str]()
+    for done, (route, index) in enumerate(firsts.items()):
+        step = legs[index][0].operations[0].step
+        bench.way = _way(renderer, alone[:index], step)
+        trials = _Trials(bench, sampler, waveform, alone[index], route)
         kicks, lost = trials.measure((limit - bench.spent) // (len(firsts) - done))
         pairs = tuple((kick.real, kick.imag) for kick in kicks.tolist())
         journeys.append(
             Journey(from_m=route.start, to_m=route.end, durations_s=route.durations, kicks=pairs)
         )
         warnings += (
-            f"step {layer.operations[0].step} leaves {name} excited whatever the trim. "
+            f"step {step} leaves {name} excited whatever the trim. "
             "Cool that mode better, or let the ions travel for longer."
             for name in (mode_name(trials.read, apparatus.ion_axes, mode) for mode in lost)
         )
@@ -231,21 +230,15 @@ def _lattice() -> Complexes:
     return np.asarray(points[np.argsort(sizes, kind="stable")][: np.sum(sizes <= _FARTHEST)])
 
 
-def _way(waveform: Waveform, index: int, until: Leg) -> Iterator[Ints]:
-    """Rows (C,) of the waveform's own codes that lead `until` a leg of layer number `index`."""
-    schedule, codes = waveform.schedule, waveform.codes
-    for number, layer in enumerate(schedule.layers[: index + 1]):
-        for leg in legs_of(layer):
-            if (number, leg) == (index, until):
-                return
-            times = np.arange(leg.departure, leg.arrival, codes.tick)
-            steps = np.abs(np.diff(layer.z(times), axis=0)).max(axis=1).cumsum() // _STEP
-            for time in schedule.edges[number] + times[[*np.flatnonzero(np.diff(steps)), -1]]:
-                yield _row_at(codes, round(time / codes.tick))
+def _way(renderer: Renderer, legs: Sequence[Layer], number: int) -> list[Ints]:
+    """Rows (C,) that lead from home along some `legs`, to the start of one of step `number`.
 
-
-def _row_at(codes: Codes, tick: int) -> Ints:
-    ends = np.cumsum([segment.ticks for segment in codes.segments])
-    place = int(np.searchsorted(ends, tick, side="right"))
-    segment = codes.segments[place]
-    return np.asarray(segment.codes[0 if segment.is_hold else tick - ends[place]])
+    The waveform's own codes will not do. They are pre-distorted, and hold nothing when they rest.
+    """
+    lab = renderer.apparatus
+    path = np.vstack([renderer.row(lab.start), *way_out(legs, renderer)])
+    if (found := strides(lab, path, lab.places(lab.start))) is None:
+        raise UnreachableError(
+            f"no slow way keeps the ions up to step {number}, so its journey cannot be measured."
+        )
+    return list(found[0][1:])

@@ -259,7 +259,7 @@ def _on_top_of(table: Table, model: Model, fit: Fit) -> Fit:
 
 
 def _dated(fit: Fit, bench: Bench, warnings: Sequence[str] = ()) -> Table:
-    table = fit.table(type(bench.lab).__name__, [*warnings, *bench.warnings])
+    table = fit.table(type(bench.lab).__name__, warnings)
     return table.model_copy(update={"shots": bench.spent, "simulated": bench.lab.simulated})
 
 

@@ -1,20 +1,13 @@
 """Trimming one gate: what its resonance, hopping rate and phases do beyond the model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from math import tau
 
 import numpy as np
 from scipy.special import chdtrc
 
-from trapctl import Waveform
-from trapctl.arrays import Complexes, Floats
-from trapctl.compiler.pipeline import compile_for
-from trapctl.hardware.codes import Segment
-from trapctl.hardware.splines import encoder_for
+from trapctl.arrays import Floats
 from trapctl.model.calibration import gate_trim
-from trapctl.model.playback import Playback
-from trapctl.schedule.wells import starting_configuration
 from trapctl.setup.table import Trim
 from trapctl.units import ANGULAR_HZ, UM
 from trapctl_calibration import measure
@@ -22,7 +15,7 @@ from trapctl_calibration.bench import Bench
 from trapctl_calibration.gates import Gate
 from trapctl_calibration.measure import QUADRATURES, fringe_phase
 from trapctl_calibration.peaks import Estimate
-from trapctl_calibration.places import carried
+from trapctl_calibration.probe import Probe, probe_for
 from trapctl_calibration.survey import Survey
 from trapctl_drivers.lab import Exchange, Ramsey
 
@@ -33,36 +26,6 @@ _COARSE = 0.15
 """The share of the shots that is spent on finding the way."""
 _HOPPING = 0.21
 """The share of the shots for timing that the hopping rate gets. The phases get the rest."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Probe:
-    """A compiled 50:50 gate, whose hold can be given any other length."""
-
-    waveform: Waveform
-    playback: Playback
-    hold: int
-    """The place of the hold among the segments."""
-    kappa: float
-    """The model's hopping rate."""
-
-    def amplitudes(self, waveform: Waveform, ions: tuple[int, int]) -> Complexes:
-        """(2, 2): the model's amplitude of a phonon's way to each of `ions`, from each of them."""
-        modes = [waveform.schedule.start.ion_modes[ion] for ion in ions]
-        return self.playback.idle_map(waveform.codes).ladder()[0][np.ix_(modes, modes)]
-
-    def turning(self, angle: float) -> tuple[Waveform, float]:
-        """The gate with 2θ = `angle` in the model, or as short as can be, and its hold's length."""
-        codes, encoder = self.waveform.codes, encoder_for(self.playback.apparatus.wiring)
-        segments, grain = list(codes.segments), encoder.granularity if encoder else 1
-        hold = segments[self.hold]
-        shortest = max(
-            self.playback.electronics.settling_ticks, encoder.min_ticks if encoder else 1
-        )
-        change = max((angle - tau / 4) / self.kappa / codes.tick, shortest - hold.ticks)
-        segments[self.hold] = Segment(hold.codes, hold.ticks + grain * int(np.ceil(change / grain)))
-        turned = replace(self.waveform, codes=replace(codes, segments=tuple(segments)))
-        return turned, segments[self.hold].ticks * codes.tick
 
 
 def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = None) -> Trim:
@@ -95,19 +58,15 @@ def trim_timing(
     frequency = round(gate.gate_omega / ANGULAR_HZ)
     z = meeting_place(survey, gate)
     trim = Trim(ions=gate.ions, gate_frequency_hz=frequency, offsets_hz=offsets, z_m=z)
-    bench, probe = survey.bench, _compiled(survey, gate, trim)
-    if probe is None:
-        bench.warnings.append(
-            f"the gate of ions {gate.ions[0]} and {gate.ions[1]} is too short to have a hold, so "
-            "its hopping rate and phases were not trimmed, and come from the calibrated model."
-        )
-        return trim
+    survey.go(gate.idle.place)
+    bench = survey.bench
+    probe = probe_for(gate, bench.program, survey.apparatus, gate_trim(trim))
     for_hopping = shots if earlier else int(_HOPPING * shots)
     ratio = _hopping(bench, gate, probe, for_hopping)
     before, *after = (
         (earlier.phase_before, *earlier.phases_after)
         if earlier
-        else _phases(bench, gate, probe, trim, shots - for_hopping)
+        else _phases(bench, gate, probe, shots - for_hopping)
     )
     found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": tuple(after)}
     return trim.model_copy(update=found)
@@ -155,26 +114,7 @@ def _resonance(survey: Survey, gate: Gate, shots: int, *guesses: Estimate) -> li
     return [Estimate(pair[:, 0].mean(), float(np.hypot(*pair[:, 1])) / 2) for pair in pairs]
 
 
-def _compiled(survey: Survey, gate: Gate, trim: Trim) -> _Probe | None:
-    """None if the gate is so short that its ramps and their filter tails leave it no hold."""
-    survey.go(gate.idle.place)
-    alone = gate.alone(survey.bench.program)
-    apparatus = survey.apparatus.starting_from(starting_configuration(alone))
-    # That program starts where the gate does.
-    own = replace(gate_trim(trim), z=None if gate.place == gate.idle.place else trim.z_m)
-    waveform = compile_for(alone, replace(apparatus, trims=(own,)))
-    segments, playback = waveform.codes.segments, Playback(apparatus, waveform.codes.idle)
-    # The first and the last segment are idle, and may be longer than the hold of a close gate.
-    inner = [segment.ticks * segment.is_hold for segment in segments[1:-1]]
-    if not any(inner):
-        return None
-    hold = 1 + int(np.argmax(inner))
-    near = apparatus.places(carried(apparatus, gate.place))
-    coupling = playback.settled(segments[hold].codes[0], near).coupling[gate.ions]
-    return _Probe(waveform, playback, hold, abs(float(coupling)) / gate.gate_omega)
-
-
-def _hopping(bench: Bench, gate: Gate, probe: _Probe, shots: int) -> float:
+def _hopping(bench: Bench, gate: Gate, probe: Probe, shots: int) -> float:
     """The true hopping rate over the model's, from exchanges of ever more periods."""
     most = max(0, int(probe.kappa * bench.lab.coherence_time / 2 / tau) - 1)
     periods = [*range(min(most, 2)), *(n for n in 3 ** np.arange(1, 6) if n < most), most]
@@ -182,17 +122,18 @@ def _hopping(bench: Bench, gate: Gate, probe: _Probe, shots: int) -> float:
     for period in periods:
         share = 1 - _COARSE if period == most else _COARSE / (len(periods) - 1)
         each, ratio, staying = max(1, int(shots * share / 4)), 1 + excess.value, np.empty(4)
+        turns = probe.fewest_turns + period
         for quarter in range(1, 5):
-            waveform, hold = probe.turning(tau * (period + quarter / 4) / ratio)
+            waveform, hold = probe.turning(tau * (turns + quarter / 4) / ratio)
             experiment = Exchange(waveform, gate.ions[0], (hold,), each, gate.ions[1])
             staying[quarter % 4] = 1 - bench.fractions(experiment)[0]
         # The phonon stays with the chance (1 + cos 2θ)/2, which makes the four holds a fringe.
-        lag, sigma = np.array(fringe_phase(staying, each)) * ratio / (tau * (period + 0.5))
+        lag, sigma = np.array(fringe_phase(staying, each)) * ratio / (tau * (turns + 0.5))
         excess = Estimate(excess.value - lag, sigma)
     return 1 + _trusted([excess])[0]
 
 
-def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> tuple[float, ...]:
+def _phases(bench: Bench, gate: Gate, probe: Probe, shots: int) -> tuple[float, ...]:
     """The first ion's phase before the gate, and both ions' phases after it.
 
     Fringes through the shortest gate and through a full exchange have all of their contrast.
@@ -200,14 +141,12 @@ def _phases(bench: Bench, gate: Gate, probe: _Probe, trim: Trim, shots: int) -> 
     omega, each = np.sqrt(probe.playback.idle.omega_squared), max(1, shots // 16)
     design, misses = [], []
     for angle, routes in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
-        waveform, hold = probe.turning(angle)
-        passive = probe.amplitudes(waveform, gate.ions)
+        waveform = probe.turning(angle + tau * probe.fewest_turns)[0]
+        passive = probe.amplitudes(waveform)
         for start, end in routes:
             ion, readout = gate.ions[start], gate.ions[end]
             reference = float(omega[readout] / tau)
-            detuning = (trim.offsets_hz[start] + trim.offsets_hz[end]) / 2
-            expected = tau * (detuning * hold - reference * waveform.duration)
-            expected -= np.angle(passive[end, start])
+            expected = -tau * reference * waveform.duration - np.angle(passive[end, start])
             phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
             fringe = bench.fractions(Ramsey(waveform, ion, phases, each, readout, reference))
             miss = fringe_phase(fringe, each)

@@ -1,7 +1,6 @@
 """Calibrating ions that travel, and ions that share a well."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,15 +9,16 @@ from benchmarks.calibration import calibrated_run, close_gate, fast_move, phonon
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
-from trapctl.setup.table import Trim
+from trapctl.setup.trim import GateTrim
 from trapctl.trap import jets
-from trapctl_calibration import calibrate, plan_measurements, retrim, trim
+from trapctl_calibration import calibrate, plan_measurements, retrim
 from trapctl_calibration.belief import Belief
 from trapctl_calibration.design import operating_point
 from trapctl_calibration.gates import visits_of
 from trapctl_calibration.journeys import fit_kick
 from trapctl_calibration.parameters import Parameters
 from trapctl_calibration.predictor import OBSERVABLES, Probes
+from trapctl_calibration.probe import probe_for
 from trapctl_drivers.lab import Excitation
 from trapctl_sim import PracticeLab, dry_run
 from trapctl_sim.practice.truth import true_apparatus
@@ -202,17 +202,17 @@ def test_a_close_gate_is_trimmed_with_its_ways_there_and_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("distance_um", "has_hold"), [(15, True), (9, False)])
-def test_a_close_gate_is_probed_by_its_own_hold_behind_a_slow_filter(distance_um, has_hold):
+@pytest.mark.parametrize(("distance_um", "turns"), [(22, 0), (9, 1)])
+def test_a_probe_turns_by_the_angle_asked_for_even_if_its_gate_has_no_hold(distance_um, turns):
     step = {"gate": "beamsplitter", "ions": [0, 1], "distance_um": distance_um, "ramp_us": 5.7}
     program = Program.from_dict({"ion": PAIR, "step": [step | {"gate_frequency_mhz": 2.9}]})
     slow = {"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}}
     apparatus = assemble(Setup(trap=CHIP, dac=slow), program)
     (gate,) = visits_of(program, apparatus).gates
-    survey = SimpleNamespace(
-        go=lambda place: None, apparatus=apparatus, bench=SimpleNamespace(program=program)
-    )
-    probe = trim._compiled(survey, gate, Trim(ions=gate.ions, gate_frequency_hz=2.9e6))
-    assert (probe is not None) == has_hold
-    if has_hold:
-        assert probe.kappa == pytest.approx(gate.kappa, rel=0.03)
+    probe = probe_for(gate, program, apparatus, GateTrim(gate.ions, gate.gate_omega))
+    assert probe.kappa == pytest.approx(gate.kappa, rel=0.03)
+    assert probe.fewest_turns == turns
+    for angle in (np.pi / 2, 2.5, np.pi, 5.0):
+        waveform = probe.turning(angle + 2 * np.pi * turns)[0]
+        staying = abs(probe.amplitudes(waveform)[0, 0]) ** 2
+        assert staying == pytest.approx(np.cos(angle / 2) ** 2, abs=0.01)

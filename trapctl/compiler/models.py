@@ -1,7 +1,7 @@
 """The models on which a plan is tuned: ideal modes, or the ions of a lab under its codes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,15 +12,15 @@ from trapctl.compiler.recipes.recipe import Trap
 from trapctl.compiler.timing import Timing
 from trapctl.errors import InputError
 from trapctl.gaussian.hamiltonian import Hamiltonian
-from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
+from trapctl.model.calibration import with_trim
 from trapctl.model.ideal import following, ideal_coupling
 from trapctl.model.journeys import with_leftover
 from trapctl.model.modes import mode_map
 from trapctl.program.program import Program
 from trapctl.schedule.layers import Layer
 from trapctl.schedule.wells import Configuration, Well
-from trapctl.setup.trim import GateTrim, JourneyTrim
+from trapctl.setup.trim import JourneyTrim
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,7 @@ def played_map(
     hamiltonian = play(plan.layer)
     trimmed = [(r.gate.modes, r.trim) for r in plan.recipes if isinstance(r, Exchange) and r.trim]
     for modes, trim in trimmed:
-        intervals = tuple(_trimmed(interval, modes, trim) for interval in hamiltonian.intervals)
-        hamiltonian = replace(hamiltonian, intervals=intervals)
+        hamiltonian = with_trim(hamiltonian, modes, trim)
     achieved = mode_map(hamiltonian, plan.start, plan.end)
     achieved = with_leftover(achieved, hamiltonian, plan.layer, journeys)
     if not trimmed:
@@ -81,14 +80,3 @@ def played_map(
     for modes, trim in trimmed:
         before[list(modes)], after[list(modes)] = trim.phases_before, trim.phases_after
     return AffineMap.rotation(after) @ achieved @ AffineMap.rotation(before)
-
-
-def _trimmed(interval: Interval, modes: tuple[int, ...], trim: GateTrim) -> Interval:
-    own = list(modes) if interval.tilts is None else [3 * ion for ion in trim.ions]
-    omega = np.sqrt(np.abs(interval.omega_squared[0, 0, own]))
-    if not (interval.is_steady and trim.holds_at(omega)):
-        return interval
-    squares, coupling = interval.omega_squared.copy(), interval.coupling.copy()
-    squares[0, 0, own] = np.square(omega + trim.offsets)
-    coupling[0, own, own[::-1]] *= trim.hopping_ratio
-    return replace(interval, omega_squared=squares, coupling=coupling)

@@ -4,6 +4,7 @@ A straight slew from the last voltages to the first makes one well fade while an
 the ions fall. So the way back retraces the journeys, in strides that are each tried on the ions.
 """
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -31,15 +32,41 @@ def find_waypoints(schedule: Schedule, codes: Codes, renderer: Renderer) -> Ints
         codes: The waveform. The way keeps within its range, and so within every limit that it does.
         renderer: The one that has made them.
     """
-    lab, wiring = renderer.apparatus, renderer.wiring
-    journeys = [wiring.codes(renderer.journey_volts(one)) for one in _net(schedule, renderer)]
-    path = np.vstack([codes.idle, *journeys, codes.final])[::-1].clip(*codes.extremes)
-    places = _rest(lab, codes.final, lab.places(schedule.end))
+    lab = renderer.apparatus
+    path = np.vstack([codes.idle, *way_out(schedule.layers, renderer), codes.final])
+    found = strides(lab, path[::-1].clip(*codes.extremes), lab.places(schedule.end))
+    return found[0] if found and _is_home(lab, codes.idle, found[1]) else None
+
+
+def way_out(layers: Iterable[Layer], renderer: Renderer) -> list[Floats]:
+    """Fine paths (T, C) of codes for the journeys that `renderer` makes of `layers`.
+
+    Those that only lead back to an earlier place are left out.
+    """
+    kept: list[Layer] = []
+    for layer in layers:
+        for block in renderer.journeys(layer):
+            kept.append(block)
+            starts = [one.start.whereabouts for one in kept]
+            if block.end.whereabouts in starts:
+                del kept[starts.index(block.end.whereabouts) :]
+    return [renderer.wiring.codes(renderer.journey_volts(block)) for block in kept]
+
+
+def strides(lab: Apparatus, path: Floats, near: Floats) -> tuple[Ints, Floats] | None:
+    """Rows (K, C) a `STRIDE` apart, and where (N, 3) they leave the ions. None if those fall.
+
+    Args:
+        lab: The lab.
+        path: (T, C): the codes to go along.
+        near: (N, 3): about where the ions rest under the first of them.
+    """
+    rows, done, stride = [np.round(path[0]).astype(int)], 0.0, 1.0
+    places = _rest(lab, rows[0], near)
     if places is None:
         return None
     # The path is measured in codes, so that a stride of 1 is the least.
     along = np.append(0, np.abs(np.diff(path, axis=0)).max(axis=1).cumsum())
-    rows, done, stride = [codes.final], 0.0, 1.0
     while done < along[-1]:
         row = _row_at(min(done + stride, along[-1]), along, path)
         reached = _rest(lab, row, places)
@@ -52,7 +79,7 @@ def find_waypoints(schedule: Schedule, codes: Codes, renderer: Renderer) -> Ints
         rows.append(row)
         places, done = reached, done + stride
         stride = max(1.0, stride * 0.9 * STRIDE / max(moved, 0.45 * STRIDE))
-    return np.array(rows) if _is_home(lab, codes.idle, places) else None
+    return np.array(rows), places
 
 
 def ions_follow(lab: Apparatus, rows: Ints, near: Floats) -> bool:
@@ -67,18 +94,6 @@ def ions_follow(lab: Apparatus, rows: Ints, near: Floats) -> bool:
     for before, after in pairwise(rows):
         places = None if places is None else _slewed(lab, before, after, places)
     return places is not None and _is_home(lab, rows[-1], places)
-
-
-def _net(schedule: Schedule, renderer: Renderer) -> list[Layer]:
-    """The blocks in which ions travel, without those that only lead back to an earlier place."""
-    kept: list[Layer] = []
-    for layer in schedule.layers:
-        for block in renderer.journeys(layer):
-            kept.append(block)
-            starts = [one.start.whereabouts for one in kept]
-            if block.end.whereabouts in starts:
-                del kept[starts.index(block.end.whereabouts) :]
-    return kept
 
 
 def _row_at(distance: float, along: Floats, path: Floats) -> Ints:

@@ -1,12 +1,14 @@
 """A calibration table put to use: the model as the lab has measured it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from trapctl.errors import InputError, located
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.gaussian.interval import Interval
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
 from trapctl.setup.table import Hold, Journey, Model, Table, Trim
@@ -89,3 +91,22 @@ def journey_trim(journey: Journey) -> JourneyTrim:
     """A table's `journey`, as the compiler takes it."""
     route = Route(journey.from_m, journey.to_m, journey.durations_s)
     return JourneyTrim(route, tuple(complex(*kick) for kick in journey.kicks))
+
+
+def with_trim(hamiltonian: Hamiltonian, modes: Sequence[int], trim: GateTrim) -> Hamiltonian:
+    """The `hamiltonian` of a gate between two `modes`, with the offsets and the rate of `trim`."""
+
+    def trimmed(interval: Interval) -> Interval:
+        own = list(modes) if interval.tilts is None else [3 * ion for ion in trim.ions]
+        omega = np.sqrt(np.abs(interval.omega_squared[0, 0, own]))
+        if interval.is_steady and trim.holds_at(omega):
+            squares = interval.omega_squared.copy()
+            squares[0, 0, own] = np.square(omega + trim.offsets)
+            interval = replace(interval, omega_squared=squares)
+        elif trim.z is None:  # Only ions that come close hop much outside a steady hold.
+            return interval
+        coupling = interval.coupling.copy()
+        coupling[:, own, own[::-1]] *= trim.hopping_ratio
+        return replace(interval, coupling=coupling)
+
+    return replace(hamiltonian, intervals=tuple(map(trimmed, hamiltonian.intervals)))

@@ -107,15 +107,15 @@ class Playback:
         """What the ions undergo while `codes` play."""
         return self.play(codes.idle, codes.segments)
 
-    def idle_map(self, codes: Codes) -> AffineMap:
-        """What `codes` that end where they start do to the computing modes, as a lab sees it.
+    def idle_map(self, hamiltonian: Hamiltonian) -> AffineMap:
+        """What a `hamiltonian` from idle to idle does to the computing modes, as a lab sees it.
 
         The Fock bases are at the frequencies that the modes really have while they idle.
         """
         start, count = self.apparatus.start, len(self.apparatus.start.omega)
         squares = self.idle.modes(start.groups).omega_squared[list(start.mode_ions), 0]
         idle = start.with_omega(range(count), np.sqrt(squares))
-        return mode_map(self.hamiltonian(codes), idle, idle).block(range(count))
+        return mode_map(hamiltonian, idle, idle).block(range(count))
 
     def play(
         self, before: Ints | Floats, pieces: Iterable[Piece], near: Floats | None = None

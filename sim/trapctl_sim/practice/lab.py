@@ -177,7 +177,7 @@ class PracticeLab(Lab):
 
     def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
         codes = experiment.waveform.codes
-        played = playback.idle_map(codes)
+        played = playback.idle_map(playback.hamiltonian(codes))
         passive, kicks = _ladders(self._shots(experiment, playback), played)
         modes = playback.apparatus.start.ion_modes
         amplitude = passive[:, modes[experiment.readout], modes[experiment.ion]]

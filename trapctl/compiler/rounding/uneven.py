@@ -19,8 +19,9 @@ from trapctl.units import US
 Misses = Callable[[Floats], Floats]
 """For rows of codes (V, C), how far (V, W) each well's frequency is from its aim."""
 
-NEAR_CODES = 24
-"""A measured row stands in for no voltages that are farther from it than this on any channel."""
+NEAR_CODES = 64
+"""A measured row stands in for no voltages that are farther from it than this on any channel.
+A calibration's own corrections can move a weak channel by half of that."""
 _NEAR_SIGMAS = 3.0
 """Nor if it misses their frequencies by more than so many times what new codes would."""
 _STEPS = np.array([-3, -2, -1, 1, 2, 3])
