@@ -24,8 +24,16 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 	@echo "Open site/index.html"
 
-bench: $(VENV)/.has-bench $(VENV)/pytrans/.ready
-	cd tools && PYTRANS_PYTHON=$(abspath $(VENV))/pytrans/bin/python $(abspath $(BIN))/python -m benchmarks $(ONLY)
+bench: export PYTRANS_PYTHON = $(abspath $(VENV))/pytrans/bin/python
+bench: export RELEASED_PYTHON = $(abspath $(VENV))/released/bin/python
+bench: $(VENV)/.has-bench $(VENV)/pytrans/.ready $(VENV)/released/.ready
+	cd tools && $(abspath $(BIN))/python -m benchmarks $(ONLY)
+
+# Release 0.1.0, from this repository's own history.
+$(VENV)/released/.ready: | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet "git+file://$(CURDIR)@a030c7e"
+	touch $@
 
 # pytrans needs NumPy 1, so it lives in an environment of its own.
 $(VENV)/pytrans/.ready: | $(BIN)/python

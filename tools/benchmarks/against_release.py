@@ -1,0 +1,49 @@
+"""Speed beside release 0.1.0, which the Python `$RELEASED_PYTHON` has installed."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.result import Row, best_time
+from benchmarks.timed_work import ONE_CORE, in_fresh_process
+
+
+def measure() -> list[Row]:
+    if not (released := os.environ.get("RELEASED_PYTHON")):
+        return [Row("Beside release 0.1.0", "not run: `make bench` sets up its environment")]
+
+    def row(title: str, work: Callable[[str], float], turns: int, target: str) -> Row:
+        """The two releases take turns, so that the machine's load weighs on both alike."""
+        times = [(work(sys.executable), work(released)) for _ in range(turns)]
+        ours, theirs = map(min, zip(*times, strict=True))
+        share = f"{ours / theirs:.2f} of its time"
+        return Row(title, f"{ours:.3g} s", f"0.1.0: {theirs:.3g} s", share, target)
+
+    return [
+        row("`trapctl compile hom.toml`, the whole process", _command, 9, "1"),
+        row("The same again in a running process, with a new shim", _recompiling, 5, "0.25"),
+        row("100 ions and 25 beamsplitters, compiled and dry-run", _long_chain, 2, "0.5"),
+    ]
+
+
+def _command(python: str) -> float:
+    with TemporaryDirectory() as folder:
+
+        def trapctl(*arguments: str) -> None:
+            command = [Path(python).with_name("trapctl"), *arguments]
+            subprocess.run(command, cwd=folder, env=ONE_CORE, stdout=subprocess.DEVNULL, check=True)
+
+        trapctl("init", ".")
+        return best_time(lambda: trapctl("compile", "hom.toml", "-o", "hom.h5"), 1)
+
+
+def _recompiling(python: str) -> float:
+    return float(in_fresh_process(python, "recompiling", 7)["compile_s"])
+
+
+def _long_chain(python: str) -> float:
+    found = in_fresh_process(python, "parallel_gates", 100)
+    return float(found["compile_s"] + found["run_s"])
