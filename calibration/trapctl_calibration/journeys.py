@@ -8,6 +8,7 @@ ground state with the chance exp(−|α − g|²/(1 + n̄))/(1 + n̄).
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from math import floor, tau
 
 import numpy as np
@@ -74,7 +75,9 @@ def trim_journeys(
     journeys, warnings = [], list[str]()
     for done, (route, index) in enumerate(firsts.items()):
         step = legs[index][0].operations[0].step
-        bench.way = _way(renderer, alone[:index], step)
+        # Legs that overlap in time are played together.
+        earlier = [one for one, _ in groupby(alone[:index]) if one != alone[index]]
+        bench.way = _way(renderer, earlier, step)
         trials = _Trials(bench, sampler, waveform, alone[index], route)
         kicks, lost = trials.measure((limit - bench.spent) // (len(firsts) - done))
         pairs = tuple((kick.real, kick.imag) for kick in kicks.tolist())
@@ -144,7 +147,7 @@ class _Trials:
                 break
             settled = np.abs(kicks - before).max() < _STEEPEST / 2
         trusted = np.abs(kicks) > _SIGNIFICANT * np.hypot(sigmas, _TRIAL_ERROR)
-        return self._to_own_modes @ (kicks * trusted) + 0.0, np.flatnonzero(~found).tolist()
+        return (self._to_own_modes @ (kicks * trusted)).round(6) + 0.0, np.flatnonzero(~found).tolist()
 
     def _search(self, shots: int) -> tuple[Complexes, Bools]:
         """Trims (3N,) within about one of the kicks, and the modes for which there is one.
@@ -172,11 +175,17 @@ class _Trials:
         return JourneyTrim(self.route, tuple((self._to_own_modes @ kicks).tolist()))
 
     @cached_property
-    def _to_own_modes(self) -> Floats:
-        """(3N, 3N): from the modes that are read to each well's own."""
-        crystal, both = self.sampler.crystal(self.layer.end), (self.layer.end, self.read)
+    def _to_own_modes(self) -> Complexes:
+        """(3N, 3N): from the modes that are read at the end to each well's own on arrival.
+
+        In between, neighbouring wells can trade much of their motion.
+        """
+        layer, crystal = self.layer, self.sampler.crystal(self.layer.end)
+        both = layer.end, self.read
         own, read = (crystal.modes(one.groups).vectors[:, mode_order(one)] for one in both)
-        return np.asarray((own.T @ read).round(9))
+        leg = next(leg for leg in legs_of(layer) if leg.route == self.route)
+        onwards = leg.onwards(Renderer(self.sampler).played_unrounded(layer), layer)
+        return np.asarray(onwards.inverse().ladder()[0] @ own.T @ read)
 
     def _cold(self, segments: list[Segment], modes: Ints, shots: int) -> Floats:
         """The share of so many `shots` in which `segments` leave each of `modes` cold."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.calibration import calibrated_run, close_gate, fast_move, phonons_left
+from tests.core.newton.journeys import IN_20_US, MERGE, SPLIT
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
@@ -197,6 +198,22 @@ def test_the_ten_microsecond_move_reaches_its_target(seed):
 @pytest.mark.slow
 def test_a_close_gate_is_trimmed_with_its_ways_there_and_back():
     report = calibrated_run(close_gate(), Practice())
+    assert report.infidelity < 1e-4
+    assert phonons_left(report) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [{"gate": "move", "ions": 1, "z_um": 25}, {"gate": "beamsplitter", "ions": [0, 1]}],
+        [MERGE | IN_20_US, SPLIT | IN_20_US],
+    ],
+    ids=["to a neighbour that trades motion with it", "merge and split"],
+)
+def test_two_ions_are_left_calm(steps):
+    ions = [ion | {"state": {"fock": int(steps[0]["gate"] == "move")}} for ion in PAIR]
+    report = calibrated_run(Program.from_dict({"ion": ions, "step": steps}), Practice())
     assert report.infidelity < 1e-4
     assert phonons_left(report) < 0.05
 

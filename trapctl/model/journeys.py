@@ -35,6 +35,11 @@ class Leg(NamedTuple):
         """When the last of them is there."""
         return self.departure + max(self.route.durations)
 
+    def onwards(self, hamiltonian: Hamiltonian, layer: Layer) -> AffineMap:
+        """What the `hamiltonian` of its `layer` does to all modes from then on."""
+        rest = hamiltonian.between(self.arrival, hamiltonian.duration)
+        return mode_map(rest, layer.configuration(self.arrival + _INSTANT), layer.end)
+
     def trim(self, trims: Iterable[JourneyTrim]) -> JourneyTrim | None:
         """The last of `trims` that is for this route."""
         found = [trim for trim in trims if trim.route.is_like(self.route)]
@@ -58,8 +63,7 @@ def with_leftover(
     """The map `achieved` by the `hamiltonian` of `layer`, with its legs' kicks from `trims`."""
     for leg in legs_of(layer) if trims else ():
         if (trim := leg.trim(trims)) and len(trim.kicks) == achieved.modes:
-            rest = hamiltonian.between(leg.arrival, hamiltonian.duration)
-            carry = mode_map(rest, layer.configuration(leg.arrival + _INSTANT), layer.end).matrix
+            carry = leg.onwards(hamiltonian, layer).matrix
             kick = np.sqrt(2) * np.append(np.real(trim.kicks), np.imag(trim.kicks))
             achieved = AffineMap(achieved.matrix, achieved.shift + carry @ kick)
     return achieved
