@@ -147,7 +147,8 @@ class _Trials:
                 break
             settled = np.abs(kicks - before).max() < _STEEPEST / 2
         trusted = np.abs(kicks) > _SIGNIFICANT * np.hypot(sigmas, _TRIAL_ERROR)
-        return (self._to_own_modes @ (kicks * trusted)).round(6) + 0.0, np.flatnonzero(~found).tolist()
+        own = self._to_own_modes @ (kicks * trusted)
+        return own.round(6) + 0.0, np.flatnonzero(~found).tolist()
 
     def _search(self, shots: int) -> tuple[Complexes, Bools]:
         """Trims (3N,) within about one of the kicks, and the modes for which there is one.

@@ -43,6 +43,13 @@ class Probe:
         played = with_trim(self.playback.hamiltonian(waveform.codes), modes, self.trim)
         return self.playback.idle_map(played).ladder()[0][np.ix_(modes, modes)]
 
+    def knowing(self, ratio: float = 1.0, offset: float = 0.0) -> "Probe":
+        """The same codes, which hop `ratio` times as fast and hold both ions `offset` higher."""
+        first, second = self.trim.offsets
+        offsets, hopping = (first + offset, second + offset), ratio * self.trim.hopping_ratio
+        trim = replace(self.trim, offsets=offsets, hopping_ratio=hopping)
+        return replace(self, trim=trim, kappa=ratio * self.kappa)
+
     def turning(self, angle: float) -> tuple[Waveform, float]:
         """The gate that turns by `angle`, or is as short as can be, and its hold's length."""
         return self._holding((angle - self._in_ramps) / self.kappa)

@@ -1,11 +1,12 @@
 """Trimming one gate: what its resonance, hopping rate and phases do beyond the model."""
 
 from collections.abc import Sequence
-from math import tau
+from math import hypot, remainder, tau
 
 import numpy as np
 from scipy.special import chdtrc
 
+from trapctl import Waveform
 from trapctl.arrays import Floats
 from trapctl.model.calibration import gate_trim
 from trapctl.setup.table import Trim
@@ -26,6 +27,8 @@ _COARSE = 0.15
 """The share of the shots that is spent on finding the way."""
 _HOPPING = 0.21
 """The share of the shots for timing that the hopping rate gets. The phases get the rest."""
+_COMMON_OFFSET = 0.1
+_FURTHER_TURNS = 0, 3, 15
 
 
 def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = None) -> Trim:
@@ -36,7 +39,8 @@ def trim_gate(survey: Survey, gate: Gate, shots: int, earlier: Trim | None = Non
     trim = trim_timing(survey, gate, int(share * shots), earlier, _trusted(rough))
     # The resonance comes last, since it is what drifts.
     fine = _resonance(survey, gate, limit - bench.spent, *rough)
-    return trim.model_copy(update={"offsets_hz": _trusted(fine)})
+    change = np.subtract(_trusted(fine), _trusted(rough))
+    return trim.model_copy(update={"offsets_hz": tuple((trim.offsets_hz + change).tolist())})
 
 
 def trim_timing(
@@ -61,12 +65,18 @@ def trim_timing(
     survey.go(gate.idle.place)
     bench = survey.bench
     probe = probe_for(gate, bench.program, survey.apparatus, gate_trim(trim))
-    for_hopping = shots if earlier else int(_HOPPING * shots)
+    for_offset = int(_COMMON_OFFSET * shots) if probe.fewest_turns else 0
+    for_hopping = shots - for_offset if earlier else int(_HOPPING * shots)
     ratio = _hopping(bench, gate, probe, for_hopping)
+    if for_offset:
+        probe = probe.knowing(ratio)
+        common = _common_offset(bench, probe, for_offset)
+        probe = probe.knowing(offset=common * ANGULAR_HZ)
+        trim = trim.model_copy(update={"offsets_hz": tuple(hz + common for hz in offsets)})
     before, *after = (
         (earlier.phase_before, *earlier.phases_after)
         if earlier
-        else _phases(bench, gate, probe, shots - for_hopping)
+        else _phases(bench, probe, shots - for_hopping - for_offset)
     )
     found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": tuple(after)}
     return trim.model_copy(update=found)
@@ -133,23 +143,47 @@ def _hopping(bench: Bench, gate: Gate, probe: Probe, shots: int) -> float:
     return 1 + _trusted([excess])[0]
 
 
-def _phases(bench: Bench, gate: Gate, probe: Probe, shots: int) -> tuple[float, ...]:
+def _common_offset(bench: Bench, probe: Probe, shots: int) -> float:
+    """How far in Hz both ions lie above the model in the hold, from fringes over whole turns.
+
+    Ions this close are measured apart only far from their gate frequency. What the model then
+    misses would pass for a phase of the gate, since their probe holds much longer than it does.
+    """
+    each, offset = max(1, shots // (4 * len(_FURTHER_TURNS))), Estimate(0.0, 1.0)
+    first, *longer = (probe.turning(tau * (probe.fewest_turns + n)) for n in _FURTHER_TURNS)
+    base = _phase_miss(bench, probe, first[0], (0, 0), each)
+    for waveform, hold in longer:
+        miss, per_hz = _phase_miss(bench, probe, waveform, (0, 0), each), tau * (hold - first[1])
+        beyond = remainder(miss.value - base.value - per_hz * offset.value, tau)
+        offset = Estimate(offset.value + beyond / per_hz, hypot(miss.sigma, base.sigma) / per_hz)
+        if _FURTHER_TURNS[-1] * tau / probe.kappa > bench.lab.coherence_time / 2:
+            break
+    return _trusted([offset])[0]
+
+
+def _phase_miss(
+    bench: Bench, probe: Probe, waveform: Waveform, route: tuple[int, int], shots: int
+) -> Estimate:
+    """The phase beyond the model's that a phonon gains on its `route` between the gate's ions."""
+    ion, readout = (probe.trim.ions[side] for side in route)
+    reference = float(np.sqrt(probe.playback.idle.omega_squared[readout]) / tau)
+    expected = -tau * reference * waveform.duration
+    expected -= np.angle(probe.amplitudes(waveform)[route[::-1]])
+    phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
+    fringe = bench.fractions(Ramsey(waveform, ion, phases, shots, readout, reference))
+    return fringe_phase(fringe, shots)
+
+
+def _phases(bench: Bench, probe: Probe, shots: int) -> tuple[float, ...]:
     """The first ion's phase before the gate, and both ions' phases after it.
 
     Fringes through the shortest gate and through a full exchange have all of their contrast.
     """
-    omega, each = np.sqrt(probe.playback.idle.omega_squared), max(1, shots // 16)
     design, misses = [], []
     for angle, routes in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
         waveform = probe.turning(angle + tau * probe.fewest_turns)[0]
-        passive = probe.amplitudes(waveform)
         for start, end in routes:
-            ion, readout = gate.ions[start], gate.ions[end]
-            reference = float(omega[readout] / tau)
-            expected = -tau * reference * waveform.duration - np.angle(passive[end, start])
-            phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
-            fringe = bench.fractions(Ramsey(waveform, ion, phases, each, readout, reference))
-            miss = fringe_phase(fringe, each)
+            miss = _phase_miss(bench, probe, waveform, (start, end), max(1, shots // 16))
             design.append(np.array([start == 0, end == 0, end == 1]) / miss.sigma)
             misses.append(miss.value / miss.sigma)
     basis, triangle = np.linalg.qr(design)

@@ -12,8 +12,10 @@ from trapctl.gaussian.interval import Interval
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
 from trapctl.setup.table import Hold, Journey, Model, Table, Trim
-from trapctl.setup.trim import GateTrim, JourneyTrim, Route
-from trapctl.units import ANGULAR_HZ, NM
+from trapctl.setup.trim import SAME_GATE, GateTrim, JourneyTrim, Route
+from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, NM
+
+_FAST_HOPPING = 5 * ANGULAR_KHZ
 
 
 def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
@@ -94,19 +96,21 @@ def journey_trim(journey: Journey) -> JourneyTrim:
 
 
 def with_trim(hamiltonian: Hamiltonian, modes: Sequence[int], trim: GateTrim) -> Hamiltonian:
-    """The `hamiltonian` of a gate between two `modes`, with the offsets and the rate of `trim`."""
+    """The `hamiltonian` of a gate between two `modes`, with the offsets and the rate of `trim`.
+
+    They act in its steady hold. Close ions hop for much of their ramps too, and may have no hold.
+    """
 
     def trimmed(interval: Interval) -> Interval:
         own = list(modes) if interval.tilts is None else [3 * ion for ion in trim.ions]
-        omega = np.sqrt(np.abs(interval.omega_squared[0, 0, own]))
-        if interval.is_steady and trim.holds_at(omega):
-            squares = interval.omega_squared.copy()
-            squares[0, 0, own] = np.square(omega + trim.offsets)
-            interval = replace(interval, omega_squared=squares)
-        elif trim.z is None:  # Only ions that come close hop much outside a steady hold.
+        kappa = np.abs(interval.coupling[:, own[0], own[1], None, None]) / trim.gate_omega
+        omega = np.sqrt(np.abs(interval.omega_squared[..., own]))
+        meeting = (np.abs(omega - trim.gate_omega) < np.maximum(SAME_GATE, kappa)).all(axis=-1)
+        if not (meeting.any() and (interval.is_steady or kappa.max() > _FAST_HOPPING)):
             return interval
-        coupling = interval.coupling.copy()
+        squares, coupling = interval.omega_squared.copy(), interval.coupling.copy()
+        squares[..., own] += meeting[..., None] * (np.square(omega + trim.offsets) - omega**2)
         coupling[:, own, own[::-1]] *= trim.hopping_ratio
-        return replace(interval, coupling=coupling)
+        return replace(interval, omega_squared=squares, coupling=coupling)
 
     return replace(hamiltonian, intervals=tuple(map(trimmed, hamiltonian.intervals)))
