@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Floats, Ints, quick_product
 from trapctl.gaussian.oscillators import OMEGA_UNIT
 
 _NEGLIGIBLE = 1e-7
@@ -68,15 +68,15 @@ def exposures(
 
 def interaction(parts: Iterable[tuple[Floats, float]], size: int) -> Floats:
     """The map of r, which has `size` entries, from each group's exposure and largest angle."""
-    total = None
+    change = np.zeros((size, size))  # Counted from the identity, which keeps its digits.
     for exposure in _in_steps(parts, _ANGLE_PER_INPUT * size):
         positions, velocities = np.split(exposure[:-1], 2)
         generator = np.vstack([velocities, -positions, np.zeros(size)])
         # The exponential to fourth order takes two products.
-        square = generator @ generator
-        step = np.eye(size) + generator + square / 2 + square @ (generator / 6 + square / 24)
-        total = step if total is None else step @ total
-    return np.eye(size) if total is None else total
+        square = quick_product(generator, generator)
+        step = generator + square / 2 + quick_product(square, generator / 6 + square / 24)
+        change += step + quick_product(step, change)
+    return np.eye(size) + change
 
 
 def _in_steps(parts: Iterable[tuple[Floats, float]], most: float) -> Iterator[Floats]:

@@ -80,9 +80,7 @@ class Electronics:
         increments = np.diff(volts, axis=0, prepend=before[None])
         for path, channels in self.paths.items():
             kernel = _lag_slices(path, self.step)[: len(result)]
-            impulses = np.zeros((len(result), len(channels)))
-            impulses[::slices] = increments[:, channels]
-            result[:, channels] -= _convolve(impulses, kernel)
+            result[:, channels] -= _convolve(increments[:, channels], kernel, slices)
         return result
 
     def per_sample(self, path: Path, weights: Complexes) -> Complexes:
@@ -107,8 +105,13 @@ def _lag_slices(path: Path, step: float) -> Floats:
     return halves(np.diff(once) / step, slope)
 
 
-def _convolve(columns: Floats, kernel: Floats) -> Floats:
-    """The causal convolution of each column with `kernel`, as long as the columns."""
-    size = fft.next_fast_len(len(columns) + len(kernel), real=True)
-    spectrum = fft.rfft(columns.T, size) * fft.rfft(kernel, size)
-    return np.asarray(fft.irfft(spectrum, size)[:, : len(columns)].T)
+def _convolve(columns: Floats, kernel: Floats, spacing: int = 1) -> Floats:
+    """The causal convolution (T · `spacing`, K) of `kernel` with `columns` (T, K) of impulses.
+
+    The impulses stand `spacing` apart, so their spectrum repeats that many times.
+    """
+    size = fft.next_fast_len(len(columns) + ceil(len(kernel) / spacing), real=True)
+    once = fft.fft(columns.T, size) if spacing > 1 else fft.rfft(columns.T, size)
+    spectrum = once.take(np.arange(size * spacing // 2 + 1), axis=1, mode="wrap")
+    spectrum *= fft.rfft(kernel, size * spacing)
+    return np.asarray(fft.irfft(spectrum, size * spacing)[:, : len(columns) * spacing].T)

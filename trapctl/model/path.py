@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Floats, quick_product
 from trapctl.errors import UnreachableError
 from trapctl.gaussian.interval import TILTS, Interval
 from trapctl.gaussian.slices import from_gauss, gauss_times, to_gauss
@@ -59,6 +59,8 @@ class Follower:
     """The slices in one group of an `Interval`."""
     expansion: int
     """The slices that share one expansion while the ions stay put: a multiple of `group`."""
+    leniency: float = 1.0
+    """The factor by which the last step of a path may be longer than usual."""
     _paths: dict[object, Floats] = field(default_factory=dict)
     """Tuning and rounding play nearly the same voltages again, and start from the last path."""
 
@@ -88,9 +90,9 @@ class Follower:
                 ion = int(np.nan_to_num(np.abs(step), nan=np.inf).max(axis=(0, 2)).argmax())
                 raise IonsLostError(f"ion {ion} is lost: it swings out of its well on the way.")
             path = path + step
-            if size < _CONVERGED:
+            if size < _CONVERGED * self.leniency:
                 break
-        if np.abs(path).max() > _LINEAR_REACH:
+        if np.abs(path).max() > _CONVERGED * self.leniency:
             self._paths[key] = path.copy()
         end = settle(start.positions + path[-self.group :].mean(axis=0))
         path[-1] = end.positions - start.positions
@@ -105,7 +107,7 @@ class Follower:
         """
         response, size, ions = Response(start), self.group // 2, len(start.positions)
         swing = (slices[::2] + slices[1::2]) / 2 - before
-        change = (response.per_volt @ swing.T).mT
+        change = _felt(response.per_volt, swing)
         curved = _contracted(response.stiffness_by_curvature[None], change[None, ..., 3:])[0]
         own = _in_groups(start.secular.stiffness + curved.swapaxes(0, 1), size)
         push = (change[..., :3] @ response.force_by_gradient.mT).swapaxes(0, 1)
@@ -154,18 +156,15 @@ class Follower:
         """The full model at the mean of each group (G, S, ...), and its response about it."""
         mean_volts, mean_moved = volts.mean(axis=1), moved.mean(axis=1)
         crystal = self.apparatus.on_path(mean_volts, start.positions + mean_moved)
-        response, (groups, size, ions, _) = Response(crystal), moved.shape
+        response, (groups, size) = Response(crystal), moved.shape[:2]
         # From here on the axes are (G, N, S, ...), so that each ion's matrices act on many slices.
         to_x = np.linalg.inv(crystal.secular.amplitude).mT * start.trap.mass_weights[:, None, None]
         own, gradient = crystal.secular.stiffness[:, :, None], crystal.gradient[:, :, None]
         push = -speeding.swapaxes(1, 2) @ to_x
         if size > 1:
-            swing = (volts - mean_volts[:, None]).mT
-            change = (response.per_volt.reshape(groups, 9 * ions, -1) @ swing).reshape(
-                groups, ions, 9, size
-            )
-            gradient = gradient + change[:, :, :3].mT
-            own = own + _contracted(response.stiffness_by_curvature, change[:, :, 3:].mT)
+            change = _felt(response.per_volt, volts - mean_volts[:, None])
+            gradient = gradient + change[..., :3]
+            own = own + _contracted(response.stiffness_by_curvature, change[..., 3:])
         if size > 1 and moved.any():
             away = (moved - mean_moved[:, None]).swapaxes(1, 2)
             x, bend = away @ to_x, _contracted(response.stiffness_by_position, away)
@@ -210,6 +209,12 @@ def _in_groups(values: Floats, size: int) -> Floats:
     """(G, size, ...), with the last value repeated to fill the last group."""
     filled = np.concatenate([values, np.repeat(values[-1:], -len(values) % size, axis=0)])
     return filled.reshape(-1, size, *values.shape[1:])
+
+
+def _felt(per_volt: Floats, swing: Floats) -> Floats:
+    """(..., N, S, 9) from `Response.per_volt` (..., N, 9, C) and a `swing` of volts (..., S, C)."""
+    rows = per_volt.reshape(*per_volt.shape[:-3], -1, per_volt.shape[-1])
+    return quick_product(rows, swing.mT).reshape(*per_volt.shape[:-1], -1).mT
 
 
 def _contracted(slopes: Floats, changes: Floats) -> Floats:

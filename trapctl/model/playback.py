@@ -31,8 +31,9 @@ _REMEMBERED_VALUES = 2**25
 _EXPANSION = 6
 """One expansion of the trap serves for so many half periods of the fastest mode. Its response is
 then linear to 0.2 Hz."""
-_MANY_IONS = 16
-"""From here on it serves three times as long. The phase that this costs is 4e-5 rad a ramp."""
+_MANY_IONS, _COARSER = 16, 3
+"""From here on it serves three times as long, and paths are found a third as finely. The phase that
+this costs is 4e-5 rad a ramp."""
 _IONS_PER_HALF_PERIOD = 8
 _COUPLING_PER_GROUP = 1e-3
 """The most that c/ω² times the half periods in a group may be."""
@@ -100,8 +101,9 @@ class Playback:
         weakness = _COUPLING_PER_GROUP * fastest**2 / (np.abs(self.idle.mutual).max() + 1.0)
         wanted = min(len(apparatus.isotopes) // _IONS_PER_HALF_PERIOD, int(weakness))
         halves = max(count for count in (1, 2, 3, _EXPANSION) if count <= max(wanted, 1))
-        expansion = _EXPANSION * half_period * (1 if len(apparatus.isotopes) < _MANY_IONS else 3)
-        self._follower = Follower(apparatus, self.electronics.step, halves * half_period, expansion)
+        coarseness = 1 if len(apparatus.isotopes) < _MANY_IONS else _COARSER
+        group, expansion = halves * half_period, _EXPANSION * coarseness * half_period
+        self._follower = Follower(apparatus, self.electronics.step, group, expansion, coarseness)
 
     def hamiltonian(self, codes: Codes) -> Hamiltonian:
         """What the ions undergo while `codes` play."""

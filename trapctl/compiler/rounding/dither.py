@@ -108,9 +108,8 @@ def _on_levels(
         effects = measure(codes)
         weights, rows = effect_weights(susceptibility, side), np.vstack([before, codes, after])
         enough = _QUIET * sqrt(effects.size)
-        codes = cancelled(rows, effects * weights, table * weights[:, None, None], wiring, enough)[
-            1:-1
-        ]
+        rows = cancelled(rows, effects * weights, table * weights[:, None, None], wiring, enough)
+        codes = rows[1:-1]
     return codes
 
 

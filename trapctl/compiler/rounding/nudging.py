@@ -118,7 +118,7 @@ class Nudger:
 def _summed(shapes: Complexes | Floats, weights: Complexes | Floats, gains: Floats) -> Floats:
     """(P, C): Re Σ_k over `shapes` (P, K, C or 1) times `weights` (K,) times `gains` (K, C)."""
     if shapes.shape[2] == 1:
-        return np.asarray((shapes[..., 0] * weights).real @ gains)
+        return np.asarray(np.ascontiguousarray((shapes[..., 0] * weights).real) @ gains)
     return np.asarray(np.einsum("pkc,kc->pc", shapes, weights[:, None] * gains).real)
 
 
@@ -142,9 +142,8 @@ def largest_step(wiring: Wiring) -> Ints:
 
 @lru_cache(maxsize=256)
 def _patterns(bands: Bands, length: int) -> list[tuple[float, Ints]]:
-    angles = np.array([np.linspace(low, high, 12) for low, high in bands])[..., None] * np.arange(
-        length
-    )
+    per_sample = np.array([np.linspace(low, high, 12) for low, high in bands])
+    angles = per_sample[..., None] * np.arange(length)
     band, others = np.concatenate([np.cos(angles), np.sin(angles)], axis=1) / sqrt(12)
     both = np.vstack([band, _OTHER_MODES * others])
     bases = np.array([np.vstack([np.eye(length), 3.0**power * both]) for power in range(1, 11)])
