@@ -13,6 +13,10 @@ NS = 1e-9
 US = 1e-6
 MS = 1e-3
 
+MICROVOLT = 1e-6
+NANOVOLT = 1e-9
+PPM = 1e-6
+
 KHZ = 1e3
 MHZ = 1e6
 

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from trapctl.arrays import Floats
 from trapctl.errors import InputError
 from trapctl.gaussian.hamiltonian import ModeBasis
-from trapctl.gaussian.interval import Interval, block_diagonal
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.oscillators import OMEGA_UNIT
 from trapctl.model.apparatus import Apparatus
@@ -102,8 +102,7 @@ def _played(interval: Interval, groups: int | list[int]) -> tuple[Floats, Floats
 
 def _modes_like(known: ModeBasis, interval: Interval, group: int) -> ModeBasis:
     """The normal modes in one `group`, each in the place of the `known` one most like it."""
-    own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
-    squares, vectors = np.linalg.eigh(block_diagonal(own) + interval.coupling[group])
+    squares, vectors = np.linalg.eigh(interval.mean_stiffness(group))
     order = linear_sum_assignment(-np.square(known.vectors.T @ vectors))[1]
     return ModeBasis(np.sqrt(np.abs(squares[order])), vectors[:, order])
 

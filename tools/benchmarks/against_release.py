@@ -33,7 +33,7 @@ def _command(python: str) -> float:
     with TemporaryDirectory() as folder:
 
         def trapctl(*arguments: str) -> None:
-            command = [Path(python).with_name("trapctl"), *arguments]
+            command = [str(Path(python).with_name("trapctl")), *arguments]
             subprocess.run(command, cwd=folder, env=ONE_CORE, stdout=subprocess.DEVNULL, check=True)
 
         trapctl("init", ".")

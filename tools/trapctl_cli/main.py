@@ -3,7 +3,7 @@
 import gc
 import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import wraps
 from importlib import import_module
@@ -86,14 +86,15 @@ def _as_job(command: Callable[..., None] | None) -> Callable[..., None]:
     return job
 
 
-def build_app() -> typer.Typer:
+def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
+    """The program, with the commands of these `names`."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
     )
     app.callback()(_before_any_command)
-    for name in COMMANDS:
+    for name in names:
         module = import_module(f"trapctl_cli.commands.{name.replace('-', '_')}")
         if hasattr(module, "app"):
             group = copy(module.app)
@@ -114,8 +115,10 @@ def main(arguments: list[str] | None = None) -> None:
         # A Windows pipe may have no code for µ or ω.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    first = sys.argv[1:2] if arguments is None else arguments[:1]
+    asked = [name for name in COMMANDS if name in first]  # The others cost time to set up.
     try:
-        build_app()(arguments, prog_name="trapctl")
+        build_app(asked or COMMANDS)(arguments, prog_name="trapctl")
     except Exception as error:
         from trapctl import DeviceError, TrapctlError  # late, to keep --help quick
 

@@ -105,11 +105,12 @@ def with_trim(hamiltonian: Hamiltonian, modes: Sequence[int], trim: GateTrim) ->
         own = list(modes) if interval.tilts is None else [3 * ion for ion in trim.ions]
         kappa = np.abs(interval.coupling[:, own[0], own[1], None, None]) / trim.gate_omega
         omega = np.sqrt(np.abs(interval.omega_squared[..., own]))
-        meeting = (np.abs(omega - trim.gate_omega) < np.maximum(SAME_GATE, kappa)).all(axis=-1)
+        farther = np.abs(omega - trim.gate_omega).max(axis=-1, keepdims=True)
+        meeting = farther < np.maximum(SAME_GATE, kappa)
         if not (meeting.any() and (interval.is_steady or kappa.max() > _FAST_HOPPING)):
             return interval
         squares, coupling = interval.omega_squared.copy(), interval.coupling.copy()
-        squares[..., own] += meeting[..., None] * (np.square(omega + trim.offsets) - omega**2)
+        squares[..., own] += meeting * (np.square(omega + trim.offsets) - omega**2)
         coupling[:, own, own[::-1]] *= trim.hopping_ratio
         return replace(interval, omega_squared=squares, coupling=coupling)
 

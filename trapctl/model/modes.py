@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from trapctl.arrays import Floats, Ints
 from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
-from trapctl.gaussian.interval import Interval, block_diagonal
+from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.schedule.wells import Configuration
 from trapctl.trap.modes import NormalModes, normal_modes
@@ -45,7 +45,7 @@ def mode_name(configuration: Configuration, axes: Floats, mode: int) -> str:
 
 def modes_in(interval: Interval, group: int, configuration: Configuration) -> NormalModes:
     """The modes of the wells of `configuration`, in the middle of one `group` of `interval`."""
-    own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
+    own = interval.mean_own_stiffness(group)
     return normal_modes(own, lambda: interval.coupling[group], configuration.groups)
 
 
@@ -70,9 +70,8 @@ def stationary_basis(interval: Interval, group: int, configuration: Configuratio
     basis, count = mode_basis(interval, group, configuration), len(configuration.omega)
     if interval.tilts is None:
         return basis
-    own = np.average(interval.own_stiffness(group), axis=0, weights=interval.durations[group])
     others = basis.vectors[:, count:]
-    stiffness = others.T @ (block_diagonal(own) + interval.coupling[group]) @ others
+    stiffness = others.T @ interval.mean_stiffness(group) @ others
     squares, turn = np.linalg.eigh(stiffness)
     order = linear_sum_assignment(-np.square(turn))[1]
     omega = np.append(basis.omega[:count], np.sqrt(np.abs(squares[order])))

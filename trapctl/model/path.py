@@ -61,8 +61,8 @@ class Follower:
     """The slices that share one expansion while the ions stay put: a multiple of `group`."""
     leniency: float = 1.0
     """The factor by which the last step of a path may be longer than usual."""
-    _paths: dict[object, Floats] = field(default_factory=dict)
-    """Tuning and rounding play nearly the same voltages again, and start from the last path."""
+    _last: dict[object, tuple[Floats, Floats]] = field(default_factory=dict)
+    """A rough path, and the exact one. Tuning and rounding play nearly the same voltages again."""
 
     def follow(
         self, start: Crystal, before: Floats, slices: Floats, settle: Callable[[Floats], Crystal]
@@ -72,18 +72,40 @@ class Follower:
         Under the voltages `before` (C,), the ions are at rest in `start`. `settle` finds their last
         equilibrium near given places (N, 3), and from there X counts at the end.
         """
-        key, still = (start, len(slices)), np.zeros((len(slices) // 2 + 1, *start.positions.shape))
-        path = self._paths.pop(key, still)
-        to_metres = start.secular.amplitude / start.trap.mass_weights[:, None, None]
-        for attempt in range(_MAX_STEPS):
+        path = self._path(start, before, slices)
+        end = settle(start.positions + path[-self.group :].mean(axis=0))
+        path[-1] = end.positions - start.positions
+        interval = self._about(start, path, slices)
+        _check_confined(interval, self.group)
+        return interval, end
+
+    def _path(self, start: Crystal, before: Floats, slices: Floats) -> Floats:
+        """The path (T + 1, N, 3) for the arguments of `follow`, from the places in `start`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            swing = self._roughly(start, before, slices).displacement()
+            rough = _in_metres(start, swing[: len(slices) // 2 + 1])
+        key, still = (start, len(slices)), np.zeros_like(rough)
+        stays = np.abs(rough).max() < _TRAVELLED
+        rough = rough if stays else still
+        last_rough, last = self._last.get(key, (still, still))
+        guess = last + rough - last_rough
+        # What a rough path lacks goes as its square, so a small change hardly alters that.
+        change = np.abs(rough - last_rough).max()
+        if stays and max(change, np.abs(guess).max()) * change < (_CONVERGED * self.leniency) ** 2:
+            return guess
+        path = self._refined(start, slices, guess)
+        self._last[key] = rough, path.copy()
+        return path
+
+    def _refined(self, start: Crystal, slices: Floats, guess: Floats) -> Floats:
+        """The true path, by Newton's method. A `guess` of no motion stands for none at all."""
+        path = guess if guess.any() else self._integrated(start, slices)
+        for _ in range(_MAX_STEPS):
             with np.errstate(over="ignore", invalid="ignore"):
-                if path.any():
-                    swing = self._about(start, path, slices).displacement()[: len(slices) + 1 : 2]
-                else:
-                    swing = self._roughly(start, before, slices).displacement()[: len(path)]
-                step = (to_metres @ swing.reshape(*path.shape, 1))[..., 0]
+                swing = self._about(start, path, slices).displacement()
+                step = _in_metres(start, swing[: len(slices) + 1 : 2])
             size = np.abs(step).max()
-            if attempt == 0 and not size < _TRAVELLED:
+            if path is guess and not size < _TRAVELLED:
                 path = self._integrated(start, slices)
                 continue
             if not size < _ESCAPED:
@@ -92,13 +114,7 @@ class Follower:
             path = path + step
             if size < _CONVERGED * self.leniency:
                 break
-        if np.abs(path).max() > _CONVERGED * self.leniency:
-            self._paths[key] = path.copy()
-        end = settle(start.positions + path[-self.group :].mean(axis=0))
-        path[-1] = end.positions - start.positions
-        interval = self._about(start, path, slices)
-        _check_confined(interval, self.group)
-        return interval, end
+        return path
 
     def _roughly(self, start: Crystal, before: Floats, slices: Floats) -> Interval:
         """The interval about `start`, linear in the change from the voltages `before` (C,).
@@ -209,6 +225,12 @@ def _in_groups(values: Floats, size: int) -> Floats:
     """(G, size, ...), with the last value repeated to fill the last group."""
     filled = np.concatenate([values, np.repeat(values[-1:], -len(values) % size, axis=0)])
     return filled.reshape(-1, size, *values.shape[1:])
+
+
+def _in_metres(start: Crystal, swing: Floats) -> Floats:
+    """How far (T, N, 3) the ions of `start` move for a `swing` (T, 3N) of their coordinates X."""
+    to_metres = start.secular.amplitude / start.trap.mass_weights[:, None, None]
+    return np.asarray((to_metres @ swing.reshape(len(swing), -1, 3, 1))[..., 0])
 
 
 def _felt(per_volt: Floats, swing: Floats) -> Floats:

@@ -10,7 +10,6 @@ from trapctl.arrays import Floats
 from trapctl.compiler.voltages.constraints import Reach
 from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.errors import UnreachableError
-from trapctl.gaussian.interval import block_diagonal
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
 from trapctl.program.program import Program
@@ -74,7 +73,7 @@ def held_ions(apparatus: Apparatus, progress: Progress | None = None) -> HeldIon
     modes, firsts = crystal.modes(start.groups), [start.groups[home][0] for home in apparatus.homes]
     tuning = Response(crystal).tuning(modes.vectors[:, ::3])[firsts]
     hz_per_volt = tuning / (2 * ANGULAR_HZ * np.sqrt(modes.omega_squared[firsts, :1]))
-    squares, vectors = np.linalg.eigh(block_diagonal(crystal.secular.stiffness) + crystal.mutual)
+    squares, vectors = np.linalg.eigh(crystal.joint_stiffness)
     along_the_chip = np.einsum(
         "kja,jab->kjb", vectors.T.reshape(len(squares), -1, 3), apparatus.ion_axes
     )

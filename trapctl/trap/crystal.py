@@ -83,6 +83,11 @@ class Crystal:
         """(..., 3N, 3N): the mass-weighted coupling between the ions' X, micromotion included."""
         return dipole_coupling(jets.tensor(self.pairs, 2), self.trap.masses, self.secular.harmonics)
 
+    @property
+    def joint_stiffness(self) -> Floats:
+        """K (..., 3N, 3N): each ion's `secular` stiffness, and the `mutual` coupling."""
+        return block_diagonal(self.secular.stiffness) + self.mutual
+
     def modes(self, wells: Groups) -> NormalModes:
         """The normal modes of the ions in each of `wells`."""
         return normal_modes(self.secular.stiffness, lambda: self.mutual, wells)

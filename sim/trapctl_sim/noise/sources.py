@@ -16,16 +16,13 @@ from trapctl.hardware.converters import Converter
 from trapctl.hardware.wiring import Wiring
 from trapctl.schedule.wells import Configuration
 from trapctl.setup.noise import Noise, VoltageNoise
-from trapctl.units import ANGULAR_HZ, NS
+from trapctl.units import ANGULAR_HZ, MICROVOLT, NANOVOLT, NS, PPM
 from trapctl_sim.noise.converters import converter_effects
 from trapctl_sim.noise.response import Response, lateness, responses
 from trapctl_sim.noise.spectators import Spectators
 from trapctl_sim.noise.spectra import Spectrum, Tones
 from trapctl_sim.noise.timeline import Disturbance, Timeline
 from trapctl_sim.run import Drive, Run
-
-_PPM = _MICROVOLT = 1e-6
-_NANOVOLT = 1e-9
 
 Slopes = Sequence[tuple[Ints, Floats]]
 """Cells, each with ∂ω (N, K) per unit of K independent signals."""
@@ -129,14 +126,14 @@ class Exposure:
 
     def _of_voltages(self, noise: Noise) -> Iterator[Source]:
         if noise.reference_drift_ppm:
-            gain = noise.reference_drift_ppm * _PPM
+            gain = noise.reference_drift_ppm * PPM
             slopes = [(r.cells, r.tuning @ r.volts[:, None] * gain) for r in self._responses]
             yield self._drift("reference_drift_ppm", slopes)
         if noise.voltage == VoltageNoise() and not noise.channels:
             return
         wiring = self._drive.playback.apparatus.wiring
         own = per_channel(noise, wiring)
-        if (drifts := np.array([one.drift_uv for one in own]) * _MICROVOLT).any():
+        if (drifts := np.array([one.drift_uv for one in own]) * MICROVOLT).any():
             slopes = [(r.cells, r.tuning * drifts) for r in self._responses]
             yield self._drift("voltage.drift_uv", slopes)
         for key, groups in _voltage_spectra(noise, wiring).items():
@@ -145,10 +142,10 @@ class Exposure:
     def _of_rf(self, noise: Noise) -> Iterator[Source]:
         rf = noise.rf
         if rf.drift_ppm:
-            yield self._drift("rf.drift_ppm", self._rf_slopes(rf.drift_ppm * _PPM))
+            yield self._drift("rf.drift_ppm", self._rf_slopes(rf.drift_ppm * PPM))
         spectra = {
-            "rf.white_ppm_per_rthz": Spectrum(white=rf.white_ppm_per_rthz * _PPM),
-            "rf.flicker_ppm_per_rthz": Spectrum(flicker=rf.flicker_ppm_per_rthz * _PPM),
+            "rf.white_ppm_per_rthz": Spectrum(white=rf.white_ppm_per_rthz * PPM),
+            "rf.flicker_ppm_per_rthz": Spectrum(flicker=rf.flicker_ppm_per_rthz * PPM),
             "rf.spectrum": Spectrum(measured=rf.spectrum),
         }
         for key, spectrum in spectra.items():
@@ -252,8 +249,8 @@ def _heating_rates(rates: Floats, wells: Configuration, start: Configuration) ->
 def _voltage_spectra(noise: Noise, wiring: Wiring) -> dict[str, dict[Spectrum, list[int]]]:
     """By the key that states them: the spectra at the electrodes, each with its columns."""
     kinds: dict[str, Callable[..., Spectrum]] = {
-        "white_nv_per_rthz": lambda level, after: Spectrum(level * _NANOVOLT, filter=after),
-        "flicker_nv_per_rthz": lambda level, after: Spectrum(0, level * _NANOVOLT, filter=after),
+        "white_nv_per_rthz": lambda level, after: Spectrum(level * NANOVOLT, filter=after),
+        "flicker_nv_per_rthz": lambda level, after: Spectrum(0, level * NANOVOLT, filter=after),
         "spectrum": lambda level, after: Spectrum(measured=level, filter=after),
     }
     own, found = per_channel(noise, wiring), dict[str, dict[Spectrum, list[int]]]()

@@ -14,7 +14,6 @@ import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.gaussian.interval import block_diagonal
 from trapctl.model.modes import mode_basis, mode_order
 from trapctl.schedule.wells import Configuration
 from trapctl.setup.noise import Noise
@@ -58,7 +57,7 @@ class _Moment:
     def normal(self) -> tuple[Floats, Floats]:
         """The ω (S,) and the vectors (S, S) of their normal modes across all wells."""
         vectors = self.others[1]
-        stiffness = block_diagonal(self.crystal.secular.stiffness) + self.crystal.mutual
+        stiffness = self.crystal.joint_stiffness
         squares, turn = np.linalg.eigh(vectors.T @ stiffness @ vectors)
         return np.sqrt(np.abs(squares)), turn
 

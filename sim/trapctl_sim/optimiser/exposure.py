@@ -13,13 +13,11 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.hardware.wiring import Wiring
 from trapctl.setup.noise import Noise
-from trapctl.units import ANGULAR_HZ
+from trapctl.units import ANGULAR_HZ, MICROVOLT, NANOVOLT, PPM
 from trapctl_sim.noise.sources import per_channel
 from trapctl_sim.noise.spectra import Spectrum
 from trapctl_sim.optimiser.passage import Passage
 
-_PPM = _MICROVOLT = 1e-6
-_NANOVOLT = 1e-9
 _AT_REST = 0.01
 """Within this share of a ramp's swing from a hold, the codes are nearly those of the hold."""
 _TONES = 200
@@ -75,9 +73,9 @@ class PlannedExposure:
         channels: dict[Spectrum, list[int]] = defaultdict(list)
         own, total = per_channel(self.noise, self.wiring), 0.0
         for column, (one, line) in enumerate(zip(own, self.wiring.lines, strict=True)):
-            levels = one.white_nv_per_rthz * _NANOVOLT, one.flicker_nv_per_rthz * _NANOVOLT
+            levels = one.white_nv_per_rthz * NANOVOLT, one.flicker_nv_per_rthz * NANOVOLT
             channels[Spectrum(*levels, one.spectrum, line.filter)].append(column)
-        variances = np.square([one.drift_uv * _MICROVOLT for one in own])
+        variances = np.square([one.drift_uv * MICROVOLT for one in own])
         for spectrum, columns in channels.items():
             variances[columns] += self._slow_variance(spectrum)
             power = spectrum.power(self.passage.omega / ANGULAR_HZ)
@@ -87,12 +85,10 @@ class PlannedExposure:
 
     def _of_drifts(self) -> float:
         noise, rf, holds = self.noise, self.noise.rf, self.holds
-        spectrum = Spectrum(
-            rf.white_ppm_per_rthz * _PPM, rf.flicker_ppm_per_rthz * _PPM, rf.spectrum
-        )
+        spectrum = Spectrum(rf.white_ppm_per_rthz * PPM, rf.flicker_ppm_per_rthz * PPM, rf.spectrum)
         slopes = [
-            holds.rf_tuning * np.sqrt((rf.drift_ppm * _PPM) ** 2 + self._slow_variance(spectrum)),
-            np.vecdot(holds.tuning, holds.volts[:, None]) * noise.reference_drift_ppm * _PPM,
+            holds.rf_tuning * np.sqrt((rf.drift_ppm * PPM) ** 2 + self._slow_variance(spectrum)),
+            np.vecdot(holds.tuning, holds.volts[:, None]) * noise.reference_drift_ppm * PPM,
             np.full(holds.kerr.shape, noise.frequency_drift_hz * ANGULAR_HZ),
         ]
         return self._of_detunings(np.stack(slopes, axis=-1))

@@ -10,7 +10,6 @@ from scipy.special import ndtr
 
 from trapctl import DeviceError, Program, Setup, Waveform
 from trapctl.arrays import Complexes, Floats, Ints
-from trapctl.gaussian.interval import block_diagonal
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
 from trapctl.model.apparatus import Apparatus
@@ -204,7 +203,7 @@ def _computing_stiffness(playback: Playback) -> Floats:
     """(W, W): that of the wells' computing modes while they idle."""
     crystal, groups = playback.idle, playback.apparatus.start.groups
     vectors = crystal.modes(groups).vectors[:, [3 * group[0] for group in groups]]
-    return vectors.T @ (block_diagonal(crystal.secular.stiffness) + crystal.mutual) @ vectors
+    return vectors.T @ crystal.joint_stiffness @ vectors
 
 
 def _ladders(shots: list[AffineMap], then: AffineMap | None = None) -> tuple[Complexes, Complexes]:

@@ -13,7 +13,6 @@ from tests.core.newton.motion import REACH, Ions, Rest
 from trapctl import Program, Setup, Waveform
 from trapctl.compiler.pipeline import compile_for
 from trapctl.compiler.remedies import Remedies
-from trapctl.gaussian.interval import block_diagonal
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.model.assembly import assemble
@@ -121,7 +120,7 @@ class Comparison:
     def modes_error(self):
         """The largest error in Hz of all 3N normal modes while the ions idle."""
         idle = self.playback.idle
-        model = np.linalg.eigvalsh(block_diagonal(idle.secular.stiffness) + idle.mutual) ** 0.5
+        model = np.linalg.eigvalsh(idle.joint_stiffness) ** 0.5
         return np.abs(np.sort(self.rest(self.rows[0]).all_omega) - model).max() / ANGULAR_HZ
 
     def newton_map(self, rows, omega_start, omega_end):

@@ -8,7 +8,7 @@ import numpy as np
 from trapctl.arrays import Floats
 
 _LOVASZ = 0.9
-_MAX_PASSES = 2000
+_MAX_PASSES, _PASSES_A_REDUCTION = 2000, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,9 @@ class Lattices:
         # Each row of the work array is a vector: its coordinates in r, then its combination.
         r = np.asarray(np.linalg.qr(bases, mode="r"))
         work = np.concatenate([r.mT, np.tile(np.eye(size), (count, 1, 1))], axis=2)
-        for _ in range(_MAX_PASSES // 4):
+        for _ in range(_MAX_PASSES // _PASSES_A_REDUCTION):
             _size_reduce(work)
-            if not sum(_swap_pairs(work, first % 2) for first in range(4)):
+            if not sum(_swap_pairs(work, first % 2) for first in range(_PASSES_A_REDUCTION)):
                 break
         _size_reduce(work)
         combinations = work[..., size:].mT

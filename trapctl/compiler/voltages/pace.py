@@ -1,7 +1,6 @@
 """How fast ions can travel: what the electrodes can follow, and what leaves their modes calm."""
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
 from trapctl.arrays import Floats
@@ -35,7 +34,8 @@ def adiabatic_time(omega: Floats, least: float) -> float:
     def is_calm(time: float) -> bool:
         needed = 2 * _POINTS_PER_RADIAN * time * omega.max(axis=0)
         x = np.linspace(0, 1, int(min(needed.max(), _MAX_POINTS)) + len(omega))
-        phase = 2 * time * cumulative_trapezoid(np.exp(logarithm(x)), x, axis=0, initial=0)
+        rates = np.exp(logarithm(x))
+        phase = 2 * time * x[1] * (rates.cumsum(axis=0) - (rates[0] + rates) / 2)
         beta = np.trapezoid(logarithm(x, 1) / 2 * np.exp(1j * phase), x, axis=0)
         # A mode that turns too often to be resolved is far from being stirred.
         return bool((np.abs(beta[needed < 2 * len(x)]) ** 2 < _CALM * (time / least) ** 2).all())
