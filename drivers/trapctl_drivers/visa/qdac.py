@@ -98,7 +98,8 @@ class Qdac(Driver):
             settings += [
                 *self._relays(track),
                 Setting(f"SOUR{track.port}:VOLT:MODE", "FIX"),
-                self._output(track, part.idle_volts(track)),
+                # An output that has only just been told to slew away still reads right.
+                *(self._output(track, part.idle_volts(track), node) for node in ("", ":LAST")),
                 *_deaf(track, "DC", "SINE", "SQU", "TRI"),
                 *(self._generator(part, track) if track.plays else _deaf(track, "AWG")),
             ]
@@ -156,8 +157,8 @@ class Qdac(Driver):
                 self.link.send(*(f'{generator}:DEF ""' for generator in generators), "TRAC:REM:ALL")
         return set(self.link.ask_names("TRAC:CAT?"))
 
-    def _output(self, track: Track, volts: float) -> Setting:
-        return Setting(f"SOUR{track.port}:VOLT", volts, tolerance=LEVEL_TOLERANCE)
+    def _output(self, track: Track, volts: float, node: str = "") -> Setting:
+        return Setting(f"SOUR{track.port}:VOLT{node}", volts, tolerance=LEVEL_TOLERANCE)
 
     def _wait_for(self, outputs: Iterable[Setting]) -> None:
         """An output follows its setting at the slew limit."""

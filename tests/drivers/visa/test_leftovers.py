@@ -216,3 +216,13 @@ def test_a_keysight_with_one_output_is_not_asked_about_coupling():
     with running(setup) as (emulated, rack):
         play(rack, gate(setup))
         assert_played(emulated, gate(setup))
+
+
+def test_an_output_that_has_begun_to_slew_away_does_not_verify():
+    setup = lab.setup_of("QDAC-II", limits=COARSE)
+    waveform = gate(setup, hold=3000)
+    with running(setup, reads_present_output=True) as (emulated, rack):
+        rack.upload(waveform)
+        assert rack.verify(waveform)
+        lab.tell(emulated, "box0", "SOUR1:VOLT:SLEW 0.01", "SOUR1:VOLT 9")
+        assert not rack.verify(waveform)
