@@ -43,10 +43,14 @@ def coherent_errors(
     if waveform.setup_fingerprint != model.fingerprint:
         without["mismatch"] = played(compile_for(waveform.program, model), model, setup.total_noise)
     without["quantisation"] = unrounded
-    levels = [infidelity(one.error, one.states).value for one in (run, *without.values())]
+    runs = run, *without.values()
+    levels = [infidelity(one.error, one.states).value for one in runs]
     gains = -np.diff(np.minimum.accumulate([*levels, crosstalk(unrounded), 0.0])) + 0.0
+    # A leak that goes away with a cause belongs to that cause.
+    leaks = np.minimum.accumulate([one.leak for one in runs])
+    gains[: len(without)] -= np.diff(leaks)
     errors = dict(zip([*without, "control", "crosstalk"], gains.tolist(), strict=True))
-    leak = {"leak": run.leak} if run.leak > _NOTABLE_LEAK else {}
+    leak = {"leak": float(leaks[-1])} if leaks[-1] > _NOTABLE_LEAK else {}
     return errors | leak | {"anharmonicity": anharmonic_error(run, truth)}
 
 

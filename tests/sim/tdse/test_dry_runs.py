@@ -8,6 +8,7 @@ import pytest
 from trapctl import Program, Setup, compile_program
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.assembly import assemble
+from trapctl.model.modes import computing_hamiltonian
 from trapctl.model.playback import Playback
 from trapctl_sim import dry_run
 from trapctl_sim.tdse.basis import Basis
@@ -81,7 +82,8 @@ def test_an_entangled_state_through_the_dac_ends_as_in_a_plain_integration(swap)
 
     apparatus, omega = assemble(Setup(), swap.program), swap.program.omega
     hamiltonian = Playback(apparatus, swap.codes.idle).hamiltonian(swap.codes)
-    terms = played_terms(hamiltonian, apparatus)
+    terms = played_terms(hamiltonian, apparatus, swap.schedule.start)
+    hamiltonian = computing_hamiltonian(hamiltonian, swap.schedule.start)
     plain = integrate(hamiltonian, terms, omega, Input.of(state, 2).cut(Basis(2, 22)))
     plain = transformed(plain, AffineMap.rotation(-swap.schedule.frames[-1]))
     assert found.infidelity > 1e-4
