@@ -6,7 +6,7 @@ import numpy as np
 
 from trapctl.arrays import Ints
 from trapctl.setup.table import Trim
-from trapctl.units import MS
+from trapctl.units import MS, UM
 from trapctl_calibration.design import stiff_point
 from trapctl_calibration.gates import Gate, Rest, Visits
 from trapctl_calibration.holds import choose_holds, measure_holds
@@ -16,6 +16,8 @@ from trapctl_calibration.trim import trim_gate, trim_timing
 
 _CHOOSING, _TIMING = 0.2, 0.42
 """On uneven DACs, the share of the gates' shots for choosing the holds, and then for timing."""
+_SAFE_DOUBT, _SOFTENINGS = 2 * UM, 3
+"""While an ion's place in its soft well is less certain than this, the wells soften in stages."""
 _JOURNEYS = 0.3
 """The share of the shots for travel that trims moves, merges and splits."""
 _OUTWARDS = 0.25
@@ -53,7 +55,11 @@ def survey_trap(survey: Survey, visits: Visits, shots: int, for_stations: int) -
         survey.locate(row, ions, int(percent * unit), wait)
         survey.refit()
 
-    locate(stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
+    locate(row := stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
+    for _ in range(_SOFTENINGS):
+        if survey.doubt_of_places(goal := survey.row_for(memory)) < _SAFE_DOUBT:
+            break
+        locate(row := row + (goal - row) * 2 // 3, 1, 0.1 * MS)
     locate(survey.row_for(memory), 3, 0.3 * MS)
     for percent in (5, 13):  # the first slopes say where to look for the rest
         survey.slopes([memory], ions, int(percent * unit))

@@ -148,6 +148,12 @@ class Survey:
         sigmas = np.hypot(_CAUTION * self.belief.sigmas(jacobian), _UNFORESEEN)
         return list(map(Estimate, values.tolist(), sigmas.tolist()))
 
+    def doubt_of_places(self, row: Ints) -> float:
+        """The largest standard error in metres of where along z the codes `row` hold an ion."""
+        volts = self.bench.nominal.wiring.volts(row)
+        probes = Probes.of([(volts, ion, "position") for ion in self.ions])
+        return float(self.belief.sigmas(self.belief.linearise(probes)[1]).max())
+
     def add_point(self, row: Ints) -> int:
         """Note that something is measured at or about these codes."""
         self.points.append(self.bench.nominal.wiring.volts(row))

@@ -154,11 +154,13 @@ def test_twenty_seeds_reach_the_targets_with_honest_error_bars(errors):
 
 @pytest.mark.slow
 def test_eight_ions():
-    result = trial(eight_ion_gates(), Practice())
-    assert result.before[0, 1] > 0.1
-    assert result.after[0, 1] <= 1e-3
-    assert result.after[1, 1] <= 1e-2
-    assert np.mean(np.abs(result.pulls) < 2) >= 0.90
+    """The entries of one table share most of their error, so it takes several to judge the bars."""
+    results = [trial(eight_ion_gates(), Practice(seed=seed)) for seed in range(3)]
+    for result in results:
+        assert result.before[0, 1] > 0.1
+        assert result.after[0, 1] <= 1e-3
+        assert result.after[1, 1] <= 1e-2
+    assert np.mean([np.abs(result.pulls) < 2 for result in results]) >= 0.90
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Report
 
 EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-SEEDS, TRAVEL_SEEDS = 20, 6
+SEEDS, TRAVEL_SEEDS, CHAIN_SEEDS = 20, 6, 3
 EVERY_ERROR = {
     "curvature_v_per_mm2": 0.3,
     "misplacement_um": 0.3,
@@ -136,7 +136,7 @@ def measure() -> list[Row]:
         "2 ions, uneven steps": [
             trial(two, Practice(seed=seed), hardware=UNEVEN) for seed in range(SEEDS)
         ],
-        "8 ions": [trial(eight, Practice())],
+        "8 ions": [trial(eight, Practice(seed=seed)) for seed in range(CHAIN_SEEDS)],
     }
     rows = [row for name, trials in studies.items() for row in _rows(name, trials)]
     runs = [calibrated_run(fast_move(), Practice(seed=seed)) for seed in range(TRAVEL_SEEDS)]
