@@ -13,6 +13,7 @@ _GRID_MHZ = 0.1
 """Plans keep to this grid. All beats then recur within 10 µs, and so do a program's layers."""
 _OFFSET_MHZ = 0.0137
 """The modes' own phases then do not recur, so the kicks and squeezing of gates do not add up."""
+_NUDGES_MHZ = -0.0011, -0.0023
 _RAISES_MHZ = 0.2, 0.0, -0.2
 _GAPS_MHZ = 0.4, 0.2, 0.1
 _PERIODS = 3, 4
@@ -27,6 +28,18 @@ def frequency_plans(program: Program, setup: Setup, free: Collection[str]) -> It
     if _may_retune(program, free):
         top = max(well.frequency_mhz for well in program.all_wells)
         yield from _planned(program, [top + shift for shift in _RAISES_MHZ], _GAPS_MHZ)
+
+
+def nudged_plans(program: Program, free: Collection[str]) -> Iterator[Program]:
+    """`program` with all memory frequencies moved a little, if they are `free`.
+
+    That keeps their beats, and changes those with the other modes. Where one of the latter happens
+    to recur with the gates, a small leak adds up over a long program, which no forecast can tell.
+    """
+    for shift in _NUDGES_MHZ if _may_retune(program, free) else ():
+        plan = [round(well.frequency_mhz + shift, 6) for well in program.all_wells]
+        if one := _with(program, frequency_mhz=plan):
+            yield one
 
 
 def spacings(program: Program, setup: Setup, free: Collection[str]) -> Iterator[Program]:

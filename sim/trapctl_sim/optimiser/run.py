@@ -10,7 +10,7 @@ from trapctl import Program, Setup, TrapctlError
 from trapctl.progress import Progress
 from trapctl.threads import one_thread
 from trapctl_sim.optimiser.forecast import Family, Forecaster
-from trapctl_sim.optimiser.idling import directions, frequency_plans, spacings
+from trapctl_sim.optimiser.idling import directions, frequency_plans, nudged_plans, spacings
 from trapctl_sim.optimiser.keys import (
     IDLING_KEYS,
     freed_keys,
@@ -31,6 +31,8 @@ _RETREATS = 1.0, 1.08, 1.3, 2.0, 4.0
 _WORTH_A_TRIAL = 0.1
 """The share of the infidelity that a cause must have, for its remedy to be tried."""
 _NEGLIGIBLE = 1e-6
+_ADDED_UP = 1e-3
+"""More than this is seldom left without noise, unless it has added up from gate to gate."""
 _RELUCTANCE = 1.03
 """Another way to idle must promise to be so much better than the given one."""
 _RIVAL = 2.0
@@ -94,6 +96,9 @@ class Optimiser:
             if self._best is None:
                 self._confirm([self._given])
             self._confirm(list(self._remedies()))
+            best = self._best
+            if best and _matters(best, WITHOUT_NOISE) and best.causes[WITHOUT_NOISE] > _ADDED_UP:
+                self._confirm(list(nudged_plans(best.program, self._free)))
         except KeyboardInterrupt:
             interrupted = True
         before, notes = self._trials.get(self._given), tuple[str, ...]()

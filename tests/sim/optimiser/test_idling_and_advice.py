@@ -78,4 +78,5 @@ def test_gates_that_recur_between_neighbours_do_not_add_up_their_crosstalk():
 def test_a_thousand_beamsplitters_on_eight_ions_stay_below_one_percent():
     program = chain(SAWTOOTH * 2, *(splitter(ions=CYCLE[k % 6]) for k in range(1000)))
     better = optimise(program, free="idling").program
-    assert dry_run(compile_program(better)).infidelity < 1e-2
+    report = dry_run(compile_program(better))
+    assert report.infidelity + report.anharmonic_infidelity < 1e-2
