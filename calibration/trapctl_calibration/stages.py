@@ -51,16 +51,7 @@ def survey_trap(survey: Survey, visits: Visits, shots: int, for_stations: int) -
     if survey.belief.parameters.uneven and not gates:
         unit *= 0.7
 
-    def locate(row: Ints, percent: float, wait: float | None) -> None:
-        survey.locate(row, ions, int(percent * unit), wait)
-        survey.refit()
-
-    locate(row := stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
-    for _ in range(_SOFTENINGS):
-        if survey.doubt_of_places(goal := survey.row_for(memory)) < _SAFE_DOUBT:
-            break
-        locate(row := row + (goal - row) * 2 // 3, 1, 0.1 * MS)
-    locate(survey.row_for(memory), 3, 0.3 * MS)
+    _find_ions(survey, unit)
     for percent in (5, 13):  # the first slopes say where to look for the rest
         survey.slopes([memory], ions, int(percent * unit))
         survey.refit()
@@ -80,6 +71,22 @@ def survey_trap(survey: Survey, visits: Visits, shots: int, for_stations: int) -
         survey.go(place)
         survey.locate(survey.row_for(np.array(omega)), ions, int(6 * unit / len(rests)), None)
     survey.refit()
+
+
+def _find_ions(survey: Survey, unit: float) -> None:
+    """Locate them in stiff wells first, and then in their own, with a few `unit`s of shots each."""
+    memory = survey.bench.program.omega
+
+    def locate(row: Ints, units: float, wait: float) -> None:
+        survey.locate(row, survey.ions, int(units * unit), wait)
+        survey.refit()
+
+    locate(row := stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
+    for _ in range(_SOFTENINGS):
+        if survey.doubt_of_places(goal := survey.row_for(memory)) < _SAFE_DOUBT:
+            break
+        locate(row := row + (goal - row) * 2 // 3, 1, 0.1 * MS)
+    locate(survey.row_for(memory), 3, 0.3 * MS)
 
 
 def survey_stations(survey: Survey, stations: Sequence[Station], shots: int) -> None:

@@ -1,7 +1,7 @@
 """Long chains: how many ions can be compiled, and how finely they are worth tuning."""
 
 MOST_IONS = 200
-"""Work grows as the cube of the ions from about a hundred on, and memory as their square."""
+"""From about a hundred ions on, work grows faster than their square."""
 
 
 def leniency(modes: int) -> float:
