@@ -66,8 +66,8 @@ def trim_journeys(
         waveform: The program, compiled for that model.
         shots: How many to take.
     """
-    limit, sampler = bench.spent + shots, sampler_for(bench.program, apparatus)
-    renderer, firsts = Renderer(sampler), dict[Route, int]()
+    limit, firsts = bench.spent + shots, dict[Route, int]()
+    renderer = Renderer(sampler_for(bench.program, apparatus))
     legs = [(layer, leg) for layer in waveform.schedule.layers for leg in legs_of(layer)]
     alone = [_alone(layer, leg, renderer.timing) for layer, leg in legs]
     for index, (_, leg) in enumerate(legs):
@@ -78,7 +78,7 @@ def trim_journeys(
         # Legs that overlap in time are played together.
         earlier = [one for one, _ in groupby(alone[:index]) if one != alone[index]]
         bench.way = _way(renderer, earlier, step)
-        trials = _Trials(bench, sampler, waveform, alone[index], route)
+        trials = _Trials(bench, renderer, waveform, alone[index], route)
         kicks, lost = trials.measure((limit - bench.spent) // (len(firsts) - done))
         pairs = tuple((kick.real, kick.imag) for kick in kicks.tolist())
         journeys.append(
@@ -106,10 +106,15 @@ class _Trials:
     """Playing one journey with trial trims, for all of its 3N modes side by side."""
 
     bench: Bench
-    sampler: Sampler
+    renderer: Renderer
+    """With no trial trim."""
     whole: Waveform
     layer: Layer
     route: Route
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.renderer.sampler
 
     @cached_property
     def read(self) -> Configuration:
@@ -155,7 +160,7 @@ class _Trials:
 
         Each mode is tried on a lattice, from zero outwards and then about its best point so far.
         """
-        lattice, renderer, limit = _lattice(), Renderer(self.sampler), self.bench.spent + shots
+        lattice, limit = _lattice(), self.bench.spent + shots
         modes = np.arange(len(mode_order(self.layer.end)))
         cold = np.full((len(modes), len(lattice)), -1.0)
         while self.bench.spent < limit:
@@ -166,7 +171,7 @@ class _Trials:
             if not seeking.any():
                 break
             trim = self._trim(np.where(seeking, lattice[points], best))
-            segments = renderer.rough_segments(self.layer, trim)
+            segments = self.renderer.rough_segments(self.layer, trim)
             cold[seeking, points[seeking]] = self._cold(segments, modes[seeking], _SEARCH_SHOTS)
         best, found = lattice[cold.argmax(axis=1)], cold.max(axis=1) > _FOUND
         weights = cold.clip(0) * (np.abs(lattice - best[:, None]) < 1.5 * _SPACING)
@@ -185,7 +190,7 @@ class _Trials:
         both = layer.end, self.read
         own, read = (crystal.modes(one.groups).vectors[:, mode_order(one)] for one in both)
         leg = next(leg for leg in legs_of(layer) if leg.route == self.route)
-        onwards = leg.onwards(Renderer(self.sampler).played_unrounded(layer), layer)
+        onwards = leg.onwards(self.renderer.played_unrounded(layer), layer)
         return np.asarray(onwards.inverse().ladder()[0] @ own.T @ read)
 
     def _cold(self, segments: list[Segment], modes: Ints, shots: int) -> Floats:

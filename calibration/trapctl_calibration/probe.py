@@ -89,10 +89,8 @@ def probe_for(gate: Gate, program: Program, apparatus: Apparatus, trim: GateTrim
     waveform = compile_for(alone, replace(apparatus, trims=(trim,)))
     if not any(_holds(waveform.codes)):
         waveform = _with_a_hold(waveform, apparatus, gate)
-    hold, playback = (
-        int(np.argmax(_holds(waveform.codes))),
-        Playback(apparatus, waveform.codes.idle),
-    )
+    hold = int(np.argmax(_holds(waveform.codes)))
+    playback = Playback(apparatus, waveform.codes.idle)
     near = apparatus.places(carried(apparatus, gate.place))
     coupling = playback.settled(waveform.codes.segments[hold].codes[0], near).coupling[gate.ions]
     return Probe(waveform, playback, trim, hold, abs(float(coupling)) / gate.gate_omega)

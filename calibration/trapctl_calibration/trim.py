@@ -150,14 +150,14 @@ def _common_offset(bench: Bench, probe: Probe, shots: int) -> float:
     misses would pass for a phase of the gate, since their probe holds much longer than it does.
     """
     each, offset = max(1, shots // (4 * len(_FURTHER_TURNS))), Estimate(0.0, 1.0)
-    first, *longer = (probe.turning(tau * (probe.fewest_turns + n)) for n in _FURTHER_TURNS)
+    fades = _FURTHER_TURNS[-1] * tau / probe.kappa > bench.lab.coherence_time / 2
+    further = _FURTHER_TURNS[:-1] if fades else _FURTHER_TURNS
+    first, *longer = (probe.turning(tau * (probe.fewest_turns + n)) for n in further)
     base = _phase_miss(bench, probe, first[0], (0, 0), each)
     for waveform, hold in longer:
         miss, per_hz = _phase_miss(bench, probe, waveform, (0, 0), each), tau * (hold - first[1])
         beyond = remainder(miss.value - base.value - per_hz * offset.value, tau)
         offset = Estimate(offset.value + beyond / per_hz, hypot(miss.sigma, base.sigma) / per_hz)
-        if _FURTHER_TURNS[-1] * tau / probe.kappa > bench.lab.coherence_time / 2:
-            break
     return _trusted([offset])[0]
 
 

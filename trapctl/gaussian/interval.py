@@ -117,6 +117,11 @@ class Interval:
             strengths[self._tilted] = np.abs(self.tilts).max(axis=(0, 1)).ravel() / squares.max()
         return find_clusters(strengths, axes)
 
+    @property
+    def places_in_clusters(self) -> Ints:
+        """(D,): where each coordinate stands in the flattened `clusters`."""
+        return np.argsort(self.clusters, axis=None)[: self.size]
+
     @cached_property
     def flow(self) -> AffineMap:
         """The classical map of (X, Ẋ/OMEGA_UNIT), in metres."""
@@ -142,14 +147,18 @@ class Interval:
         `starts` (B, 2m + 1, K) holds K columns (X, Ẋ/OMEGA_UNIT, 1) for each cluster. A column
         that ends in 0 instead does not feel the force.
         """
-        return self._at_edges(self.clusters, starts.view(float)).view(starts.dtype)
+        found, states = [], starts.view(float)
+        for part in self._batches():
+            moved, states = self._moved(part, states)
+            found.append(moved[:, :-1].reshape(-1, *moved.shape[2:]))
+        return np.ascontiguousarray(np.concatenate([*found, moved[-1, -1:]])).view(starts.dtype)
 
     def displacement(self) -> Floats:
         """The `motion` X (G·S + 1, D) of ions that start at rest at X = 0."""
         count, width = self.clusters.shape
         at_rest = np.tile(np.eye(2 * width + 1)[:, -1:], (count, 1, 1))
         moved = self.motion(at_rest).reshape(-1, self.clusters.size)
-        return moved[:, _places(self.clusters, self.size)]
+        return moved[:, self.places_in_clusters]
 
     @property
     def _tilted(self) -> tuple[Ints, Ints]:
@@ -167,37 +176,30 @@ class Interval:
         values: list[Any] = [None if value is None else value[chosen] for value in whole]
         return Interval(*values)
 
-    def _batches(self, clusters: Ints) -> Iterator[slice]:
-        (groups, slices), (count, width) = self.durations.shape, clusters.shape
+    def _batches(self) -> Iterator[slice]:
+        (groups, slices), (count, width) = self.durations.shape, self.clusters.shape
         entries = max(slices * count * (2 * width + 1) ** 2, (2 * count * width) ** 2)
         batch = max(1, _BATCH_ENTRIES // entries)
         return (slice(first, first + batch) for first in range(0, groups, batch))
 
     def _single_flows(self) -> Iterator[Floats]:
         """Batch by batch, each group's homogeneous map, if there is only one cluster."""
-        for part in self._batches(self.clusters):
-            yield self._paths(self.clusters, part)[:, -1, 0]
+        for part in self._batches():
+            yield self._paths(part)[:, -1, 0]
 
-    def _at_edges(self, clusters: Ints, states: Floats) -> Floats:
-        found = []
-        for part in self._batches(clusters):
-            moved, states = self._moved(clusters, part, states)
-            found.append(moved[:, :-1].reshape(-1, *moved.shape[2:]))
-        return np.ascontiguousarray(np.concatenate([*found, moved[-1, -1:]]))
-
-    def _moved(self, clusters: Ints, part: slice, states: Floats) -> tuple[Floats, Floats]:
+    def _moved(self, part: slice, states: Floats) -> tuple[Floats, Floats]:
         """X (G, S + 1, B, m, K) in a `part` of the groups, and what becomes of the `states`."""
-        if clusters.shape[1] > 1:
-            return cluster_motion(self._paths(clusters, part), states)
+        if self.clusters.shape[1] > 1:
+            return cluster_motion(self._paths(part), states)
         given = self.durations[part], self.omega_squared[part], self.acceleration[part]
         moved, states = lone_motion(*given, states)
         return moved[..., None, :], states
 
-    def _paths(self, clusters: Ints, part: slice) -> Floats:
+    def _paths(self, part: slice) -> Floats:
         """The `cluster_paths` in a `part` of the groups."""
         # Every entry of a cluster's K is picked from the diagonal, the tilts, or a last zero.
         squares, tilts, size = self.omega_squared[part], self._flat_tilts(part), self.size
-        picks = np.full((size + 1, size + 1), -1)
+        clusters, picks = self.clusters, np.full((size + 1, size + 1), -1)
         picks[self._tilted] = picks[self._tilted[::-1]] = size + np.arange(tilts.shape[-1])
         # What fills a cluster up is given the values of the last coordinate, and no coupling.
         members, diagonal = np.minimum(clusters, size - 1), np.arange(clusters.shape[1])
@@ -211,7 +213,7 @@ class Interval:
 
     def _coupled_flow(self) -> AffineMap:
         clusters, (count, width) = self.clusters, self.clusters.shape
-        places, order = _places(clusters, self.size), clusters.ravel()
+        places, order = self.places_in_clusters, clusters.ravel()
         first, second = (places[coordinates] for coordinates in self._tilted)
         apart = first // width != second // width
         own: Floats = np.tile(np.eye(2 * width + 1), (count, 1, 1))
@@ -219,8 +221,8 @@ class Interval:
 
         def parts() -> Iterator[tuple[Floats, float]]:
             nonlocal own
-            for part in self._batches(clusters):
-                (moved, own), durations = self._moved(clusters, part, own), self.durations[part]
+            for part in self._batches():
+                (moved, own), durations = self._moved(part, own), self.durations[part]
                 coupling = _padded(self.coupling[part])[:, order][..., order]
                 coupling = coupling.reshape(-1, count, width, count, width)
                 coupling[:, np.arange(count), :, np.arange(count)] = 0
@@ -232,10 +234,8 @@ class Interval:
         weak = interaction(parts(), 2 * clusters.size + 1)
         flow = own[:, :-1, :-1] @ weak[:-1].reshape(2 * width, count, -1).swapaxes(0, 1)
         flow[..., -1] += own[:, :-1, -1]
-        cluster, place = (
-            np.tile(places // width, 2),
-            np.append(places % width, places % width + width),
-        )
+        cluster = np.tile(places // width, 2)
+        place = np.append(places % width, places % width + width)
         rows = flow[cluster, place]
         return AffineMap(rows[:, place * count + cluster], rows[:, -1])
 
@@ -253,11 +253,6 @@ def block_diagonal(blocks: Floats) -> Floats:
     whole = np.zeros((*leading, count, axes, count, axes))
     np.einsum("...jajb->...jab", whole)[...] = blocks
     return whole.reshape(*leading, count * axes, count * axes)
-
-
-def _places(clusters: Ints, size: int) -> Ints:
-    """(D,): where each of `size` coordinates stands in the flattened `clusters`."""
-    return np.argsort(clusters, axis=None)[:size]
 
 
 def _padded(coupling: Floats) -> Floats:

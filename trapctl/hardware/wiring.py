@@ -55,6 +55,15 @@ class Limits(Spec):
             raise ValueError("min_v must be below max_v")
         return self
 
+    @property
+    def idle_step_time(self) -> float:
+        """The seconds that the largest step lasts."""
+        return self.idle_step_v / self.idle_slew_v_per_s
+
+    def idle_step_codes(self, volts_per_code: Floats) -> Floats:
+        """That step (C,) in whole codes, and at least one, on channels with `volts_per_code`."""
+        return np.maximum(self.idle_step_v // np.abs(volts_per_code), 1)
+
 
 class Channel(DataSheet):
     """One DAC output. Its electrodes see gain × the output + offset_v.

@@ -32,8 +32,8 @@ _EXPANSION = 6
 """One expansion of the trap serves for so many half periods of the fastest mode. Its response is
 then linear to 0.2 Hz."""
 _MANY_IONS, _COARSER = 16, 3
-"""From here on it serves three times as long, and paths are found a third as finely. The phase that
-this costs is 4e-5 rad a ramp."""
+"""From here on it serves three times as long, and a path's last step may be three times as long.
+That moves the phases of a layer of gates on 20 ions by up to 1.5e-4 rad."""
 _IONS_PER_HALF_PERIOD = 8
 _COUPLING_PER_GROUP = 1e-3
 """The most that c/ω² times the half periods in a group may be."""

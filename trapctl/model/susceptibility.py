@@ -92,7 +92,7 @@ def susceptibility(
 
     # Modes are filed under coordinates, so a cluster's modes have the numbers of its coordinates.
     members = np.minimum(interval.clusters, interval.size - 1)
-    filed = np.argsort(interval.clusters, axis=None)[: interval.size][order]
+    filed = interval.places_in_clusters[order]
     shapes = np.pad(vectors, (0, 1))[interval.clusters[:, :, None], interval.clusters[:, None]]
     speeds = -1j * shapes * omega[members][:, None] / OMEGA_UNIT
     edges = interval.motion(np.concatenate([shapes, speeds, 0 * shapes[:, :1]], axis=1))

@@ -1,7 +1,7 @@
 """A waveform: DAC codes, with the record of what they are for."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -94,8 +94,10 @@ class Waveform(Displayed):
         except ValidationError as error:
             cause = error.errors()[0]["msg"]
             raise InputError(f"the waveform's record cannot be read: {cause}.") from None
-        waveform = cls(codes, read.program, schedule, read.setup_fingerprint, read.warnings)
-        waveform = replace(waveform, waypoints=waypoints)
+        fingerprint = read.setup_fingerprint
+        waveform = cls(
+            codes, read.program, schedule, fingerprint, read.warnings, waypoints=waypoints
+        )
         # Keep the bytes as they came, so that the checksum is the same in every release.
         vars(waveform)["record"] = record
         return waveform

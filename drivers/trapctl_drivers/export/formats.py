@@ -113,8 +113,7 @@ def _artiq_arrays(waveform: Waveform, format: str, setup: Setup) -> Arrays:
             f"a {format} table needs the setup that wires the electrodes to such cards, and a "
             f"waveform that was compiled with it. `trapctl init` writes one: rack_{format}.toml."
         )
-    steps = np.maximum(limits.idle_step_v // np.abs(wiring.volts_per_code), 1)
-    steps = np.minimum(steps, 2**16).astype(np.int64)
+    steps = np.minimum(limits.idle_step_codes(wiring.volts_per_code), 2**16).astype(np.int64)
     static = level_table(codes, way, cards_of(wiring, "Zotino"), steps)
     return {
         **level_table(codes, way, cards, steps),
@@ -123,7 +122,7 @@ def _artiq_arrays(waveform: Waveform, format: str, setup: Setup) -> Arrays:
         **{f"static_{name}": static[f"idle_{name}"] for name in ("card", "channel", "code")},
         "static_step_code": static["step_code"],
         "places": np.array([_place_number(schedule.start), _place_number(schedule.end)]),
-        "step_s": np.array(limits.idle_step_v / limits.idle_slew_v_per_s),
+        "step_s": np.array(limits.idle_step_time),
     }
 
 

@@ -179,10 +179,9 @@ def _rows(part: Part) -> list[_Row]:
     rows += [_Row(step.block, step.repeats) for step in part.steps]
     if part.steps:
         rows[1] = replace(rows[1], waits=True, jump=_RESTING)
-        for left, stair in zip(range(len(part.stairs), 0, -1), part.stairs, strict=True):
-            rows.append(
-                _Row(held(part, stair), "INF", jump=len(rows) + 2 if left > 1 else _RESTING)
-            )
+        for number, stair in enumerate(part.stairs, 1):
+            jump = len(rows) + 2 if number < len(part.stairs) else _RESTING
+            rows.append(_Row(held(part, stair), "INF", jump=jump))
     return rows
 
 

@@ -26,7 +26,7 @@ class Move:
 
 def stairs(way: Ints, wiring: Wiring, limits: Limits) -> Ints:
     """A `way` (K, C) in steps that `limits` allow, without its last row. Empty if it stays put."""
-    largest = np.maximum(limits.idle_step_v // np.abs(wiring.volts_per_code), 1)
+    largest = limits.idle_step_codes(wiring.volts_per_code)
     flights = [
         np.linspace(start, end, ceil((np.abs(end - start) / largest).max()), endpoint=False)
         for start, end in pairwise(way)

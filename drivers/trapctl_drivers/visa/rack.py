@@ -200,7 +200,7 @@ class Rack(Device):
 
     def _rewind(self) -> None:
         """Go back to idle, if the waveform has ended elsewhere. The instruments keep in step."""
-        limits, left = self._setup.limits, {}
+        left = {}
         with on_failure(f"The rack is disarmed, with its outputs {self._whereabouts}."):
             for driver in self._drivers:
                 with located(place_of(driver)):
@@ -209,7 +209,7 @@ class Rack(Device):
                 for driver in [driver for driver in left if left[driver] == most]:
                     with located(place_of(driver)):
                         left[driver] = driver.step_back(self._ports(driver, self._jobs))
-                time.sleep(limits.idle_step_v / limits.idle_slew_v_per_s)
+                time.sleep(self._setup.limits.idle_step_time)
 
     def _plan(self, codes: Codes, way_back: Ints | None, wiring: Wiring) -> list[Job]:
         check_playable(codes, wiring)
