@@ -15,6 +15,10 @@ Bools: TypeAlias = NDArray[np.bool_]
 
 def quick_product(left: Floats, right: Floats) -> Floats:
     """`left` @ `right`, good to 1e-7 of its terms. A large one is done in single precision."""
-    if min(left.shape[-2:]) < _LARGE:
-        return left @ right
-    return (left.astype(np.float32) @ right.astype(np.float32)).astype(float)
+    left = as_quick_factor(left)
+    return np.asarray(left @ right.astype(left.dtype, copy=False), float)
+
+
+def as_quick_factor(left: Floats) -> Floats:
+    """`left` in the precision that `quick_product` gives it."""
+    return left if min(left.shape[-2:]) < _LARGE else left.astype(np.float32, copy=False)

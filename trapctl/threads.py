@@ -8,15 +8,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import numpy as np
+
 # SciPy brings a BLAS of its own, which must be loaded to be found.
 import scipy.linalg  # noqa: F401
 from threadpoolctl import ThreadpoolController
 
 _controller = cache(ThreadpoolController)
+_LARGEST_REUSED_BLOCK = 31 * 2**20
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Also a decorator."""
+    _keep_freed_memory()
     with _controller().limit(limits=1, user_api="blas"):
         yield
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of small arrays, and not ask the kernel for each of them anew.
+
+    It reuses blocks up to the size of the largest that was ever freed, to at most 32 MiB: see
+    M_MMAP_THRESHOLD in mallopt(3). This block is never touched, so it costs nothing anywhere.
+    """
+    np.empty(_LARGEST_REUSED_BLOCK, np.uint8)

@@ -229,7 +229,10 @@ def _corrected(
             if (error := np.abs(now.residuals).max()) < tolerance:
                 closing[modes], misses[modes] = now.closing, error
                 continue
-            better = now.closed().fitted(knobs)
+            better = now.closed()
+            # Ramps that stay as they are need not be played again.
+            if np.abs(better.residuals).max() >= tolerance:
+                better = better.fitted(knobs)
             recipes[place], closing[modes] = better.recipe, better.closing
             misses[modes] = np.abs(now.residuals - better.residuals).max()
     return replace(plan, recipes=tuple(recipes), closing=closing), float(misses.max())

@@ -8,11 +8,14 @@ from collections.abc import Callable
 from math import pi, sqrt
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import solveh_banded
 
 from trapctl.arrays import Floats
 
 STEP_ANGLE = 0.55
 """The most that the fastest mode may turn in one step, which is two slices."""
+_GAUSS_SHARES = 0.5 + np.array([-1, 1]) / sqrt(12)
 
 
 def halves(mean: Floats, slope: Floats) -> Floats:
@@ -24,20 +27,40 @@ def halves(mean: Floats, slope: Floats) -> Floats:
 
 def gauss_times(edges: Floats) -> Floats:
     """The two Gauss points (2T,) of each step between T + 1 `edges`, at P₁ = ∓1/√3."""
-    shares = 0.5 + np.array([-1, 1]) / sqrt(12)
-    return np.ravel(edges[:-1, None] + np.diff(edges)[:, None] * shares)
+    return np.ravel(edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS_SHARES)
 
 
 def from_gauss(values: Floats) -> Floats:
     """The slices (2T, ...) of a coefficient that has `values` (2T, ...) at the Gauss points."""
-    early, late = values[::2], values[1::2]
-    return halves((early + late) / 2, (late - early) * sqrt(3) / 2)
+    return _spread(values, 2 / sqrt(3))
 
 
 def to_gauss(slices: Floats) -> Floats:
     """The inverse of `from_gauss`, for `slices` (2T, ...)."""
-    first, second = slices[::2], slices[1::2]
-    return halves((first + second) / 2, (second - first) * 3 * sqrt(3) / 8)
+    return _spread(slices, sqrt(3) / 2)
+
+
+def _spread(values: Floats, factor: float) -> Floats:
+    """Each pair of `values` (2T, ...), farther from its mean by `factor`."""
+    mixing = np.array([[1 + factor, 1 - factor], [1 - factor, 1 + factor]]) / 2
+    return np.reshape(mixing @ values.reshape(len(values) // 2, 2, -1), values.shape)
+
+
+def spline_at_gauss(knots: Floats, step: float) -> tuple[Floats, Floats]:
+    """r and r̈ (2T, ...) at the Gauss points, on the cubic spline from rest to rest.
+
+    The `knots` (T + 1, ...) are `step` seconds apart. With h = `step`, the spline's r̈ at them obeys
+    r̈_k−1 + 4 r̈_k + r̈_k+1 = 6 (r_k−1 − 2 r_k + r_k+1)/h².
+    """
+    flat = knots.reshape(len(knots), -1)
+    bands = np.array([np.ones(len(flat)), np.full(len(flat), 4.0)])
+    bands[1, [0, -1]] = 2
+    kinks = np.diff(np.diff(flat, axis=0), axis=0, prepend=0, append=0)
+    bends = np.ascontiguousarray(solveh_banded(bands, kinks, check_finite=False))  # h² r̈/6
+    linear = np.column_stack([1 - _GAUSS_SHARES, _GAUSS_SHARES])
+    places, bends = (sliding_window_view(one, 2, axis=0).mT for one in (flat, bends))
+    values, shape = linear @ places + (linear**3 - linear) @ bends, (-1, *knots.shape[1:])
+    return values.reshape(shape), (6 / step**2 * linear @ bends).reshape(shape)
 
 
 def sliced(function: Callable[[Floats], Floats], edges: Floats) -> tuple[Floats, Floats]:

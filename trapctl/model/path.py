@@ -6,20 +6,20 @@ Adding that X to the path is a step of Newton's method, and two steps are nearly
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import ceil
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from trapctl.arrays import Floats, quick_product
+from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
 from trapctl.gaussian.interval import TILTS, Interval
-from trapctl.gaussian.slices import from_gauss, gauss_times, to_gauss
+from trapctl.gaussian.slices import from_gauss, spline_at_gauss, to_gauss
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.linearisation import Linearisations
 from trapctl.trap import jets
 from trapctl.trap.coulomb import pair_jets
 from trapctl.trap.crystal import Crystal, IonsLostError
-from trapctl.trap.response import Response
 from trapctl.units import NM, UM, US
 
 _CONVERGED = 20 * NM
@@ -30,23 +30,13 @@ _MAX_STEPS = 8
 _LINEAR_REACH = 100 * NM
 _LINEAR_SHARE = 2e-3
 """One expansion serves while no ion strays farther than this share of the least distance."""
+_SAME_PATH = 1e-5
+"""It is used again for a path within this share. The coupling then errs by three times that."""
 _ESCAPED = 15 * UM
 """An ion this far from the RF null is lost."""
 _COARSENESS = 8
 _BATCH_VALUES = 2**23
 _MAX_COUPLINGS = 2**27
-
-
-@dataclass(frozen=True, eq=False)
-class _Terms:
-    """The Hamiltonian at P Gauss points, from G expansions."""
-
-    own: Floats
-    """(P, N, 3, 3)."""
-    acceleration: Floats
-    """(P, N, 3)."""
-    coupling: Floats
-    """(G, 3N, 3N)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +53,10 @@ class Follower:
     """The factor by which the last step of a path may be longer than usual."""
     _last: dict[object, tuple[Floats, Floats]] = field(default_factory=dict)
     """A rough path, and the exact one. Tuning and rounding play nearly the same voltages again."""
+
+    @cached_property
+    def _linearisations(self) -> Linearisations:
+        return Linearisations(self.apparatus)
 
     def follow(
         self, start: Crystal, before: Floats, slices: Floats, settle: Callable[[Floats], Crystal]
@@ -121,39 +115,36 @@ class Follower:
 
         It has only one slice for each step, which is enough to find the path.
         """
-        response, size, ions = Response(start), self.group // 2, len(start.positions)
-        swing = (slices[::2] + slices[1::2]) / 2 - before
-        change = _felt(response.per_volt, swing)
-        curved = _contracted(response.stiffness_by_curvature[None], change[None, ..., 3:])[0]
-        own = _in_groups(start.secular.stiffness + curved.swapaxes(0, 1), size)
-        push = (change[..., :3] @ response.force_by_gradient.mT).swapaxes(0, 1)
+        size, still = self.group // 2, np.zeros((1, len(slices) // 2, *start.positions.shape))
+        at_rest = self._linearisations.at(start, still[:, 0], before[None])
+        terms = at_rest.terms(still, still, (slices[None, ::2] + slices[None, 1::2]) / 2)
+        own, push = _in_groups(terms.own, size), _in_groups(terms.acceleration, size)
         return Interval(
             np.full(own.shape[:2], self.step),
             np.diagonal(own, axis1=-2, axis2=-1).reshape(len(own), size, -1),
-            _in_groups(push.reshape(-1, 3 * ions), size),
+            push.reshape(len(own), size, -1),
             np.broadcast_to(start.mutual, (len(own), *start.mutual.shape)),
             tilts=own[..., *TILTS],
         )
 
     def _about(self, start: Crystal, path: Floats, slices: Floats) -> Interval:
         """The interval about `path` (T + 1, N, 3), which counts from the places in `start`."""
-        edges = np.arange(len(path)) * self.step
-        spline = CubicSpline(edges, path, bc_type="clamped")
-        times = gauss_times(edges)
-        moved, speeding, volts = spline(times), spline(times, 2), to_gauss(slices)
-
-        reach = min(_LINEAR_REACH, _LINEAR_SHARE * _least_distance(start.positions))
+        moved, speeding = spline_at_gauss(path, self.step)
+        distance = _least_distance(start.positions)
+        reach, slack = min(_LINEAR_REACH, _LINEAR_SHARE * distance), _SAME_PATH * distance
         sizes = self.expansion, self.group
         size = next((n for n in sizes if np.ptp(_in_groups(moved, n), axis=1).max() < 2 * reach), 1)
         group = min(size, self.group)
         if size == 1:
             _check_size(len(slices), len(start.positions), self.step)
-        parts = [_in_groups(values, size) for values in (moved, speeding, volts)]
-        batch = max(1, _BATCH_VALUES // (start.trap.dc.size + 40 * start.pairs.size))
-        found = [
-            self._terms(start, *(part[first : first + batch] for part in parts))
-            for first in range(0, len(parts[0]), batch)
-        ]
+        points = _BATCH_VALUES // (start.trap.dc.size + 40 * start.pairs.size)
+        batch = max(2, size * max(1, points) // 2 * 2)  # Whole groups, and whole steps.
+        found = []
+        for first in range(0, len(slices), batch):
+            part = slice(first, first + batch)
+            places, volts = _in_groups(moved[part], size), _in_groups(to_gauss(slices[part]), size)
+            model = self._linearisations.near(start, places, volts, slack * self.leniency)
+            found.append(model.terms(places, _in_groups(speeding[part], size), volts))
         own = from_gauss(np.concatenate([one.own for one in found])[: len(slices)])
         push = from_gauss(np.concatenate([one.acceleration for one in found])[: len(slices)])
         coupling = np.concatenate([one.coupling for one in found])
@@ -163,34 +154,10 @@ class Follower:
             _in_groups(np.diagonal(own, axis1=-2, axis2=-1).reshape(len(own), -1), group),
             _in_groups(push.reshape(len(push), -1), group),
             from_gauss(coupling) if size == 1 else coupling[np.arange(groups) * group // size],
-            _in_groups(volts, group).mean(axis=1),
-            start.positions + _in_groups(moved, group).mean(axis=1),
+            _group_means(slices if size > 1 else to_gauss(slices), group),
+            start.positions + _group_means(moved, group),
             _in_groups(own[..., *TILTS], group),
         )
-
-    def _terms(self, start: Crystal, moved: Floats, speeding: Floats, volts: Floats) -> _Terms:
-        """The full model at the mean of each group (G, S, ...), and its response about it."""
-        mean_volts, mean_moved = volts.mean(axis=1), moved.mean(axis=1)
-        crystal = self.apparatus.on_path(mean_volts, start.positions + mean_moved)
-        response, (groups, size) = Response(crystal), moved.shape[:2]
-        # From here on the axes are (G, N, S, ...), so that each ion's matrices act on many slices.
-        to_x = np.linalg.inv(crystal.secular.amplitude).mT * start.trap.mass_weights[:, None, None]
-        own, gradient = crystal.secular.stiffness[:, :, None], crystal.gradient[:, :, None]
-        push = -speeding.swapaxes(1, 2) @ to_x
-        if size > 1:
-            change = _felt(response.per_volt, volts - mean_volts[:, None])
-            gradient = gradient + change[..., :3]
-            own = own + _contracted(response.stiffness_by_curvature, change[..., 3:])
-        if size > 1 and moved.any():
-            away = (moved - mean_moved[:, None]).swapaxes(1, 2)
-            x, bend = away @ to_x, _contracted(response.stiffness_by_position, away)
-            between = x.swapaxes(1, 2).reshape(groups, size, -1) @ crystal.mutual
-            push -= np.einsum("...ab,...b->...a", own + bend / 2, x)
-            push -= between.reshape(moved.shape).swapaxes(1, 2)
-            own = own + bend
-        push += gradient @ response.force_by_gradient.mT
-        own, push = (np.concatenate(values.swapaxes(1, 2)) for values in (own, push))
-        return _Terms(own, push, crystal.mutual)
 
     def _integrated(self, start: Crystal, slices: Floats) -> Floats:
         """A first path (T + 1, N, 3), by Verlet's method in the pseudopotential."""
@@ -223,26 +190,22 @@ class Follower:
 
 def _in_groups(values: Floats, size: int) -> Floats:
     """(G, size, ...), with the last value repeated to fill the last group."""
-    filled = np.concatenate([values, np.repeat(values[-1:], -len(values) % size, axis=0)])
-    return filled.reshape(-1, size, *values.shape[1:])
+    if missing := -len(values) % size:
+        values = np.concatenate([values, np.repeat(values[-1:], missing, axis=0)])
+    return values.reshape(-1, size, *values.shape[1:])
+
+
+def _group_means(values: Floats, size: int) -> Floats:
+    """The mean (G, ...) of each of `_in_groups`."""
+    sums = np.add.reduceat(values, np.arange(0, len(values), size))
+    sums[-1] += -len(values) % size * values[-1]
+    return np.asarray(sums / size)
 
 
 def _in_metres(start: Crystal, swing: Floats) -> Floats:
     """How far (T, N, 3) the ions of `start` move for a `swing` (T, 3N) of their coordinates X."""
     to_metres = start.secular.amplitude / start.trap.mass_weights[:, None, None]
     return np.asarray((to_metres @ swing.reshape(len(swing), -1, 3, 1))[..., 0])
-
-
-def _felt(per_volt: Floats, swing: Floats) -> Floats:
-    """(..., N, S, 9) from `Response.per_volt` (..., N, 9, C) and a `swing` of volts (..., S, C)."""
-    rows = per_volt.reshape(*per_volt.shape[:-3], -1, per_volt.shape[-1])
-    return quick_product(rows, swing.mT).reshape(*per_volt.shape[:-1], -1).mT
-
-
-def _contracted(slopes: Floats, changes: Floats) -> Floats:
-    """(G, N, S, 3, 3) from `slopes` (G, N, 3, 3, K) and `changes` (G, N, S, K)."""
-    flat = changes @ slopes.reshape(*slopes.shape[:2], 9, -1).mT
-    return flat.reshape(*flat.shape[:-1], 3, 3)
 
 
 def _least_distance(positions: Floats) -> float:
@@ -262,7 +225,7 @@ def _check_size(slices: int, ions: int, step: float) -> None:
 def _check_confined(interval: Interval, group: int) -> None:
     """Each ion must be held along each axis, on average over every `group` slices."""
     assert interval.positions is not None
-    means = _in_groups(interval.omega_squared.reshape(-1, interval.size), group).mean(axis=1)
+    means = _group_means(interval.omega_squared.reshape(-1, interval.size), group)
     if not (means > 0).all():
         when, coordinate = np.argwhere(~(means > 0))[0]
         z = interval.positions[when * group // interval.durations.shape[1], coordinate // 3, 2]

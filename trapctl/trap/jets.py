@@ -63,7 +63,9 @@ def monomials(offset: Floats) -> Floats:
 
 def shifted(jet: Floats, offset: Floats) -> Floats:
     """The full jet at `offset` (..., 3) from where it was taken, by its Taylor series."""
-    return np.asarray(np.vecdot(taylor_rows(offset, MAX_ORDER), jet[..., None, :]))
+    powers, entries, sums = _taylor_terms()
+    terms = monomials(offset).take(powers, axis=-1) * jet.take(entries, axis=-1)
+    return np.add.reduceat(terms, sums, axis=-1)
 
 
 def taylor_rows(offset: Floats, order: int) -> Floats:
@@ -77,6 +79,13 @@ def _differences(order: int) -> Ints:
     """The place of β − α for each α up to `order` and each β, or one past the end."""
     gaps = (EXPONENTS - EXPONENTS[: size(order), None]).tolist()
     return np.array([[_PLACES.get(tuple(gap), len(EXPONENTS)) for gap in row] for row in gaps])
+
+
+@cache
+def _taylor_terms() -> tuple[Ints, Ints, Ints]:
+    """The places of β − α and of β in all terms of `shifted`, and where each α's terms start."""
+    rows, entries = np.nonzero(_differences(MAX_ORDER) < len(EXPONENTS))
+    return _differences(MAX_ORDER)[rows, entries], entries, np.unique(rows, return_index=True)[1]
 
 
 def unshifted(weights: Floats, offset: Floats) -> Floats:

@@ -22,6 +22,8 @@ PHASE_WEIGHT = 2.0
 _QUIET = 8e-6
 """The |α| that may be left on a lone ion. It costs a GKP state with Δ = 0.3 about 1e-9."""
 _ROUNDS = 5
+_WORTH_PLAYING = 0.8
+"""Codes that are nearly quiet are kept, unless new ones promise to leave this share or less."""
 _JOINT_EFFECTS = 20
 """A joint search cannot cancel more than these, which four ions have."""
 _JOINT_SIZE = 2**22
@@ -84,6 +86,8 @@ def dither(
         # The linear model is only nearly right. The full one has the last word.
         codes = nudger.rows[1:-1].copy()
         hoped = _left(nudger.effects, susceptibility, least_side_weight)
+        if tried and tried[-1][0] < min(4 * quiet, hoped / _WORTH_PLAYING):
+            break
         nudger.effects = measure(codes)
         tried.append((_left(nudger.effects, susceptibility, least_side_weight), codes))
         # A joint search makes large changes. Where the model misjudges those, patterns do better.

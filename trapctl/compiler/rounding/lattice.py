@@ -8,7 +8,9 @@ import numpy as np
 from trapctl.arrays import Floats
 
 _LOVASZ = 0.9
-_MAX_PASSES, _PASSES_A_REDUCTION = 2000, 8
+_MAX_TURNS = 1000
+_TURNS_A_REDUCTION = 8
+"""Shortening each vector by all those before it only keeps the numbers small enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +28,13 @@ class Lattices:
         count, _, size = bases.shape
         # Each row of the work array is a vector: its coordinates in r, then its combination.
         r = np.asarray(np.linalg.qr(bases, mode="r"))
-        work = np.concatenate([r.mT, np.tile(np.eye(size), (count, 1, 1))], axis=2)
-        for _ in range(_MAX_PASSES // _PASSES_A_REDUCTION):
-            _size_reduce(work)
-            if not sum(_swap_pairs(work, first % 2) for first in range(_PASSES_A_REDUCTION)):
+        work = np.empty((count, size, 2 * size))
+        work[..., :size], work[..., size:] = r.mT, np.eye(size)
+        even, odd = _Neighbours(work, 0), _Neighbours(work, 1)
+        for turn in range(_MAX_TURNS):
+            if turn % _TURNS_A_REDUCTION == 0:
+                _size_reduce(work)
+            if not even.swap() | odd.swap():
                 break
         _size_reduce(work)
         combinations = work[..., size:].mT
@@ -46,21 +51,32 @@ class Lattices:
 
 def _size_reduce(work: Floats) -> None:
     for k in reversed(range(work.shape[1] - 1)):
-        multiples = np.round(work[:, k + 1 :, k] / work[:, k, k, None])
-        work[:, k + 1 :] -= multiples[..., None] * work[:, k, None]
+        later, own = work[:, k + 1 :], work[:, k, None]
+        later -= np.rint(later[..., k, None] / own[..., k, None]) * own
 
 
-def _swap_pairs(work: Floats, first: int) -> int:
-    """Swap vectors k and k + 1, for every other k, where that shortens the earlier one."""
-    k = np.arange(first, work.shape[1] - 1, 2)
-    multiples = np.round(work[:, k + 1, k] / work[:, k, k])
-    work[:, k + 1] -= multiples[..., None] * work[:, k]
-    along, across = work[:, k + 1, k], work[:, k + 1, k + 1]
-    lattice, pair = np.nonzero(along**2 + across**2 < _LOVASZ * work[:, k, k] ** 2)
-    k, along, across = k[pair], along[lattice, pair, None], across[lattice, pair, None]
-    work[lattice, k], work[lattice, k + 1] = work[lattice, k + 1], work[lattice, k]
-    # A reflection makes the coordinates triangular again.
-    upper, lower, length = work[lattice, :, k], work[lattice, :, k + 1], np.hypot(along, across)
-    work[lattice, :, k] = (along * upper + across * lower) / length
-    work[lattice, :, k + 1] = (across * upper - along * lower) / length
-    return len(lattice)
+class _Neighbours:
+    """Views of `work`, for the pairs of vectors k and k + 1 with k = `first`, `first` + 2, ...
+
+    Coordinates k and k + 1 are read as one complex number, so that a product turns their plane.
+    """
+
+    def __init__(self, work: Floats, first: int) -> None:
+        count, size, width = work.shape
+        paired = slice(first, size - (size - first) % 2)
+        self._pairs = work[:, paired].reshape(count, (size - first) // 2, 2, width)
+        self._planes = work[..., paired].view(complex)
+        own = self._planes[:, paired]
+        self._earlier, self._later = (own[:, side::2].diagonal(0, 1, 2) for side in (0, 1))
+
+    def swap(self) -> bool:
+        """Swap the pairs in which that shortens the earlier vector, and tell if there are any."""
+        pairs, earlier, later = self._pairs, self._earlier, self._later
+        ratios = later / earlier
+        multiples = np.rint(ratios.real)
+        pairs[:, :, 1] -= multiples[..., None] * pairs[:, :, 0]
+        swapped = (np.abs(ratios - multiples) < _LOVASZ**0.5).nonzero()
+        pairs[swapped] = pairs[swapped][:, ::-1]
+        # Turning each plane makes the coordinates triangular again.
+        self._planes *= (np.abs(earlier) / earlier)[:, None]
+        return len(swapped[0]) > 0

@@ -1,11 +1,13 @@
 """Small whole changes to the samples of a ramp, chosen to cancel its effects on the ions."""
 
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import ceil, floor, sqrt
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.arrays import Complexes, Floats, Ints, as_quick_factor
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl.hardware.wiring import Wiring
 from trapctl.model.susceptibility import Susceptibility
@@ -51,32 +53,26 @@ class Nudger:
         """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
         count = len(self.rows) - 1 - len(pattern)
         places = np.unique(np.linspace(0, count - 1, min(count, _PLACES)).astype(int))
-        squares, left = weights**2, self.effects
+        choices = [
+            _Choices.of(channels, kernel, pattern, places, self._susceptibility.gains, weights)
+            for channels, kernel in self._susceptibility.kernels
+        ]
         offered = 4 + 2 * self._susceptibility.modes
-        options = []
-        for channels, kernel in self._susceptibility.kernels:
-            shapes = np.asarray(sum(k * kernel[places + n] for n, k in enumerate(pattern) if k))
-            gains = self._susceptibility.gains[:, channels]
-            options.append(
-                (channels, shapes, gains, _summed(np.abs(shapes) ** 2, squares, gains**2))
-            )
-
+        miss = self.effects * weights
+        flat = miss.view(float)
         for _ in range(_MAX_SWEEPS):
-            cost, offers = self._cost(self.effects, weights), []
-            for channels, shapes, gains, sizes in options:
-                benefits = 2 * np.abs(_summed(shapes, squares * left.conj(), gains)) - sizes
-                best, most = benefits.argmax(axis=0), benefits.max(axis=0)
-                for k in np.argsort(-most, kind="stable")[:offered]:
-                    effect = shapes[best[k], :, k % shapes.shape[2]] * gains[:, k]
-                    offers.append((most[k], channels[k], places[best[k]], effect))
+            cost = flat @ flat
+            offers = [offer for one in choices for offer in one.best(miss, offered)]
             # Each offer that is taken changes what the others are worth.
             for _, channel, place, effect in sorted(offers, key=lambda offer: -offer[0]):
-                overlap, size = squares @ (effect * left.conj()).real, squares @ np.abs(effect) ** 2
+                overlap = effect @ flat
                 sign = -1 if overlap > 0 else 1
-                if 2 * abs(overlap) - size > least**2 and self._add(sign * pattern, place, channel):
-                    left += sign * effect
-            if self._cost(self.effects, weights) > 0.99 * cost:
-                return
+                helps = 2 * abs(overlap) - effect @ effect > least**2
+                if helps and self._add(sign * pattern, places[place], channel):
+                    flat += sign * effect
+            if flat @ flat > 0.99 * cost:
+                break
+        self.effects = miss / weights
 
     def jointly(self, weights: Floats) -> None:
         """Change a few dozen samples together, as a closest-vector problem, if that helps.
@@ -115,11 +111,62 @@ class Nudger:
         return float(np.square(np.abs(effects) * weights).sum())
 
 
-def _summed(shapes: Complexes | Floats, weights: Complexes | Floats, gains: Floats) -> Floats:
-    """(P, C): Re Σ_k over `shapes` (P, K, C or 1) times `weights` (K,) times `gains` (K, C)."""
+@dataclass(frozen=True, eq=False)
+class _Choices:
+    """A pattern at place p of channel c has the weighted effects shapes[p, :, c] · gains[c]."""
+
+    channels: Ints
+    shapes: Complexes
+    """(P, K, C), or (P, K, 1) for all channels alike."""
+    gains: Floats
+    """(C, K)."""
+
+    @classmethod
+    def of(
+        cls,
+        channels: Ints,
+        kernel: Complexes,
+        pattern: Ints,
+        places: Ints,
+        gains: Floats,
+        weights: Floats,
+    ) -> "_Choices":
+        shapes = sum(int(k) * kernel[places + n] for n, k in enumerate(pattern) if k)
+        # Gains of at most one keep every product within the range of single precision.
+        largest = np.abs(gains).max(axis=1, initial=np.finfo(float).tiny)
+        scaled = np.asarray(shapes * (weights * largest)[:, None])
+        return cls(channels, scaled, gains.T[channels] / largest)
+
+    def best(self, miss: Complexes, count: int) -> Iterator[tuple[float, int, int, Floats]]:
+        """The `count` channels that can lower |`miss`|² the most, each at its best place.
+
+        Each comes as its benefit, the channel, the place, and its effects (2K,) as real numbers.
+        """
+        overlaps = _summed(self._quick_gains, self.shapes * miss.conj()[:, None])
+        benefits = 2 * np.abs(overlaps) - self._sizes
+        places = benefits.argmax(axis=1)
+        most = benefits[np.arange(len(places)), places]
+        chosen = np.argsort(-most, kind="stable")[:count]
+        places = places[chosen]
+        effects = self.shapes[places, :, chosen % self.shapes.shape[2]] * self.gains[chosen]
+        columns = most[chosen], self.channels[chosen], places, effects.view(float)
+        return zip(*columns, strict=True)
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        """(C, P): the squared norm of each choice's effects."""
+        return _summed(self.gains**2, np.abs(self.shapes) ** 2)
+
+    @cached_property
+    def _quick_gains(self) -> Floats:
+        return as_quick_factor(self.gains)
+
+
+def _summed(gains: Floats, shapes: Complexes | Floats) -> Floats:
+    """(C, P): Re Σ_k `gains` (C, K) times `shapes` (P, K, C or 1), in the precision of `gains`."""
     if shapes.shape[2] == 1:
-        return np.asarray(np.ascontiguousarray((shapes[..., 0] * weights).real) @ gains)
-    return np.asarray(np.einsum("pkc,kc->pc", shapes, weights[:, None] * gains).real)
+        return np.asarray(gains @ shapes[..., 0].real.astype(gains.dtype).T)
+    return np.asarray(np.einsum("pkc,ck->cp", shapes.real, gains))
 
 
 def weak_patterns(bands: Bands, tick: float, samples: int) -> list[tuple[float, Ints]]:

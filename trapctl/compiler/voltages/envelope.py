@@ -56,11 +56,16 @@ class Envelope:
             "V/µs. Raise [limits] slew_v_per_us, or use a slower clock or more bits."
         )
 
+    def contains(self, volts: Floats, slack: float = 0.0) -> bool:
+        """Whether all of `volts` (T, C) are within `slack` of the voltage limits."""
+        excess = np.maximum(volts.max(axis=0) - self.high, self.low - volts.min(axis=0))
+        return bool(excess.max() <= slack)
+
     def too_high(self, volts: Floats) -> str | None:
         """The worst breach of a voltage limit by `volts` (T, C), in words."""
-        excess = np.maximum(volts - self.high, self.low - volts)
-        if excess.max() < 1e-7:
+        if self.contains(volts, 1e-7):
             return None
+        excess = np.maximum(volts - self.high, self.low - volts)
         sample, channel = np.unravel_index(excess.argmax(), excess.shape)
         needed = volts[sample, channel]
         limits = np.sort(self.wiring.volts(self.wiring.code_range)[:, channel])

@@ -30,6 +30,8 @@ class LinearSystem:
     def unlimited(self, targets: Floats) -> Floats | None:
         """Those of `nearest`, or None if they miss an exact row of `targets`."""
         volts = self.nearest(targets)
+        if self._equalities.are_independent:
+            return volts
         misses = (volts @ self._rows.T - targets)[:, self._exact]
         return None if np.abs(misses).max() > _CONSISTENT else volts
 
@@ -38,6 +40,8 @@ class LinearSystem:
         volts = self.unlimited(targets)
         if volts is None:
             return None
+        if self._exact.all() and self.envelope.contains(volts):
+            return volts
         ranged, null = self._rows[~self._exact], self._equalities.null
         room, slack = targets[:, ~self._exact] - volts @ ranged.T, self._slack[~self._exact]
         lower, upper = self._room(volts)
@@ -81,6 +85,8 @@ class LinearSystem:
         return np.array([self.envelope.low - volts, self.envelope.high - volts])[..., self._free]
 
     def _spread(self, free: Floats) -> Floats:
+        if self._free.all():
+            return free
         volts = np.zeros((len(free), len(self._free)))
         volts[:, self._free] = free
         return volts

@@ -30,6 +30,11 @@ class Equalities:
         rank = int((values > _RANK * values.max(initial=0)).sum())
         return cls(rows, right[:rank].T / values[:rank] @ left[:, :rank].T, right[rank:].T)
 
+    @property
+    def are_independent(self) -> bool:
+        """Whether every b has a solution."""
+        return len(self.rows) + self.null.shape[1] == len(self.null)
+
 
 def least_shifts(matrix: Floats, lower: Floats, upper: Floats) -> Floats | None:
     """For each of T samples, the least y with lower ≤ matrix @ y ≤ upper, given as (T, M).
