@@ -15,10 +15,12 @@ Bools: TypeAlias = NDArray[np.bool_]
 
 def quick_product(left: Floats, right: Floats) -> Floats:
     """`left` @ `right`, good to 1e-7 of its terms. A large one is done in single precision."""
-    left = as_quick_factor(left)
+    left = in_quick_precision(left)
     return np.asarray(left @ right.astype(left.dtype, copy=False), float)
 
 
-def as_quick_factor(left: Floats) -> Floats:
-    """`left` in the precision that `quick_product` gives it."""
-    return left if min(left.shape[-2:]) < _LARGE else left.astype(np.float32, copy=False)
+def in_quick_precision(matrices: Floats) -> Floats:
+    """`matrices` in single precision if they are large, as only those of a long chain are."""
+    if min(matrices.shape[-2:]) < _LARGE:
+        return matrices
+    return matrices.astype(np.float32, copy=False)

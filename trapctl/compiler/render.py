@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from math import ceil, floor
 
 import numpy as np
 
 from trapctl.arrays import Bools, Complexes, Floats, Ints
+from trapctl.caching import cached_method
 from trapctl.compiler.remedies import ALL_REMEDIES, Remedies
 from trapctl.compiler.rounding.dither import diffuse, dither, effect_weights
 from trapctl.compiler.rounding.holds import round_hold
@@ -64,10 +65,11 @@ class Renderer:
         self._quantum = self._encoder.granularity if self._encoder else 1
         self._fewest = self._whole(self._encoder.min_ticks if self._encoder else 1)
         self._rows: dict[tuple[tuple[Well, ...], tuple[float, ...]], Ints] = {}
-        self._exact, self._rounded = lru_cache(16)(self._exact_block), cache(self._rounded_block)
+        self._exact = cached_method(self._exact_block, 16)
+        self._rounded = cached_method(self._rounded_block)
         self._journey_time = cache(sampler.journey_time)
-        self._susceptibility = lru_cache(1)(self._find_susceptibility)
-        self.playback = Playback(self.apparatus, self.row(self.apparatus.start))
+        self._susceptibility = cached_method(self._find_susceptibility, 1)
+        self.playback = Playback(self.apparatus, self.row(self.apparatus.start), replays=True)
         self._rest = max(self._whole(self.playback.electronics.settling_ticks), self._fewest)
         self._ramp = self._default_ramp()
         self._margins = margins(self.playback.electronics, self._ramp)

@@ -8,7 +8,7 @@ the aim. D is small and changes slowly with the knobs, so each round gains sever
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,6 +26,8 @@ Model = Callable[[LayerPlan], AffineMap]
 _MAX_ROUNDS = 20
 _PATIENCE = 2
 """Rounds in a row that may fail to halve the miss."""
+_MARGIN = 0.8
+"""A gate is left alone below this share of the tolerance, since it drifts as the others change."""
 _DAMPING = 1e-3
 """A knob with less lever than this, in radians per unit of its scale, is left alone."""
 _GOOD_START = 1e-3
@@ -33,6 +35,8 @@ _STARTS = 8
 _INSTANT = 1e-15
 _STEP = 1e-6
 """For derivatives, in units of a knob's scale. Phases of 1e5 rad are good to about 1e-11."""
+_SAME_SLOPES = 0.01
+"""Within this many such units, they are taken to stay the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +175,14 @@ class _Setting:
         def residuals(steps: Floats) -> Floats:
             return np.append(turned(steps).residuals, _DAMPING * reluctance * (steps - 1))
 
-        # The steps count from one, since the first trust region and the differences go by that.
+        # The steps count from one, since the first trust region goes by that.
+        cost = _Differenced(residuals)
         found = least_squares(
-            residuals,
+            cost.values,
             np.ones(len(start)),
+            cost.slopes,
             bounds=(1 + (low - start) / scale, 1 + (high - start) / scale),
             method="dogbox",
-            diff_step=[_STEP] * len(start),
             ftol=1e-2,
             xtol=1e-7,
             gtol=1e-7,
@@ -194,6 +199,23 @@ class _Setting:
     @property
     def _closable(self) -> Bools:
         return self.plan.closable[list(self.recipe.gate.modes)]
+
+
+class _Differenced:
+    """A `function` and its Jacobian, which is found again only after a step of some length."""
+
+    def __init__(self, function: Callable[[Floats], Floats]) -> None:
+        self._function = cache(lambda *point: function(np.array(point)))
+        self._last: tuple[Floats, Floats] | None = None
+
+    def values(self, point: Floats) -> Floats:
+        return self._function(*point.tolist())
+
+    def slopes(self, point: Floats) -> Floats:
+        if self._last is None or np.abs(point - self._last[0]).max() > _SAME_SLOPES:
+            beside = np.array([self.values(one) for one in point + _STEP * np.eye(len(point))])
+            self._last = point.copy(), (beside - self.values(point)).T / _STEP
+        return self._last[1]
 
 
 def _from_the_best_guess(plan: LayerPlan, recipe: Recipe) -> _Setting:
@@ -226,12 +248,12 @@ def _corrected(
             none, undo = AffineMap.identity(len(modes)), plan.aim_of(recipe).inverse()
             now = _Setting(plan, recipe, plan.closing[modes], none, undo)
             now = now.knowing(achieved.block(modes))
-            if (error := np.abs(now.residuals).max()) < tolerance:
+            if (error := np.abs(now.residuals).max()) < _MARGIN * tolerance:
                 closing[modes], misses[modes] = now.closing, error
                 continue
             better = now.closed()
             # Ramps that stay as they are need not be played again.
-            if np.abs(better.residuals).max() >= tolerance:
+            if np.abs(better.residuals).max() >= _MARGIN * tolerance:
                 better = better.fitted(knobs)
             recipes[place], closing[modes] = better.recipe, better.closing
             misses[modes] = np.abs(now.residuals - better.residuals).max()

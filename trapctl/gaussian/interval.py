@@ -110,7 +110,8 @@ class Interval:
         if self.size <= _ALWAYS_TOGETHER:
             return np.arange(self.size)[None]
         axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
-        strengths = np.abs(self.coupling).max(axis=0) / squares.max()
+        strengths = np.maximum(self.coupling.max(axis=0), -self.coupling.min(axis=0))
+        strengths /= squares.max()
         # Phonons hop along each ion's first axis, however soft that is.
         strengths[::axes, ::axes] *= squares.max() / squares[::axes].max()
         if self.tilts is not None:

@@ -10,14 +10,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from trapctl.arrays import Floats, Ints, quick_product
+from trapctl.arrays import Floats, Ints, in_quick_precision, quick_product
 from trapctl.gaussian.oscillators import OMEGA_UNIT
 
 _NEGLIGIBLE = 1e-7
 _LONG_CHAIN = 100
 _ANGLE_PER_INPUT = 5e-5
-"""One step turns by at most this times the length of r, and errs by about an eighth of the square
-of that angle. A step costs the cube of that length, and a longer chain has more crosstalk too."""
+
+
+def step_angle(size: int) -> float:
+    """The most that one step turns an r of this `size`. It errs by an eighth of the square of that.
+
+    A step costs the cube of the size, and a longer chain has more crosstalk too.
+    """
+    return _ANGLE_PER_INPUT * size
 
 
 def exposures(
@@ -69,12 +75,12 @@ def exposures(
 def interaction(parts: Iterable[tuple[Floats, float]], size: int) -> Floats:
     """The map of r, which has `size` entries, from each group's exposure and largest angle."""
     change = np.zeros((size, size))  # Counted from the identity, which keeps its digits.
-    for exposure in _in_steps(parts, _ANGLE_PER_INPUT * size):
+    for exposure in _in_steps(parts, step_angle(size)):
         positions, velocities = np.split(exposure[:-1], 2)
-        generator = np.vstack([velocities, -positions, np.zeros(size)])
+        generator = in_quick_precision(np.vstack([velocities, -positions, np.zeros(size)]))
         # The exponential to fourth order takes two products.
-        square = quick_product(generator, generator)
-        step = generator + square / 2 + quick_product(square, generator / 6 + square / 24)
+        square = generator @ generator
+        step = generator + square / 2 + square @ (generator / 6 + square / 24)
         change += step + quick_product(step, change)
     return np.eye(size) + change
 

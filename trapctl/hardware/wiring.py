@@ -213,7 +213,7 @@ class Wiring:
 
         A fractional code belongs to a DAC with no steps, and so has no error.
         """
-        return self.volts(codes + self.level_errors(codes))
+        return self.volts(codes + self.level_errors(codes) if self.converters else codes)
 
     def level_errors(self, codes: Ints | Floats) -> Floats:
         """How far (..., C) in LSB the levels of `codes` are known to lie from equal steps."""

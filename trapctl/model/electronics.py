@@ -5,17 +5,12 @@ from functools import cached_property, lru_cache
 from math import ceil
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from trapctl.arrays import Complexes, Floats, Ints
+from trapctl.arrays import Complexes, Floats, Ints, in_quick_precision
 from trapctl.gaussian.slices import halves
 from trapctl.hardware.filters import Filter
 from trapctl.hardware.wiring import Wiring
-
-_SHORT_KERNEL, _MANY_COLUMNS = 400, 12
-"""Within these, matrix products convolve faster than Fourier transforms do."""
-_BLOCK = 16
 
 
 @dataclass(frozen=True)
@@ -86,14 +81,15 @@ class Electronics:
         for path, channels in self.paths.items():
             kernel = _lag_slices(path, self.step)[: len(result)]
             own = channels if len(channels) < len(before) else slice(None)
-            result[:, own] -= _convolve(increments[:, own], kernel, slices)
+            result[:, own] -= _convolve(in_quick_precision(increments[:, own]), kernel, slices)
         return result
 
     def per_sample(self, path: Path, weights: Complexes) -> Complexes:
         """The adjoint of `filtered`: from weights on slices (2·T·substeps, K) to samples (T, K)."""
         kernel = _lag_slices(path, self.step)[: len(weights)]
         backwards = np.ascontiguousarray(weights[::-1], complex).view(float)
-        lagging = _convolve(backwards, kernel).copy().view(complex)[::-1][:: 2 * self.substeps]
+        lagging = _convolve(in_quick_precision(backwards), kernel)[::-1][:: 2 * self.substeps]
+        lagging = np.ascontiguousarray(lagging, float).view(complex)
         held = weights.reshape(len(lagging), -1, weights.shape[1]).sum(axis=1)
         return np.asarray(held + np.diff(lagging, axis=0, append=0))
 
@@ -114,27 +110,10 @@ def _lag_slices(path: Path, step: float) -> Floats:
 def _convolve(columns: Floats, kernel: Floats, spacing: int = 1) -> Floats:
     """The causal convolution (T · `spacing`, K) of `kernel` with `columns` (T, K) of impulses.
 
-    The impulses stand `spacing` apart.
+    The impulses stand `spacing` apart, so their spectrum repeats that many times.
     """
-    short = len(kernel) <= _SHORT_KERNEL * spacing and columns.shape[1] >= _MANY_COLUMNS
-    return (_by_blocks if short else _by_spectra)(columns, kernel, spacing)
-
-
-def _by_blocks(columns: Floats, kernel: Floats, spacing: int) -> Floats:
-    """Each block of the result is one Toeplitz matrix times the impulses in and before it."""
-    samples, reach = len(columns), ceil(len(kernel) / spacing)
-    padded = np.zeros((reach + samples + -samples % _BLOCK, columns.shape[1]))
-    padded[reach : reach + samples] = columns
-    ages = np.arange(_BLOCK * spacing)[:, None] - np.arange(-reach, _BLOCK) * spacing
-    toeplitz = np.append(kernel, 0)[ages.clip(-1, len(kernel))]
-    blocks = toeplitz @ sliding_window_view(padded, reach + _BLOCK, axis=0)[::_BLOCK].mT
-    return np.asarray(blocks.reshape(-1, columns.shape[1])[: samples * spacing])
-
-
-def _by_spectra(columns: Floats, kernel: Floats, spacing: int) -> Floats:
-    """The spectrum of spaced impulses repeats `spacing` times."""
     size = fft.next_fast_len(len(columns) + ceil(len(kernel) / spacing), real=True)
     once = fft.fft(columns.T, size) if spacing > 1 else fft.rfft(columns.T, size)
     spectrum = once.take(np.arange(size * spacing // 2 + 1), axis=1, mode="wrap")
-    spectrum *= fft.rfft(kernel, size * spacing)
+    spectrum *= fft.rfft(kernel.astype(columns.dtype), size * spacing)
     return np.asarray(fft.irfft(spectrum, size * spacing)[:, : len(columns) * spacing].T)

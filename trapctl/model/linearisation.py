@@ -5,11 +5,11 @@ and the ions hardly move, so the stiffness and the force are expanded about thei
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from trapctl.arrays import Floats, as_quick_factor, quick_product
+from trapctl.arrays import Floats, in_quick_precision, quick_product
 from trapctl.model.apparatus import Apparatus
 from trapctl.trap.crystal import Crystal
 from trapctl.trap.response import Response
@@ -70,7 +70,7 @@ class Linearisation:
         if sloped:
             rows = response.per_volt.reshape(len(volts), -1, volts.shape[1])
             by_position = response.stiffness_by_position
-            slopes = _Slopes(as_quick_factor(rows), response.stiffness_by_curvature, by_position)
+            slopes = _Slopes(in_quick_precision(rows), response.stiffness_by_curvature, by_position)
         return cls(
             start,
             volts,
@@ -113,38 +113,41 @@ class Linearisation:
             push -= between.reshape(moved.shape).swapaxes(1, 2)
             own = own + bend
         push += gradient @ self.force_by_gradient.mT
-        own, push = (one.swapaxes(1, 2).reshape(-1, ions, *one.shape[3:]) for one in (own, push))
-        return Terms(own, push, self.coupling)
+        return Terms(_in_order_of_time(own), _in_order_of_time(push), self.coupling)
 
 
-@dataclass(frozen=True, eq=False)
 class Linearisations:
-    """Those of `apparatus`. Tuning and rounding play nearly the same voltages again and again."""
+    """Those of `apparatus`. For one that `replays` nearly the same voltages, they are kept."""
 
-    apparatus: Apparatus
-    _known: deque[Linearisation] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
+    def __init__(self, apparatus: Apparatus, replays: bool) -> None:
+        self.apparatus, self._replays = apparatus, replays
+        self._known: deque[Linearisation] = deque(maxlen=_REMEMBERED)
 
-    def near(self, start: Crystal, moved: Floats, volts: Floats, slack: float) -> Linearisation:
-        """One about the mean of each group of `moved` (G, S, N, 3) and `volts` (G, S, C).
+    def at_rest(self, start: Crystal, volts: Floats) -> Linearisation:
+        """That about `start` itself, which rests under `volts` (C,)."""
+        return self._within(start, volts[None], 0 * start.positions[None], 0.0, 0.0)
+
+    def near(self, start: Crystal, volts: Floats, moved: Floats, slack: float) -> Linearisation:
+        """One about the mean of each group of `volts` (G, S, C) and `moved` (G, S, N, 3).
 
         It may have been made for places up to `slack` metres from those means.
         """
         mean_volts, mean_moved = volts.mean(axis=1), moved.mean(axis=1)
-        if volts.shape[1] == 1:
-            return Linearisation.at(self.apparatus, start, mean_volts, mean_moved, sloped=False)
+        sloped = volts.shape[1] > 1
+        if not (sloped and self._replays):
+            return Linearisation.at(self.apparatus, start, mean_volts, mean_moved, sloped)
         swing = np.abs(volts[:, [0, -1]] - mean_volts[:, None]).max()
-        return self.at(start, mean_moved, mean_volts, slack, _OFF_CENTRE * swing)
+        return self._within(start, mean_volts, mean_moved, _OFF_CENTRE * swing, slack)
 
-    def at(
-        self, start: Crystal, moved: Floats, volts: Floats, metres: float = 0.0, slack: float = 0.0
+    def _within(
+        self, start: Crystal, volts: Floats, moved: Floats, volts_off: float, metres_off: float
     ) -> Linearisation:
-        """One within `metres` of `moved` (G, N, 3), and within `slack` of `volts` (G, C)."""
         for known in reversed(self._known):
             if (
                 known.start is start
                 and known.volts.shape == volts.shape
-                and np.abs(known.volts - volts).max() <= slack
-                and np.abs(known.moved - moved).max() <= metres
+                and np.abs(known.volts - volts).max() <= volts_off
+                and np.abs(known.moved - moved).max() <= metres_off
             ):
                 self._known.remove(known)
                 break
@@ -160,3 +163,9 @@ def _contracted(slopes: Floats, changes: Floats) -> Floats:
     """(G, N, S, 3, 3) from `slopes` (G, N, 3, 3, K) and `changes` (G, N, S, K)."""
     flat = changes @ slopes.reshape(*slopes.shape[:2], 9, -1).mT
     return flat.reshape(*flat.shape[:-1], 3, 3)
+
+
+def _in_order_of_time(values: Floats) -> Floats:
+    """(G·S, N, ...) from `values` (G, N, S, ...)."""
+    ordered = np.ascontiguousarray(values.swapaxes(1, 2))
+    return ordered.reshape(-1, *ordered.shape[2:])

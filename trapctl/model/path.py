@@ -6,7 +6,6 @@ Adding that X to the path is a step of Newton's method, and two steps are nearly
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from math import ceil
 
 import numpy as np
@@ -15,7 +14,6 @@ from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
 from trapctl.gaussian.interval import TILTS, Interval
 from trapctl.gaussian.slices import from_gauss, spline_at_gauss, to_gauss
-from trapctl.model.apparatus import Apparatus
 from trapctl.model.linearisation import Linearisations
 from trapctl.trap import jets
 from trapctl.trap.coulomb import pair_jets
@@ -41,9 +39,9 @@ _MAX_COUPLINGS = 2**27
 
 @dataclass(frozen=True, eq=False)
 class Follower:
-    """Follows the ions of `apparatus` through steps that last `step` seconds."""
+    """Follows the ions of the lab of `models` through steps that last `step` seconds."""
 
-    apparatus: Apparatus
+    models: Linearisations
     step: float
     group: int
     """The slices in one group of an `Interval`."""
@@ -53,10 +51,6 @@ class Follower:
     """The factor by which the last step of a path may be longer than usual."""
     _last: dict[object, tuple[Floats, Floats]] = field(default_factory=dict)
     """A rough path, and the exact one. Tuning and rounding play nearly the same voltages again."""
-
-    @cached_property
-    def _linearisations(self) -> Linearisations:
-        return Linearisations(self.apparatus)
 
     def follow(
         self, start: Crystal, before: Floats, slices: Floats, settle: Callable[[Floats], Crystal]
@@ -116,7 +110,7 @@ class Follower:
         It has only one slice for each step, which is enough to find the path.
         """
         size, still = self.group // 2, np.zeros((1, len(slices) // 2, *start.positions.shape))
-        at_rest = self._linearisations.at(start, still[:, 0], before[None])
+        at_rest = self.models.at_rest(start, before)
         terms = at_rest.terms(still, still, (slices[None, ::2] + slices[None, 1::2]) / 2)
         own, push = _in_groups(terms.own, size), _in_groups(terms.acceleration, size)
         return Interval(
@@ -143,7 +137,7 @@ class Follower:
         for first in range(0, len(slices), batch):
             part = slice(first, first + batch)
             places, volts = _in_groups(moved[part], size), _in_groups(to_gauss(slices[part]), size)
-            model = self._linearisations.near(start, places, volts, slack * self.leniency)
+            model = self.models.near(start, volts, places, slack * self.leniency)
             found.append(model.terms(places, _in_groups(speeding[part], size), volts))
         own = from_gauss(np.concatenate([one.own for one in found])[: len(slices)])
         push = from_gauss(np.concatenate([one.acceleration for one in found])[: len(slices)])
@@ -168,7 +162,7 @@ class Follower:
         ratio = start.trap.charge_to_mass[:, None]
         for index, row in enumerate(volts):
             places = path[index]
-            trap = self.apparatus.trap_near(places, _COARSENESS)
+            trap = self.models.apparatus.trap_near(places, _COARSENESS)
             taylor = jets.taylor_rows(places - trap.sites, 2)
             dc, rf = ratio * np.vecdot(taylor, np.array([trap.potential(row), trap.rf])[:, :, None])
             field, curvature = jets.tensor(rf, 1), jets.tensor(rf, 2)

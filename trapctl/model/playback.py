@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import ceil
+from math import ceil, pi
 
 import numpy as np
 
@@ -17,9 +17,11 @@ from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.interval import TILTS, Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.slices import STEP_ANGLE, group_size
+from trapctl.gaussian.weak import step_angle
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
+from trapctl.model.linearisation import Linearisations
 from trapctl.model.modes import mode_map
 from trapctl.model.path import Follower
 from trapctl.trap.crystal import Crystal
@@ -34,7 +36,7 @@ then linear to 0.2 Hz."""
 _MANY_IONS, _COARSER = 16, 3
 """From here on it serves three times as long, and a path's last step may be three times as long.
 That moves the phases of a layer of gates on 20 ions by up to 1.5e-4 rad."""
-_IONS_PER_HALF_PERIOD = 8
+_IONS_PER_HALF_PERIOD = 5
 _COUPLING_PER_GROUP = 1e-3
 """The most that c/ω² times the half periods in a group may be."""
 _SAME_PLACE = 2 * UM
@@ -84,10 +86,13 @@ class Burst:
 class Playback:
     """Plays codes on the ions of `apparatus`, which idle at the row `idle` (C,).
 
-    They are sought from `near`, as in `settled`. Work that recurs is done once.
+    They are sought from `near`, as in `settled`. Work that recurs is done once. If it `replays`
+    nearly the same ramps, as tuning and rounding do, it keeps their expansions of the trap too.
     """
 
-    def __init__(self, apparatus: Apparatus, idle: Ints, near: Floats | None = None) -> None:
+    def __init__(
+        self, apparatus: Apparatus, idle: Ints, near: Floats | None = None, *, replays: bool = False
+    ) -> None:
         self.apparatus = apparatus
         self._settled: dict[bytes, list[Crystal]] = {}
         self._intervals: dict[object, tuple[Interval, Crystal]] = {}
@@ -97,13 +102,13 @@ class Playback:
             apparatus.wiring, ceil(apparatus.wiring.tick * fastest / STEP_ANGLE)
         )
         half_period = group_size(self.electronics.step, fastest)
-        # Each group costs (6N)³. Longer ones err more, but then so does a longer chain's crosstalk.
-        weakness = _COUPLING_PER_GROUP * fastest**2 / (np.abs(self.idle.mutual).max() + 1.0)
-        wanted = min(len(apparatus.isotopes) // _IONS_PER_HALF_PERIOD, int(weakness))
-        halves = max(count for count in (1, 2, 3, _EXPANSION) if count <= max(wanted, 1))
-        coarseness = 1 if len(apparatus.isotopes) < _MANY_IONS else _COARSER
-        group, expansion = halves * half_period, _EXPANSION * coarseness * half_period
-        self._follower = Follower(apparatus, self.electronics.step, group, expansion, coarseness)
+        ions = len(apparatus.isotopes)
+        coarseness = 1 if ions < _MANY_IONS else _COARSER
+        expansion = _EXPANSION * coarseness
+        halves = _halves_in_a_group(ions, np.abs(self.idle.mutual).max() / fastest**2, expansion)
+        group, expansion = halves * half_period, expansion * half_period
+        models = Linearisations(apparatus, replays)
+        self._follower = Follower(models, self.electronics.step, group, expansion, coarseness)
 
     def hamiltonian(self, codes: Codes) -> Hamiltonian:
         """What the ions undergo while `codes` play."""
@@ -214,6 +219,22 @@ class Playback:
                 break
             del self._intervals[key]
             excess -= size
+
+
+def _halves_in_a_group(ions: int, coupling: float, expansion: int) -> int:
+    """The half periods in a group, for a `coupling` c/ω². They divide those of an `expansion`.
+
+    Each group costs (6N)³. Longer ones err more, but then so does a longer chain's crosstalk.
+    """
+    tolerated = max(_COUPLING_PER_GROUP, step_angle(6 * ions) / pi)
+    return max(
+        count
+        for count in range(1, expansion + 1)
+        if expansion % count == 0
+        and (
+            count == 1 or (count * _IONS_PER_HALF_PERIOD <= ions and count * coupling <= tolerated)
+        )
+    )
 
 
 def _bytes(row: Ints | Floats) -> bytes:

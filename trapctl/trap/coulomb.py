@@ -6,7 +6,7 @@ from math import pi
 import numpy as np
 from scipy.constants import epsilon_0
 
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Floats
 from trapctl.trap import jets
 
 COULOMB = 1 / (4 * pi * epsilon_0)
@@ -27,17 +27,17 @@ def inverse_distance_jets(vectors: Floats, order: int, scale: Floats | float = 1
     The derivatives D of 1/r obey
     n r² D_α = −(2n − 1) Σ_i α_i r_i D_(α−i) − (n − 1) Σ_i α_i (α_i − 1) D_(α−2i), with n = |α|.
     """
-    apart = np.moveaxis(vectors, -1, 0)
-    square = np.square(apart).sum(axis=0)
+    apart = np.ascontiguousarray(vectors.reshape(-1, 3).T)
+    square = np.einsum("ip,ip->p", apart, apart)
     inverse_square = 1 / np.where(square > 0, square, np.inf)
-    found = np.empty((jets.size(order), *inverse_square.shape))
-    found[0] = scale * np.sqrt(inverse_square)
+    found = np.empty((jets.size(order), len(square)))
+    found[0] = np.ravel(scale * np.sqrt(inverse_square).reshape(vectors.shape[:-1]))
     for n in range(1, order + 1):
-        (once, by_once), (twice, by_twice) = _lowered(n, 1), _lowered(n, 2)
-        total = (2 * n - 1) * np.einsum("ei,ei...,i...->e...", by_once, found[once], apart)
-        total += (n - 1) * np.einsum("ei,ei...->e...", by_twice, found[twice])
-        found[jets.size(n - 1) : jets.size(n)] = total * inverse_square / -n
-    return np.moveaxis(found, 0, -1)
+        total = _lowering(n, 1) @ (found[jets.span(n - 1), None] * apart).reshape(-1, len(square))
+        if n > 1:
+            total += _lowering(n, 2) @ found[jets.span(n - 2)]
+        np.multiply(total, inverse_square, out=found[jets.span(n)])
+    return found.T.reshape(*vectors.shape[:-1], -1)
 
 
 def dipole_coupling(hessians: Floats, masses: Floats, motion: Floats) -> Floats:
@@ -77,9 +77,13 @@ def chain_offsets(count: int) -> Floats:
 
 
 @cache
-def _lowered(order: int, times: int) -> tuple[Ints, Floats]:
-    """For each derivative α of one order and axis i: the place of α − times·i, and its factor."""
-    exponents = jets.EXPONENTS[jets.size(order - 1) : jets.size(order)]
-    lowered = exponents[:, None] - times * np.eye(3, dtype=int)
-    places = (lowered[..., None, :] == jets.EXPONENTS).all(axis=-1).argmax(axis=-1)
-    return places, np.asarray(exponents * (exponents - 1) ** (times - 1), float)
+def _lowering(order: int, times: int) -> Floats:
+    """The first sum of the recurrence for `times` = 1, and the second for 2, as a matrix.
+
+    Its rows are the α of one `order`. Its columns are the α − `times`·i, with each i in the first.
+    """
+    exponents, lower = (jets.EXPONENTS[jets.span(n)] for n in (order, order - times))
+    reached = (exponents[:, None, None] == lower[:, None] + times * np.eye(3)).all(axis=-1)
+    if times == 1:
+        return np.reshape((1 / order - 2) * reached * exponents[:, None], (len(exponents), -1))
+    return np.asarray((1 / order - 1) * np.vecdot(reached, (exponents * (exponents - 1))[:, None]))

@@ -28,6 +28,11 @@ def size(order: int) -> int:
     return comb(order + 3, 3)
 
 
+def span(order: int) -> slice:
+    """The places of the derivatives of just this order."""
+    return slice(size(order - 1), size(order))
+
+
 def index(axes: str) -> int:
     """The place of a derivative, such as "xxy"."""
     return _PLACES[axes.count("x"), axes.count("y"), axes.count("z")]

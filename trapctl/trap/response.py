@@ -39,7 +39,7 @@ class Response:
         flat = harmonics.reshape(*harmonics.shape[:-2], 9)
         products = (flat.mT @ flat).reshape(*flat.shape[:-2], 3, 3, 3, 3)
         by_entry = np.moveaxis(products, (-4, -2), (-2, -1)).reshape(*products.shape[:-2], 9)
-        return jets.weights_of(by_entry, 2)[..., jets.size(1) : jets.size(2)]
+        return jets.weights_of(by_entry, 2)[..., jets.span(2)]
 
     @cached_property
     def stiffness_by_position(self) -> Floats:

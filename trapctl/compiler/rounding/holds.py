@@ -114,7 +114,7 @@ class _Problem:
         groups = order[
             np.minimum(np.arange(0, wells, size), wells - size)[:, None] + np.arange(size)
         ]
-        reach = np.linalg.norm(trap.dc[firsts, jets.size(1) : jets.size(2)], axis=1)[:, free]
+        reach = np.linalg.norm(trap.dc[firsts, jets.span(2)], axis=1)[:, free]
         channels = free[np.argsort(-reach[groups].max(axis=1), axis=1, kind="stable")[:, :_WINDOW]]
         counted = (np.argsort(order) < size * np.arange(1, len(groups) + 1)[:, None]).astype(float)
 

@@ -9,7 +9,7 @@ from trapctl.arrays import Floats
 
 _LOVASZ = 0.9
 _MAX_TURNS = 1000
-_TURNS_A_REDUCTION = 8
+_TURNS_A_REDUCTION = 12
 """Shortening each vector by all those before it only keeps the numbers small enough."""
 
 

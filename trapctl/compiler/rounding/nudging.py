@@ -7,7 +7,8 @@ from math import ceil, floor, sqrt
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats, Ints, as_quick_factor
+from trapctl.arrays import Complexes, Floats, Ints, in_quick_precision
+from trapctl.compiler.long_chains import leniency
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl.hardware.wiring import Wiring
 from trapctl.model.susceptibility import Susceptibility
@@ -19,7 +20,7 @@ _FARTHEST = 6
 """No sample strays by more codes than this, in all."""
 _BAND_GRID = 100 * ANGULAR_KHZ
 _PLACES = 256
-"""Patterns are tried at about this many samples."""
+"""Patterns are tried at about this many samples, and at fewer in a long chain."""
 _MAX_SWEEPS = 400
 _JOINT_SAMPLES = 48
 _OTHER_MODES = 0.01
@@ -52,7 +53,8 @@ class Nudger:
     def greedily(self, pattern: Ints, weights: Floats, least: float) -> None:
         """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
         count = len(self.rows) - 1 - len(pattern)
-        places = np.unique(np.linspace(0, count - 1, min(count, _PLACES)).astype(int))
+        tried = min(count, round(_PLACES / sqrt(leniency(self._susceptibility.modes))))
+        places = np.unique(np.linspace(0, count - 1, tried).astype(int))
         choices = [
             _Choices.of(channels, kernel, pattern, places, self._susceptibility.gains, weights)
             for channels, kernel in self._susceptibility.kernels
@@ -159,7 +161,7 @@ class _Choices:
 
     @cached_property
     def _quick_gains(self) -> Floats:
-        return as_quick_factor(self.gains)
+        return in_quick_precision(self.gains)
 
 
 def _summed(gains: Floats, shapes: Complexes | Floats) -> Floats:

@@ -19,7 +19,8 @@ def predistort(electronics: Electronics, volts: Floats) -> Floats:
     """Samples (T, C) for `volts`, which are flat at both ends and taken at mid-tick."""
     result = volts.copy()
     for path, channels in electronics.paths.items():
-        result[:, channels] = _inverted(path, electronics, volts[:, channels])
+        own = channels if len(channels) < volts.shape[1] else slice(None)
+        result[:, own] = _inverted(path, electronics, volts[:, own])
     return result
 
 
@@ -56,8 +57,11 @@ def _inverse(gain: Complexes) -> Complexes:
 
 def _inverted(path: Path, electronics: Electronics, volts: Floats) -> Floats:
     tick, padding = electronics.wiring.tick, 4 * electronics.settling_ticks + 8
-    increments = np.pad(np.diff(volts.T, prepend=volts.T[:, :1]), ((0, 0), (padding, padding)))
-    size = fft.next_fast_len(increments.shape[1], real=True)
-    inverse = _inverse(_gain(path, fft.rfftfreq(size, tick), tick))
-    steps = fft.irfft(fft.rfft(increments, size) * inverse, size)
-    return np.asarray(volts[0] + steps.cumsum(axis=1)[:, padding : padding + len(volts)].T)
+    size = fft.next_fast_len(len(volts) + padding, real=True)
+    lead = (size - len(volts)) // 2
+    increments = np.zeros((volts.shape[1], size))
+    increments[:, lead + 1 : lead + len(volts)] = np.diff(volts, axis=0).T
+    spectrum = fft.rfft(increments)
+    spectrum *= _inverse(_gain(path, fft.rfftfreq(size, tick), tick))
+    sums = fft.irfft(spectrum, size)[:, : lead + len(volts)].cumsum(axis=1)
+    return np.asarray(volts[0] + sums[:, lead:].T)

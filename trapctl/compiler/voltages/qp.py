@@ -33,7 +33,7 @@ class Equalities:
     @property
     def are_independent(self) -> bool:
         """Whether every b has a solution."""
-        return len(self.rows) + self.null.shape[1] == len(self.null)
+        return bool(len(self.rows) + self.null.shape[1] == len(self.null))
 
 
 def least_shifts(matrix: Floats, lower: Floats, upper: Floats) -> Floats | None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from scipy.constants import hbar
 
 from trapctl.arrays import Floats
+from trapctl.caching import cached_method
 from trapctl.compiler.timing import Timing
 from trapctl.compiler.voltages.constraints import Reach
 from trapctl.compiler.voltages.kerr import KerrBias, kerr_bias
@@ -41,7 +41,7 @@ class Sampler:
         self._solvers = {apparatus.start.wells: first}
         self._kerr_layers: Sequence[Layer] = ()
         self._biases: dict[tuple[Well, ...], KerrBias] = {}
-        self.crystal = cache(self._crystal)
+        self.crystal = cached_method(self._crystal)
 
     @property
     def warnings(self) -> list[str]:

@@ -1,5 +1,6 @@
 """From the frequencies of wells that stay put to electrode voltages. A miss is an error."""
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +45,8 @@ class VoltageSolver:
         self.system = self.system_for(self.constraints, envelope or Envelope.of(apparatus.wiring))
         self.last_loss = ""
         """Why the last attempt did not hold the ions, if it got that far."""
+        self._linear_at: dict[LinearSystem, set[tuple[float, ...]]] = defaultdict(set)
+        """The rows of ω² at which a system's linear constraints have been found exact."""
         if envelope is None and (static := apparatus.wiring.static).any():
             pinned = self.system.envelope.pinned(static, self.solve(self.idle_squared[None])[0])
             self.system = self.system_for(self.constraints, pinned)
@@ -69,9 +72,14 @@ class VoltageSolver:
         if not ranged:
             widest = omega_squared[:, np.argsort(-np.ptp(omega_squared, axis=0))[:4]]
             extremes = np.union1d(widest.argmin(axis=0), widest.argmax(axis=0))
-            excess = self._excess(omega_squared[extremes])
-            if excess is None or not excess.any():
-                return None if excess is None else self.system.solve(targets)
+            unchecked = {tuple(row) for row in omega_squared[extremes].tolist()}
+            unchecked -= self._linear_at[self.system]
+            excess = self._excess(np.array(sorted(unchecked))) if unchecked else np.zeros(0)
+            if excess is None:
+                return None
+            if not excess.any():
+                self._linear_at[self.system] |= unchecked
+                return self.system.solve(targets)
         if ranged or len(powers) < 2 * _NODES_A_TERM * powers.shape[1]:
             excess = self._excess(omega_squared)
             return None if excess is None else self.system.solve(targets - excess)

@@ -1,0 +1,20 @@
+"""Caches that end with their owner."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, ParamSpec, TypeVar, cast
+from weakref import WeakMethod
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def cached_method(
+    method: Callable[_Arguments, _Result], size: int | None = None
+) -> Callable[_Arguments, _Result]:
+    """A bound `method` that remembers its last `size` results, or all, for its object to keep.
+
+    It holds that object weakly. A cycle would leave large arrays to the next garbage collection.
+    """
+    reference: Any = WeakMethod(method)
+    return cast(Callable[_Arguments, _Result], lru_cache(size)(lambda *given: reference()(*given)))
