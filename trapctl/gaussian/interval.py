@@ -102,7 +102,7 @@ class Interval:
     def mean_own_stiffness(self, group: int) -> Floats:
         """Each ion's own block (N, A, A) of that."""
         weights = self.durations[group]
-        return np.asarray(np.average(self.own_stiffness(group), axis=0, weights=weights))
+        return np.asarray(np.einsum("s,s...", weights / weights.sum(), self.own_stiffness(group)))
 
     @cached_property
     def clusters(self) -> Ints:

@@ -28,8 +28,9 @@ _MAX_STEPS = 8
 _LINEAR_REACH = 100 * NM
 _LINEAR_SHARE = 2e-3
 """One expansion serves while no ion strays farther than this share of the least distance."""
-_SAME_PATH = 1e-5
-"""It is used again for a path within this share. The coupling then errs by three times that."""
+_SAME_PATH, _FAR_APART = 4 * NM, 40 * UM
+"""It is used again for a path this near, which changes a hopping rate by 0.2 Hz. That change goes
+as 1/d⁴, so the path must be nearer for ions that are less far apart."""
 _ESCAPED = 15 * UM
 """An ion this far from the RF null is lost."""
 _COARSENESS = 8
@@ -125,7 +126,8 @@ class Follower:
         """The interval about `path` (T + 1, N, 3), which counts from the places in `start`."""
         moved, speeding = spline_at_gauss(path, self.step)
         distance = _least_distance(start.positions)
-        reach, slack = min(_LINEAR_REACH, _LINEAR_SHARE * distance), _SAME_PATH * distance
+        reach = min(_LINEAR_REACH, _LINEAR_SHARE * distance)
+        slack = _SAME_PATH * min(distance / _FAR_APART, 1) ** 4
         sizes = self.expansion, self.group
         size = next((n for n in sizes if np.ptp(_in_groups(moved, n), axis=1).max() < 2 * reach), 1)
         group = min(size, self.group)
@@ -137,7 +139,7 @@ class Follower:
         for first in range(0, len(slices), batch):
             part = slice(first, first + batch)
             places, volts = _in_groups(moved[part], size), _in_groups(to_gauss(slices[part]), size)
-            model = self.models.near(start, volts, places, slack * self.leniency)
+            model = self.models.near(start, volts, places, slack)
             found.append(model.terms(places, _in_groups(speeding[part], size), volts))
         own = from_gauss(np.concatenate([one.own for one in found])[: len(slices)])
         push = from_gauss(np.concatenate([one.acceleration for one in found])[: len(slices)])

@@ -69,6 +69,14 @@ class Susceptibility:
                 total += np.einsum("tc,tkc,kc->k", own, shapes, gains)
         return total
 
+    def at(self, samples: Ints, channels: Ints) -> Complexes:
+        """(K, P): the effects of one code on each of P `samples` of as many `channels`."""
+        table = np.zeros((len(self.gains), len(samples)), complex)
+        for members, kernel in self.kernels:
+            picks, places = np.nonzero(channels[:, None] == members)
+            table[:, picks] = kernel[samples[picks], :, places % kernel.shape[-1]].T
+        return table * self.gains[:, channels]
+
     def dense(self, samples: int) -> Complexes:
         """(K, T, C), for the first T = `samples`."""
         table = np.zeros((len(self.gains), samples, self.gains.shape[1]), complex)

@@ -64,6 +64,10 @@ def normal_modes(own: Floats, coupling: Callable[[], Floats], wells: Groups) -> 
 def _filed(squares: Floats, vectors: Floats) -> tuple[Floats, Floats]:
     """The eigenpairs of wells of k ions, in the order and with the signs of `NormalModes`."""
     size = squares.shape[-1] // 3
+    if size == 1 and (squared := np.square(vectors)).max(axis=-1).min(initial=1) > 1 / 2:
+        # Each of a lone ion's axes has a mode that is nearer to it than to the other two.
+        filing = np.copysign(squared > 1 / 2, vectors)
+        return np.vecdot(np.abs(filing), squares[..., None, :]), vectors @ filing.mT
     order = np.empty(squares.shape, int)
     taken = np.zeros(squares.shape)
     for axis in (0, 2, 1):  # The computing axis chooses first.

@@ -81,10 +81,11 @@ class Nudger:
 
         An effect of 1/`weights` counts as much as one code.
         """
-        table = self._susceptibility.dense(len(self.rows) - 2)
-        usable = np.argwhere(table.any(axis=0))
-        samples, channels = self._random.permutation(usable)[:_JOINT_SAMPLES].T
-        chosen = table[..., samples, channels]
+        usable = np.concatenate([channels for channels, _ in self._susceptibility.kernels])
+        count = (len(self.rows) - 2) * len(usable)
+        picks = self._random.choice(count, min(count, _JOINT_SAMPLES), replace=False)
+        samples, channels = picks // len(usable), usable[picks % len(usable)]
+        chosen = self._susceptibility.at(samples, channels)
         columns = chosen * weights[:, None]
         lattice = Lattices.spanned_by(
             np.vstack([columns.real, columns.imag, np.eye(len(samples))])[None]
