@@ -1,4 +1,8 @@
-"""The expected cost of a step with given keys, from its plan alone: a hundredth of a compile."""
+"""The expected cost of a step with given keys, from its plan alone: a hundredth of a compile.
+
+It counts each noise, the scatter of DAC levels, the Kerr term, and crosstalk as if all repeats of a
+step added in phase. It leaves out skew, jitter and what rounding will leave.
+"""
 
 from collections import Counter
 from collections.abc import Mapping

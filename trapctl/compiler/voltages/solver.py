@@ -1,4 +1,9 @@
-"""From the frequencies of wells that stay put to electrode voltages. A miss is an error."""
+"""From the frequencies of wells that stay put to electrode voltages. A miss is an error.
+
+The least voltages that meet each well's eight linear constraints are checked on the full model.
+For crystals, and where the setup allows ranges, that model corrects the constraints until the check
+holds.
+"""
 
 from collections import defaultdict
 from functools import cached_property
