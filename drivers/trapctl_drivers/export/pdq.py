@@ -57,7 +57,10 @@ def _check_room(card: Card, channel: int, words: int) -> None:
 def _image(
     card: Card, idle: int, starts: list[int], words: list[list[int]], repeats: bool
 ) -> list[int]:
-    """Go to idle, wait for the trigger and play every piece. Then start again, or else park."""
+    """Go to idle, wait for the trigger and play every piece. Then start again, or else park.
+
+    A line that waits for the trigger uses one up, so only the first piece waits.
+    """
     shortest, resting = card.instrument.traits.min_piece, [idle, 0, 0, 0]
     if starts[:1] != [0]:
         starts, words = [0, *starts], [resting, *words]
