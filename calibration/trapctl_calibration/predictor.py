@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from math import tau
 from typing import get_args
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
+from trapctl.caching import cached_method
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated, misplaced_jets, stray_jets
 from trapctl.setup.table import Observable
@@ -62,7 +63,7 @@ class Predictor:
 
     def __init__(self, nominal: Apparatus) -> None:
         self._nominal = nominal
-        self._layout = cache(self._centres_and_ions)
+        self._layout = cached_method(self._centres_and_ions)
 
     def linearise(
         self, parameters: Parameters, vector: Floats, probes: Probes, hours: Floats | float = 0.0

@@ -35,7 +35,7 @@ _EXPANSION = 6
 then linear to 0.2 Hz."""
 _MANY_IONS, _COARSER = 16, 3
 """From here on it serves three times as long, and a path's last step may be three times as long.
-That moves the phases of a layer of gates on 20 ions by up to 1.5e-4 rad."""
+docs/accuracy.md gives the cost."""
 _IONS_PER_HALF_PERIOD = 5
 _COUPLING_PER_GROUP = 1e-3
 """The most that c/ω² times the half periods in a group may be."""

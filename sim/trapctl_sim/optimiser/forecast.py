@@ -7,13 +7,14 @@ step added in phase. It leaves out skew, jitter and what rounding will leave.
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from math import expm1, pi
 
 import numpy as np
 
 from trapctl import Program, Setup, UnreachableError
 from trapctl.arrays import Floats
+from trapctl.caching import cached_method
 from trapctl.compiler.planning.beats import MANY_MEETINGS
 from trapctl.compiler.planning.plan import LayerPlan
 from trapctl.compiler.planning.planner import Planner
@@ -92,7 +93,8 @@ class Forecaster:
         states = input_states(program)
         self._spread = Spread.of(states)
         self._kerr_spread = np.array([_kerr_spread(fock_amplitudes(one)) for one in states])
-        self._response, self._plan = cache(self._hold_response), cache(self._first_plan)
+        self._response = cached_method(self._hold_response)
+        self._plan = cached_method(self._first_plan)
 
     @property
     def layers(self) -> int:

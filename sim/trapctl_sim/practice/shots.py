@@ -1,12 +1,12 @@
 """What the noise of a setup does to the shots of an experiment. Each shot is a run of its own."""
 
 from dataclasses import replace
-from functools import cache
 from math import log2
 
 import numpy as np
 
 from trapctl import Program, Setup, Waveform, compile_program
+from trapctl.caching import cached_method
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.model.assembly import assemble
@@ -34,7 +34,7 @@ class ShotNoise:
         resting = program.model_copy(update={"steps": ()})
         self._idle = compile_program(resting, nominal)
         self._playback = Playback(assemble(nominal, resting), self._idle.codes.idle)
-        self._of_wait = cache(self._sample_wait)
+        self._of_wait = cached_method(self._sample_wait)
         self._of_gates: dict[str, list[AffineMap]] = {}
 
     def during(self, waveform: Waveform, playback: Playback) -> list[AffineMap]:
