@@ -75,7 +75,8 @@ class Susceptibility:
         for members, kernel in self.kernels:
             picks, places = np.nonzero(channels[:, None] == members)
             table[:, picks] = kernel[samples[picks], :, places % kernel.shape[-1]].T
-        return table * self.gains[:, channels]
+        table *= self.gains[:, channels]
+        return table
 
     def dense(self, samples: int) -> Complexes:
         """(K, T, C), for the first T = `samples`."""

@@ -91,7 +91,8 @@ class Nudger:
             np.vstack([columns.real, columns.imag, np.eye(len(samples))])[None]
         )
         aim = -self.effects * weights
-        steps = lattice.nearest(0, np.concatenate([aim.real, aim.imag, 0 * samples])[None])[0]
+        target = np.concatenate([aim.real, aim.imag, np.zeros(len(samples))])
+        steps = lattice.nearest(0, target[None])[0]
         rows, effects = self.rows.copy(), self.effects + chosen @ steps
         rows[samples + 1, channels] += steps.astype(int)
         if self._cost(effects, weights) < self._cost(self.effects, weights) and self._allows(rows):
