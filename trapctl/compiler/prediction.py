@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ
 
 WORTH_A_WARNING = 1e-3
 _MANY_PHONONS = 0.1
+_HOPS = 4
+"""Hopping explains a kick of up to this many times what two idle modes share."""
+_NEAR_TWICE = 0.1
+"""A mode within this share of twice another's frequency is driven by that one's swings."""
+_ROUGH_RAMPS = (
+    "If rounding is the cause, a DAC with more bits or a narrower span_v leaves less. If not, "
+    "longer ramps and journeys do. `trapctl budget` tells which it is."
+)
 
 
 @dataclass(frozen=True)
@@ -49,9 +58,8 @@ def predict(
     warnings = list(run.stirred_modes())
     if infidelity > WORTH_A_WARNING:
         # Hopping costs by the spread of the two states, and by carrying their means across.
-        carried = np.abs(error.ladder()[0]) ** 2 * np.square(spread.mean).reshape(2, -1).mean(
-            axis=0
-        )
+        means = np.square(spread.mean).reshape(2, -1).mean(axis=0)
+        carried = np.abs(error.ladder()[0]) ** 2 * means
         pairs = spread.pair_variances(terms) + (carried + carried.T) * (1 - np.eye(len(leaks)))
         own = coherent - pairs.sum() / 2
         if leaks.sum() > max(own, pairs.sum() / 2):
@@ -84,7 +92,7 @@ class _Run:
             name = mode_name(self.schedule.end, self._axes, count + int(gained.argmax()))
             yield (
                 f"The run leaves {gained.max():.2g} phonons in {name}, which carries no state. "
-                "Longer ramps or journeys, or a DAC with more bits, would leave fewer."
+                + _ROUGH_RAMPS
             )
 
     def _to_stationary(self, configuration: Configuration) -> AffineMap:
@@ -102,18 +110,19 @@ class _Run:
         squares = self.renderer.sampler.crystal(start).modes(start.groups).omega_squared
         omega = np.sqrt(squares.ravel()[mode_order(start)[other]])
         own, taker = (mode_name(start, self._axes, one) for one in (mode, other))
+        twice = abs(omega / (2 * start.omega[mode]) - 1) < _NEAR_TWICE
+        avoided = "half that mode's frequency" if twice else "that mode"
         return (
             f"Most of it is phonons that pass from {own}, at {start.omega[mode] / ANGULAR_MHZ:.3f} "
             f"MHz, to {taker}, which lies at {omega / ANGULAR_MHZ:.3f} MHz. Keep the memory and "
-            "gate frequencies clear of that mode, or move it with axial_mhz or the RF amplitude."
+            f"gate frequencies clear of {avoided}, or move it with axial_mhz or the RF amplitude."
         )
 
     def hopping(self, first: int, second: int) -> str:
-        start = self.schedule.start
-        idle = Spectrum(np.array(start.omega), self.renderer.coupling(start))
+        start, idle = self.schedule.start, self._idle
         if any(len(op.modes) > 1 for layer in self.schedule.layers[1:] for op in layer.operations):
             # Gates have passed these states on. Blame the pair around them that mixes the most.
-            mixing = (idle.hopping / (idle.gaps + idle.hopping + 1.0))[[first, second]]
+            mixing = idle.mixing[[first, second]]
             side, other = divmod(int(mixing.argmax()), len(start.omega))
             first, second = (first, second)[side], other
         ions = tuple(sorted(start.mode_ions[mode] for mode in (first, second)))
@@ -148,11 +157,20 @@ class _Run:
         sizes = np.array([phases, squeezing, np.abs(kicks)])
         kind, mode = np.unravel_index(sizes.argmax(), sizes.shape)
         ion, size = self.schedule.start.mode_ions[mode], sizes[kind, mode]
+        # A displacement that hops to a neighbour looks like a kick there.
+        passed_on = self._idle.mixing[mode] * np.abs(self.schedule.target().inverse().ladder()[2])
+        if size == sizes[-1, mode] and size < _HOPS * passed_on.max():
+            return self.hopping(int(mode), int(passed_on.argmax()))
         what = f"a phase of {size:.2g} rad", f"a squeeze of r = {size:.2g}", f"a kick of {size:.2g}"
-        remedy = "Longer ramps and waits, or a DAC with more bits, leave less."
+        remedy = _ROUGH_RAMPS
         if self.program.method == "paper":
             remedy = 'The paper\'s recipe is not tuned: use method = "tuned".'
         return f"Most of it is {what[kind]} on ion {ion}. {remedy}"
+
+    @cached_property
+    def _idle(self) -> Spectrum:
+        start = self.schedule.start
+        return Spectrum(np.array(start.omega), self.renderer.coupling(start))
 
     @property
     def _axes(self) -> Floats:

@@ -95,6 +95,28 @@ def test_a_trial_rounding_that_loses_an_ion_is_no_refusal():
     assert dry_run(six, Setup.from_dict(keys)).infidelity < 1.5e-4
 
 
+@pytest.mark.parametrize("neighbour_mhz", [pytest.param(1.668, marks=pytest.mark.slow), 1.69])
+def test_a_displacement_that_hops_to_a_neighbour_is_blamed_on_hopping(neighbour_mhz):
+    def displaced(mhz):
+        step = {"gate": "displace", "ions": 0, "alpha": [0, -3]}
+        return program([(0, 1.66), (35, mhz)], step, fock=[0, 0], ion=ALONG)
+
+    text, infidelity = warning_and_infidelity(displaced(neighbour_mhz))
+    assert infidelity > 1e-3
+    assert "hopping between ions 0 and 1" in text
+    assert "frequency_mhz farther apart" in text
+    assert dry_run(displaced(1.3)).infidelity < infidelity / 10
+
+
+@pytest.mark.slow
+def test_more_bits_mend_the_kicks_for_which_a_warning_advises_them():
+    gate = program([(0, 1.63), (38.8, 1.76), (77.8, 0.82)], splitter(0.3, (2, 0)), ion=ALONG)
+    coarse, fine = (Setup.from_dict({"dac": {"bits": n, "rate_msps": 10}}) for n in (14, 18))
+    text, infidelity = warning_and_infidelity(gate, coarse)
+    assert "a DAC with more bits" in text
+    assert dry_run(gate, fine).infidelity < infidelity / 10
+
+
 def test_resonant_wells_exchange_freely_on_request_and_say_so_otherwise():
     def waiting(free):
         wait = {"gate": "wait", "duration_us": 162, "free": free}

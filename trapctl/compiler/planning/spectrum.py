@@ -37,6 +37,11 @@ class Spectrum:
     def gaps(self) -> Floats:
         return np.asarray(np.abs(self.omega[:, None] - self.omega))
 
+    @property
+    def mixing(self) -> Floats:
+        """(M, M): about the share of its amplitude that one mode passes to another, at most 1."""
+        return self.hopping / (self.gaps + self.hopping + 1.0)
+
     def tuned(self, modes: tuple[int, ...], omega: float) -> "Spectrum":
         """The same, with some `modes` at another frequency `omega`."""
         moved = self.omega.copy()
