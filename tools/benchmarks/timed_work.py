@@ -15,6 +15,8 @@ from trapctl import Program, Setup, compile_program, sawtooth
 from trapctl_sim import dry_run
 
 ONE_CORE = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# pip leaves an installed release its bytecode, so a checkout must be allowed to keep its own.
+ONE_CORE.pop("PYTHONDONTWRITEBYTECODE", None)
 _CYCLE = ((0, 1), (5, 6), (1, 2), (4, 5), (2, 3), (6, 7))
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
