@@ -70,6 +70,8 @@ def survey_trap(survey: Survey, visits: Visits, shots: int, for_stations: int) -
     for place, omega in rests:
         survey.go(place)
         survey.locate(survey.row_for(np.array(omega)), ions, int(6 * unit / len(rests)), None)
+    if survey.belief.parameters.uneven:
+        survey.detours(int(2 * unit))
     survey.refit()
 
 

@@ -1,13 +1,14 @@
 """Learning a trap from a lab: first where its ions are, then what each electrode does to them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
-from trapctl.errors import located
+from trapctl.errors import UnreachableError, located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import holding
 from trapctl.setup.table import Hold, Observable, Reading
@@ -29,6 +30,9 @@ _UNFORESEEN = 100.0
 _FEWEST_SHOTS = 280
 _APART = 150 * ANGULAR_KHZ
 """At a station, neighbouring wells are tuned at least this far apart."""
+_DETOURS = np.array([-60, -40, -20, 20, 40, 60]) * ANGULAR_KHZ
+_CLEAR = 15 * ANGULAR_KHZ
+"""A detour that ends this near another well's frequency is left out."""
 _AXIAL_PARTS = 12
 """It is the field along the way that shakes a travelling ion."""
 
@@ -136,6 +140,25 @@ class Survey:
             volts = sign * slope.codes * wiring.volts_per_code[slope.channel]
             offsets = {wiring.names[slope.channel]: float(volts)}
             self.keep(points[slope.point], slope.ion, "frequency", found, offsets)
+
+    def detours(self, shots: int) -> None:
+        """Spend `shots` on the frequencies through which each ion's phase gates lead it.
+
+        One electrode's slope is no surer than its DAC's steps are even. A phase gate moves many
+        electrodes by many codes, so a few readings along its way say more than all those slopes.
+        """
+        memory, rows, ions = self.bench.program.omega, [], []
+        for (well, ion), detour in product(enumerate(self.ions), _DETOURS):
+            omega = memory + detour * (np.arange(len(memory)) == well)
+            if np.abs(np.delete(omega, well) - omega[well]).min(initial=np.inf) > _CLEAR:
+                with suppress(UnreachableError):
+                    rows.append(self.row_for(omega))
+                    ions.append(ion)
+        for row, ion, guess in zip(
+            rows, ions, self.expect(rows, ions) if rows else (), strict=True
+        ):
+            found = measure.frequency(self.bench, row, ion, guess, shots // len(rows))
+            self.keep(self.add_point(row), ion, "frequency", found)
 
     def refit(self) -> None:
         self.belief = self.belief.given(self.readings, self.points, self.places)

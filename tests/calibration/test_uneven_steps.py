@@ -50,7 +50,7 @@ def test_a_hold_that_nobody_measured_is_warned_of(result, hom, tmp_path):
 
 @pytest.mark.slow
 def test_a_trim_follows_drift(result, hom, tmp_path):
-    aged = with_table(result.table, tmp_path, rf_drift_ppm_per_h=10, age_h=24)
+    aged = with_table(result.table, tmp_path, rf_drift_ppm_per_h=10, age_h=48)
     assert dry_run(hom, aged).infidelity > 1e-3
     lab = PracticeLab(aged, hom)
     retrim(hom, aged, lab).save(aged.calibration)
