@@ -65,7 +65,10 @@ def _import_core() -> None:
         return
     gc.disable()
     try:
-        import_module("trapctl")
+        # SciPy goes first, on a shallow stack. Deep in trapctl's own imports its loops straddle
+        # two of CPython's frame chunks, and every call then maps and unmaps memory.
+        for name in ("scipy.linalg", "scipy.optimize", "scipy.interpolate", "trapctl"):
+            import_module(name)
         gc.freeze()
     finally:
         gc.enable()
