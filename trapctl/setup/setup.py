@@ -52,7 +52,8 @@ class Setup(Document):
     limits: Limits = Limits()
     instruments: tuple[Instrument, ...] = Field((), alias="instrument")
     channels: tuple[Channel, ...] = Field((), alias="channel")
-    crate: Crate = Crate()
+    crate: Crate = Field(Crate(), exclude_if=lambda crate: crate == Crate())
+    """Older releases do not know this key, so a setup that leaves it alone is stored without it."""
     noise: Noise = Noise()
     practice: Practice | None = None
     """Hidden errors of the simulated device, to practise calibration on."""

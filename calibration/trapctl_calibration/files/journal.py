@@ -65,8 +65,8 @@ class Journal:
             ) from None
         if first != self._header:
             raise InputError(
-                f"{self.path}: this is the journal of a run with another program, setup, lab or "
-                f"number of shots. Repeat that command to resume it. {remedy}"
+                f"{self.path}: this is the journal of a run with another program, setup, lab, "
+                f"number of shots or release of trapctl. Repeat that run to resume it. {remedy}"
             )
         if torn:  # the power failed in the middle of a line
             write_text(self.path, "\n".join([*lines, ""]))

@@ -12,6 +12,8 @@ import pytest
 from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl_sim import dry_run, sweep
 from trapctl_sim.sweeps import hdf5, running, workers
+from trapctl_sim.sweeps.axes import Axis
+from trapctl_sim.sweeps.grid import Grid
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "sweep_v1.h5"
 HOM = Program.from_dict(
@@ -118,6 +120,27 @@ def test_version_1_opens_and_a_later_one_is_refused(tmp_path):
         file.attrs["version"] = 2
     with pytest.raises(InputError, match="Upgrade trapctl"):
         hdf5.read(tmp_path / SAMPLE.name)
+
+
+def test_a_sweep_of_the_first_release_resumes_with_its_points_kept(tmp_path):
+    earlier = hdf5.read(SAMPLE)[0].figure("infidelity").tolist()
+    result = angles([0.1, 0.25, 0.4], output=Path(shutil.copy(SAMPLE, tmp_path)))
+    assert_hom_dip(result, [0.1, 0.25, 0.4])
+    assert result.figure("infidelity")[:2].tolist() == earlier
+
+
+def test_keys_that_came_later_leave_the_digests_of_the_first_release_as_they_are():
+    program = Program.load(SAMPLE.with_name("program_v1.toml"))
+    lab = Setup.load(SAMPLE.with_name("setup_v1.toml")).to_dict()
+    lab |= {"practice": {}, "noise": {"channel": [{"electrodes": "C1"}]}}
+    rack = {
+        "instrument": [{"name": "a", "model": "QDAC-II"}],
+        "channel": [{"electrodes": "C0", "instrument": "a", "output": 1}],
+    }
+    axes = (Axis("program.method", ("tuned",)),)
+    grids = [Grid(program, Setup.from_dict(keys), axes, False, "harmonic") for keys in (lab, rack)]
+    # As release 0.1.0 computes them.
+    assert [grid.fingerprint[:16] for grid in grids] == ["9bb44eaa5f4f4c69", "744ef4abce09f261"]
 
 
 def test_a_device_sweep_plays_one_waveform_on_each_wrong_lab(monkeypatch):
