@@ -154,9 +154,9 @@ class Survey:
                 with suppress(UnreachableError):
                     rows.append(self.row_for(omega))
                     ions.append(ion)
-        for row, ion, guess in zip(
-            rows, ions, self.expect(rows, ions) if rows else (), strict=True
-        ):
+        if not rows:
+            return
+        for row, ion, guess in zip(rows, ions, self.expect(rows, ions), strict=True):
             found = measure.frequency(self.bench, row, ion, guess, shots // len(rows))
             self.keep(self.add_point(row), ion, "frequency", found)
 
