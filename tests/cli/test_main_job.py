@@ -143,6 +143,6 @@ def test_paper_redraws_five_figures_and_beats_every_published_value(cli):
     assert all(map(is_a_picture, result["figures"]))
     assert len(result["cases"]) == 6
     for case in result["cases"]:
-        assert case["infidelity"] < case["published"]
+        assert case["tuned_infidelity"] < case["infidelity"] < case["published"]
     tuned = [case["tuned_infidelity"] for case in result["cases"]]
     assert tuned == pytest.approx([1.2e-8, 0, 0, 1.3e-4, 6.4e-5, 6.4e-5], rel=0.1, abs=2e-9)
