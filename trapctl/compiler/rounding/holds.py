@@ -27,9 +27,8 @@ _RESOLUTION = 0.0025 * ANGULAR_HZ, 0.2 * ANGULAR_HZ
 """The miss that counts as much as one code: for one ion, and at most for many."""
 _DISPLACEMENT = 1 * NM
 """So does this. A displaced ion makes its frequency nonlinear in the codes."""
-_ROUNDS = 3
-_CANDIDATES = 400
-"""For one ion; fewer for more."""
+_CANDIDATES = 64, 400, 400, 400
+"""In each round, for one ion. There are fewer for more ions."""
 
 
 def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats) -> Ints:
@@ -54,8 +53,8 @@ def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats
     best = np.round(centre)
     resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
     random, (low, high) = np.random.default_rng(0), wiring.code_range
-    (miss,) = misses(best[None])
-    for _ in range(0 if wiring.static.all() else _ROUNDS):
+    miss = np.full(len(omega), np.inf)
+    for count in () if wiring.static.all() else _CANDIDATES:
         if np.abs(miss).max() < 2 * resolution:
             break
         held = bool(np.isfinite(miss).all())
@@ -64,8 +63,11 @@ def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats
         if not held:
             miss = problem.tuning @ (best - centre) * resolution
         # The lattice is linear and the trap is not quite, so try several points and ask the trap.
-        jitter = random.normal(0, 0.5, (_CANDIDATES // len(crystal.positions) ** 2, len(best)))
-        candidates = problem.improved(best, miss / resolution, np.vstack([centre, centre + jitter]))
+        # At first they differ only in their codes. After that, the ions' places may vary too.
+        jitter = random.normal(0, 0.5, (1 + count // len(crystal.positions) ** 2, len(best)))
+        jitter[0] = 0
+        near = centre + jitter
+        candidates = problem.improved(best, miss / resolution, near, near if held else centre)
         inside = ((low <= candidates) & (candidates <= high)).all(axis=1)
         candidates = np.vstack([best, candidates[inside]])
         found = misses(candidates)
@@ -130,12 +132,16 @@ class _Problem:
         lattices = Lattices.spanned_by(np.concatenate([aims, costs], axis=1))
         return cls(tuning, channels, counted, costs, lattices)
 
-    def improved(self, codes: Floats, miss: Floats, centres: Floats) -> Floats:
-        """Codes (V, C) near each of `centres` that remove the `miss` (W,) of `codes` (C,)."""
-        codes, miss = np.tile(codes, (len(centres), 1)), np.tile(miss, (len(centres), 1))
+    def improved(self, codes: Floats, miss: Floats, near: Floats, placing: Floats) -> Floats:
+        """Codes (V, C) `near` each of V rows, which remove the `miss` (W,) of `codes` (C,).
+
+        They put the ions about where the rows `placing` (V, C) or (C,) would.
+        """
+        codes, miss = np.tile(codes, (len(near), 1)), np.tile(miss, (len(near), 1))
         for index, window in enumerate(self.channels):
-            away = (centres - codes)[:, window] @ self.costs[index].T
-            steps = self.lattices.nearest(index, np.hstack([-miss * self.counted[index], away]))
+            by_codes, by_places = np.split(self.costs[index].T, [len(window)], axis=1)
+            away = (near - codes)[:, window] @ by_codes, (placing - codes)[:, window] @ by_places
+            steps = self.lattices.nearest(index, np.hstack([-miss * self.counted[index], *away]))
             codes[:, window] += steps
             miss += steps @ self.tuning[:, window].T
         return codes
