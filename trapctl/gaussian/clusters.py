@@ -1,10 +1,13 @@
 """Coordinates that are coupled too strongly for perturbation theory, and their exact motion."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from trapctl.arrays import Floats, Ints
-from trapctl.gaussian.oscillators import OMEGA_UNIT, SERIES, accumulated, carried
+from trapctl.gaussian.oscillators import OMEGA_UNIT, SERIES, carried
 
 _WEAK = 6e-4
 """Below this c/ω², the step between clusters errs by less than 2e-5 rad over a ramp."""
@@ -12,6 +15,10 @@ _TOLERABLE = 2e-2
 _AFFORDABLE = 24
 """A long chain of close ions is cut into clusters of this many coordinates, at any link that is
 below `_TOLERABLE`."""
+_SHEAR_SERIES = np.array(
+    [[1 / 2, 1 / 24, 1 / 240, 17 / 40320, 31 / 725760], SERIES[1], [0, *SERIES[1, :-1]]]
+)
+"""tan(θ/2)/θ, sin θ/θ and θ sin θ in powers of θ²."""
 
 
 def find_clusters(strengths: Floats, axes: int) -> Ints:
@@ -45,37 +52,61 @@ def find_clusters(strengths: Floats, axes: int) -> Ints:
     return np.array([cluster + [size] * (width - len(cluster)) for cluster in clusters])
 
 
-def cluster_paths(durations: Floats, stiffness: Floats, push: Floats) -> Floats:
-    """Homogeneous maps (G, S + 1, B, 2m + 1, 2m + 1) from each group's start to its slices' edges.
+@dataclass(frozen=True, eq=False)
+class Shears:
+    """The motion of B clusters through G groups of S short slices, which all step side by side.
 
-    The slices have short `durations` (G, S), and in each the clusters have a constant `stiffness`
-    (G, S, B, m, m) and acceleration `push` (G, S, B, m). Their maps are series in θ² = K t².
+    With θ² = K t², a slice is exactly a drift, a kick and the same drift again:
+
+        X += Ẋ t tan(θ/2)/θ,    Ẋ += (a − K X) t sin θ/θ.
+
+    States are columns (X, Ẋ/OMEGA_UNIT, 1).
     """
-    width, time = stiffness.shape[-1], durations[..., None, None, None]
-    powers = np.empty((SERIES.shape[1], *stiffness.shape))
-    powers[0] = np.eye(width)
-    np.multiply(stiffness, time**2, out=powers[1])
-    for order in range(2, len(powers)):
-        np.matmul(powers[order - 1], powers[1], out=powers[order])
-    # θ sin θ is θ² times sin θ/θ.
-    series = np.vstack([SERIES, np.append(0, SERIES[1, :-1])])
-    cos, sinc, versine, pull = np.tensordot(series, powers, axes=1)
-    turn = time * OMEGA_UNIT
-    flows = np.zeros((*stiffness.shape[:-2], 2 * width + 1, 2 * width + 1))
-    x, v = slice(width), slice(width, -1)
-    flows[..., x, x] = flows[..., v, v] = cos
-    flows[..., x, v] = sinc * turn
-    flows[..., v, x] = pull * (-1 / np.where(turn > 0, turn, np.inf))
-    flows[..., x, -1:] = versine @ push[..., None] * time**2
-    flows[..., v, -1:] = sinc @ push[..., None] * (time / OMEGA_UNIT)
-    flows[..., -1, -1] = 1
-    return accumulated(flows)
 
+    drift: Floats
+    """(S, G, B, m, m)."""
+    pull: Floats
+    """(S, G, B, m, m): the kick is this times X, and the `push`."""
+    push: Floats
+    """(S, G, B, m, 1)."""
 
-def cluster_motion(paths: Floats, starts: Floats) -> tuple[Floats, Floats]:
-    """X (G, S + 1, B, m, K) along the `paths` of `cluster_paths`, and the states at their end.
+    @classmethod
+    def of(cls, durations: Floats, stiffness: Floats, acceleration: Floats) -> Self:
+        """For `durations` (G, S), K (G, S, B, m, m) and the `acceleration` (G, S, B, m)."""
+        time, stiffness = durations.T[..., None, None, None], stiffness.swapaxes(0, 1)
+        powers = np.empty((_SHEAR_SERIES.shape[1], *stiffness.shape))
+        powers[0] = np.eye(stiffness.shape[-1])
+        np.multiply(stiffness, time**2, out=powers[1])
+        for order in range(2, len(powers)):
+            np.matmul(powers[order - 1], powers[1], out=powers[order])
+        drift, sinc, pull = np.tensordot(_SHEAR_SERIES, powers, axes=1)
+        turn = time * OMEGA_UNIT
+        drift *= turn
+        pull *= -1 / np.where(turn > 0, turn, np.inf)
+        return cls(drift, pull, sinc @ acceleration.swapaxes(0, 1)[..., None] * (time / OMEGA_UNIT))
 
-    `starts` (B, 2m + 1, K) holds K states (X, Ẋ/OMEGA_UNIT, 1) of each cluster.
-    """
-    states = carried(paths[:, -1], starts)
-    return paths[..., : paths.shape[-1] // 2, :] @ states[:-1, None], states[-1]
+    def flows(self) -> Floats:
+        """Each group's homogeneous map (G, B, 2m + 1, 2m + 1)."""
+        width = self.drift.shape[-1]
+        flows = np.tile(np.eye(2 * width + 1), (*self.drift.shape[1:3], 1, 1))
+        x, v = flows[..., :width, :].copy(), flows[..., width:-1, :].copy()
+        # The drift that ends a slice and the one that starts the next are taken together.
+        x += self.drift[0] @ v
+        onwards = [*(self.drift[:-1] + self.drift[1:]), self.drift[-1]]
+        for pull, push, drift in zip(self.pull, self.push, onwards, strict=True):
+            v += pull @ x
+            v[..., -1:] += push
+            x += drift @ v
+        flows[..., :width, :], flows[..., width:-1, :] = x, v
+        return flows
+
+    def motion(self, starts: Floats) -> tuple[Floats, Floats]:
+        """X (G, S + 1, B, m, K) at all edges from `starts` (B, 2m + 1, K), and the last states."""
+        states, width = carried(self.flows(), starts), self.drift.shape[-1]
+        x, v, ones = (part.copy() for part in np.split(states[:-1], [width, -1], axis=-2))
+        edges = [x]
+        for drift, pull, push in zip(self.drift, self.pull, self.push, strict=True):
+            x = x + drift @ v
+            v += pull @ x + push * ones
+            edges.append(x := x + drift @ v)
+        return np.stack(edges, axis=1), states[-1]

@@ -7,13 +7,13 @@ clusters is then added in the interaction picture: see `weak`.
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trapctl.arrays import Floats, Ints
-from trapctl.gaussian.clusters import cluster_motion, cluster_paths, find_clusters
+from trapctl.gaussian.clusters import Shears, find_clusters
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.oscillators import lone_motion, oscillator_flows
 from trapctl.gaussian.weak import exposures, interaction
@@ -21,8 +21,6 @@ from trapctl.gaussian.weak import exposures, interaction
 TILTS = np.triu_indices(3, 1)
 """The rows and columns of `Interval.tilts` in an ion's own stiffness."""
 _BATCH_ENTRIES = 2**19
-_ALWAYS_TOGETHER = 9
-"""Up to this many coordinates, all are solved exactly, as one cluster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +46,9 @@ class Interval:
     """(G, N, 3): the ions' mean places on their classical path, from which X counts."""
     tilts: Floats | None = None
     """(G, S, N, 3): the xy, xz and yz entries of K, if each ion has all three coordinates."""
+
+    _ALWAYS_TOGETHER: ClassVar[int] = 9
+    """Up to this many coordinates, all are solved exactly, as one cluster."""
 
     @classmethod
     def steady(cls, duration: float, omega_squared: Floats, coupling: Floats) -> "Interval":
@@ -107,7 +108,7 @@ class Interval:
     @cached_property
     def clusters(self) -> Ints:
         """(B, m): the coordinates that `flow` and `motion` solve together. See `find_clusters`."""
-        if self.size <= _ALWAYS_TOGETHER:
+        if self.size <= self._ALWAYS_TOGETHER:
             return np.arange(self.size)[None]
         axes, squares = 1 if self.tilts is None else 3, self.omega_squared[0, 0]
         strengths = np.maximum(self.coupling.max(axis=0), -self.coupling.min(axis=0))
@@ -186,18 +187,18 @@ class Interval:
     def _single_flows(self) -> Iterator[Floats]:
         """Batch by batch, each group's homogeneous map, if there is only one cluster."""
         for part in self._batches():
-            yield self._paths(part)[:, -1, 0]
+            yield self._shears(part).flows()[:, 0]
 
     def _moved(self, part: slice, states: Floats) -> tuple[Floats, Floats]:
         """X (G, S + 1, B, m, K) in a `part` of the groups, and what becomes of the `states`."""
         if self.clusters.shape[1] > 1:
-            return cluster_motion(self._paths(part), states)
+            return self._shears(part).motion(states)
         given = self.durations[part], self.omega_squared[part], self.acceleration[part]
         moved, states = lone_motion(*given, states)
         return moved[..., None, :], states
 
-    def _paths(self, part: slice) -> Floats:
-        """The `cluster_paths` in a `part` of the groups."""
+    def _shears(self, part: slice) -> Shears:
+        """Those of the clusters in a `part` of the groups."""
         # Every entry of a cluster's K is picked from the diagonal, the tilts, or a last zero.
         squares, tilts, size = self.omega_squared[part], self._flat_tilts(part), self.size
         clusters, picks = self.clusters, np.full((size + 1, size + 1), -1)
@@ -210,7 +211,7 @@ class Interval:
         entries = np.concatenate([squares, tilts, np.zeros_like(squares[..., :1])], axis=-1)
         stiffness = np.take(entries, picks, axis=-1)
         stiffness += _padded(self.coupling[part])[:, None, rows, columns]
-        return cluster_paths(self.durations[part], stiffness, self.acceleration[part][..., members])
+        return Shears.of(self.durations[part], stiffness, self.acceleration[part][..., members])
 
     def _coupled_flow(self) -> AffineMap:
         clusters, (count, width) = self.clusters, self.clusters.shape
@@ -246,6 +247,12 @@ class Interval:
         flows = oscillator_flows(self.duration, squares, self.acceleration[0, 0] @ modes)
         blocks = [[modes * flows[:, row, column] @ modes.T for column in (0, 1)] for row in (0, 1)]
         return AffineMap(np.block(blocks), (modes @ flows[:, :2, 2]).T.ravel())
+
+
+class RoughInterval(Interval):
+    """One whose `motion` leaves the weak coupling out, however few its coordinates are."""
+
+    _ALWAYS_TOGETHER = 0
 
 
 def block_diagonal(blocks: Floats) -> Floats:

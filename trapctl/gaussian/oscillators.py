@@ -30,16 +30,6 @@ def oscillator_flows(duration: Floats | float, omega_squared: Floats, push: Floa
     return flows
 
 
-def accumulated(steps: Floats) -> Floats:
-    """From the maps `steps` (G, S, ...) of slices, those (G, S + 1, ...) within each group."""
-    groups, slices, *shape = steps.shape
-    paths = np.empty((groups, slices + 1, *shape))
-    paths[:, 0] = np.eye(shape[-1])
-    for index in range(slices):
-        np.matmul(steps[:, index], paths[:, index], out=paths[:, index + 1])
-    return paths
-
-
 def carried(flows: Floats, starts: Floats) -> Floats:
     """The states (G + 1, ...) before and after each of `flows` (G, ...), from `starts` on."""
     states = np.empty((len(flows) + 1, *starts.shape), starts.dtype)
@@ -94,7 +84,12 @@ def running_flows(durations: Floats, omega_squared: Floats, acceleration: Floats
 
     `durations` is (G, S), and `omega_squared` and `acceleration` are (G, S, N).
     """
-    return accumulated(oscillator_flows(durations[..., None], omega_squared, acceleration))
+    steps = oscillator_flows(durations[..., None], omega_squared, acceleration)
+    paths = np.empty((len(steps), steps.shape[1] + 1, *steps.shape[2:]))
+    paths[:, 0] = np.eye(3)
+    for index in range(steps.shape[1]):
+        np.matmul(steps[:, index], paths[:, index], out=paths[:, index + 1])
+    return paths
 
 
 def mode_functions(durations: Floats, omega_squared: Floats, omega: Floats) -> Complexes:

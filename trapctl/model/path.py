@@ -12,7 +12,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.errors import UnreachableError
-from trapctl.gaussian.interval import TILTS, Interval
+from trapctl.gaussian.interval import TILTS, Interval, RoughInterval
 from trapctl.gaussian.slices import from_gauss, spline_at_gauss, to_gauss
 from trapctl.model.linearisation import Linearisations
 from trapctl.trap import jets
@@ -114,7 +114,7 @@ class Follower:
         at_rest = self.models.at_rest(start, before)
         terms = at_rest.terms(still, still, (slices[None, ::2] + slices[None, 1::2]) / 2)
         own, push = _in_groups(terms.own, size), _in_groups(terms.acceleration, size)
-        return Interval(
+        return RoughInterval(
             np.full(own.shape[:2], self.step),
             np.diagonal(own, axis1=-2, axis2=-1).reshape(len(own), size, -1),
             push.reshape(len(own), size, -1),
