@@ -24,6 +24,7 @@ _QUIET = 8e-6
 _ROUNDS = 5
 _WORTH_PLAYING = 0.8
 """Codes that are nearly quiet are kept, unless new ones promise to leave this share or less."""
+_BESIDE_PHASES = 2e-3
 _JOINT_EFFECTS = 20
 """A joint search cannot cancel more than these, which four ions have."""
 _JOINT_SIZE = 2**22
@@ -68,6 +69,8 @@ def dither(
     tried: list[tuple[float, Ints]] = []
     searchable = len(effects) <= _JOINT_EFFECTS and exact.size * len(effects) < _JOINT_SIZE
     patterns = weak_patterns(bands, wiring.tick, len(codes))
+    # Only a pattern with a net area turns the phases. The weaker ones after it undo its kicks.
+    turning = next((pattern for _, pattern in reversed(patterns[:-2]) if pattern.sum()), None)
     for attempt in range(_ROUNDS):
         for strength, pattern in patterns:
             # A weak pattern cannot mend the other modes, and need only not make them worse. Later
@@ -78,6 +81,8 @@ def dither(
             stirred = np.abs(nudger.effects[susceptibility.spectator_kicks]).max()
             if strength == 1 and stirred > _HARMLESS_SIDE_KICK and searchable:
                 nudger.jointly(effect_weights(susceptibility, 1.0) * _JOINT_GAIN / stirred)
+            if pattern is turning and not attempt:
+                nudger.greedily(pattern, _phases_first(susceptibility), quiet / 5)
         # A slow clock has too few samples for weak patterns, and a coarse DAC needs weaker ones.
         left = _left(nudger.effects, susceptibility, least_side_weight)
         if left > 4 * quiet and searchable:
@@ -122,6 +127,13 @@ def effect_weights(susceptibility: Susceptibility, side: float) -> Floats:
     weights = np.full(len(susceptibility.gains), PHASE_WEIGHT)
     weights[susceptibility.kicks] = 1
     weights[susceptibility.spectator_kicks] = side
+    return weights
+
+
+def _phases_first(susceptibility: Susceptibility) -> Floats:
+    """Weights (K,) under which little but the phases counts."""
+    weights = _BESIDE_PHASES * effect_weights(susceptibility, 0.1)
+    weights[susceptibility.phases] = PHASE_WEIGHT
     return weights
 
 
