@@ -33,6 +33,8 @@ from trapctl.threads import one_thread
 from trapctl.trap.crystal import IonsLostError
 from trapctl.waveform.waveform import Waveform
 
+_UNROUNDED_MISS = 3
+"""Tuning for codes stops at this many times the tolerance, since rounding leaves as much."""
 _ROUNDING_MISS = 30
 """Rounded codes are tuned again only if they miss by this many times the tolerance."""
 
@@ -149,7 +151,7 @@ class _Compiler:
         if plan.paper or not on_codes:
             return Outcome(plan, rounded(plan), 0.0)
         unrounded = partial(played, play=renderer.played_unrounded)
-        plan = tune(plan, unrounded, goal, holds_are_free=False).plan
+        plan = tune(plan, unrounded, _UNROUNDED_MISS * goal, holds_are_free=False).plan
         return tune(plan, rounded, _ROUNDING_MISS * goal, holds_are_free=False)
 
 

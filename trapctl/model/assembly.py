@@ -10,7 +10,7 @@ from trapctl.program.species import Species, find_species
 from trapctl.program.steps import Merge, Move, Split
 from trapctl.schedule.wells import starting_configuration
 from trapctl.setup.setup import Setup
-from trapctl.setup.traps import ReferenceTrap
+from trapctl.setup.traps import ReferenceTrap, electrodes_of
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.null import find_sites
 from trapctl.trap.reference import reference_trap
@@ -67,7 +67,7 @@ def _chip(setup: Setup, program: Program) -> tuple[Electrodes, str | None]:
     """
     trap, starts = setup.trap, program.positions
     if not isinstance(trap, ReferenceTrap):
-        return trap.electrodes(starts), None
+        return electrodes_of(trap, starts), None
     travels = (step for step in program.steps if isinstance(step, Move | Merge | Split))
     visits = [(0.0, 0.0, z * UM) for step in travels for z in step.z_um or ()]
     if visits:

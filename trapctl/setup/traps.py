@@ -10,7 +10,16 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
-from trapctl.files.spec import Count, DataFile, Positive, Real, Spec, Vector, beside_document
+from trapctl.files.spec import (
+    BY_CONTENT,
+    Count,
+    DataFile,
+    Positive,
+    Real,
+    Spec,
+    Vector,
+    beside_document,
+)
 from trapctl.setup.chips import GdsTrap, PolygonTrap, RfElectrodes
 from trapctl.trap.electrodes import Electrodes
 from trapctl.trap.reference import pitch_under, reference_trap
@@ -143,3 +152,23 @@ Trap = Annotated[
     Field(discriminator="kind"),
     BeforeValidator(_reference_by_default),
 ]
+
+_last_read: dict[tuple[str, str], Electrodes] = {}
+
+
+def electrodes_of(trap: Trap, positions: Floats) -> Electrodes:
+    """Those of `trap`, for ions above `positions` (N, 3).
+
+    The last chip that was read is kept while its keys and its files' content stay the same, since a
+    solver's exports take longer to read than a gate takes to compile.
+    """
+    if isinstance(trap, ReferenceTrap):
+        return trap.electrodes(positions)
+    try:
+        key = trap.model_dump_json(), trap.model_dump_json(context=BY_CONTENT)
+    except ValueError:  # Its reader will say what is wrong with the file.
+        return trap.electrodes(positions)
+    if (electrodes := _last_read.get(key)) is None:
+        _last_read.clear()
+        electrodes = _last_read[key] = trap.electrodes(positions)
+    return electrodes

@@ -15,6 +15,7 @@ from trapctl.program.program import Program
 from trapctl.program.species import Species, find_species
 from trapctl.progress import Progress
 from trapctl.setup.setup import Setup
+from trapctl.setup.traps import electrodes_of
 from trapctl.survey.axis import AxisScan, scan_axis
 from trapctl.survey.ions import HeldIons, held_ions, trial_ion
 from trapctl.survey.nulls import misplaced, nulls_near_origin, stacked_nulls
@@ -113,7 +114,7 @@ def survey_trap(
     amplitude, rf_omega = rf_amplitude(setup, isotope), setup.rf.frequency_mhz * ANGULAR_MHZ
     ions, warnings = None, []
     if program is None:
-        electrodes = setup.trap.electrodes(np.zeros((1, 3)))
+        electrodes = electrodes_of(setup.trap, np.zeros((1, 3)))
         nulls = nulls_near_origin(electrodes)
         if len(nulls) > MOST_NULLS:
             warnings.append(f"only the nearest {MOST_NULLS} of {len(nulls)} RF nulls are listed.")

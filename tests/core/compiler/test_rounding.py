@@ -9,7 +9,7 @@ from trapctl.compiler.rounding.holds import round_hold
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.assembly import assemble
-from trapctl.units import ANGULAR_HZ
+from trapctl.units import ANGULAR_HZ, NM
 
 
 def test_reduction_keeps_the_lattice_and_finds_its_shortest_vector():
@@ -49,3 +49,13 @@ def test_a_hold_rounded_together_is_far_nearer_its_frequencies(ions, hertz):
     assert miss(codes) < hertz
     assert miss(np.round(wiring.codes(volts))) > 20
     assert np.abs(codes - wiring.codes(volts)).max() < 8
+
+
+@pytest.mark.parametrize("field", [0, 7, 50])
+def test_a_rounded_hold_leaves_the_ions_within_nanometres_of_their_places(field):
+    program = chain(SAWTOOTH[:2])
+    apparatus = assemble(Setup.from_dict({"stray": {"field_v_per_m": [field, field, 0]}}), program)
+    volts = VoltageSolver(apparatus).solve(program.omega[None] ** 2)[0]
+    rounded = apparatus.wiring.volts(round_hold(apparatus, apparatus.start, volts))
+    moved = apparatus.settled(rounded).positions - apparatus.sites
+    assert np.abs(moved).max() < 5 * NM

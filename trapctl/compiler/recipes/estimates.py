@@ -120,7 +120,9 @@ def _busy(
         b = profile.scale(np.minimum(times[since] - track.start, profile.duration))[0]
         rates[since, track.mode] = profile.omega_start / b**2
     along = np.subtract(*span.z(times).T) if span.transports else z[1] - z[0]
-    steps = _step(*rates.T, strength / np.hypot(across, along) ** 3, duration / count)
+    steps = _step(
+        rates[:, 0], rates[:, 1], strength / np.hypot(across, along) ** 3, duration / count
+    )
     while len(steps) > 1:
         steps = steps[1::2] @ steps[::2]
     return np.asarray(steps[0])

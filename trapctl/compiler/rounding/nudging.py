@@ -54,7 +54,7 @@ class Nudger:
         """Add ± `pattern` wherever that removes an effect of at least `least`, best place first."""
         count = len(self.rows) - 1 - len(pattern)
         tried = min(count, round(_PLACES / sqrt(leniency(self._susceptibility.modes))))
-        places = np.unique(np.linspace(0, count - 1, tried).astype(int))
+        places = np.arange(tried) * (count - 1) // max(tried - 1, 1)
         choices = [
             _Choices.of(channels, kernel, pattern, places, self._susceptibility.gains, weights)
             for channels, kernel in self._susceptibility.kernels
@@ -108,7 +108,7 @@ class Nudger:
 
     def _allows(self, codes: Ints, samples: slice = _ALL, channels: int | slice = _ALL) -> bool:
         inside = (self._low[samples, channels] <= codes) & (codes <= self._high[samples, channels])
-        return bool(inside.all() and (np.abs(np.diff(codes, axis=0)) <= self._step[channels]).all())
+        return bool(inside.all() and (abs(codes[1:] - codes[:-1]) <= self._step[channels]).all())
 
     @staticmethod
     def _cost(effects: Complexes, weights: Floats) -> float:
@@ -135,7 +135,7 @@ class _Choices:
         gains: Floats,
         weights: Floats,
     ) -> "_Choices":
-        shapes = sum(int(k) * kernel[places + n] for n, k in enumerate(pattern) if k)
+        shapes = sum(k * kernel[n:].take(places, 0) for n, k in enumerate(pattern.tolist()) if k)
         # Gains of at most one keep every product within the range of single precision.
         largest = np.abs(gains).max(axis=1, initial=np.finfo(float).tiny)
         scaled = np.asarray(shapes * (weights * largest)[:, None])
@@ -153,8 +153,8 @@ class _Choices:
         chosen = np.argsort(-most, kind="stable")[:count]
         places = places[chosen]
         effects = self.shapes[places, :, chosen % self.shapes.shape[2]] * self.gains[chosen]
-        columns = most[chosen], self.channels[chosen], places, effects.view(float)
-        return zip(*columns, strict=True)
+        columns = (column.tolist() for column in (most[chosen], self.channels[chosen], places))
+        return zip(*columns, effects.view(float), strict=True)
 
     @cached_property
     def _sizes(self) -> Floats:
