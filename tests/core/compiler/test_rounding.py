@@ -51,11 +51,12 @@ def test_a_hold_rounded_together_is_far_nearer_its_frequencies(ions, hertz):
     assert np.abs(codes - wiring.codes(volts)).max() < 8
 
 
-@pytest.mark.parametrize("field", [0, 7, 50])
-def test_a_rounded_hold_leaves_the_ions_within_nanometres_of_their_places(field):
-    program = chain(SAWTOOTH[:2])
-    apparatus = assemble(Setup.from_dict({"stray": {"field_v_per_m": [field, field, 0]}}), program)
+@pytest.mark.parametrize(("ions", "bits", "nanometres"), [(2, 16, 5), (8, 16, 12), (8, 14, 20)])
+def test_a_rounded_hold_leaves_the_ions_near_their_places(ions, bits, nanometres):
+    program = chain((SAWTOOTH * 2)[:ions])
+    setup = Setup.from_dict({"stray": {"field_v_per_m": [50, 7, 0]}, "dac": {"bits": bits}})
+    apparatus = assemble(setup, program)
     volts = VoltageSolver(apparatus).solve(program.omega[None] ** 2)[0]
     rounded = apparatus.wiring.volts(round_hold(apparatus, apparatus.start, volts))
     moved = apparatus.settled(rounded).positions - apparatus.sites
-    assert np.abs(moved).max() < 5 * NM
+    assert np.abs(moved).max() < nanometres * NM

@@ -47,10 +47,10 @@ def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats
         found = np.sqrt(np.abs(crystal.modes(groups).omega_squared[:, firsts, 0]))
         return np.where(held[:, None], found - omega, np.inf)
 
-    centre, real_misses = wiring.codes(volts), partial(misses, volts_of=wiring.levels)
-    if (measured := measured_row(wiring, centre, real_misses)) is not None:
+    exact, real_misses = wiring.codes(volts), partial(misses, volts_of=wiring.levels)
+    if (measured := measured_row(wiring, exact, real_misses)) is not None:
         return measured
-    best = np.round(centre)
+    best, centre = np.round(exact), exact
     resolution = min(_RESOLUTION[0] * len(omega) ** 2, _RESOLUTION[1])
     random, (low, high) = np.random.default_rng(0), wiring.code_range
     miss = np.full(len(omega), np.inf)
@@ -61,13 +61,11 @@ def round_hold(apparatus: Apparatus, configuration: Configuration, volts: Floats
         crystal = apparatus.settled(wiring.volts(best), intended.positions) if held else intended
         problem = _Problem.around(crystal, configuration, wiring, best, resolution)
         if not held:
-            miss = problem.tuning @ (best - centre) * resolution
+            miss = problem.tuning @ (best - exact) * resolution
         # The lattice is linear and the trap is not quite, so try several points and ask the trap.
-        # At first they differ only in their codes. After that, the ions' places may vary too.
         jitter = random.normal(0, 0.5, (1 + count // len(crystal.positions) ** 2, len(best)))
         jitter[0] = 0
-        near = centre + jitter
-        candidates = problem.improved(best, miss / resolution, near, near if held else centre)
+        candidates = problem.improved(best, miss / resolution, centre + jitter, exact)
         inside = ((low <= candidates) & (candidates <= high)).all(axis=1)
         candidates = np.vstack([best, candidates[inside]])
         found = misses(candidates)
@@ -89,8 +87,10 @@ class _Problem:
     """(B, n)."""
     counted: Floats
     """(B, W): 1 for the wells that count in a window."""
-    costs: Floats
-    """(B, M, n): the rows that keep the codes near their exact values."""
+    stiffness: Floats
+    """(C,): what a code away from the exact value counts for."""
+    moves: Floats
+    """(B, M, C): how far a code moves the ions of a window, and those just before them."""
     lattices: Lattices
 
     @classmethod
@@ -122,26 +122,26 @@ class _Problem:
 
         room = np.abs(wiring.code_range - codes).min(axis=0)
         stiffness = np.maximum(1, 12 / (room + 0.5))
-        costs = np.array(
-            [
-                np.vstack([np.diag(stiffness[window]), *moves[group][..., window]])
-                for group, window in zip(groups, channels, strict=True)
-            ]
-        )
-        aims = counted[..., None] * tuning[:, channels].swapaxes(0, 1)
-        lattices = Lattices.spanned_by(np.concatenate([aims, costs], axis=1))
-        return cls(tuning, channels, counted, costs, lattices)
+        # A window also keeps the ions before it in place. The first has none before it.
+        moves = moves[groups].reshape(len(groups), -1, len(codes))
+        moves = np.hstack([moves, np.vstack([0 * moves[:1], moves[:-1]])])
+        bases = [
+            np.vstack([aims * tuning[:, window], np.diag(stiffness[window]), own[:, window]])
+            for aims, window, own in zip(counted[..., None], channels, moves, strict=True)
+        ]
+        lattices = Lattices.spanned_by(np.array(bases))
+        return cls(tuning, channels, counted, stiffness, moves, lattices)
 
-    def improved(self, codes: Floats, miss: Floats, near: Floats, placing: Floats) -> Floats:
+    def improved(self, codes: Floats, miss: Floats, near: Floats, exact: Floats) -> Floats:
         """Codes (V, C) `near` each of V rows, which remove the `miss` (W,) of `codes` (C,).
 
-        They put the ions about where the rows `placing` (V, C) or (C,) would.
+        They put the ions about where the `exact` codes (C,) would.
         """
         codes, miss = np.tile(codes, (len(near), 1)), np.tile(miss, (len(near), 1))
         for index, window in enumerate(self.channels):
-            by_codes, by_places = np.split(self.costs[index].T, [len(window)], axis=1)
-            away = (near - codes)[:, window] @ by_codes, (placing - codes)[:, window] @ by_places
-            steps = self.lattices.nearest(index, np.hstack([-miss * self.counted[index], *away]))
+            away = (near - codes)[:, window] * self.stiffness[window]
+            aims = [-miss * self.counted[index], away, (exact - codes) @ self.moves[index].T]
+            steps = self.lattices.nearest(index, np.hstack(aims))
             codes[:, window] += steps
             miss += steps @ self.tuning[:, window].T
         return codes
