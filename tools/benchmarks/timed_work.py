@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+from statistics import median
 from typing import Any
 
 from trapctl import Program, Setup, compile_program, sawtooth
@@ -21,11 +22,13 @@ _CYCLE = ((0, 1), (5, 6), (1, 2), (4, 5), (2, 3), (6, 7))
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
-def in_fresh_process(python: str, work: str, size: int) -> dict[str, Any]:
-    """The figures of some `work`, by the release that `python` has, with its own peak memory."""
-    done = subprocess.run(
-        [python, "-P", __file__, work, str(size)], env=ONE_CORE, stdout=subprocess.PIPE, check=True
-    )
+def in_fresh_process(python: str, work: str, size: int, folder: str = ".") -> dict[str, Any]:
+    """The figures of some `work` in `folder`, by the release that `python` has.
+
+    The peak memory is that of this work alone.
+    """
+    command = [python, "-P", __file__, work, str(size)]
+    done = subprocess.run(command, cwd=folder, env=ONE_CORE, stdout=subprocess.PIPE, check=True)
     return dict(json.loads(done.stdout))
 
 
@@ -39,15 +42,24 @@ def serial_gates(gates: int) -> dict[str, Any]:
     return _compiled_and_run(8, [_splitter(_CYCLE[k % len(_CYCLE)]) for k in range(gates)])
 
 
-def recompiling(repeats: int) -> dict[str, Any]:
-    """A gate that this process has compiled before, each time under another stray field."""
-    program, times = _chain(2, [_splitter((0, 1))]), []
-    for field in range(repeats + 1):
-        setup = Setup.from_dict({"stray": {"field_v_per_m": [field, 0.5 * field, 0]}})
+def new_shims(count: int) -> dict[str, Any]:
+    """A gate under so many stray fields in turn."""
+    return _recompiled([{"stray": {"field_v_per_m": [k, k / 2, 0]}} for k in range(count)])
+
+
+def new_tables(count: int) -> dict[str, Any]:
+    """The same with so many calibration tables: 0.json, 1.json and so on."""
+    return _recompiled([{"calibration": f"{k}.json"} for k in range(count)])
+
+
+def _recompiled(setups: list[dict[str, Any]]) -> dict[str, Any]:
+    """The median time for hom.toml in each of `setups` after the first."""
+    program, times = Program.load("hom.toml"), []
+    for setup in map(Setup.from_dict, setups):
         start = time.process_time()
         compile_program(program, setup)
         times.append(time.process_time() - start)
-    return {"compile_s": sorted(times[1:])[repeats // 2]}
+    return {"compile_s": median(times[1:])}
 
 
 def _splitter(ions: tuple[int, int], with_previous: bool = False) -> dict[str, Any]:
@@ -74,5 +86,5 @@ def _compiled_and_run(ions: int, steps: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    works = {work.__name__: work for work in (parallel_gates, serial_gates, recompiling)}
+    works = {work.__name__: work for work in (parallel_gates, serial_gates, new_shims, new_tables)}
     print(json.dumps(works[sys.argv[1]](int(sys.argv[2]))))
