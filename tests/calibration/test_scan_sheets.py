@@ -126,3 +126,15 @@ def test_a_scan_with_more_than_one_line_gets_a_warning(tmp_path):
     table = fit(tmp_path, "f (MHz),counts", DRIVE, dip() + 0.5 * dip(2.521))
     assert "more in it than one line" in table.warnings[0]
     assert not fit(tmp_path, "f (MHz),counts", DRIVE, dip()).warnings
+
+
+def slope_with_a_notch(start, notch, depth):
+    slope = 200 + 1000 * np.clip((DRIVE - start) / (2.523 - start), 0, 1) ** 0.5
+    return slope - depth * np.exp(-(((DRIVE - notch) / 0.0012) ** 2)) + 40 * NOISE[0]
+
+
+def test_a_slope_with_a_notch_near_its_top_is_no_plain_peak(tmp_path):
+    with pytest.raises(InputError, match="no whole resonance"):
+        fit(tmp_path, "f (MHz),counts", DRIVE, slope_with_a_notch(2.507, 2.5235, 500))
+    table = fit(tmp_path, "f (MHz),counts", DRIVE, slope_with_a_notch(2.509, 2.5235, 600))
+    assert "more in it than one line" in table.warnings[0]

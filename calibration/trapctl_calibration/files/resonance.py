@@ -12,7 +12,7 @@ from trapctl_calibration.peaks import MIN_POINTS, Estimate, Line, find_line, fit
 
 _FLANK = 0.3
 """The signal comes back by this share of a line's height on both sides. At an edge it does not."""
-_MISFIT = 0.3
+_MISFIT = 0.2
 """A scan has more than one line in it if the fit misses it by this share of the height."""
 _CLEAR = 4.0
 """A misfit counts only if it stands out of the noise by this many sigma."""
@@ -86,11 +86,12 @@ def _window(fitted: Floats) -> int:
 
 
 def _has_both_flanks(drive: Floats, signal: Floats, line: Line) -> bool:
+    """Both the signal and its fit must come back. A notch in a slope does that only for one."""
     (x, y), fitted = _averaged(drive, signal), _averaged(drive, line.fitted)[1]
-    smooth = uniform_filter1d(y if line.is_peak else -y, _window(fitted))
+    curves = np.array([uniform_filter1d(y, _window(fitted)), fitted]) * (1 if line.is_peak else -1)
     top = int(np.abs(x - line.centre.value).argmin())
-    lower_flank = smooth[top] - max(smooth[: top + 1].min(), smooth[top:].min())
-    return bool(lower_flank > _FLANK * np.ptp(fitted))
+    ends = np.maximum(curves[:, : top + 1].min(axis=1), curves[:, top:].min(axis=1))
+    return bool((curves[:, top] - ends > _FLANK * np.ptp(fitted)).all())
 
 
 def _is_plain(drive: Floats, signal: Floats, line: Line) -> bool:
