@@ -1,10 +1,14 @@
 """The manual's examples run as written, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import pytest
+
+from trapctl_drivers import serving
+from trapctl_sim import SimulatedDevice
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,6 +48,13 @@ def run_examples(cli, page):
 )
 def test_the_examples_run(cli, page):
     run_examples(cli, page)
+
+
+def test_the_bare_client_plays_a_gate(cli):
+    assert cli("init", ".").status == cli("compile", "hom.toml", "-o", "hom.h5").status == 0
+    play = runpy.run_path(str(ROOT / "docs" / "bare_client.py"))["play"]
+    with serving(SimulatedDevice()) as address:
+        assert play(address, "hom.h5")["report"]["infidelity"] < 1e-6
 
 
 @pytest.mark.slow

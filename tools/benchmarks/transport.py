@@ -1,4 +1,8 @@
-"""131.4 µm in 10 µs on the reference trap, beside pytrans in the Python `$PYTRANS_PYTHON`."""
+"""131.4 µm in 10 µs on the reference trap, beside pytrans in the Python `$PYTRANS_PYTHON`.
+
+The phonons that the two waveforms leave compare two methods. As it is used here, pytrans adds no
+force and knows no filter.
+"""
 
 import os
 import subprocess

@@ -1,6 +1,13 @@
 """The noise and linearity that have been published for each model of instrument.
 
-A figure that was not found is left out. docs/hardware.md says how each source was read.
+A figure that was not found is left out. The sources were read in this way:
+
+- Linearity is the typical figure of the DAC chip. An AD5542A may have 1 LSB, and its glitch is that
+  before the card's amplifier. The AD9117's source doubts its INL.
+- The Fastino's 80 and 12 nV/√Hz, the Zotino's 1 nV/√Hz and the QDAC-II's figures are upper bounds.
+- The Fastino's 1/f noise comes from a trace below 10 Hz.
+- The Zotino's source shows a bump near 2 MHz, but gives no figure for it.
+- The QDAC-II's noise is taken to arise before its own filter.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""The calibration table: a JSON file with its results, its data, its date and its setup."""
+"""The calibration table: a JSON file with its results, its data, its date and its setup.
+
+The file is a `Table`, key for key, and keys without a value are left out. Version 2 adds `holds`,
+`journeys`, `points_z_m` and `reference_chip` to the `Model`, and `steps_lsb` and `along_axis` to
+its `Deviation`.
+"""
 
 import json
 from pathlib import Path
@@ -87,7 +92,8 @@ class Deviation(Spec):
     shapes: tuple[dict[str, tuple[Real, Real, Real, Real]], ...]
     """For each ion, by electrode: what is left to add to its field and xx curvature per volt."""
     steps_lsb: dict[str, tuple[Real, ...]] | None = None
-    """By electrode, for DACs with uneven steps: the size of each source of their `Ladder`."""
+    """By electrode, for DACs with uneven steps: the size of each source of their `Ladder`. Those
+    are the binary elements from the lowest up, 15 segments, and two bows."""
     along_axis: AlongAxis | None = None
 
 
@@ -121,7 +127,7 @@ class Journey(Spec):
     to_m: tuple[Real, ...]
     durations_s: tuple[NonNegative, ...]
     kicks: tuple[tuple[Real, Real], ...]
-    """The real and the imaginary part of each α."""
+    """The real and the imaginary part of every mode's α on arrival, the computing modes first."""
 
 
 class Model(Spec):
@@ -133,7 +139,7 @@ class Model(Spec):
     directions: tuple[Vector, ...]
     electrodes: tuple[str, ...]
     points_v: Rows
-    """(P, C): the operating points."""
+    """(P, C): the operating points, with the table's own first."""
     measured_v: Rows
     """(2, C): the lowest and the highest voltage at which anything was measured."""
     deviation: Deviation

@@ -1,4 +1,8 @@
-"""The journal of a run: every count is on the disk before anything is made of it."""
+"""The journal of a run: every count is on the disk before anything is made of it.
+
+Its first line has `format`, `version` and a digest of the `run`. Each other line is an experiment
+with its `kind`, its settings, the checksum of its `codes`, its `hits` and its `time`.
+"""
 
 import hashlib
 import json

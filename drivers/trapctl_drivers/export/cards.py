@@ -1,4 +1,34 @@
-"""What ARTIQ's tables share: the levels at which outputs rest, and the words of splines."""
+"""What ARTIQ's tables share: the levels at which outputs rest, and the words of splines.
+
+This is version 1 of their layout. Outputs count from 1 in a setup, and from 0 here.
+
+All tables:
+    devices: The instruments' names. Every `card` counts into it.
+    idle_card, idle_channel, idle_code: The level of every channel in use before the waveform.
+    final_code: Its level afterwards. In between, only changes are listed.
+    static_devices, static_card, static_channel, static_code: The Zotinos and their levels.
+    step_code, static_step_code, step_s: A glide's largest step on each channel, and their spacing.
+    way_code: The rows of the way back.
+    places: Numbers that stand for where the ions start and end. A `Gate` refuses a table without
+        them, and its waveform must then be exported again.
+    lead_mu: The slack that the waveform needs.
+
+Shuttler and PDQ:
+    tick, card, channel, a0, a1, a2, a3: A piece starts, with these signed words.
+
+Shuttler:
+    stage_tick, trigger_mask: When to write the words, and the mask to trigger after them, if not 0.
+    call_tick, call_card, call_row, call_mask: The calls of ARTIQ's driver in the order that is
+        safe. Each is a row to stage, or −1 and a mask to trigger.
+
+PDQ:
+    memory, memory_words: For each idle entry, the channel's memory image and its length.
+
+Fastino:
+    frame, card, channel, code: A write, with 32768 for 0 V.
+    call_mu, call_row: The time and row of each write, in the order in which they are submitted.
+    interpolation, playing: Each card's rate, and whether any of its channels may move.
+"""
 
 from collections.abc import Sequence
 from functools import cache

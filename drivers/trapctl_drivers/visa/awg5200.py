@@ -1,5 +1,9 @@
 """Tektronix AWG5200: its waveform list and its outputs, which work alike with or without the
 sequencer option. A stopped AWG5200 puts out 0 V, so it is left running all the time.
+
+An upload sets All Outputs Off, the coupling, output path, DAC mode and resolution, DDR, skew,
+trigger source and slope, synchronisation, jitter reduction, clock and flag routing. It refuses the
+function-generator mode, and to release All Outputs Off if that would switch on someone else's.
 """
 
 import re

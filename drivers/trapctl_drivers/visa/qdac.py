@@ -1,4 +1,9 @@
-"""QDevil QDAC-II. The DC generator holds the idle level, and the AWG generator adds the rest."""
+"""QDevil QDAC-II. The DC generator holds the idle level, and the AWG generator adds the rest.
+
+An upload sets the range, mode, slew limits, the other generators and their triggers, the trigger
+output and the clock. Unless a channel is static, it sets its filter and current range too. It
+refuses a trace that is armed or playing on an output outside the setup.
+"""
 
 import time
 from collections.abc import Collection, Iterable

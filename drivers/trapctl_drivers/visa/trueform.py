@@ -1,4 +1,9 @@
-"""Keysight 33500B and 33600A. Each output plays a sequence that rests on its first step."""
+"""Keysight 33500B and 33600A. Each output plays a sequence that rests on its first step.
+
+An upload sets the load, unit, polarity, gating, modulation, sum, burst, sweep, tracking, coupling,
+combining, phase, filter, trigger, Sync and reference clock. It refuses voltage limits that the
+waveform would break, or that were set for a finite load. Those guard a chip, and so stay on.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace

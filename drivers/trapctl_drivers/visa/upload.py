@@ -1,4 +1,7 @@
-"""Loading all the instruments of a rack: every check first, and an account of any failure."""
+"""Loading all the instruments of a rack: every check first, and an account of any failure.
+
+Waveforms are named by their checksums, so no text from a file reaches SCPI.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Any multimeter that has SCPI's standard query for a DC voltage."""
+"""Any multimeter that has SCPI's standard query for a DC voltage.
+
+It uses the `backend` and `timeout_s` of the setup's first instrument, and is read until two values
+in a row agree to a hundredth of the tolerance.
+"""
 
 import re
 import time

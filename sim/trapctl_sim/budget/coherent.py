@@ -1,4 +1,13 @@
-"""The errors that are the same in every run, told apart by playing variations of the lab."""
+"""The errors that are the same in every run, told apart by playing variations of the lab.
+
+Causes:
+    model, levels, dac.glitch_nv_s: What a practice lab's hidden errors add.
+    mismatch: What is gained by compiling the waveform again for this lab.
+    quantisation: What is gained by compiling again for a 28-bit DAC without splines.
+    crosstalk: The error of that finer run from phonons that pass between ions with no common gate.
+    leak: What leaves the computing modes even in that run.
+    control: The rest of its error, from the ramps and the tuning.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace

@@ -1,4 +1,16 @@
-"""The sweep file. `docs/sweeps.md` describes its layout."""
+"""The sweep file, in HDF5.
+
+Its attributes are `format`, `version`, `solver`, `ideal` and `fingerprint`. The last is a digest of
+those two options, the program, the setup and the files that it names.
+
+Datasets:
+    axes/0, axes/1, ...: The values, as numbers or JSON text. The attribute `key` names the axis.
+    infidelity, infidelity_after_phases, anharmonic_infidelity, duration_us, usage.peak_v,
+        usage.slew_v_per_us: Arrays with the grid's shape, and NaN where there is no figure.
+    report, error: Each point's dry-run as JSON text, or why it failed. A point that is still to
+        run has neither.
+    program, setup: Both as JSON text, before any key is varied.
+"""
 
 import json
 from pathlib import Path

@@ -27,6 +27,7 @@ from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, ANGULAR_MHZ
 _HEADROOM_SHARE = 0.8
 """The rest is left for pre-distortion and rounding."""
 _MAX_HOLDS = 64
+"""The sets of frequencies that are held longest are solved, and the others are blended."""
 _MAX_ITERATIONS = 60
 _CANCELLED = 1e-4 * ANGULAR_HZ
 _WORTH_A_WARNING = 5e-3 * ANGULAR_HZ
