@@ -23,6 +23,8 @@ _MAX_ITERATIONS = 25
 _FREE_ITERATIONS = 6
 _SETTLED = 0.2
 """The fit has settled when no prediction is off its linear forecast by this share of its error."""
+_NEARLY_THERE = 0.5
+"""In widths of the prior."""
 _ADAPTED = ("shape", "shift", "electrode shift", "drift", "common drift")
 """Labs differ by orders of magnitude in these, so their priors' widths are fitted too."""
 _DOUBT = 1.5
@@ -99,8 +101,10 @@ class Belief:
             mean, hold = mean / factors, 1 - 0.6 ** max(0, iteration - _FREE_ITERATIONS)
             goal = fit.mean + hold * fit.covariance @ (mean - fit.mean)
             forecast = aim - design @ (factors * goal)
-            mean, values, jacobian = self._step(parameters, mean, goal, probes, hours)
-            misfit = fit.error_scale(stated=True) or 1.0
+            misfit, settled = fit.error_scale(stated=True) or 1.0, False
+            if (stepped := self._step(parameters, mean, goal, probes, hours)) is None:
+                break
+            mean, values, jacobian = stepped
             surprise = np.abs((measured - values) / errors - forecast)[~fit.outliers].max()
             if settled := bool(surprise < _SETTLED * misfit):
                 break
@@ -117,14 +121,19 @@ class Belief:
 
     def _step(
         self, parameters: Parameters, start: Floats, end: Floats, probes: Probes, hours: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """As far towards `end` as still holds the ions, and the values and derivatives there."""
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """As far towards `end` as still holds the ions, and the values and derivatives there.
+
+        A reading from a well that barely held its ion can bar the last of the way. That gives None.
+        """
         for share in 0.5 ** np.arange(8):
             mean = start + share * (end - start)
             try:
                 return mean, *self.predictor.linearise(parameters, mean, probes, hours)
             except IonsLostError:
                 continue
+        if np.linalg.norm(end - start) < _NEARLY_THERE:
+            return None
         raise InputError(
             "no trap like the setup's gives these readings. Check that the program, the setup and "
             "the electrodes' names are those of the measurement. Or fit the data alone."

@@ -84,6 +84,10 @@ def _find_ions(survey: Survey, unit: float) -> None:
         survey.refit()
 
     locate(row := stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
+    if not survey.belief.settled:
+        # An ion was barely held. Such readings say how to hold it better, but would bar later fits.
+        survey.readings.clear()
+        locate(row := stiff_point(survey.belief.apparatus, memory), 2, 0.1 * MS)
     for _ in range(_SOFTENINGS):
         if survey.doubt_of_places(goal := survey.row_for(memory)) < _SAFE_DOUBT:
             break

@@ -164,6 +164,14 @@ def test_eight_ions():
 
 
 @pytest.mark.slow
+def test_an_ion_that_is_barely_held_at_first_does_not_stop_the_fit():
+    """The hidden field pushes ion 3 by 5.6 µm, to the very edge of its stiffened well."""
+    result = trial(eight_ion_gates(), Practice(seed=20))
+    assert result.after[0, 1] <= 1e-3
+    assert result.after[1, 1] <= 1e-2
+
+
+@pytest.mark.slow
 def test_a_trap_whose_geometry_is_not_the_models(hom, tmp_path):
     """The true segments are 3 % longer, which is none of the errors that the fit knows by name."""
     truth = Setup(trap={"kind": "reference", "sites": 2, "pitch_um": 45.1, "first_um": -0.65})
