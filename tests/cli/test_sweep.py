@@ -4,6 +4,7 @@ import os
 import signal
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.cli.processes import posix, running
@@ -76,6 +77,18 @@ def test_a_sweep_that_is_stopped_keeps_its_points_and_leaves_no_worker(sweep, tm
         assert (process.returncode, err.count("\n"), "resume" in err) == (130, 1, True)
     kept, _ = hdf5.read(path)
     assert (0 < len(kept.outcomes) < 5000, kept.errors) == (True, {})
+
+
+@posix
+@pytest.mark.slow
+def test_ctrl_c_while_the_workers_start_shows_no_traceback(sweep):
+    options = "--ideal", "--workers", "2", "--vary", "step.1.ramp_us=1:9:5000"
+    with running("sweep", "hom.toml", *options) as process:
+        # Two workers, and the process that tracks their semaphores.
+        eventually(lambda: len(psutil.Process(process.pid).children()) == 3, patience=60)
+        os.killpg(process.pid, signal.SIGINT)
+        _, err = process.communicate(timeout=60)
+    assert (process.returncode, err.count("\n")) == (130, 1)
 
 
 def made_up(*shape):

@@ -5,10 +5,10 @@ import os
 import signal
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -81,7 +81,8 @@ class _Processes(Workers):
             pool = self._free.pop()
         else:
             pool = ProcessPoolExecutor(1, self._context, _follow_parent, (self._lifeline,))
-            started = pool.submit(os.getpid)
+            with _ctrl_c_held_back():
+                started = pool.submit(os.getpid)
         try:
             future = pool.submit(task)
         except BrokenProcessPool:  # it died while it had nothing to do
@@ -112,6 +113,19 @@ def _cannot_start() -> InputError:
         "a worker process could not start. In a script, make this call under "
         '`if __name__ == "__main__":`, or give workers=1.'
     )
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """A process that starts meanwhile inherits that, so no Ctrl-C breaks into its imports."""
+    if not hasattr(signal, "pthread_sigmask"):  # Windows
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _follow_parent(lifeline: Connection) -> None:
