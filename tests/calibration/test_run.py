@@ -182,16 +182,19 @@ def test_a_trap_whose_geometry_is_not_the_models(hom, tmp_path):
 
 
 @pytest.mark.slow
-def test_mirror_electrodes_on_shared_channels(hom, tmp_path):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_mirror_electrodes_on_shared_channels(hom, tmp_path, seed):
     pairs = [(f"{side}L{i}", f"{side}R{i}") for side, n in (("", 8), ("O", 2)) for i in range(n)]
-    setup = Setup(channels=[{"electrodes": pair} for pair in pairs], practice={"seed": 1})
+    setup = Setup(channels=[{"electrodes": pair} for pair in pairs], practice={"seed": seed})
     table = calibrate(hom, setup, PracticeLab(setup, hom))
     assert any("no channel can push ion 0 along its x" in text for text in table.warnings)
     report = dry_run(hom, with_table(setup, table, tmp_path))
     assert report.gates[0].angle == pytest.approx(np.pi / 4, abs=5e-3)
     # That field stays, and through it the rounding kicks the ions. Each phonon costs about three.
+    # With luck they are so few that the calibration's own error of up to 1e-4 shows beside them.
     gained = sum(ion.mean_phonons for ion in report.ions) - 2
-    assert report.infidelity_after_phases == pytest.approx(3 * gained, rel=0.2)
+    assert report.infidelity_after_phases == pytest.approx(3 * gained, rel=0.2, abs=1e-4)
+    assert report.infidelity_after_phases < 1e-3
     assert gained < 2e-3
 
 

@@ -106,11 +106,13 @@ def test_a_large_budget_adds_up_to_the_dry_run_with_preparation_apart():
 def test_a_data_sheet_has_rows_as_a_mean_over_units_and_as_one_unit():
     waveform = compile_program(HOM.program("tuned"))
     dac = {"dnl_lsb": 0.02, "inl_lsb": 0.05, "glitch_nv_s": 0.002}
-    mean = error_budget(waveform, Setup(dac=dac))
+    many = {"samples": 3000}
+    mean = error_budget(waveform, Setup(dac=dac, noise=many))
     assert {cause.key for cause in mean.causes[:3]} == {f"dac.{key}" for key in dac}
     steps = next(need for need in mean.dac_needs if need.key == "dac.dnl_lsb")
-    just_enough = dry_run(waveform, Setup(dac={"dnl_lsb": steps.alone}))
-    assert just_enough.infidelity == pytest.approx(1e-3, abs=3 * just_enough.noise.sigma)
+    just_enough = dry_run(waveform, Setup(dac={"dnl_lsb": steps.alone}, noise=many))
+    # The level is found by sampling too, so the two errors add.
+    assert just_enough.infidelity == pytest.approx(1e-3, abs=3 * 2**0.5 * just_enough.noise.sigma)
 
     errors = dict.fromkeys(("gain_percent", "offset_mv", "rf_percent", "field_v_per_m"), 0)
     unit = Setup(dac=dac, practice=errors)
