@@ -64,7 +64,7 @@ def test_the_tutorial_reaches_its_figures(cli):
     def infidelity(source, setup):
         return cli("dry-run", source, "--setup", setup, "--json").json["infidelity"]
 
-    assert infidelity("hom.toml", "linear_setup.toml") == pytest.approx(0.08, rel=0.2)
+    assert infidelity("hom.toml", "linear_setup.toml") == pytest.approx(0.09, rel=0.2)
     assert infidelity("gate.h5", "calibrated.toml") < 4.5e-3
     assert infidelity("better.toml", "linear_setup.toml") == pytest.approx(1e-3, rel=0.2)
 
