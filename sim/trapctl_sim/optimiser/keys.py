@@ -50,9 +50,10 @@ def released(program: Program, free: Collection[str]) -> Program:
 
 
 def kept_keys(program: Program) -> tuple[str, ...]:
-    """The keys of steps that the optimiser would choose, but that `program` sets."""
+    """The keys of gates that the optimiser would choose, but that `program` sets."""
     kept = {key for step in program.steps for key in choosable(step) if not is_open(step, key)}
-    return tuple(key for key in STEP_KEYS if key in kept)
+    kept |= {key for key in PROGRAM_KEYS if not is_open(program, key)}
+    return tuple(key for key in _GROUPS["gates"] if key in kept)
 
 
 def with_choices(program: Program, choices: Mapping[int, Choice]) -> Program:

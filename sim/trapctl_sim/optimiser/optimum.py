@@ -23,7 +23,7 @@ class Optimum(Displayed):
     after: Trial | None
     """None if Ctrl-C came before any program was confirmed."""
     kept: tuple[str, ...] = ()
-    """The keys of steps that were left as the user set them."""
+    """The keys of the steps and of the program that were left as the user set them."""
     interrupted: bool = False
     notes: tuple[str, ...] = field(default=(), repr=False)
 

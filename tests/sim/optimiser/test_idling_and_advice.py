@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from tests.core.chains import SAWTOOTH, chain, crystal, pair, splitter
-from trapctl import Setup, compile_program
+from trapctl import Program, Setup, compile_program
 from trapctl_sim import dry_run, optimise
 from trapctl_sim.optimiser.idling import directions, frequency_plans, spacings
-from trapctl_sim.optimiser.keys import freed_keys
+from trapctl_sim.optimiser.keys import freed_keys, kept_keys
 from trapctl_sim.optimiser.upgrades import upgrades
 
 IDLING = freed_keys("idling")
@@ -80,3 +80,10 @@ def test_a_thousand_beamsplitters_on_eight_ions_stay_below_one_percent():
     better = optimise(program, free="idling").program
     report = dry_run(compile_program(better))
     assert report.infidelity + report.anharmonic_infidelity < 1e-2
+
+
+def test_a_default_that_a_saved_program_spells_out_is_reported_as_kept(tmp_path):
+    program = pair(splitter())
+    program.save(tmp_path / "saved.toml")
+    assert "cancel_kerr" not in kept_keys(program)
+    assert "cancel_kerr" in kept_keys(Program.load(tmp_path / "saved.toml"))
