@@ -170,8 +170,10 @@ class Sampler:
 
 def _check_rate(name: str, tone: float, tick: float) -> None:
     drive, rate = tone / ANGULAR_MHZ, 1 / tick / MHZ
-    if rate < _SAMPLES_PER_DRIVE_PERIOD * drive:
+    # Rounded as the message shows it, so that the rate which it advises is accepted.
+    needed = round(_SAMPLES_PER_DRIVE_PERIOD * drive, 3)
+    if round(rate, 3) < needed:
         raise UnreachableError(
             f"{name} drives the electrodes at {drive:g} MHz, which needs at least "
-            f"{_SAMPLES_PER_DRIVE_PERIOD * drive:g} MS/s. The DACs run at {rate:g} MS/s."
+            f"{needed:g} MS/s. The DACs run at {rate:g} MS/s."
         )
