@@ -16,7 +16,7 @@ project = "trapctl"
 release = trapctl.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*/*.md"]
 exclude_patterns = [".*", "site"]
 default_role = "code"
 myst_heading_anchors = 4
@@ -60,7 +60,7 @@ def _reference(api: str) -> str:
 def _complete(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         source[0] += _contents(source[0].partition("## The manual")[2])
-    elif page == "docs/api":
+    elif page == "docs/reference/api":
         source[0] += _reference(source[0])
 
 

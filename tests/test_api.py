@@ -1,4 +1,4 @@
-"""The public names are those of docs/api.md, and each describes its parameters."""
+"""The public names are those of docs/reference/api.md, and each describes its parameters."""
 
 import inspect
 import re
@@ -10,7 +10,7 @@ import pytest
 import trapctl
 
 ROOT = Path(__file__).parents[1]
-PAGE = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
 MODULES = dict(re.findall(r"^\| `(trapctl[\w.]*)` \| (.*) \|$", PAGE, re.MULTILINE))
 
 

@@ -1,4 +1,4 @@
-"""The waveform file. `docs/formats.md` describes its layout."""
+"""The waveform file. `docs/reference/formats.md` describes its layout."""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass

@@ -1,4 +1,4 @@
-"""The messages between a client and a controller. `docs/protocol.md` is their specification."""
+"""The messages between a client and a controller, as `docs/reference/protocol.md` gives them."""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,6 @@
 """A compiled waveform, played both on the forward model and on Newton's equations.
 
-`python -m tests.core.newton.comparison` prints the table of docs/accuracy.md.
+`python -m tests.core.newton.comparison` prints the table of docs/explanations/accuracy.md.
 """
 
 from dataclasses import dataclass

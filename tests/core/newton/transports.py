@@ -1,4 +1,4 @@
-"""`python -m tests.core.newton.transports [CHIP.gds]` prints a table of docs/transport.md."""
+"""`python -m tests.core.newton.transports [CHIP.gds]` checks transports against Newton's laws."""
 
 import sys
 

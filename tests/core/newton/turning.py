@@ -1,4 +1,4 @@
-"""`python -m tests.core.newton.turning SHARED/data` prints the table of docs/junctions.md."""
+"""`python -m tests.core.newton.turning SHARED/data` checks junctions against Newton's laws."""
 
 import sys
 from copy import copy

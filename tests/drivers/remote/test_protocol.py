@@ -1,4 +1,4 @@
-"""The controller as `docs/protocol.md` describes it, seen through bare pyzmq and h5py."""
+"""The controller as `docs/reference/protocol.md` describes it, seen through bare pyzmq and h5py."""
 
 import hashlib
 import json

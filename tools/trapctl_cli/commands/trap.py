@@ -185,7 +185,7 @@ def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
         raise InputError(
             f"{source}: this is{what} neither a setup nor a layout. Write a "
             f"setup that names it under [trap], with kind = {_READ_BY[source.suffix.lower()]}: "
-            "see docs/traps.md."
+            "see docs/guides/traps.md."
         )
     else:
         tables = load_setup(source).to_dict()

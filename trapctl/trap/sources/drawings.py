@@ -14,10 +14,12 @@ DRAWINGS = (Kind.STL, Kind.MESH, Kind.COMSOL_MODEL, *_CONVERSIONS)
 def unread_drawing(kind: Kind) -> str:
     """What to give in place of a file of this `kind`, which is one of `DRAWINGS`."""
     if kind is Kind.STL:
-        return f'this is {kind}. Name it under [trap] with kind = "mesh": see docs/solids.md.'
+        return (
+            f'this is {kind}. Name it under [trap] with kind = "mesh": see docs/guides/solids.md.'
+        )
     return (
         f"this is {kind}, which trapctl does not read. It reads a flat chip as GDSII or as "
         "polygons, and any other trap as STL surfaces, a solver's potentials (COMSOL or x y z V "
-        "text, Ansys .fld, VTK, npz) or a multipole table: see docs/traps.md."
+        "text, Ansys .fld, VTK, npz) or a multipole table: see docs/guides/traps.md."
         + _CONVERSIONS.get(kind, "")
     )
