@@ -1,11 +1,12 @@
 """What a lab must do to be calibrated: play a waveform, and count the shots that say yes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from math import tau
-from typing import Literal
+from typing import Literal, get_args
 
-from trapctl import Waveform
+from trapctl import DeviceError, Waveform
 from trapctl.units import MS, NM
 
 
@@ -88,6 +89,18 @@ Experiment = Resonance | Ramsey | Exchange | Position | Micromotion | Excitation
 
 
 @dataclass(frozen=True)
+class Glide:
+    """Between the experiments of a batch: lead the ions slowly to other idle voltages."""
+
+    waveform: Waveform
+    """The outputs are to end at its idle voltages. Nothing is played or counted."""
+
+
+class IonLostError(DeviceError):
+    """An ion has left the trap. A calibration answers with `Lab.reload`, and goes on."""
+
+
+@dataclass(frozen=True)
 class Counts:
     """The outcome of an experiment."""
 
@@ -98,7 +111,10 @@ class Counts:
 
 
 class Lab(ABC):
-    """A trap with ions in it. `measure` raises `DeviceError` if it fails or an ion is lost."""
+    """A trap with ions in it. Only `measure` must be written.
+
+    Its methods raise `IonLostError` if an ion is gone, and `DeviceError` for any other failure.
+    """
 
     simulated: bool = False
     """Whether the ions are simulated. Real instruments refuse the table of such a lab."""
@@ -108,6 +124,8 @@ class Lab(ABC):
     """The k of the light that senses micromotion, projected on the axis, in rad/m."""
     travels: bool = False
     """Whether it measures wherever a waveform idles, takes `Excitation`, and follows `park`."""
+    supported_experiments: Collection[type[Experiment]] = frozenset(get_args(Experiment))
+    """The kinds of experiment that it can run. `Resonance` is all that a basic table needs."""
 
     @abstractmethod
     def measure(self, experiment: Experiment) -> Counts:
@@ -116,6 +134,33 @@ class Lab(ABC):
         Args:
             experiment: The waveform, the ion, the points to scan and the shots at each.
         """
+
+    def measure_batch(self, batch: Sequence[Experiment | Glide]) -> Iterable[Counts]:
+        """Run many experiments in one round trip, and give the `Counts` of each, in order.
+
+        No experiment of a batch depends on the counts of another, so a lab that pays for each
+        upload or kernel can send them all at once. It may yield the counts as they come, and those
+        that it has yielded are kept even if it then raises an error.
+
+        Args:
+            batch: The experiments, and the glides that lead the ions between them.
+        """
+        for step in batch:
+            if isinstance(step, Glide):
+                self.park(step.waveform)
+            else:
+                yield self.measure(step)
+
+    def reload(self, waveform: Waveform) -> None:
+        """Load fresh ions after an `IonLostError`, and return once they are trapped and cold.
+
+        Args:
+            waveform: The new ions are to idle under it, in the wells where the program starts.
+        """
+        raise DeviceError(
+            f"an ion is lost, and {type(self).__name__} has no `reload` method. Load the ions "
+            "again, and repeat the run, which goes on from its journal if it has one."
+        )
 
     def resume(self, time: float) -> None:  # noqa: B027 (most labs have nothing to do)
         """Called before a run goes on after an interruption.

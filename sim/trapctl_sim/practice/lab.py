@@ -8,7 +8,7 @@ from math import ceil, e, exp, sqrt, tau
 import numpy as np
 from scipy.special import ndtr
 
-from trapctl import DeviceError, Program, Setup, Waveform
+from trapctl import Program, Setup, Waveform
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
@@ -25,6 +25,7 @@ from trapctl_drivers.lab import (
     Exchange,
     Excitation,
     Experiment,
+    IonLostError,
     Lab,
     Micromotion,
     Position,
@@ -36,6 +37,8 @@ from trapctl_sim.practice.truth import HOUR, draw_truth
 
 COOLING = 2 * MS
 """The time that a shot takes besides its waveform, for cooling and readout."""
+RELOADING = 30.0
+"""The seconds that it takes to load fresh ions."""
 IMAGE_WIDTH = 1 * UM
 """The rms blur of an ion's image, as a good objective gives it."""
 TICKLE_PHONONS = 2.0
@@ -72,7 +75,11 @@ class PracticeLab(Lab):
         wells = starting_configuration(program.model_copy(update={"steps": ()}))
         self._truth = replace(truth, start=replace(truth.start, start=wells))
         # Only ions that travel are followed from one upload to the next.
-        self._positions = truth.start.places(wells) if program.travels else None
+        self._loading_places = truth.start.places(wells) if program.travels else None
+        self._positions = self._loading_places
+        self._loss: str | None = None
+        self.reloads = 0
+        """How many times fresh ions have been loaded."""
         self._volts: Floats | None = None
         self._thermal = max(setup.noise.thermal_quanta), setup.noise.spectator_quanta or 0.0
         self._time = practice.age_h * HOUR
@@ -88,7 +95,7 @@ class PracticeLab(Lab):
 
     def measure(self, experiment: Experiment) -> Counts:
         lasts = len(experiment.points) * experiment.shots * (COOLING + experiment.waveform.duration)
-        with _reporting_losses():
+        with self._reporting_losses():
             playback = self._playback(experiment.waveform.codes, self._time + lasts / 2)
             chances = self._chances(experiment, playback)
         misread = self._practice.readout_error
@@ -103,8 +110,26 @@ class PracticeLab(Lab):
 
     def park(self, waveform: Waveform) -> None:
         if self._positions is not None:
-            with _reporting_losses():
+            with self._reporting_losses():
                 self._playback(waveform.codes, self._time)
+
+    def reload(self, waveform: Waveform) -> None:
+        self._positions, self._volts, self._last_playback = self._loading_places, None, None
+        self._loss = None
+        self._time += RELOADING
+        self.reloads += 1
+        self.park(waveform)
+
+    @contextmanager
+    def _reporting_losses(self) -> Iterator[None]:
+        """Raise the `IonLostError` of a real lab when an ion is lost, and until it is reloaded."""
+        if self._loss is None:
+            try:
+                yield
+                return
+            except IonsLostError as error:
+                self._loss = f"the practice lab reports that {error}"
+        raise IonLostError(self._loss)
 
     def _fringe_time(self) -> float:
         """The wait after which the shortest-lived of the ions' fringes has fallen to about 1/e."""
@@ -205,15 +230,6 @@ class PracticeLab(Lab):
         arrived = 0.5 + coherence * (np.abs(amplitude) ** 2 - 0.5)
         cold = np.mean(stays_cold * (1 - arrived + arrived * phonons))
         return np.full(len(experiment.points), 1 - cold)
-
-
-@contextmanager
-def _reporting_losses() -> Iterator[None]:
-    """Turn the loss of an ion into the `DeviceError` that a real lab would raise."""
-    try:
-        yield
-    except IonsLostError as error:
-        raise DeviceError(f"the practice lab reports that {error}") from None
 
 
 def _computing_stiffness(playback: Playback) -> Floats:
