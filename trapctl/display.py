@@ -37,20 +37,31 @@ class Listing:
 
 @dataclass(frozen=True)
 class Display:
-    """Labelled facts, then tables, then warnings."""
+    """The few facts and tables that answer the user's question, with the rest kept in `details`."""
 
     facts: Mapping[str, object] = field(default_factory=dict)
     listings: Sequence[Listing] = ()
     warnings: Sequence[str] = ()
+    details: "Display | None" = None
+    """Further facts and tables. A command prints them with `--verbose`, and a notebook folds them
+    away under the answer. Warnings do not belong here, since those are always shown."""
+
+    def in_full(self) -> "Display":
+        """The display with its details shown, as `--verbose` prints it."""
+        if self.details is None:
+            return self
+        facts = {**self.facts, **self.details.facts}
+        return Display(facts, [*self.listings, *self.details.listings], self.warnings)
 
     def text(self) -> str:
-        """Without the warnings, which a command sends to standard error."""
+        """The facts and tables as plain text, without the details and the warnings."""
         width = max(map(len, self.facts), default=0)
         facts = "\n".join(f"{label:<{width}}  {value}" for label, value in self.facts.items())
         tables = [listing.text() for listing in self.listings if listing.rows]
         return "\n\n".join(filter(None, [facts, *tables]))
 
     def html(self) -> str:
+        """The display for a notebook, where a click unfolds the details."""
         facts = "".join(
             f"<tr>{_cells('th', [label])}{_cells('td', [value])}</tr>"
             for label, value in self.facts.items()
@@ -58,6 +69,8 @@ class Display:
         parts = [f"<table>{facts}</table>"] if facts else []
         parts += [listing.html() for listing in self.listings if listing.rows]
         parts += [f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings]
+        if self.details is not None and self.details.text():
+            parts.append(f"<details><summary>Details</summary>{self.details.html()}</details>")
         # These classes keep MathJax from reading a $ in an electrode's name as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -70,7 +83,7 @@ class Displayed(ABC):
 
     @abstractmethod
     def display(self) -> Display:
-        """The facts and tables that the command prints. `print` gives them as text."""
+        """What the command prints. `print` gives it as text, and `in_full()` adds the details."""
 
     def _repr_html_(self) -> str:
         return self.display().html()

@@ -17,6 +17,9 @@ SetupOption = Annotated[
     Path | None, typer.Option("--setup", help="The lab (TOML). By default the reference trap.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+VerboseOption = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Print the details too, after the answer.")
+]
 ForceOption = Annotated[
     bool, typer.Option("--force", help="Let an output replace a file of another kind.")
 ]

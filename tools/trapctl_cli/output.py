@@ -14,10 +14,24 @@ def print_json(result: Mapping[str, Any]) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
-def show(display: "Display") -> None:
-    """A result's facts and tables, and then its warnings."""
-    print(display.text())
+def show(display: "Display", verbose: bool = False) -> None:
+    """Print a result's answer, its details too if `verbose`, and then its warnings."""
+    print((display.in_full() if verbose else display).text())
     print_warnings(display.warnings)
+
+
+def print_result(
+    display: "Display", values: Mapping[str, Any], as_json: bool, verbose: bool = False
+) -> None:
+    """Print a result as the user asked: its `values` as JSON, or else its `display`.
+
+    The warnings go to standard error either way.
+    """
+    if as_json:
+        print_json(values)
+        print_warnings(display.warnings)
+    else:
+        show(display, verbose)
 
 
 def print_facts(facts: Mapping[str, object]) -> None:
