@@ -28,6 +28,10 @@ class _Filter(Spec):
     def transfer(self, frequency: Floats) -> Complexes:
         """The complex gain at frequencies in Hz."""
 
+    @abstractmethod
+    def scaled(self, ratio: float) -> Self:
+        """A filter of the same shape, with all of its frequencies multiplied by `ratio`."""
+
 
 class NoFilter(_Filter):
     """The electrode follows the DAC at once."""
@@ -39,6 +43,9 @@ class NoFilter(_Filter):
 
     def transfer(self, frequency: Floats) -> Complexes:
         return np.ones(np.shape(frequency), dtype=complex)
+
+    def scaled(self, ratio: float) -> Self:
+        return self
 
 
 class _Rational(_Filter):
@@ -65,6 +72,9 @@ class RcFilter(_Rational):
     def roots(self) -> tuple[Complexes, Complexes]:
         return np.empty(0, complex), -np.array(self.cutoff_mhz, complex)
 
+    def scaled(self, ratio: float) -> Self:
+        return self.model_copy(update={"cutoff_mhz": tuple(f * ratio for f in self.cutoff_mhz)})
+
 
 class DesignedFilter(_Rational):
     """A Butterworth or Bessel low-pass that is 3 dB down at its cut-off."""
@@ -83,6 +93,9 @@ class DesignedFilter(_Rational):
 
             poles = np.asarray(besselap(self.order, "mag")[1])
         return np.empty(0, complex), np.asarray(poles * self.cutoff_mhz, complex)
+
+    def scaled(self, ratio: float) -> Self:
+        return self.model_copy(update={"cutoff_mhz": self.cutoff_mhz * ratio})
 
 
 class PoleZeroFilter(_Rational):
@@ -104,6 +117,10 @@ class PoleZeroFilter(_Rational):
 
     def roots(self) -> tuple[Complexes, Complexes]:
         return np.array(self.zeros_mhz, complex), np.array(self.poles_mhz, complex)
+
+    def scaled(self, ratio: float) -> Self:
+        zeros, poles = (tuple((roots * ratio).tolist()) for roots in self.roots())
+        return self.model_copy(update={"zeros_mhz": zeros, "poles_mhz": poles})
 
 
 class MeasuredFilter(_Filter):
@@ -155,6 +172,9 @@ class MeasuredFilter(_Filter):
         delays = np.exp(-2j * np.pi * f * (lag.x[:-1] + widths / 2))
         return np.asarray((np.sinc(f * widths) * delays) @ -np.diff(lag(lag.x)))
 
+    def scaled(self, ratio: float) -> Self:
+        return self.model_copy(update={"time_us": tuple(t / ratio for t in self.time_us)})
+
 
 Filter = Annotated[
     NoFilter | RcFilter | DesignedFilter | PoleZeroFilter | MeasuredFilter,
@@ -164,21 +184,29 @@ Filter = Annotated[
 
 @lru_cache(maxsize=4096)
 def _rational_lag(zeros: tuple[complex, ...], poles: tuple[complex, ...]) -> PPoly:
-    # The lag is the impulse response of (1 − H(s))/s. A companion matrix copes with equal poles.
+    """1 − the step response, in seconds, of a filter with these roots in MHz."""
+    # A calibrated lab has dozens of filters that differ only in scale, and they share one curve.
     scale = float(np.exp(np.log(np.abs(poles)).mean()))
-    denominator = np.poly(np.divide(poles, scale)).real
-    numerator = np.atleast_1d(np.poly(np.divide(zeros, scale)).real)
+    shape = (tuple(np.divide(roots, scale).round(13).tolist()) for roots in (zeros, poles))
+    unit, rate = _unit_lag(*shape), scale * ANGULAR_MHZ
+    return PPoly(unit.c * rate ** np.arange(len(unit.c))[::-1, None], unit.x / rate)
+
+
+@lru_cache(maxsize=4096)
+def _unit_lag(zeros: tuple[complex, ...], poles: tuple[complex, ...]) -> PPoly:
+    """1 − the step response of a filter whose poles have a geometric mean of 1 rad/s."""
+    # The lag is the impulse response of (1 − H(s))/s. A companion matrix copes with equal poles.
+    denominator = np.poly(poles).real
+    numerator = np.atleast_1d(np.poly(zeros).real)
     output = np.polysub(denominator, numerator * denominator[-1] / numerator[-1])[:-1]
     system = np.eye(len(poles), k=-1)
     system[0] = -denominator[1:]
 
     # Each pole gets samples at its own pace, for as long as it rings.
     decays = 20 + 3 * len(poles)
-    grids = [np.arange(0, decays / -p.real, 0.05 / abs(p)) * scale for p in set(poles)]
+    grids = [np.arange(0, decays / -p.real, 0.05 / abs(p)) for p in set(poles)]
     times = np.unique(np.concatenate(grids).round(9))
     states = expm(system * times[:, None, None])[..., 0]
     lag, slope = states @ output, states @ (output @ system)
     end = np.flatnonzero(np.abs(lag) > SETTLED).max(initial=0) + 2
-    rate = scale * ANGULAR_MHZ
-    curve = CubicHermiteSpline(times[:end] / rate, lag[:end], slope[:end] * rate)
-    return PPoly(curve.c, curve.x)
+    return CubicHermiteSpline(times[:end], lag[:end], slope[:end])

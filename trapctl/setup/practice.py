@@ -19,6 +19,8 @@ class Practice(Spec):
     """The displacement of the DC electrodes under each ion, which carry its well along."""
     filter_percent: NonNegative = Field(0.0, le=20)
     """The error of each filter's cut-off."""
+    delay_ns: NonNegative = Field(0.0, le=200)
+    """The rms of each channel's extra delay, which is never negative."""
     rf_drift_ppm_per_h: NonNegative = 0.0
     field_drift_v_per_m_per_h: NonNegative = 0.0
     age_h: NonNegative = 0.0

@@ -1,0 +1,19 @@
+"""What a calibration table says about the filter and the delay of each channel."""
+
+from trapctl.files.spec import NonNegative, Positive, Real, Spec
+
+
+class SignalPathError(Spec):
+    """How the way from one DAC to its electrodes differs from the setup's."""
+
+    cutoff_ratio: Positive = 1.0
+    """The true frequencies of the channel's filter, divided by those that the setup gives."""
+    sigma_cutoff_ratio: NonNegative = 0.0
+    delay_s: Real = 0.0
+    """How much later than the setup says the channel acts. The ions feel only the differences
+    between channels, so this counts from the mean of all of them, and may be negative."""
+    sigma_delay_s: NonNegative = 0.0
+
+
+SignalPathErrors = dict[str, SignalPathError]
+"""By the name of the channel. A channel that is left out is as the setup describes it."""
