@@ -12,6 +12,8 @@ MM = 1e-3
 NS = 1e-9
 US = 1e-6
 MS = 1e-3
+MINUTE = 60.0
+HOUR = 3600.0
 
 MICROVOLT = 1e-6
 NANOVOLT = 1e-9
