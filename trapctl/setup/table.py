@@ -19,6 +19,7 @@ from trapctl.display import Display, Displayed
 from trapctl.errors import InputError, located
 from trapctl.files.spec import Count, Document, NonNegative, Positive, Real, Spec, Vector
 from trapctl.files.text import read_text
+from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.setup.table_files import FORMAT, write_table
 from trapctl.setup.table_summary import entry_rows, table_display
 from trapctl.setup.trim import GateTrim, Route, TransportTrim
@@ -105,6 +106,8 @@ class Deviation(Spec):
     """By electrode, for DACs with uneven steps: the error of each element of the converter. The
     elements are the binary ones from the lowest up, 15 segments, and two bows."""
     along_axis: AlongAxis | None = None
+    signal_paths: SignalPathErrors | None = None
+    """By electrode: the errors of the filter and of the delay, if they were measured."""
 
 
 class MeasuredHold(Spec):
@@ -213,7 +216,9 @@ class FittedModel(Spec):
             sizes.append((along_axis.charges_at_m, len(along_axis.charges_v_m), 3))
         for trim in self.journeys or ():
             sizes.append(((trim.to_m, trim.durations_s), 2, len(trim.from_m)))
-        named = set(deviation.steps_lsb or ()).union(*deviation.shapes)
+        named = set(deviation.steps_lsb or ()).union(
+            *deviation.shapes, deviation.signal_paths or ()
+        )
         if (
             any([len(row) for row in rows] != [width] * count for rows, count, width in sizes)
             or len(deviation.shapes) != ions

@@ -6,7 +6,6 @@ import numpy as np
 
 from trapctl import Program, Setup
 from trapctl.arrays import Floats
-from trapctl.hardware.filters import Filter, MeasuredFilter, NoFilter, PoleZeroFilter
 from trapctl.hardware.wiring import Line
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
@@ -15,7 +14,7 @@ from trapctl.setup.practice import Practice
 from trapctl.setup.setup import Stray
 from trapctl.trap import jets
 from trapctl.trap.chip_errors import ChipErrors, SiteMultipoles, StrayPotentials
-from trapctl.units import MM, UM
+from trapctl.units import MM, NS, UM
 from trapctl_sim.practice.patches import draw_patches
 
 HOUR = 3600.0
@@ -71,6 +70,7 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
     gains, offsets, cutoffs = rng.normal(size=(3, len(lines)))
     fields, field_rates, shifts = rng.normal(size=(3, wells, 3))
     curvatures = rng.normal(size=(wells, 5))
+    delays = np.abs(rng.normal(size=len(lines)))
 
     # Gains and offsets go into the wiring, where a lab has them, and not where a table puts them.
     true_lines = tuple(
@@ -78,11 +78,12 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
             _miscalibrated(
                 line, 1 + gain * practice.gain_percent / 100, offset * practice.offset_mv / 1000
             ),
-            filter=_faster(line.filter, float(np.exp(cutoff * practice.filter_percent / 100))),
+            filter=line.filter.scaled(float(np.exp(cutoff * practice.filter_percent / 100))),
+            delay=line.delay + float(delay) * practice.delay_ns * NS,
             converter=line.converter and line.converter.unit(own_rng),
         )
-        for line, gain, offset, cutoff, own_rng in zip(
-            lines, gains, offsets, cutoffs, rng.spawn(len(lines)), strict=True
+        for line, gain, offset, cutoff, delay, own_rng in zip(
+            lines, gains, offsets, cutoffs, delays, rng.spawn(len(lines)), strict=True
         )
     )
     multipoles = np.hstack(
@@ -166,13 +167,3 @@ def _miscalibrated(line: Line, factor: float, shift: float) -> Line:
         max_volts=high,
         slew=line.slew * abs(factor),
     )
-
-
-def _faster(nominal: Filter, factor: float) -> Filter:
-    """A filter with the shape of `nominal`, and all of its frequencies higher by a `factor`."""
-    if factor == 1 or isinstance(nominal, NoFilter):
-        return nominal
-    if isinstance(nominal, MeasuredFilter):
-        return nominal.model_copy(update={"time_us": tuple(t / factor for t in nominal.time_us)})
-    zeros, poles = (tuple((roots * factor).tolist()) for roots in nominal.roots())
-    return PoleZeroFilter(zeros_mhz=zeros, poles_mhz=poles)
