@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 
 
@@ -45,6 +45,10 @@ class Display:
     details: "Display | None" = None
     """Further facts and tables. A command prints them with `--verbose`, and a notebook folds them
     away under the answer. Warnings do not belong here, since those are always shown."""
+
+    def with_facts(self, facts: Mapping[str, object]) -> "Display":
+        """The display with further `facts` after its own, such as the files that were written."""
+        return replace(self, facts={**self.facts, **facts})
 
     def in_full(self) -> "Display":
         """The display with its details shown, as `--verbose` prints it."""

@@ -100,6 +100,21 @@ def test_a_miswired_rack_has_its_faults_named_and_its_gains_measured(cli, bench)
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-6)
 
 
+def test_the_copy_keeps_the_users_comments_and_drops_faults_that_were_mended(cli, bench):
+    with bench(rack_of("33522B"), {1: {"gain": 1.013}}) as (_, _, meter):
+        rack = Path("rack.toml")
+        earlier = "# Gains and offsets measured by `trapctl check-outputs` on 2026-03-02.\n"
+        earlier += "# FAULT, left as it was: E1 is dead\n\n"
+        own = "# The rack by the window.\n" + rack.read_text("utf-8") + "# Mind the cable.\n"
+        rack.write_text(earlier + own, "utf-8")
+        assert cli(*CHECK, "--meter", meter.address).status == 0
+    heading, _, copy = Path("checked.toml").read_text("utf-8").partition("\n\n")
+    assert len(heading.splitlines()) == 1
+    assert [line for line in own.splitlines() if line not in copy.splitlines()] == []
+    assert copy.startswith("# The rack by the window.")
+    assert Setup.load("checked.toml").channels[1].gain == pytest.approx(1.013)
+
+
 @pytest.mark.parametrize("model", lab.MODELS)
 def test_the_copy_puts_the_right_voltages_on_the_pins(cli, bench, model):
     keys = rack_of(model).to_dict()

@@ -68,8 +68,23 @@ def test_a_compiled_file_is_what_inspect_and_dry_run_see(cli, compiled):
     assert played["gates"][0]["theta_pi"] == pytest.approx(0.25, abs=1e-3)
 
 
-def test_the_text_report_has_populations_angle_and_voltage(cli, compiled):
-    outcome = cli("dry-run", compiled)
+def test_a_report_leads_with_its_answer_and_verbose_only_adds_to_it(cli, compiled):
+    for command, answer in [("dry-run", "|2,0>"), ("inspect", "beamsplitter"), ("budget", "ppm")]:
+        brief, full = cli(command, compiled), cli(command, compiled, "--verbose")
+        assert answer in brief.out
+        assert len(brief.out.splitlines()) <= 24 < len(full.out.splitlines())
+        assert set(brief.out.split()) < set(full.out.split())
+        assert brief.err == full.err
+
+
+def test_the_demo_ends_in_a_few_lines_and_no_warning(cli):
+    outcome = cli("demo")
+    assert len(outcome.out.splitlines()) <= 6
+    assert "warning" not in outcome.err
+
+
+def test_the_verbose_report_has_populations_angle_and_voltage(cli, compiled):
+    outcome = cli("dry-run", compiled, "--verbose")
     for word in ("infidelity", "|2,0>", "beamsplitter", "0.250000", "peak voltage", "V/µs"):
         assert word in outcome.out
     assert "noise" in outcome.err

@@ -129,7 +129,7 @@ def test_a_program_adds_its_ions_and_their_normal_modes(cli):
     report = cli("trap", "--program", EXAMPLES / "hom.toml", "--json").json
     assert [ion["secular_mhz"][0] for ion in report["ions"]] == pytest.approx([2.8, 2.4])
     assert len(report["normal_modes"]) == 6
-    assert "-0.71 z" in cli("trap", "--program", EXAMPLES / "hom.toml").out
+    assert "-0.71 z" in cli("trap", "--program", EXAMPLES / "hom.toml", "-v").out
 
 
 def test_too_few_electrodes_are_refused_with_the_constraint_to_relax(cli, tmp_path):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trapctl_cli.output import print_facts, print_json, print_warnings
+from trapctl_cli.output import print_json, show
 
 if TYPE_CHECKING:
     from trapctl_drivers import Device, Identity, Status
@@ -53,22 +53,36 @@ def open_controller(address: str, key: Path | None, server_key: Path | None) -> 
     return connect(str(Address.parse(address)), key=key, server_key=server_key)
 
 
-def print_status(identity: "Identity", status: "Status", as_json: bool, **first: Any) -> None:
-    """Show a device, after the facts in `first`."""
+def print_status(
+    identity: "Identity", status: "Status", as_json: bool, verbose: bool = False, **first: Any
+) -> None:
+    """Show where a device stands, after the facts in `first`, which say what was just done."""
     from dataclasses import asdict
+
+    from trapctl.display import Display
 
     if as_json:
         print_json({**first, "device": asdict(identity), **asdict(status)})
         return
-    facts = {label: {True: "yes", False: "no"}.get(fact, fact) for label, fact in first.items()}
-    facts |= {
-        "device": identity.model,
-        "state": status.state,
-        "checksum": status.checksum or "none",
-    }
+    done = {label: {True: "yes", False: "no"}.get(fact, fact) for label, fact in first.items()}
+    facts = done | {"device": identity.model, "state": status.state} | _loaded(status)
+    further: dict[str, object] = {"checksum": status.checksum or "none"}
     if status.wells_um:
         wells = ", ".join(f"({x:g}, {z:g})" for x, z in status.wells_um)
-        facts |= {"program": status.program, "table": status.table, "wells (x, z)": f"{wells} µm"}
+        further["wells (x, z)"] = f"{wells} µm"
+    further["when idle"] = identity.idle_output
+    report = status.report or {}
+    for shown, key in [(facts, "infidelity"), (further, "infidelity_after_phases")]:
+        if report.get(key) is not None:
+            shown[f"simulated {key.replace('_', ' ')}"] = f"{report[key]:.3e}"
+    show(Display(facts, (), report.get("warnings", ()), Display(further)), verbose)
+
+
+def _loaded(status: "Status") -> dict[str, object]:
+    """The lines on the waveform that a device holds, its shim and its plays."""
+    facts: dict[str, object] = {}
+    if status.wells_um:
+        facts |= {"program": status.program, "table": status.table}
     if status.names:
         facts |= {"name": status.name or "none", "kept": ", ".join(status.names)}
     facts["shim (x, y, z)"] = f"{_listed(status.shim_v_per_m)} V/m"
@@ -77,15 +91,10 @@ def print_status(identity: "Identity", status: "Status", as_json: bool, **first:
     if status.micromotion_nm:
         amplitudes = (f"{hypot(*ion):.2f}" for ion in status.micromotion_nm)
         facts["simulated micromotion"] = f"{', '.join(amplitudes)} nm"
-    facts |= {"plays": status.plays, "when idle": identity.idle_output}
+    facts["plays"] = status.plays
     if status.outcome:
         facts["simulated phonons"] = ", ".join(map(str, status.outcome))
-    report = status.report or {}
-    for key in ("infidelity", "infidelity_after_phases"):
-        if report.get(key) is not None:
-            facts[f"simulated {key.replace('_', ' ')}"] = f"{report[key]:.3e}"
-    print_facts(facts)
-    print_warnings(report.get("warnings", ()))
+    return facts
 
 
 def _listed(components: Iterable[float]) -> str:

@@ -22,12 +22,17 @@ def save_like(new: Document, path: str | Path, source: str | Path) -> None:
         path: The file to write, all or nothing. The paths in it stay valid from its folder.
         source: The TOML file that `new` was made from.
     """
+    write_text(path, text_like(new, path, source))
+
+
+def text_like(new: Document, path: str | Path, source: str | Path) -> str:
+    """The text that `save_like` would write into `path`, for a caller that adds comments."""
     source, old = Path(source), new.load(source)
     document = tomlkit.parse(toml_text(source))
     if Path(path).parent.resolve() != source.parent.resolve():
         _make_paths_absolute(document, source.parent.absolute())
     _update(document, old.to_dict(), new.to_dict())
-    write_text(path, document.as_string())
+    return document.as_string()
 
 
 def _update(

@@ -54,7 +54,7 @@ class Program(Document):
         Args:
             path: The file. Paths inside it count from its folder.
         """
-        if Path(path).suffix.lower() != ".xbb":
+        if not is_blackbird(path):
             return super().load(path)
         from trapctl.program.blackbird import read_blackbird
 
@@ -147,6 +147,11 @@ class Program(Document):
     def omega(self) -> Floats:
         """The memory frequencies (W,) at the start, in rad/s."""
         return np.array([well.frequency_mhz * ANGULAR_MHZ for well in self.all_wells])
+
+
+def is_blackbird(path: str | Path) -> bool:
+    """Whether the program at `path` is a Blackbird script rather than TOML, as its name tells."""
+    return Path(path).suffix.lower() == ".xbb"
 
 
 def too_close(points: Floats) -> tuple[int, ...]:

@@ -100,13 +100,15 @@ def survey_display(report: Report) -> Display:
     if report["axis"]:
         facts["a well is held at"] = _held_text(report["axis"])
     header = ("RF null at x, y, z (µm)", "shape", "q", "RF alone (MHz)", "depth")
-    listings = [Listing(header, list(map(_null_row, report["nulls"])))]
-    listings.append(channel_listing(report["rf_channels"]))
+    further = [Listing(header, list(map(_null_row, report["nulls"])))]
+    further.append(channel_listing(report["rf_channels"]))
     if report["ions"]:
-        listings += [_ions(report), _normal_modes(report), _slopes(report)]
+        further += [_normal_modes(report), _slopes(report)]
     fits = [_fit_row(*item) for item in report["fits"].items()]
-    listings.append(Listing(("fit of", "radius (µm)", "residual (V/V)", "curvature (1/mm²)"), fits))
-    return Display(facts, listings, report["warnings"])
+    further.append(Listing(("fit of", "radius (µm)", "residual (V/V)", "curvature (1/mm²)"), fits))
+    # Where no ion could be held, the RF nulls are all that there is to say.
+    leading = _ions(report) if report["ions"] else further.pop(0)
+    return Display(facts, [leading], report["warnings"], Display(listings=further))
 
 
 def position_text(null: Report) -> str:

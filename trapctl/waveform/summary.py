@@ -18,6 +18,14 @@ if TYPE_CHECKING:
     from trapctl.waveform.waveform import Waveform
 
 _MAX_ROWS = 30
+_HEADINGS = {
+    "gates": ("step", "gate", "ions", "start (µs)", "duration (µs)"),
+    "journeys": ("transport of ions", "from z (µm)", "to z (µm)", "start (µs)", "duration (µs)"),
+    "ramps": ("ramp", "from (MHz)", "to (MHz)", "duration (µs)", "θ (rad)", "|ζ|", "adiabaticity"),
+    "timeline": ("segment", "start (µs)", "duration (µs)", "ticks"),
+    "outputs": ("channel", "idle (V)", "lowest (V)", "highest (V)", "slew (V/µs)"),
+}
+"""The column headings of each table of `details`, by its JSON key."""
 
 
 def summary(waveform: "Waveform") -> dict[str, Any]:
@@ -144,32 +152,48 @@ def _cell(value: object) -> object:
     return f"{value:.1e}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
 
 
-def waveform_display(waveform: "Waveform", tables: Sequence[str]) -> Display:
-    """The summary, and those `tables` of `details` that are named."""
-    listings = []
-    if tables:
-        found = details(waveform)
-        for rows in filter(None, (found[name] for name in tables)):
-            cells = (list(map(_cell, row.values())) for row in rows)
-            listings.append(Listing.first(_MAX_ROWS, list(rows[0]), cells))
-    return Display(_facts(summary(waveform)), listings, waveform.warnings)
+def waveform_display(waveform: "Waveform", tables: bool = False) -> Display:
+    """What a waveform does and how well. Its codes and its origin are the details.
+
+    Args:
+        waveform: The waveform to show.
+        tables: Whether to list its gates and transports, and among the details its ramps, segments
+            and channels.
+    """
+    found = details(waveform) if tables else {}
+    listings = {name: _listing(name, rows) for name, rows in found.items()}
+    leading = [listings.pop("gates"), listings.pop("journeys")] if tables else []
+    values = summary(waveform)
+    further = Display(_further_facts(values), list(listings.values()))
+    return Display(_facts(values), leading, waveform.warnings, further)
 
 
-def _facts(facts: dict[str, Any]) -> dict[str, str]:
+def _listing(name: str, rows: Sequence[dict[str, Any]]) -> Listing:
+    cells = (list(map(_cell, row.values())) for row in rows)
+    return Listing.first(_MAX_ROWS, _HEADINGS[name], cells)
+
+
+def _facts(values: dict[str, Any]) -> dict[str, str]:
+    steps = "1 step" if values["steps"] == 1 else f"{values['steps']} steps"
+    facts = {
+        "program": f"{steps} on {values['ions']} × {values['species']}",
+        "duration": f"{values['duration_us']:.2f} µs",
+        "peak voltage": f"{values['peak_v']:.3f} V at the DAC",
+        "calibration table": values["table"],
+    }
+    if (predicted := values["predicted_infidelity"]) is not None:
+        facts["predicted infidelity"] = f"{predicted:.1e}, without noise"
+    if any(phases := values["tracked_phases_rad"]):
+        facts["tracked phases"] = ", ".join(f"{phase:+.6f}" for phase in phases) + " rad"
+    return facts
+
+
+def _further_facts(values: dict[str, Any]) -> dict[str, str]:
     lines = {
-        "program": "{ions} × {species}, {steps} step(s), method {method}",
-        "duration": "{duration_us:.2f} µs: {ticks} ticks at {rate_msps:g} MS/s",
+        "method": "{method}",
+        "clock": "{ticks} ticks at {rate_msps:g} MS/s",
         "codes": "{channels} channels, {segments} segments, {stored_samples} stored samples each",
-        "peak voltage": "{peak_v:.3f} V at the DAC",
         "setup": "{setup_fingerprint}",
-        "table": "{table}",
         "checksum": "{checksum}",
     }
-    shown = {label: line.format_map(facts) for label, line in lines.items()}
-    if (predicted := facts["predicted_infidelity"]) is not None:
-        shown["predicted infidelity"] = f"{predicted:.1e}, without noise"
-    if any(facts["tracked_phases_rad"]):
-        shown["tracked phases"] = (
-            ", ".join(f"{p:+.6f}" for p in facts["tracked_phases_rad"]) + " rad"
-        )
-    return shown
+    return {label: line.format_map(values) for label, line in lines.items()}

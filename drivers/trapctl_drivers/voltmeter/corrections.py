@@ -1,19 +1,26 @@
 """From what the voltmeter found to a copy of the setup with the measured gains and offsets."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from pathlib import Path
 from statistics import fmean
 
 import tomli_w
 
 from trapctl import Setup
+from trapctl.files.atomic import write_text
+from trapctl.files.editing import text_like
 from trapctl.hardware.wiring import Channel
 from trapctl_drivers.voltmeter.check import driven_electrodes
 from trapctl_drivers.voltmeter.diagnosis import Finding
 
 _USUAL_GAIN_ERROR = 0.05
 _USUAL_OFFSET_V = 0.1
+_MEASURED = "Gains and offsets measured by `trapctl check-outputs`"
+_EARLIER_HEADING = re.compile(rf"\A# {_MEASURED}.*\n(# (FAULT|Warning|Not checked).*\n)*\s*")
+"""What an earlier check wrote above a setup. It would list faults that have since been mended."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +38,32 @@ class Corrections:
     @property
     def text(self) -> str:
         """The setup as TOML, under comments that say what is still open."""
-        notes = [f"Gains and offsets measured by `trapctl check-outputs` on {date.today()}."]
+        keys = self.setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        return self._heading + tomli_w.dumps(keys)
+
+    def save(self, path: str | Path, like: str | Path | None = None) -> None:
+        """Write the corrected setup, under comments that say what is still open.
+
+        Args:
+            path: The file, which is replaced all or nothing.
+            like: The file of the setup that was checked. Its comments and its order are then kept,
+                and only the measured gains and offsets differ.
+        """
+        if like is None:
+            write_text(path, self.text)
+        else:
+            edited = text_like(self.setup, path, like)
+            write_text(path, self._heading + _EARLIER_HEADING.sub("", edited))
+
+    @property
+    def _heading(self) -> str:
+        notes = [f"{_MEASURED} on {date.today()}."]
         notes += [f"FAULT, left as it was: {fault}" for fault in self.faults]
         notes += [f"Warning: {warning}" for warning in self.warnings]
         if self.unchecked:
             notes.append(f"Not checked in this run: {', '.join(self.unchecked)}.")
         lines = ("".join(c if c.isprintable() else " " for c in note) for note in notes)
-        keys = self.setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        return "".join(f"# {line}\n" for line in lines) + "\n" + tomli_w.dumps(keys)
+        return "".join(f"# {line}\n" for line in lines) + "\n"
 
 
 def corrections(

@@ -7,9 +7,12 @@ from trapctl.display import Display, Listing
 if TYPE_CHECKING:
     from trapctl_sim.budget.budget import Budget
 
+_LEADING_CAUSES = 5
+"""So many causes hold nearly all of the error in every example lab."""
+
 
 def budget_display(budget: "Budget") -> Display:
-    """`budget` for a terminal or a notebook."""
+    """Lead with the largest causes. The details rank them all, and give every needed level."""
     facts = {"infidelity": f"{budget.infidelity:.2e} (simulated)"}
     if budget.infidelity_range:
         facts["range"] = "{:.1e} to {:.1e}".format(*budget.infidelity_range)
@@ -31,13 +34,27 @@ def budget_display(budget: "Budget") -> Display:
         (need.name, _level(need.alone, "any"), need.unit, need.key.removeprefix("dac."))
         for need in budget.dac_needs
     ]
-    listings = [
-        _causes(budget, "gate", "cause"),
-        _causes(budget, "preparation", "state preparation"),
+    needs = [
         Listing(("needed", "alone", "all together", "unit", "key under [noise]"), noises),
         Listing(("needed without calibration", "alone", "unit", "key under [dac]"), dacs),
     ]
-    return Display(facts, listings, budget.warnings)
+    causes = [_causes(budget, "gate", "cause"), _causes(budget, "preparation", "state preparation")]
+    if not any(cause.key for cause in budget.causes):
+        # A setup that states no noise has little to rank: its user wants to know what to build.
+        return Display(facts, needs, budget.warnings, Display(listings=causes))
+    return Display(facts, [_largest(budget)], budget.warnings, Display(listings=causes + needs))
+
+
+def _largest(budget: "Budget") -> Listing:
+    """The largest causes, each with the level at which it alone would meet the target."""
+    needs = {need.key: need for need in (*budget.needs, *budget.dac_needs)}
+    rows = []
+    for cause in budget.causes[:_LEADING_CAUSES]:
+        need = needs.get(cause.key or "")
+        level = f"{_level(need.alone, 'any')} {need.unit}" if need and need.alone else ""
+        share = cause.infidelity / (budget.infidelity or 1.0)
+        rows.append((cause.name, f"{cause.infidelity:.2e}", f"{share:.0%}", level))
+    return Listing(("largest causes", "infidelity", "share", "meets the target alone at"), rows)
 
 
 def _causes(budget: "Budget", stage: str, heading: str) -> Listing:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -50,7 +50,7 @@ class Advice(Displayed):
         header = ("one change", "infidelity", "gain", "duration (µs)", "then limited by")
         ranking = Listing(header, [*map(_row, self.upgrades)])
         refusals = [f"With {one.change}: {one.refusal}" for one in self.upgrades if one.refusal]
-        return Display(now.facts, [*now.listings, ranking], [*now.warnings, *refusals])
+        return replace(now, listings=[*now.listings, ranking], warnings=[*now.warnings, *refusals])
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl optimise --advise --json` prints them."""

@@ -7,12 +7,12 @@ from typing import Any
 from trapctl import Program
 from trapctl.display import Display, Displayed, Listing
 from trapctl.files.editing import save_like
+from trapctl.program.program import is_blackbird
 from trapctl.units import US
 from trapctl_sim.optimiser.keys import IDLING_KEYS, PROGRAM_KEYS, choosable
 from trapctl_sim.optimiser.trial import Trial
+from trapctl_sim.report.causes import cause_listing, largest_causes
 
-_LEAST_SHARE = 0.005
-"""A smaller cause would be shown as 0 %, and is left out of the table."""
 _NAMED = 4
 """So many steps with the same choices are named, which fit one line."""
 
@@ -74,10 +74,10 @@ class Optimum(Displayed):
 
         Args:
             path: The file, which is replaced all or nothing.
-            like: The TOML file of the given program. Its comments and its order are then kept, and
-                only the chosen keys differ. Without it, every key is written.
+            like: The file of the given program. Its comments and its order are then kept, and only
+                the chosen keys differ. Without it, or for a Blackbird script, all keys are written.
         """
-        if like is None:
+        if like is None or is_blackbird(like):
             self.program.save(path)
         else:
             save_like(self.program, path, like)
@@ -98,20 +98,10 @@ class Optimum(Displayed):
         if not alike:
             facts["program"] = "unchanged, since nothing better was found"
         chosen_rows = [(_named(tables), keys) for keys, tables in alike.items()]
-        return Display(
-            facts, [Listing(("where", "chosen"), chosen_rows), self.limits], self.warnings
-        )
-
-    @property
-    def limits(self) -> Listing:
-        """The notable `causes`, as a table."""
-        total = self.infidelity or 1.0
-        rows = [
-            (name, f"{part:.2e}", f"{part / total:.0%}")
-            for name, part in self.causes.items()
-            if part > _LEAST_SHARE * total
-        ]
-        return Listing(("what limits it now", "infidelity", "share"), rows)
+        if self.causes:
+            facts["limited by"] = largest_causes(self.causes)
+        details = Display(listings=[cause_listing(self.causes)])
+        return Display(facts, [Listing(("where", "chosen"), chosen_rows)], self.warnings, details)
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, as `trapctl optimise --json` prints them."""

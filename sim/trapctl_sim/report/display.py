@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from trapctl.display import Display, Listing
 from trapctl.units import MHZ, UM, US
+from trapctl_sim.report.causes import cause_listing, largest_causes
 
 if TYPE_CHECKING:
     from trapctl_sim.report.report import GateReport, IonReport, Report
@@ -16,13 +17,18 @@ _LISTED_STATES = 6
 """The likeliest joint Fock states that are shown: all that two phonons have on three ions."""
 _FAINTEST = 1e-6
 """A population below this share of the largest would be shown as zero."""
-_LEAST_SHARE = 0.005
-"""A smaller cause would be shown as 0 %."""
 
 
 def report_display(report: "Report") -> Display:
-    """`report` for a terminal or a notebook. Long tables keep the rows with the largest shares."""
-    listings = [_outcomes(report), _qubits(report), _signals(report), _causes(report)]
+    """Lead with the infidelity, its largest causes and what an experiment would measure."""
+    measured = [_outcomes(report), _qubits(report), _signals(report)]
+    details = Display(_further_facts(report), _further_listings(report))
+    return Display(_facts(report), measured, report.warnings, details)
+
+
+def _further_listings(report: "Report") -> list[Listing]:
+    """Tables of the causes, gates, ions and modes. A long one keeps its largest shares."""
+    listings = [cause_listing(report.causes)]
     if report.gates:
         header = ["step", "gate", "ions", "θ/π", "target", "phase errors (rad)", "alone", "share"]
         listings.append(
@@ -52,29 +58,37 @@ def report_display(report: "Report") -> Display:
         ]
         sizes = [abs(mode.added_quanta) for mode in report.modes]
         listings.append(_largest(["mode", "frequency (MHz)", "", "added phonons"], rows, sizes))
-    return Display(_facts(report), listings, report.warnings)
+    return listings
 
 
 def _facts(report: "Report") -> dict[str, object]:
-    label = "" if report.exact else " (estimate)"
-    facts: dict[str, object] = {
-        "infidelity": f"{report.infidelity:.3e}{label}",
-        "after phases": f"{report.infidelity_after_phases:.3e}{label}",
-    }
-    if report.gkp and report.gkp.infidelity is not None:
-        rough = "" if report.gkp.exact else " (estimate)"
-        facts["logical infidelity"] = f"{report.gkp.infidelity:.3e}{rough}"
+    sigma = f" ± {report.noise.sigma:.1e}" if report.noise and report.noise.sigma else ""
+    how = "simulated" if report.usage else "simulated with ideal control"
+    how += "" if report.exact else ", an estimate"
+    facts: dict[str, object] = {"infidelity": f"{report.infidelity:.3e}{sigma} ({how})"}
+    if report.ions_lost:
+        facts["infidelity"] = "1, since an ion is lost (simulated)"
     if report.infidelity_range:
         low, high = report.infidelity_range
         facts["range"] = f"{low:.1e} to {high:.1e} (--solver tdse gives the value)"
+    if report.gkp and report.gkp.infidelity is not None:
+        rough = "" if report.gkp.exact else " (estimate)"
+        facts["logical infidelity"] = f"{report.gkp.infidelity:.3e}{rough}"
+    if report.causes:
+        facts["limited by"] = largest_causes(report.causes)
+    facts["duration"] = f"{report.duration / US:.2f} µs"
+    return facts
+
+
+def _further_facts(report: "Report") -> dict[str, object]:
+    facts: dict[str, object] = {"after phases": f"{report.infidelity_after_phases:.3e}"}
     if report.noise:
-        if report.noise.sigma:
-            facts["sampling error"] = f"± {report.noise.sigma:.1e} ({report.noise.samples} samples)"
         facts["without noise"] = f"{report.noiseless_infidelity:.3e}"
+        if report.noise.sigma:
+            facts["samples of the noise"] = report.noise.samples
     if report.usage and report.harmonic_infidelity is not None:
         facts["without nonlinear terms"] = f"{report.harmonic_infidelity:.3e}"
-    facts["duration"] = f"{report.duration / US:.2f} µs"
-    facts["solver"] = report.solver + ("" if report.usage else ", ideal control")
+    facts["solver"] = report.solver
     if tdse := report.tdse:
         facts["truncation error"] = f"{tdse.truncation_error:.1e} (up to {tdse.phonons} phonons)"
         facts["step error"] = f"{tdse.step_error:.1e} ({tdse.steps} steps)"
@@ -123,16 +137,6 @@ def _signals(report: "Report") -> Listing:
     columns = [points, *([f"{value:z.4f}" for value in values] for values in curves.values())]
     header = ["β" if readout.beta else "pulse (µs)", *curves]
     return Listing.first(_MAX_ROWS, header, zip(*columns, strict=True))
-
-
-def _causes(report: "Report") -> Listing:
-    """The notable causes of the error, unless there is only one."""
-    rows = [
-        (name, f"{part:.2e}", f"{part / report.infidelity:.0%}")
-        for name, part in report.causes.items()
-        if part > _LEAST_SHARE * report.infidelity
-    ]
-    return Listing(["cause", "infidelity", "share"], rows if len(rows) > 1 else [])
 
 
 def _gate_row(gate: "GateReport") -> tuple[object, ...]:

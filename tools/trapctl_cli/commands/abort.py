@@ -12,7 +12,7 @@ from trapctl_cli.devices import (
     open_controller,
     print_status,
 )
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import JsonOption, VerboseOption
 from trapctl_cli.output import print_json
 
 
@@ -23,6 +23,7 @@ def command(
     ] = None,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Disarm or stop a device, and leave it at the idle voltages."""
@@ -33,7 +34,7 @@ def command(
     if is_controller(address) or key or server_key:
         with open_controller(address, key, server_key) as device:
             device.abort()
-            print_status(device.identify(), device.status(), as_json, disarmed=True)
+            print_status(device.identify(), device.status(), as_json, verbose, disarmed=True)
         return
     abort_rack(address, Setup.load(setup) if setup else None)
     # Instruments cannot say which waveform they hold, so there is no status to show.

@@ -10,11 +10,12 @@ from trapctl_cli.options import (
     PlotOption,
     SetupOption,
     SourceArgument,
+    VerboseOption,
     check_plot,
     load_setup,
     load_source,
 )
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.output import print_result, progress_bar
 
 
 def command(
@@ -23,6 +24,7 @@ def command(
     target: Annotated[float, typer.Option(help="The infidelity to reach.")] = 1e-3,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Rank a program's errors, and give the stability that a target infidelity needs."""
@@ -37,8 +39,4 @@ def command(
         from trapctl_plots import plot_budget, save_figure
 
         save_figure(plot_budget(budget), plot)
-    if as_json:
-        print_json(budget.to_dict())
-        print_warnings(budget.warnings)
-    else:
-        show(budget.display())
+    print_result(budget.display(), budget.to_dict(), as_json, verbose)

@@ -50,7 +50,6 @@ def command(
     """With the trap disconnected, find crossed or dead channels, and measure gains and offsets."""
     from trapctl import DeviceError, InputError, Setup
     from trapctl.errors import located
-    from trapctl.files.atomic import write_text
     from trapctl.files.outputs import check_outputs
     from trapctl_cli.probing import consents, typed_reading
     from trapctl_drivers.rack import open_rack
@@ -58,7 +57,7 @@ def command(
     from trapctl_drivers.voltmeter.check import OutputCheck, chosen_electrodes
     from trapctl_drivers.voltmeter.corrections import corrections
 
-    setup = Setup.load(path)
+    setup, as_checked = Setup.load(path), path.read_bytes()
     check_outputs((output, None), force=force)
     findings: dict[str, Finding] = {}
     with ExitStack() as stack:
@@ -77,7 +76,9 @@ def command(
         finally:  # an hour with the probe is not lost to a failure or to Ctrl-C
             result = corrections(setup, findings, volts, tolerance)
             if findings:
-                write_text(output, result.text)
+                # A file that was edited during the check no longer describes what was measured.
+                unchanged = path.is_file() and path.read_bytes() == as_checked
+                result.save(output, like=path if unchanged else None)
             _report(result, findings, output if findings else None, as_json)
     if result.faults:
         raise DeviceError("The check has found faults. Keep the trap disconnected.")

@@ -5,8 +5,15 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import ForceOption, JsonOption, ProgramArgument, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.options import (
+    ForceOption,
+    JsonOption,
+    ProgramArgument,
+    SetupOption,
+    VerboseOption,
+    load_setup,
+)
+from trapctl_cli.output import print_result, progress_bar
 
 
 def command(
@@ -17,6 +24,7 @@ def command(
     ] = None,
     setup: SetupOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Turn a program into DAC codes."""
@@ -33,9 +41,5 @@ def command(
         waveform = compile_program(program, lab, progress=progress)
     waveform = waveform.with_notes(program_file=path.name)
     waveform.save(output)
-    if as_json:
-        print_warnings(waveform.warnings)
-        print_json({"output": str(output), **summary(waveform)})
-    else:
-        show(waveform_display(waveform, tables=()))
-        print(f"\nWrote {output}")
+    display = waveform_display(waveform).with_facts({"wrote": output})
+    print_result(display, {"output": str(output), **summary(waveform)}, as_json, verbose)

@@ -4,20 +4,19 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from trapctl_cli.options import PLOT, ForceOption, JsonOption, check_plot
-from trapctl_cli.output import print_json, print_warnings, show
+from trapctl_cli.options import PLOT, ForceOption, JsonOption, VerboseOption, check_plot
+from trapctl_cli.output import print_result
 
 
 def command(
     plot: Annotated[Path, PLOT] = Path("trapctl-demo.png"),
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Compile a Hong-Ou-Mandel gate, send it over ZMQ to the simulated device, and plot it."""
-    from dataclasses import replace
-
     from trapctl import DeviceError, Program, Setup, compile_program
-    from trapctl.display import Listing
+    from trapctl.display import Display
     from trapctl_drivers import connect, serving
     from trapctl_plots import plot_run, save_figure
     from trapctl_sim import SimulatedDevice
@@ -45,22 +44,19 @@ def command(
         raise DeviceError(f"{address}: the simulated device did not play what it was sent.")
 
     save_figure(plot_run(report), plot)
-    _say(f"Drew {plot}\n")
     plain, better = (forecast_infidelity(one, lab) for one in (program, optimised))
-    if as_json:
-        sent = {"verified": verified, "address": address, "plot": str(plot)}
-        print_json(
-            {**received, **sent, "cryogenic_forecast": {"plain": plain, "optimised": better}}
-        )
-        print_warnings(report.warnings)
-    else:
-        rows = [
-            ("this run, with no noise", f"{report.infidelity:.1e}"),
-            ("in a good cryogenic lab (forecast)", f"{plain:.1e}"),
-            ("there, after `trapctl optimise` (forecast)", f"{better:.1e}"),
-        ]
-        shown, labs = report.display(), Listing(("the same gate", "infidelity"), rows)
-        show(replace(shown, listings=[*shown.listings, labs]))
+    bunched = report.populations[2, 0] + report.populations[0, 2]
+    facts = {
+        "both phonons on one ion": f"{bunched:.6f}, where a perfect gate gives 1",
+        "infidelity without noise": f"{report.infidelity:.1e} (simulated)",
+        "in a cryogenic lab": f"{plain:.1e}, or {better:.1e} after `trapctl optimise` (forecast)",
+        "picture": plot,
+        "next": "`trapctl init DIR` writes programs and setups to start from",
+    }
+    sent = {"verified": verified, "address": address, "plot": str(plot)}
+    values = {**received, **sent, "cryogenic_forecast": {"plain": plain, "optimised": better}}
+    # The facts say what the report's one warning would: that this run has no noise.
+    print_result(Display(facts, details=report.display().in_full()), values, as_json, verbose)
 
 
 def _say(progress: str) -> None:

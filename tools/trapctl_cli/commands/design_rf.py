@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, PlotOption
-from trapctl_cli.output import print_json, show
+from trapctl_cli.output import print_result
 
 
 def command(
@@ -41,9 +41,6 @@ def command(
 
         save_figure(plot_design(design), plot)
 
-    if as_json:
-        print_json({**design.to_dict(), "files": files})
-    else:
-        show(design.display())
-        written = ", ".join(files) or "nothing; -o CHIP.toml writes a setup and a GDS file"
-        print(f"\nWrote {written}")
+    written = ", ".join(files) or "nothing; -o CHIP.toml writes a setup and a GDS file"
+    display = design.display().with_facts({"wrote": written})
+    print_result(display, {**design.to_dict(), "files": files}, as_json)

@@ -13,10 +13,11 @@ from trapctl_cli.options import (
     PlotOption,
     SetupOption,
     SourceArgument,
+    VerboseOption,
     load_setup,
     load_source,
 )
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.output import print_result, print_warnings, progress_bar
 
 if TYPE_CHECKING:
     from trapctl_sim import Readout, Report
@@ -54,6 +55,7 @@ def command(
     ] = None,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Play a program or a waveform on simulated ions, and report what an experiment would find."""
@@ -76,11 +78,7 @@ def command(
         print_warnings(f"{one} was not written, since the ions are lost." for one in [csv] if one)
     else:
         _write_files(report, measured, csv, plot)
-    if as_json:
-        print_json(report.to_dict())
-        print_warnings(report.warnings)
-    else:
-        show(report.display())
+    print_result(report.display(), report.to_dict(), as_json, verbose)
 
 
 def _check_files(

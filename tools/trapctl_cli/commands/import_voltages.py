@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from trapctl_cli.options import ForceOption, JsonOption, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.options import ForceOption, JsonOption, SetupOption, VerboseOption, load_setup
+from trapctl_cli.output import print_result, progress_bar
 
 OTHER_SPELLINGS = ("import",)
 
@@ -33,6 +33,7 @@ def command(
     ] = None,
     species: Annotated[str, typer.Option(help="The ions.")] = "40Ca+",
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Check a lab's own waveform against the limits, and make it one to dry-run and upload."""
@@ -57,10 +58,8 @@ def command(
     for ion, (first, last) in enumerate(zip(start.ion_modes, end.ion_modes, strict=True)):
         places = {"from_um": start.places[first, 1] / UM, "to_um": end.places[last, 1] / UM}
         ions.append({"ion": ion, **places, "radial_mhz": start.omega[first] / ANGULAR_MHZ})
-    if as_json:
-        print_json(summary(waveform) | {"wells": ions})
-        print_warnings(waveform.warnings)
-    else:
-        rows = [[f"{value:z.4g}" for value in ion.values()] for ion in ions]
-        table = Listing(["ion", "z at the start (µm)", "at the end", "radial mode (MHz)"], rows)
-        show(replace(waveform_display(waveform, []), listings=[table]))
+    rows = [[f"{value:z.4g}" for value in ion.values()] for ion in ions]
+    table = Listing(["ion", "z at the start (µm)", "at the end", "radial mode (MHz)"], rows)
+    written = output or "nothing; -o WAVEFORM.h5 writes it"
+    display = replace(waveform_display(waveform), listings=[table]).with_facts({"wrote": written})
+    print_result(display, summary(waveform) | {"wells": ions}, as_json, verbose)

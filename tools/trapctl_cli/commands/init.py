@@ -6,12 +6,13 @@ from typing import Annotated
 import typer
 
 from trapctl_cli import write_examples
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import JsonOption, VerboseOption
 from trapctl_cli.output import print_facts, print_json, print_warnings
 
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="It is made if need be.")],
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Write commented example programs and setups. Files that exist are left as they are."""
@@ -23,7 +24,8 @@ def command(
     else:
         print_facts(
             {
-                "written": ", ".join(written) or "nothing",
+                "wrote": f"{len(written)} commented programs, setups and chips into {folder}",
+                **({"files": ", ".join(written)} if verbose and written else {}),
                 "try": f"trapctl dry-run {folder / 'hom.toml'}",
             }
         )

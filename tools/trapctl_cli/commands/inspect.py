@@ -4,30 +4,26 @@ from trapctl_cli.options import (
     ForceOption,
     JsonOption,
     PlotOption,
+    VerboseOption,
     WaveformArgument,
     check_plot,
     load_waveform,
 )
-from trapctl_cli.output import print_json, print_warnings, show
+from trapctl_cli.output import print_result
 
 
 def command(
     path: WaveformArgument,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a waveform file, and show its gates, segments and voltages."""
-    from trapctl.waveform.summary import waveform_display
-
+    """Check a waveform file, and show its gates and transports, or all that it holds."""
     waveform = load_waveform(path)
     check_plot(plot, force)
     if plot:
         from trapctl_plots import plot_waveform, save_figure
 
         save_figure(plot_waveform(waveform), plot)
-    if as_json:
-        print_warnings(waveform.warnings)
-        print_json(waveform.to_dict())
-    else:
-        show(waveform_display(waveform, ("gates", "journeys", "ramps", "timeline", "outputs")))
+    print_result(waveform.display(), waveform.to_dict(), as_json, verbose)

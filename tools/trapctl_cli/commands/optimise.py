@@ -12,9 +12,10 @@ from trapctl_cli.options import (
     PlotOption,
     ProgramArgument,
     SetupOption,
+    VerboseOption,
     load_setup,
 )
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.output import print_result, progress_bar
 
 OTHER_SPELLINGS = ("optimize",)
 _FREE = (
@@ -35,6 +36,7 @@ def command(
     plot: PlotOption = None,
     workers: Annotated[int | None, typer.Option(min=1, help="By default one a core.")] = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Choose a program's distances, frequencies and times for the noise of a lab."""
@@ -52,17 +54,14 @@ def command(
         result = work(program, lab, free=keys, workers=workers, progress=progress)
     if output:
         optimum = result.optimum if isinstance(result, Advice) else result
-        optimum.save(output, like=None if path.suffix.lower() == ".xbb" else path)
+        optimum.save(output, like=path)
     if plot and isinstance(result, Advice):
         from trapctl_plots import plot_advice, save_figure
 
         save_figure(plot_advice(result), plot)
-    if as_json:
-        print_json({**result.to_dict(), "output": output and str(output)})
-        print_warnings(result.display().warnings)
-    else:
-        show(result.display())
-        print(f"Wrote {output}" if output else "Give -o to write the program.", file=sys.stderr)
+    written = output or "nothing; -o BETTER.toml writes the program"
+    display = result.display().with_facts({"wrote": written})
+    print_result(display, {**result.to_dict(), "output": output and str(output)}, as_json, verbose)
     if result.interrupted:
         print("Interrupted. This is the best program so far.", file=sys.stderr)
         raise KeyboardInterrupt

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_table, show
+from trapctl_cli.output import print_json, print_result, print_table
 
 
 def command(
@@ -34,10 +34,7 @@ def command(
     if program is not None and ions is None:
         with located(program):
             report = crosstalk_report(Program.load(program))
-        if as_json:
-            print_json(report.to_dict())
-        else:
-            show(report.display())
+        print_result(report.display(), report.to_dict(), as_json)
         return
     if ions is None or program is not None:
         raise InputError("give either a program, or --ions for a new plan.")

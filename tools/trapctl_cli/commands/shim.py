@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.devices import DisturbOption, KeyOption, ServerKeyOption, ToOption, print_status
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import JsonOption, VerboseOption
 
 _Field = tuple[float, float, float]
 
@@ -30,6 +30,7 @@ def command(
     ] = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Set the field that is added at the ions, with no compile. Without a field, show it."""
@@ -52,4 +53,4 @@ def command(
         identity, status = device.identify(), device.status()
     if save:
         save_shim(save, status.shim_v_per_m)
-    print_status(identity, status, as_json, **({"saved": str(save)} if save else {}))
+    print_status(identity, status, as_json, verbose, **({"saved": str(save)} if save else {}))

@@ -14,7 +14,7 @@ from trapctl_cli.devices import (
     TriggerOption,
     print_status,
 )
-from trapctl_cli.options import JsonOption
+from trapctl_cli.options import JsonOption, VerboseOption
 from trapctl_cli.output import progress_bar
 
 _LONGEST_WAVEFORM_S = 60.0
@@ -33,6 +33,7 @@ def command(
     anyway: AnywayOption = False,
     key: KeyOption = None,
     server_key: ServerKeyOption = None,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Load a waveform that the device keeps by name, and lead the ions to its wells."""
@@ -49,4 +50,4 @@ def command(
             with progress_bar("Switching") as progress:
                 device.switch(name, disturb=disturb, anyway=anyway, progress=progress)
         status = start(device, _LONGEST_WAVEFORM_S, trigger) if arm or trigger else device.status()
-        print_status(device.identify(), status, as_json, triggered=trigger)
+        print_status(device.identify(), status, as_json, verbose, triggered=trigger)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from trapctl_cli import own_voltages
-from trapctl_cli.options import ForceOption, JsonOption, PlotOption, check_plot
-from trapctl_cli.output import print_json, print_warnings, progress_bar, show
+from trapctl_cli.options import ForceOption, JsonOption, PlotOption, VerboseOption, check_plot
+from trapctl_cli.output import print_json, print_result, print_warnings, progress_bar, show
 
 if TYPE_CHECKING:
     from trapctl import Setup
@@ -70,6 +70,7 @@ def command(
     shims: own_voltages.ShimsOption = None,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Describe and draw a trap: RF nulls, depth, modes, and how far each ion can be tuned."""
@@ -140,11 +141,7 @@ def command(
         survey = survey_trap(setup, held, species, progress)
     if plot is not None:
         save_figure(plot_survey(survey), plot)
-    if as_json:
-        print_json(survey.to_dict())
-        print_warnings(survey.warnings)
-    else:
-        show(survey.display())
+    print_result(survey.display(), survey.to_dict(), as_json, verbose)
 
 
 def _rf_electrodes(option: str) -> list[str] | dict[str, str]:

@@ -16,7 +16,7 @@ from trapctl_cli.devices import (
     TriggerOption,
     print_status,
 )
-from trapctl_cli.options import JsonOption, WaveformArgument, load_waveform
+from trapctl_cli.options import JsonOption, VerboseOption, WaveformArgument, load_waveform
 from trapctl_cli.output import print_warnings, progress_bar
 
 
@@ -42,6 +42,7 @@ def command(
         float | None,
         typer.Option(metavar="SECONDS", help="How long a controller may be silent. By default 5."),
     ] = None,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Load a waveform onto a device, lead the ions to its wells, and verify it."""
@@ -59,7 +60,7 @@ def command(
             identity = device.identify()
             if keep_only and name is not None:
                 device.keep(name, waveform, anyway=anyway)
-                print_status(identity, device.status(), as_json)
+                print_status(identity, device.status(), as_json, verbose)
                 return
             with progress_bar("Uploading") as progress:
                 status = upload_waveform(
@@ -75,7 +76,7 @@ def command(
     except KeyboardInterrupt as interrupt:
         print("Interrupted.", _where_it_ended(interrupt), file=sys.stderr)
         raise
-    print_status(identity, status, as_json, verified=True, triggered=trigger)
+    print_status(identity, status, as_json, verbose, verified=True, triggered=trigger)
 
 
 def _where_it_ended(interrupt: KeyboardInterrupt) -> str:
