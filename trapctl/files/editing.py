@@ -14,19 +14,22 @@ _PATH_KEYS = ("file", "files", "levels", "calibration")
 """The keys of programs and setups that name other files."""
 
 
-def save_like(new: Document, path: str | Path, source: str | Path) -> None:
+def save_like(new: Document, path: str | Path, source: str | Path | None) -> None:
     """Save a program or a setup as a copy of `source`, in which only the keys that differ change.
 
     Args:
         new: What is to be saved.
         path: The file to write, all or nothing. The paths in it stay valid from its folder.
-        source: The TOML file that `new` was made from.
+        source: The TOML file that `new` was made from. Without one, the file gets the keys that
+            were given when `new` was made.
     """
     write_text(path, text_like(new, path, source))
 
 
-def text_like(new: Document, path: str | Path, source: str | Path) -> str:
+def text_like(new: Document, path: str | Path, source: str | Path | None) -> str:
     """The text that `save_like` would write into `path`, for a caller that adds comments."""
+    if source is None:
+        return tomlkit.dumps(new.model_dump(mode="json", exclude_unset=True, exclude_none=True))
     source, old = Path(source), new.load(source)
     document = tomlkit.parse(toml_text(source))
     if Path(path).parent.resolve() != source.parent.resolve():

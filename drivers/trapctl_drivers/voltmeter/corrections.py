@@ -7,8 +7,6 @@ from datetime import date
 from pathlib import Path
 from statistics import fmean
 
-import tomli_w
-
 from trapctl import Setup
 from trapctl.files.atomic import write_text
 from trapctl.files.editing import text_like
@@ -38,8 +36,7 @@ class Corrections:
     @property
     def text(self) -> str:
         """The setup as TOML, under comments that say what is still open."""
-        keys = self.setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        return self._heading + tomli_w.dumps(keys)
+        return self._heading + text_like(self.setup, Path(), None)
 
     def save(self, path: str | Path, like: str | Path | None = None) -> None:
         """Write the corrected setup, under comments that say what is still open.
@@ -49,11 +46,8 @@ class Corrections:
             like: The file of the setup that was checked. Its comments and its order are then kept,
                 and only the measured gains and offsets differ.
         """
-        if like is None:
-            write_text(path, self.text)
-        else:
-            edited = text_like(self.setup, path, like)
-            write_text(path, self._heading + _EARLIER_HEADING.sub("", edited))
+        edited = text_like(self.setup, path, like)
+        write_text(path, self._heading + _EARLIER_HEADING.sub("", edited))
 
     @property
     def _heading(self) -> str:
