@@ -23,12 +23,16 @@ class Site(Spec):
     """One well."""
 
     x_um: Real = Field(0.0, ge=-1e5, le=1e5)
+    """The place of the well along x."""
     z_um: Real = Field(0.0, ge=-1e5, le=1e5)
+    """The place of the well along z."""
     height_um: Real = Field(ge=1, le=1e5)
+    """The height of the well above the chip."""
     curvature: Vector | tuple[Vector, Vector, Vector] = (1.0, -2.0, 1.0)
-    """∂²φ along x, y and z, or the whole tensor. Only ratios count, also between sites."""
+    """The RF potential's ∂²φ along x, y and z, or the whole tensor. Only the ratios count, also
+    between sites."""
     turn_deg: Real = 0.0
-    """Turns the tensor about the vertical, from x towards z."""
+    """The angle by which that tensor is turned about the vertical, from x towards z."""
 
     @field_validator("curvature", mode="wrap")
     @classmethod
@@ -75,6 +79,7 @@ class DcTiles(Spec):
     radii_um: tuple[Positive, ...] = Field(min_length=1, max_length=20)
     """The outer radius of each ring."""
     sectors: Count = Field(ge=3, le=72)
+    """The number of sectors into which each ring is cut."""
     turn_deg: Real = 0.0
     """The angle of the first cut, from x towards z."""
     around: Literal["centre", "sites"] = "centre"
@@ -91,14 +96,20 @@ class RfSpec(Document):
     """Crystal to be made by one RF electrode, which may have several pieces."""
 
     version: Literal[1] = 1
+    """The version of the file's format."""
     sites: tuple[Site, ...] = Field(alias="site", min_length=1, max_length=MAX_SITES)
+    """The places at which wells are wanted."""
     radius_um: Positive | None = Field(None, le=1e6)
-    """The RF stays this near the sites' centre. By default five heights beyond the sites."""
+    """The RF electrode stays within this distance of the sites' centre. By default it may reach
+    five heights beyond the sites."""
     cover_um: Positive | None = None
     """The height of a grounded plane above the chip."""
     pixel_um: Positive | None = None
-    """By default an eighth of the lowest height."""
+    """The size of the pixels from which the electrode is made. By default it is an eighth of the
+    lowest site's height."""
     dc: DcTiles | None = None
+    """How the area that the RF leaves free is cut into DC electrodes. Without it, that area is
+    ground."""
 
     @model_validator(mode="after")
     def _sites_are_apart(self) -> Self:

@@ -32,15 +32,19 @@ class Ion(Spec):
     """One ion. If it is listed in a well, the well gives all but its species."""
 
     z_um: Place | None = None
+    """The place of the ion along the chain. It is needed unless a `[[well]]` lists the ion."""
     x_um: Place | None = None
-    """By default the ion sits on the RF null. Its height always comes from the trap."""
+    """The place across the chain, which a two-dimensional array or a junction's arm needs. By
+    default the ion sits on the RF null. Its height always comes from the trap."""
     frequency_mhz: Frequency | None = None
-    """The memory frequency of the computing mode."""
+    """The memory frequency of the computing mode, with the Coulomb shift included. It is needed
+    unless a `[[well]]` lists the ion."""
     direction: Direction = ACROSS
-    """The direction (x, y, z) in which the computing mode swings."""
+    """The direction [x, y, z] in which the computing mode swings. [0, 0, 1] is the axial mode."""
     state: State = VACUUM
+    """The state in which the computing mode starts a dry-run."""
     species: SpeciesName | None = None
-    """By default the program's."""
+    """The isotope of this ion, if it is not that of the program."""
 
 
 class StartingWell(Spec):
@@ -51,13 +55,20 @@ class StartingWell(Spec):
         Field(min_length=1, max_length=MAX_IONS_IN_A_WELL),
         BeforeValidator(listed),
     ]
+    """The numbers of the ions, in their order along z."""
     z_um: Place
+    """The place of the well along the chain."""
     x_um: Place | None = None
+    """The place across the chain. By default the well sits on the RF null."""
     frequency_mhz: Frequency
+    """The memory frequency of the computing mode."""
     axial_mhz: Frequency | None = None
-    """The lowest axial mode, unless that is the computing mode. By default the setup's."""
+    """The frequency of the lowest axial mode, unless that is the computing mode. By default it is
+    that of the setup's `[confinement]`."""
     direction: Direction = ACROSS
+    """The direction [x, y, z] in which the computing mode swings."""
     state: State = VACUUM
+    """The state in which the computing mode starts a dry-run."""
 
     @property
     def position(self) -> Floats:

@@ -31,21 +31,32 @@ class Program(Document):
     """Ions, their memory frequencies, and the steps that they undergo."""
 
     version: Literal[1] = 1
+    """The version of the file's format."""
     species: str = "40Ca+"
+    """The isotope of the ions, which may be any that is singly charged. An ion may state its
+    own."""
     method: Literal["tuned", "paper"] = "tuned"
-    """The best waveform that trapctl can make, or the paper's bare recipe."""
+    """"tuned" gives the best waveform that trapctl can make, and "paper" the paper's bare
+    recipe."""
     phases: Literal["played", "tracked"] = "played"
-    """Whether a tuned gate's leftover phases are undone by phase gates, or only reported."""
+    """What becomes of the phases that a tuned gate leaves. "played" undoes them with phase gates.
+    "tracked" reports them for the lasers to absorb, and later gates allow for them. A `phase` step
+    is played either way."""
     c3po: bool | None = None
-    """Whether π phase gates decouple resonant ions. By default only under "tuned"."""
+    """Whether phase gates of π decouple distant ions that share a frequency. By default they do if
+    the method is "tuned"."""
     echo_above: Positive | None = Field(None, le=1)
-    """The chance of a phonon's hopping in one layer that is worth such a gate. By default 1e-7."""
+    """Such a phase gate is played only if a phonon would otherwise hop, within one layer, with more
+    than this chance. By default that is 1e-7."""
     cancel_kerr: bool | None = None
-    """Whether the electrodes also cancel the computing modes' Kerr terms. By default if it pays."""
+    """Whether the electrodes also cancel the Kerr effect of the computing modes. By default they do
+    where it pays."""
     ions: tuple[Ion, ...] = Field(alias="ion", min_length=1, max_length=MAX_IONS)
+    """The ions, which are numbered from 0 in this order."""
     wells: tuple[StartingWell, ...] = Field((), alias="well")
     """Ions that start together. Every other ion has a well of its own."""
     steps: tuple[AnyStep, ...] = Field((), alias="step", max_length=MAX_STEPS)
+    """The steps, which are numbered from 1 and played in this order."""
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

@@ -29,26 +29,32 @@ class Fock(Spec):
     """The number state |fock⟩."""
 
     fock: Count = Field(le=200)
+    """The number of phonons."""
 
 
 class Coherent(Spec):
     """The coherent state |α⟩ with α = `coherent`."""
 
     coherent: Complex
+    """The amplitude α."""
 
 
 class Squeezed(Spec):
     """exp[(ξ* a² − ξ a†²)/2]|0⟩ with ξ = `squeezed` · e^(iφ); φ = 0 narrows x."""
 
     squeezed: Real = Field(ge=-3, le=3)
+    """The strength r of the squeeze."""
     phi_pi: Real = 0.0
+    """The phase φ of the squeeze."""
 
 
 class Cat(Spec):
     """|α⟩ ± |−α⟩ with α = `cat`."""
 
     cat: Complex
+    """The amplitude α."""
     parity: Literal["even", "odd"] = "even"
+    """"even" takes the sum of the two coherent states, and "odd" their difference."""
 
 
 class Gkp(Spec):
@@ -58,8 +64,11 @@ class Gkp(Spec):
     """
 
     gkp: Literal[0, 1, "+", "-", "+i", "-i"] | tuple[Complex, Complex]
+    """The logical state, by its name or as the amplitudes of |0⟩ and |1⟩, as in [0.6, [0, 0.8]]."""
     delta: Positive = Field(0.3, ge=0.05)
+    """The width Δ of each peak."""
     epsilon: Positive = Field(0.3, ge=0.05)
+    """The inverse ε of the envelope's width."""
 
     @field_validator("gkp", mode="wrap")
     @classmethod
@@ -88,6 +97,7 @@ class Amplitudes(Spec):
     """Any pure state, as its amplitudes on |0⟩, |1⟩, ... They need not be normalised."""
 
     amplitudes: tuple[Complex, ...]
+    """The amplitude of each number state, from the vacuum up."""
 
     @field_validator("amplitudes")
     @classmethod

@@ -82,15 +82,19 @@ class Drawing(Spec):
     """What all traps have in common that are given by their shape."""
 
     rf: RfElectrodes = ()
-    """By default the electrodes whose names start with RF."""
+    """The names of the RF electrodes, or a table of each one's share of the amplitude. By default
+    they are those whose names start with RF."""
     heights_um: Pair | None = None
-    """The ions are in the RF nulls between these heights. It chooses among nulls above one site."""
+    """The lowest and the highest y at which to look for RF nulls. It chooses among several nulls
+    above one site."""
     tolerance: Annotated[Real, Field(ge=1e-4, le=0.1)] | None = None
-    """For solids: the relative error to which the fields and curvatures at the ions are solved."""
+    """For solids, the relative error to which the fields and curvatures at the ions are solved. By
+    default it is 0.003, or 0.0005 while that takes under 2000 panels."""
     ions_near_um: tuple[Pair, ...] = ()
-    """For solids: points [x, z] where the field must be accurate, beside those that are found."""
+    """For solids, further points [x, z] at which the tolerance must hold."""
     memory_gb: Positive = 8.0
-    """For solids: the most memory that solving may take."""
+    """For solids, the most memory that solving may take. If the tolerance needs more, the refusal
+    says what was reached."""
 
     @model_validator(mode="after")
     def _heights_are_a_range(self) -> Self:
@@ -123,7 +127,8 @@ class Chip(Drawing):
     cover_um: Positive | None = None
     """The height of a grounded plane above the chip."""
     split_gaps_um: NonNegative | None = None
-    """The widest gap that its neighbours share. By default half the ions' height; 0 shares none."""
+    """The widest gap that the electrodes on either side share. By default it is half the ions'
+    height, and 0 grounds all gaps."""
 
     @model_validator(mode="after")
     def _keys_suit_the_chip(self) -> Self:
@@ -189,13 +194,18 @@ class DrawnShape(Spec):
     """A rectangle or a polygon. Shapes of one name make one electrode."""
 
     name: str = Field(min_length=1)
+    """The electrode to which the shape belongs. GND and GROUND are grounded."""
     x_um: Pair | None = None
+    """The two edges of a rectangle along x."""
     z_um: Pair | None = None
+    """The two edges of a rectangle along z."""
     polygon_um: Outline | None = None
-    """Vertices [x, z], in either winding."""
+    """In place of a rectangle, the vertices [x, z] of a polygon, in either winding."""
     holes_um: tuple[Outline, ...] = ()
+    """Polygons that are cut out of the shape."""
     y_um: Heights | None = None
-    """With its bottom and top, the shape is a solid."""
+    """The bottom and the top of the metal. With them the shape is a solid, and the chip is solved
+    in three dimensions."""
 
     @model_validator(mode="after")
     def _has_an_area(self) -> Self:
@@ -223,6 +233,7 @@ class PolygonTrap(Chip):
 
     kind: Literal["polygons"] = "polygons"
     shapes: tuple[DrawnShape, ...] = Field(alias="electrode", min_length=1)
+    """The shapes of which the electrodes are made."""
 
     @model_validator(mode="after")
     def _all_or_none_are_solid(self) -> Self:
@@ -252,18 +263,25 @@ class GdsTrap(Chip):
 
     kind: Literal["gds"] = "gds"
     file: DataFile
+    """The GDSII file."""
     cell: str | None = None
+    """The top cell, if the file has several."""
     layer: Layers = ()
-    """The layers of the electrodes. By default every layer is judged by its shapes and labels."""
+    """The layers of the electrodes, as in [3, 4], or "3/1" for one datatype. By default every layer
+    is judged by its shapes and labels."""
     label_layer: Annotated[tuple[Count, ...], BeforeValidator(listed)] | None = None
+    """The layers whose labels name the electrodes. By default all labels count."""
     gap_layer: Layers = ()
     """Shapes on these layers are cut out of the electrodes."""
     names: dict[str, Annotated[Names, Field(min_length=1)]] = Field(default_factory=dict)
-    """New names, each for one shape or for several that are wired together."""
+    """New names, each for one shape or for several that are wired together, as in { RF = [2, 3, 5],
+    centre = 1 }."""
     touching: Literal["joined", "apart"] | None = None
-    """Whether shapes that share an edge are one electrode. By default the drawing shows it."""
+    """Whether shapes that share an edge are one electrode. By default that is judged from the
+    drawing."""
     axis: Literal["x", "y"] | None = None
-    """The file's axis that runs along the chain. By default the one that the RF edges follow."""
+    """The file's axis that runs along the chain. By default it is the one that the RF edges follow,
+    or else "y"."""
     origin_um: Pair = (0.0, 0.0)
     """The point of the file that becomes the origin."""
     y_um: dict[Annotated[str, BeforeValidator(lambda key: str(_as_layer(key)))], Heights] = Field(

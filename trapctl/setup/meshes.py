@@ -21,18 +21,23 @@ class MeshTrap(Drawing):
 
     kind: Literal["mesh"] = "mesh"
     file: DataFile | None = None
+    """One STL file with all parts."""
     files: tuple[DataFile, ...] | dict[str, DataFile] = ()
-    """Files, folders or patterns such as "cad/*.stl", or a table of names and files."""
+    """In place of one file, several files, folders or patterns such as "cad/*.stl", or a table of
+    names and files."""
     names: dict[str, Annotated[Names, Field(min_length=1)]] = Field(default_factory=dict)
     """New names, each for one part or for several that are wired together."""
     leave_out: Names = ()
     """The parts that are no metal."""
     unit_um: Positive | None = None
-    """The files' length unit. By default the one that gives the drawing the size of a trap."""
+    """The files' length unit. By default it is a metre, a millimetre or a micrometre, whichever
+    makes the drawing 0.3 to 150 mm wide."""
     axis: Axis | None = None
-    """The files' axis that runs along the chain."""
+    """The files' axis that runs along the chain. By default it is the RF's longest side in a flat
+    drawing, or else "z"."""
     up: Axis | None = None
-    """The files' axis that points away from the chip."""
+    """The files' axis that points away from the chip. By default it is the thinnest side of a flat
+    drawing, or else "y"."""
     origin_um: Vector = (0.0, 0.0, 0.0)
     """The point, along the files' axes, that becomes the origin. Heights count from it."""
 

@@ -28,7 +28,9 @@ class MeasuredSpectrum(Spec):
     """The SI unit of a file's densities, and the size in it of the unit of `density`."""
 
     frequency_hz: tuple[Positive, ...] = Field(min_length=2)
+    """The frequencies, in rising order."""
     density: tuple[NonNegative, ...]
+    """The density at each frequency, in the unit of the white noise beside it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -75,9 +77,11 @@ class VoltageNoise(Spec):
     """The noise of one channel, after its gain and before its filter. Channels are independent."""
 
     white_nv_per_rthz: NonNegative = 0.0
+    """The density of white noise."""
     flicker_nv_per_rthz: NonNegative = 0.0
     """The density at 1 Hz of noise whose power falls as 1/f."""
     spectrum: VoltageSpectrum | None = None
+    """A measured spectrum, which adds to the white and the 1/f noise."""
     drift_uv: NonNegative = 0.0
     """An offset that is steady during a run, but differs from run to run."""
 
@@ -86,19 +90,28 @@ class ChannelNoise(Spec):
     """Keys that replace those of `[noise.voltage]` on the channels of these electrodes."""
 
     electrodes: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)]
+    """The name of one electrode, or a list of several."""
     white_nv_per_rthz: NonNegative | None = None
+    """The density of their white noise."""
     flicker_nv_per_rthz: NonNegative | None = None
+    """The density of their 1/f noise at 1 Hz."""
     spectrum: VoltageSpectrum | None = None
+    """Their measured spectrum."""
     drift_uv: NonNegative | None = None
+    """Their offset that is steady during a run, but differs from run to run."""
 
 
 class RfNoise(Spec):
     """The relative noise of the RF amplitude at the trap."""
 
     white_ppm_per_rthz: NonNegative = 0.0
+    """The density of white noise."""
     flicker_ppm_per_rthz: NonNegative = 0.0
+    """The density at 1 Hz of noise whose power falls as 1/f."""
     spectrum: RfSpectrum | None = None
+    """A measured spectrum, which adds to the white and the 1/f noise."""
     drift_ppm: NonNegative = 0.0
+    """An error that is steady during a run, but differs from run to run."""
 
 
 class Noise(Spec):
@@ -114,23 +127,32 @@ class Noise(Spec):
     """The keys that state no noise by themselves."""
 
     voltage: VoltageNoise = VoltageNoise()
+    """The noise of every DAC channel."""
     channels: tuple[ChannelNoise, ...] = Field((), alias="channel")
+    """The noise of the channels that differ from the rest."""
     rf: RfNoise = RfNoise()
+    """The noise of the RF amplitude."""
     reference_drift_ppm: NonNegative = 0.0
     """A drift of gain that all channels share."""
     frequency_drift_hz: NonNegative = 0.0
     """A drift that all computing modes share, whatever its cause."""
     dephasing_per_s: PerIon = (0.0,)
-    """The rate at which the Ramsey contrast of |0⟩ + |1⟩ decays."""
+    """The rate at which the Ramsey contrast of |0⟩ + |1⟩ decays. A list gives one for each ion."""
     heating_quanta_per_s: PerIon = (0.0,)
+    """The heating rate, without the share that the voltage noise causes. A list gives one for each
+    ion."""
     heating_at_mhz: Positive | None = None
-    """The frequency at which that rate holds. Without it, the rate holds at every frequency."""
+    """The frequency at which the heating rate was measured. Without it, the rate holds at every
+    frequency."""
     heating_exponent: Real | None = Field(None, ge=-6, le=6)
-    """The rate goes as this power of the frequency: by default −2, as 1/f field noise gives."""
+    """The heating rate goes as this power of the frequency. By default it is −2, as 1/f noise of
+    the field gives."""
     spectator_quanta: NonNegative | None = None
-    """The mean phonon number of the modes that carry no state."""
+    """The mean phonon number of the modes that carry no state. If it is given, even as 0, their
+    phonons dephase the states."""
     thermal_quanta: PerIon = (0.0,)
-    """The mean phonon number that cooling leaves, as a random displacement of each input."""
+    """The mean phonon number that cooling leaves, as a random displacement of each input state. A
+    list gives one for each ion."""
     skew_ns: NonNegative = 0.0
     """How far each instrument starts from the others, or each channel if the setup names none."""
     jitter_ns: NonNegative = 0.0
@@ -138,8 +160,10 @@ class Noise(Spec):
     calibration_interval_s: Positive = 100.0
     """Noise that is slower than this counts as calibrated away."""
     samples: Count | None = Field(None, ge=16, le=1_000_000)
-    """By default 400, and fewer for a very large run."""
+    """The number of random draws over which a dry-run averages. By default it is 400, and fewer for
+    a very large run."""
     seed: Count = 0
+    """The seed of those draws."""
 
     @model_validator(mode="after")
     def _heating_has_a_frequency(self) -> Self:

@@ -29,14 +29,17 @@ class Rf(Spec):
     """The RF drive."""
 
     frequency_mhz: Positive = 60.0
+    """The frequency of the drive."""
     amplitude_v: Positive | None = None
-    """By default 32 V for ⁴⁰Ca⁺, and in proportion to the mass for others, which keeps q."""
+    """The peak voltage on the RF electrodes. By default it is 32 V for ⁴⁰Ca⁺, and in proportion to
+    the mass for other ions, which keeps Mathieu's q."""
 
 
 class Stray(Spec):
     """A known static field that no electrode makes."""
 
     field_v_per_m: Vector = (0.0, 0.0, 0.0)
+    """The stray field [x, y, z] at the ions, which the compiled voltages cancel."""
     shim_v_per_m: Vector = (0.0, 0.0, 0.0)
     """A field that the voltages add at the ions, as `trapctl shim --save` writes it. It stands for
     a further stray field of the opposite sign, which it cancels."""
@@ -46,24 +49,37 @@ class Setup(Document):
     """The lab. `Setup()` is the reference trap on a 16-bit, 50 MS/s DAC with a 1 MHz filter."""
 
     version: Literal[1, 2] = 2
+    """The version of the file's format."""
     calibration: DataFile | None = None
     """A table from `trapctl calibrate`, which corrects the model."""
     grounded: tuple[str, ...] = ()
     """Electrodes that no channel drives."""
     trap: Trap = ReferenceTrap()
+    """The electrodes, and where their potentials come from."""
     zones: dict[str, Zone] = Field(default_factory=dict)
     """Named places, to which a `move` can go."""
     rf: Rf = Rf()
+    """The RF drive."""
     stray: Stray = Stray()
+    """A known stray field, and a saved shim."""
     confinement: Confinement = Confinement()
+    """The modes that carry no state."""
     dac: Dac = Dac()
+    """What all DAC channels have in common."""
     limits: Limits = Limits()
+    """The voltages and slew rates that an electrode may see."""
     instruments: tuple[Instrument, ...] = Field((), alias="instrument")
+    """The instruments of a rack, or the cards of an ARTIQ crate."""
     channels: tuple[Channel, ...] = Field((), alias="channel")
+    """The DAC outputs that differ from the rest. Without a rack, each electrode that is not listed
+    has a channel of its own."""
     crate: Crate = Crate()
+    """How an ARTIQ crate queues its events."""
     noise: Noise = Noise()
+    """What disturbs a run. The compiler never reads it."""
     practice: Practice | None = None
-    """Hidden errors of the simulated device, to practise calibration on."""
+    """Hidden errors of the simulated device, on which to practise a calibration. The compiler never
+    reads them."""
 
     @model_validator(mode="after")
     def _is_connected(self) -> Self:

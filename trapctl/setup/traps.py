@@ -35,8 +35,12 @@ class ReferenceTrap(Spec):
 
     kind: Literal["reference"] = "reference"
     sites: Count | None = Field(None, ge=1)
+    """The number of sites. By default there are as many as the program's ions need."""
     pitch_um: Positive | None = None
+    """The distance between sites. By default it is the one nearest 43.8 µm that puts the two
+    closest ions on sites."""
     first_um: Real | None = None
+    """The z of the first site. By default it follows the program's ions."""
 
     def electrodes(self, positions: Floats) -> Electrodes:
         """The trap for ions above `positions` (N, 3)."""
@@ -58,6 +62,8 @@ class SimulatedTrap(Spec):
     files: tuple[DataFile, ...] | dict[str, DataFile] = Field(min_length=1)
     """Files, folders or patterns such as "fields/*.vtk", or a table of names and files."""
     rf: RfElectrodes = ()
+    """The names of the RF electrodes, or a table of each one's share of the amplitude. By default
+    they are those whose names start with RF."""
     unit_um: Positive | None = None
     """The length unit of files that give none."""
     axis: Axis = "z"
@@ -96,11 +102,14 @@ class MultipoleTrap(Spec):
 
     kind: Literal["multipoles"] = "multipoles"
     file: DataFile
+    """The sheet with a row of multipoles for each electrode."""
     unit_um: Positive
     """The table's length unit: 1000 for coefficients in 1/mm and 1/mm²."""
     height_um: Real
     """The table's centre lies this far above the origin."""
     rf: RfElectrodes = ()
+    """The names of the RF electrodes, or a table of each one's share of the amplitude. By default
+    they are those whose names start with RF."""
     rf_multipoles: dict[str, Real] | None = None
     """The RF's own multipoles per volt, for a table that has no row for it."""
     radius_um: Positive = 25.0

@@ -14,8 +14,9 @@ class Zone(Spec):
     """A place in one of the RF's channels."""
 
     z_um: _Coordinate
+    """The place along z."""
     x_um: _Coordinate | None = None
-    """By default a well follows its channel to `z_um`."""
+    """The place along x. By default a well follows its channel to `z_um`."""
 
     @property
     def place(self) -> tuple[float | None, float]:

@@ -37,9 +37,11 @@ class HoppingStep(RampedStep):
     """A step that is played as gates between two wells."""
 
     distance_um: Positive | None = Field(None, ge=1, le=1e5)
-    """The two wells of a gate come to this distance for it, and go back afterwards."""
+    """The two wells of a gate come to this distance for it, and go back afterwards. They merge if
+    the chip cannot hold two wells so close. By default they stay in place."""
     compact: bool = False
-    """Set a gate's phases within its own ramps, and leave no time to spare."""
+    """Whether a gate's phases are set within its own ramps, which makes it shorter. Tuning is then
+    good only to about 1e-3 rad."""
 
     @property
     def travels(self) -> bool:
@@ -55,7 +57,8 @@ class PairStep(HoppingStep):
     """A gate between the wells of two ions."""
 
     gate_frequency_mhz: Frequency | None = None
-    """Where the two ions meet. By default near their mean, away from frequencies in use."""
+    """The frequency at which the two ions meet. By default it is near their mean, and clear of the
+    frequencies of other modes."""
 
     @field_validator("ions")
     @classmethod
@@ -101,6 +104,7 @@ class Beamsplitter(PairStep):
 
     gate: Literal["beamsplitter"] = "beamsplitter"
     theta_pi: Real = Field(0.25, ge=-100, le=100)
+    """The mixing angle θ."""
 
     @property
     def _theta(self) -> float:

@@ -23,6 +23,7 @@ class Displace(RampedStep):
 
     gate: Literal["displace"] = "displace"
     alpha: Complex
+    """The displacement α, which a resonant force makes."""
 
     strength_key = "alpha"
     frame_harmonic = 1

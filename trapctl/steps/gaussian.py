@@ -109,6 +109,7 @@ class Gaussian(_SqueezingStep):
 
     gate: Literal["gaussian"] = "gaussian"
     symplectic: tuple[tuple[Real, ...], ...]
+    """The rows of the 2N × 2N symplectic matrix."""
 
     @model_validator(mode="after")
     def _is_symplectic(self) -> Self:
@@ -151,7 +152,9 @@ class TwoModeSqueeze(_TwoIonStep):
 
     gate: Literal["two_mode_squeeze"] = "two_mode_squeeze"
     r: Real = Field(ge=-MAX_R, le=MAX_R)
+    """The strength r of the squeeze."""
     phi_pi: Real = 0.0
+    """The phase φ of the squeeze."""
 
     @property
     def heisenberg(self) -> AffineMap:
@@ -175,6 +178,7 @@ class _Shear(_TwoIonStep):
     """A step that shifts each ion's quadrature by `s` times one of the other's."""
 
     s: Real = Field(1.0, ge=-_MAX_S, le=_MAX_S)
+    """The strength s of the gate."""
 
     def _squeeze(self, r: float, keys: dict[str, Any]) -> Squeeze:
         return _ShearSqueeze(r=r, s=abs(self.s), **keys)

@@ -22,6 +22,7 @@ class Interferometer(HoppingStep):
 
     gate: Literal["interferometer"] = "interferometer"
     unitary: tuple[tuple[Complex, ...], ...]
+    """The rows of the N × N unitary matrix. It is played at most N beamsplitters deep."""
 
     @model_validator(mode="after")
     def _is_unitary(self) -> Self:

@@ -34,8 +34,9 @@ class Merge(TransportStep):
 
     gate: Literal["merge"] = "merge"
     z_um: OnePlace | None = None
-    """By default midway between the outer wells."""
+    """The place of the new well. By default it lies midway between the outer wells."""
     x_um: OnePlace | None = None
+    """The place of the new well, if the wells' line runs across the chip."""
     frequency_mhz: Frequency | None = None
     """The new well's memory frequency. By default the mean of the old ones."""
 
@@ -85,7 +86,9 @@ class Split(TransportStep):
 
     gate: Literal["split"] = "split"
     z_um: Places | None = None
+    """The place to which each ion goes."""
     x_um: Places | None = None
+    """The place to which each ion goes, if the wells' line runs across the chip."""
     frequency_mhz: Annotated[tuple[Frequency, ...], BeforeValidator(listed)] | None = None
     """The memory frequency at each place. By default the one that each ion started with."""
 

@@ -19,11 +19,11 @@ class Move(PathStep):
 
     gate: Literal["move"] = "move"
     z_um: Places | None = None
-    """Where each well goes. If only `x_um` is given, it keeps its z."""
+    """The z to which each well goes. If only `x_um` is given, a well keeps its z."""
     x_um: Places | None = None
-    """By default each well follows its channel to its `z_um`."""
+    """The x to which each well goes. By default a well follows its channel to its `z_um`."""
     to: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)] | None = None
-    """In place of those two, a zone of the setup for each well."""
+    """In place of coordinates, the name of one of the setup's zones for each well."""
 
     @model_validator(mode="after")
     def _has_one_destination(self) -> Self:

@@ -19,6 +19,7 @@ class Phase(RampedStep):
 
     gate: Literal["phase"] = "phase"
     phi_pi: Real
+    """The angle φ."""
 
     def _recipe(self, gate: RoutedGate, context: LayerContext) -> Recipe:
         phi = self.phi_pi * pi

@@ -14,6 +14,7 @@ class Retune(RampedStep):
 
     gate: Literal["frequency"] = "frequency"
     frequency_mhz: Frequency
+    """The new memory frequency, at which the ions' frame turns after the step."""
 
     @property
     def named_omega(self) -> float:

@@ -19,7 +19,7 @@ class Rotate(PathStep):
 
     gate: Literal["rotate"] = "rotate"
     angle_pi: Real = Field(1.0, ge=-8, le=8)
-    """In units of π, from z towards x. 1 reverses the order of the ions."""
+    """The angle of the turn, from z towards x. An angle of 1 reverses the order of the ions."""
 
     def _paths(self, wells: Sequence[Well], ways: Ways) -> dict[Well, Path]:
         crystal, *others = wells_of(self.ions, wells)

@@ -35,7 +35,9 @@ class Squeeze(RampedStep):
 
     gate: Literal["squeeze"] = "squeeze"
     r: Real = Field(ge=-MAX_R, le=MAX_R)
+    """The strength r of the squeeze."""
     phi_pi: Real = 0.0
+    """The phase φ of the squeeze. At 0 it narrows x."""
 
     strength_key = "r"
     frame_harmonic = 2

@@ -23,8 +23,11 @@ class Table(IonStep):
 
     gate: Literal["table"] = "table"
     time_us: tuple[Real, ...] = Field(min_length=2)
+    """The times of the table's rows."""
     frequency_mhz: tuple[Frequency, ...] | None = None
+    """The frequency at each time, starting from the ion's present one."""
     b: tuple[Positive, ...] | None = None
+    """In place of frequencies, the width of the wave packet at each time, starting from 1."""
 
     frame_harmonic = 2
     too_fast_advice = "Make the table gentler."

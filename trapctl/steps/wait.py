@@ -25,8 +25,10 @@ class Wait(Step):
 
     gate: Literal["wait"] = "wait"
     duration_us: Positive = Field(le=MAX_WAIT_US)
+    """The exact length of the wait."""
     free: bool = False
-    """Leave the ions wholly alone, so that resonant wells exchange their phonons."""
+    """Whether the ions are left wholly alone. No C3PO is then played, so resonant wells exchange
+    their phonons."""
 
     def _gates(self, routing: Routing) -> Iterator[RoutedGate]:
         modes = sorted(mode for well in routing.wells for mode in well.modes) if self.free else ()
