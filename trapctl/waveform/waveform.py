@@ -178,7 +178,7 @@ class Waveform(Displayed):
         }
 
     def display(self) -> Display:
-        return summary.waveform_display(self, ["gates"])
+        return summary.waveform_display(self, tables=True)
 
 
 def _checksum(codes: Codes, record: bytes) -> str:
