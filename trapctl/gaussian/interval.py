@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from math import gcd
 from typing import Any
 
@@ -16,7 +17,7 @@ from trapctl.gaussian.accuracy import FINEST, Accuracy
 from trapctl.gaussian.clusters import find_clusters
 from trapctl.gaussian.maps import AffineMap
 from trapctl.gaussian.oscillators import oscillator_flows
-from trapctl.gaussian.propagation import TILTS, Propagation, tilt_places
+from trapctl.gaussian.propagation import TILTS, Propagation, chained, tilt_places
 
 __all__ = ["TILTS", "Interval", "block_diagonal"]
 
@@ -93,6 +94,27 @@ class Interval:
         durations = np.diff(edges).reshape(self.durations.shape)
         kept = durations.any(axis=1)
         return replace(self, durations=durations)._groups(kept)
+
+    def flows_between(self, times: Floats) -> list[AffineMap]:
+        """The `flow` of the part between each two of the rising `times`, counted from the start."""
+        if len(self.clusters) > 1:
+            return [self.between(start, end).flow for start, end in pairwise(times)]
+        # A group in which one of the times falls is cut in two. All pieces then step side by side.
+        edges = np.append(0.0, self.durations.cumsum())
+        size = self.durations.shape[1]
+        group_starts = edges[:-1:size]
+        cuts = np.union1d(times, group_starts.clip(times[0], times[-1]))
+        groups = np.searchsorted(group_starts, cuts[:-1], side="right") - 1
+        own_edges = edges[size * groups[:, None] + np.arange(size + 1)]
+        durations = np.diff(own_edges.clip(cuts[:-1, None], cuts[1:, None]))
+        pieces = replace(self._groups(groups), durations=durations)._propagation(self.clusters)
+        flows = np.concatenate(list(pieces.group_flows()))
+        wholes = map(chained, np.split(flows, np.searchsorted(cuts, times[1:-1])))
+        return [AffineMap(whole[:-1, :-1], whole[:-1, -1]) for whole in wholes]
+
+    def groups_at(self, times: Floats) -> Ints:
+        """The group in which each of `times` lies, counted from the start of this interval."""
+        return np.searchsorted(self.durations.sum(axis=1).cumsum()[:-1], times, side="right")
 
     def own_stiffness(self, where: Any = slice(None)) -> Floats:
         """Each ion's own block (..., N, A, A) of K, in the groups and slices `where`."""

@@ -73,7 +73,7 @@ class Propagation:
             return self._coupled_flow(accuracy)
         total = np.eye(2 * self._size + 1)
         for flows in self.group_flows():
-            total = _product(flows) @ total
+            total = chained(flows) @ total
         return AffineMap(total[:-1, :-1], total[:-1, -1])
 
     def group_flows(self) -> Iterator[Floats]:
@@ -177,7 +177,7 @@ def tilt_places(size: int) -> tuple[Ints, Ints]:
     return np.ravel(firsts + TILTS[0]), np.ravel(firsts + TILTS[1])
 
 
-def _product(maps: Floats) -> Floats:
+def chained(maps: Floats) -> Floats:
     """The product of `maps` (G, n, n), of which the first acts first."""
     while len(maps) > 1:
         paired = len(maps) // 2 * 2

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import sqrt
-from typing import Self
 
 import numpy as np
 
@@ -23,9 +22,10 @@ def generator(error: AffineMap) -> Floats:
     back = AffineMap.rotation(-angles) @ error
     size = 2 * error.modes
     # The antisymmetric part of a small map's J S is of second order, so symmetrising drops it.
-    slope = symplectic_form(error.modes).T @ np.c_[back.matrix - np.eye(size), 2 * back.shift]
-    padded = np.vstack([slope, np.zeros(size + 1)])
-    return np.asarray((padded + padded.T) / 2 + np.diag([*angles, *angles, 0.0]))
+    change = np.column_stack([back.matrix - np.eye(size), 2 * back.shift])
+    slope = np.zeros((size + 1, size + 1))
+    slope[: error.modes], slope[error.modes : -1] = -change[error.modes :], change[: error.modes]
+    return np.asarray((slope + slope.T) / 2 + np.diag(np.concatenate([angles, angles, [0.0]])))
 
 
 def rotation_angles(error: AffineMap) -> Floats:
@@ -36,7 +36,9 @@ def rotation_angles(error: AffineMap) -> Floats:
 
 def homogeneous(affine: AffineMap) -> Floats:
     """The matrix M with which a map acts on r̃. A generator after the map is Mᵀ H M before it."""
-    return np.vstack([np.c_[affine.matrix, affine.shift], np.append(0 * affine.shift, 1.0)])
+    matrix = np.eye(len(affine.shift) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = affine.matrix, affine.shift
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,10 @@ class Spread:
     products: Floats
     """(N, 3, 3, 3, 3): the covariances of products of two among each mode's (x, p, 1)."""
 
-    @classmethod
-    def of(cls, states: Sequence[State]) -> Self:
-        means, products = map(np.array, zip(*map(_moments, states), strict=True))
-        own = products[:, :2, 2, :2, 2]
-        covariance = np.einsum("jab,jk->ajbk", own, np.eye(len(own))).reshape(2 * len(own), -1)
-        return cls(means.T.ravel(), covariance, products)
+    @staticmethod
+    def of(states: Sequence[State]) -> "Spread":
+        """The moments of the product of `states`."""
+        return _spread(tuple(states))
 
     def variance(self, generator: Floats) -> float:
         """Var G, which is the infidelity that exp(−iG) causes, to second order."""
@@ -107,6 +107,14 @@ class Spread:
         """(N, 3): the places in r̃ of each mode's x, p and 1."""
         modes = len(self.products)
         return np.array([(mode, modes + mode, 2 * modes) for mode in range(modes)])
+
+
+@lru_cache(maxsize=8)
+def _spread(states: tuple[State, ...]) -> Spread:
+    means, products = map(np.array, zip(*map(_moments, states), strict=True))
+    own = products[:, :2, 2, :2, 2]
+    covariance = np.einsum("jab,jk->ajbk", own, np.eye(len(own))).reshape(2 * len(own), -1)
+    return Spread(means.T.ravel(), covariance, products)
 
 
 @lru_cache(maxsize=1024)

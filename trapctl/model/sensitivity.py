@@ -155,15 +155,13 @@ class Sensitivity:
             Series in time (T, R), patterns over the channels (R, n), and the effect (R,) to which
             each product adds.
         """
-        series, patterns, slices = [], [], np.arange(len(self.shapes))
+        series, patterns = [], []
         for terms in np.split(np.arange(self.shapes.shape[1]), self.firsts[1:])[:count]:
             shapes, slopes = self.shapes[:, terms], self.slopes[:, terms][..., channels]
             weighted = slopes * np.abs(shapes).max(axis=0)[:, None]
             _, sizes, combinations = np.linalg.svd(np.concatenate(weighted), full_matrices=False)
             patterns.append(combinations[sizes >= _UNFELT * sizes[0]])
-            felt = slopes @ patterns[-1].T
-            if len(self.knots) > 1:
-                felt = make_interp_spline(self.knots, felt, k=min(3, len(self.knots) - 1))(slices)
+            felt = np.tensordot(self._between_knots, slopes @ patterns[-1].T, 1)
             series.append(np.einsum("st,str->sr", shapes, felt))
         weights = np.concatenate(series, axis=1)[..., None]
         filtered = self._through_filter(self.electronics, channels[0], weights)[: self.samples]
@@ -210,7 +208,9 @@ class Sensitivity:
 
     def steady(self, channel: int) -> Complexes:
         """The effects (K,) of a volt that lies on the electrodes of `channel` all along."""
-        return np.asarray(self._at_electrodes(np.array([channel]))[..., 0].sum(axis=0))
+        return np.add.reduceat(
+            (self._at_knots * self.slopes[..., channel]).sum(axis=0), self.firsts
+        )
 
     def effects_in(self, error: AffineMap) -> Complexes:
         """The effects (K,) that a map `error` on all Q modes has, if it is near the identity."""
@@ -228,12 +228,24 @@ class Sensitivity:
         paths = self.electronics.paths.items()
         return {path: self._in_steps(members[0], self.shapes[..., None]) for path, members in paths}
 
+    @cached_property
+    def _between_knots(self) -> Floats:
+        """(S, J): what the slopes at each knot count for in each slice, or (1, 1) if steady."""
+        count = len(self.knots)
+        if count == 1:
+            return np.ones((1, 1))
+        spline = make_interp_spline(self.knots, np.eye(count), k=min(3, count - 1))
+        return np.asarray(spline(np.arange(len(self.shapes))))
+
+    @cached_property
+    def _at_knots(self) -> Complexes:
+        """(J, terms): the integral of each shape with what each knot counts for."""
+        weights = np.broadcast_to(self._between_knots, (len(self.shapes), len(self.knots)))
+        return weights.T @ self.shapes
+
     def _at_electrodes(self, channels: Ints) -> Complexes:
         """(S, K, channels): the effects of a volt on the electrodes during each slice."""
-        slopes = self.slopes[..., channels]
-        if len(self.knots) > 1:
-            spline = make_interp_spline(self.knots, slopes, k=min(3, len(self.knots) - 1))
-            slopes = spline(np.arange(len(self.shapes)))
+        slopes = np.tensordot(self._between_knots, self.slopes[..., channels], 1)
         return np.add.reduceat(self.shapes[..., None] * slopes, self.firsts, axis=1)
 
     def _in_steps(self, channel: int, weights: Complexes) -> Complexes:

@@ -24,6 +24,8 @@ from trapctl.ramps.profiles import (
     ScaleTable,
     SmoothRamp,
     TurningRamp,
+    bump_and_slopes,
+    step_and_slopes,
 )
 from trapctl.units import US
 
@@ -31,6 +33,10 @@ _FEWEST_STEPS = 64
 """A ramp shorter than a few periods still needs this many steps to resolve its own shape."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 """Gauss's rule on this many nodes integrates 1/b² of a smooth profile to rounding error."""
+_STEP_AT_NODES, _BUMP_AT_NODES = (
+    shape(_NODES + 1, 2.0)[0] for shape in (step_and_slopes, bump_and_slopes)
+)
+"""The two shapes of which the b(t) of a smooth ramp is made. The tuner asks for thousands of Θ."""
 
 
 @dataclass(frozen=True)
@@ -79,10 +85,15 @@ def motion(omega_squared: Callable[[Floats], Floats], times: Floats, omega: floa
 @lru_cache(maxsize=4096)
 def phase(profile: Profile) -> float:
     """The phase Θ = −∫ ω_start/b² dt of a profile. A smooth b(t) is integrated directly."""
-    if not isinstance(profile, SmoothRamp | TurningRamp | ErfRamp):
+    if isinstance(profile, SmoothRamp):
+        b = 1 + profile.rise * _STEP_AT_NODES
+    elif isinstance(profile, TurningRamp):
+        b = 1 + profile.rise * _STEP_AT_NODES + profile.bump * _BUMP_AT_NODES
+    elif isinstance(profile, ErfRamp):
+        b = profile.scale((_NODES + 1) * profile.duration / 2)[0]
+    else:
         return transformation(profile).theta
-    b, _, _ = profile.scale((_NODES + 1) * profile.duration / 2)
-    return float(-profile.omega_start * profile.duration / 2 * (_WEIGHTS @ b**-2))
+    return float(-profile.omega_start * profile.duration / 2 * (_WEIGHTS @ (1 / (b * b))))
 
 
 def adiabaticity(profile: Profile) -> float:

@@ -33,6 +33,11 @@ class ScaledProfile(ABC):
             t: Seconds from the start of the profile.
         """
 
+    @property
+    def rise(self) -> float:
+        """By how much b changes from the start to the end, where b² = ω_start/ω_end."""
+        return sqrt(self.omega_start / self.omega_end) - 1
+
     def omega_squared(self, t: Floats) -> Floats:
         """ω² = ω_start²/b⁴ − b̈/b, in (rad/s)².
 
@@ -56,9 +61,8 @@ class SmoothRamp(ScaledProfile):
     kind: Literal["smooth"] = "smooth"
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        rise = sqrt(self.omega_start / self.omega_end) - 1
         step, slope, bend = step_and_slopes(t, self.duration)
-        return 1 + rise * step, rise * slope, rise * bend
+        return 1 + self.rise * step, self.rise * slope, self.rise * bend
 
 
 @dataclass(frozen=True)
@@ -69,15 +73,12 @@ class TurningRamp(ScaledProfile):
     kind: Literal["turning"] = "turning"
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        b, slope, bend = SmoothRamp(self.omega_start, self.omega_end, self.duration).scale(t)
-        # The bump is (1 − u²)⁵, as flat at its ends as the step.
-        u, rate = 2 * t / self.duration - 1, 2 / self.duration
-        arch = 1 - u**2
-        return (
-            b + self.bump * arch**5,
-            slope - 10 * self.bump * rate * u * arch**4,
-            bend + 10 * self.bump * rate**2 * (9 * u**2 - 1) * arch**3,
+        smooth = SmoothRamp(self.omega_start, self.omega_end, self.duration).scale(t)
+        b, slope, bend = (
+            plain + self.bump * added
+            for plain, added in zip(smooth, bump_and_slopes(t, self.duration), strict=True)
         )
+        return b, slope, bend
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,7 @@ class ErfRamp(ScaledProfile):
     kind: Literal["erf"] = "erf"
 
     def scale(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        rise = sqrt(self.omega_start / self.omega_end) - 1
-        rate = self.sigma / self.duration
+        rise, rate = self.rise, self.sigma / self.duration
         u = rate * (t - self.duration / 2)
         slope = rise * rate * np.exp(-(u**2)) / sqrt(pi)
         return 1 + rise * (1 + erf(u)) / 2, slope, -2 * u * rate * slope
@@ -181,6 +181,18 @@ def smooth_step(fraction: Floats) -> Floats:
 def step_and_slopes(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
     """The smooth step over `duration` and its first two derivatives, at times `t` within it."""
     x = t / duration
-    hump = x * (1 - x)
-    step = x**5 * (126 + x * (-420 + x * (540 + x * (-315 + 70 * x))))
-    return step, 630 * hump**4 / duration, 2520 * hump**3 * (1 - 2 * x) / duration**2
+    hump, square = x * (1 - x), x * x
+    step = square * square * x * (126 + x * (-420 + x * (540 + x * (-315 + 70 * x))))
+    cube = hump * hump * hump
+    return step, 630 / duration * cube * hump, 2520 / duration**2 * cube * (1 - 2 * x)
+
+
+def bump_and_slopes(t: Floats, duration: float) -> tuple[Floats, Floats, Floats]:
+    """A bump of unit height over `duration` and its first two derivatives, at times `t` within it.
+
+    It is (1 − u²)⁵ for u from −1 to 1, which is as flat at its ends as the smooth step.
+    """
+    u, rate = 2 * t / duration - 1, 2 / duration
+    arch = 1 - u**2
+    cube = arch * arch * arch
+    return cube * arch**2, -10 * rate * u * cube * arch, 10 * rate**2 * (9 * u**2 - 1) * cube

@@ -1,6 +1,6 @@
 """Where the ions come to rest for given voltages, and how they swing there."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,15 @@ from trapctl.trap.coulomb import dipole_coupling, pair_jets
 from trapctl.trap.floquet import Secular, mathieu_q, secular_motion
 from trapctl.trap.local import LocalTrap
 from trapctl.trap.modes import Groups, NormalModes, normal_modes
-from trapctl.trap.wide_orbit import on_wide_orbit
+from trapctl.trap.tensors import (
+    applied,
+    contracted,
+    entries_first,
+    entries_last,
+    product,
+    transposed,
+)
+from trapctl.trap.wide_orbit import Orbit, harmonic_balance, on_wide_orbit
 from trapctl.units import NM, UM
 
 _AT_REST = 1e-5 * NM
@@ -198,37 +206,40 @@ def why_lost(crystal: Crystal, row: tuple[np.intp, ...] = ()) -> str:
 
 
 def _averaged(trap: LocalTrap, offsets: Floats, dc: Floats, rf: Floats, pairs: Floats) -> Crystal:
-    """Average over the driven orbit r + ξ cos Ωt + (doubling · ξ) cos 2Ωt.
+    """The ions at `offsets`, with the potentials' jets there averaged over their micromotion."""
+    leading, coulomb = dc.shape[:-1], pairs.sum(axis=-2) / trap.masses[:, None]
+    with_ions = dc.copy()
+    with_ions[..., : coulomb.shape[-1]] += coulomb
+    potentials = entries_first(with_ions, 1), entries_first(rf, 1)
+    orbit = _on_small_orbit(*potentials, trap.rf_omega)
+    if np.abs(orbit.micromotion).max(initial=0) >= _SMALL_MICROMOTION:
+        orbit = on_wide_orbit(*potentials, orbit.micromotion, trap.rf_omega)
+    return Crystal(trap, offsets, dc, rf, pairs, *(entries_last(one, leading) for one in orbit))
 
-    With the RF field E and its gradient Q, harmonic balance gives (Ω² − A − Q·doubling/2) ξ = E and
-    (4Ω² − A) doubling = Q/2. The mean force then gains Q ξ/2, the pseudopotential's.
+
+def _on_small_orbit(dc: Floats, rf: Floats, omega: float) -> Orbit:
+    """Average the jets `dc` and `rf` (35, n) over the orbit ξ cos Ωt + (doubling · ξ) cos 2Ωt.
+
+    With Q the gradient of the RF field, the mean force gains Q ξ/2, which is the pseudopotential's.
+    The curvatures are right to first order in ξ. `omega` is the RF's Ω.
     """
-    rf_squared = trap.rf_omega**2 * np.eye(3)
-    coulomb = pairs.sum(axis=-2) / trap.masses[:, None]
-    static, driven = jets.tensor(dc, 2) + jets.tensor(coulomb, 2), jets.tensor(rf, 2)
-    doubling = np.linalg.solve(4 * rf_squared - static, driven) / 2
-    yielding = np.linalg.inv(rf_squared - static - driven @ doubling / 2)
-    xi = yielding @ jets.tensor(rf, 1)[..., None]
-    dc_bend, rf_bend, doubled_bend = (
-        (jets.tensor(jet, 3) @ motion[..., None, :, :])[..., 0]
-        for jet, motion in ((dc, xi), (rf, xi), (rf, doubling @ xi))
+    (dc_slope, static, dc_third), (field, driven, rf_third) = (
+        [jet[jets.places(order)] for order in (1, 2, 3)] for jet in (dc, rf)
     )
-    gradient = jets.tensor(dc, 1) + jets.tensor(coulomb, 1)
-    gradient += ((driven / 2 + dc_bend / 4) @ xi)[..., 0]
+    doubling, yielding = harmonic_balance(static, driven, omega)
+    xi = applied(yielding, field)
+    dc_bend, rf_bend = contracted(dc_third, xi), contracted(rf_third, xi)
+    gradient = dc_slope + applied(driven / 2 + dc_bend / 4, xi)
 
     # Along that orbit the curvature gains rf_bend · cos² Ωt. Its part at 2Ω beats with a mode's
     # first and second sidebands, which is worth 0.2 Hz for each 10 nm off the null.
-    sideband = driven / (2 * trap.rf_omega**2)
-    mixed = rf_bend @ sideband @ sideband / 4
-    beat = sideband @ rf_bend @ sideband + mixed + mixed.mT
-    static, driven = static + (rf_bend + beat) / 2, driven + dc_bend + doubled_bend / 2
-    compliance = yielding @ driven
-    crystal = Crystal(
-        trap, offsets, dc, rf, pairs, xi[..., 0], gradient, static, driven, compliance
-    )
-    if np.abs(xi).max(initial=0) < _SMALL_MICROMOTION:
-        return crystal
-    return replace(crystal, **on_wide_orbit(dc, rf, coulomb, xi[..., 0], trap.rf_omega)._asdict())
+    sideband = driven / (2 * omega**2)
+    once = product(rf_bend, sideband)
+    mixed = product(once, sideband) / 4
+    beat = product(sideband, once) + mixed + transposed(mixed)
+    static = static + (rf_bend + beat) / 2
+    driven = driven + dc_bend + contracted(rf_third, applied(doubling, xi)) / 2
+    return Orbit(xi, gradient, static, driven, product(yielding, driven))
 
 
 def _weighted(crystal: Crystal) -> Floats:

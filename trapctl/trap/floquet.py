@@ -10,6 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from trapctl.arrays import Bools, Floats
+from trapctl.trap.tensors import (
+    IDENTITY,
+    applied,
+    entries_first,
+    entries_last,
+    inverse,
+    product,
+    transposed,
+)
 
 _SIDEBANDS = 3
 """The next would change a frequency by less than a hertz, even at q = 0.85."""
@@ -44,45 +53,49 @@ class Secular:
 
 def secular_motion(static: Floats, driven: Floats, rf_omega: float) -> Secular:
     """Solve the Mathieu equation for A = `static`, Q = `driven` (..., 3, 3) and Ω = `rf_omega`."""
+    # Here the matrices are (3, 3, n), as in `tensors`, and frequencies are in units of Ω.
+    leading = static.shape[:-2]
+    a, q = (entries_first(one, 2) / rf_omega**2 for one in (static, driven))
     # The first guess is the series of D up to q⁴, which is nearly always near enough.
-    rf_squared = rf_omega**2
-    pseudo = driven @ driven / (2 * rf_squared)
-    lowest = static + pseudo
-    inner = driven @ (static + pseudo / 8) @ driven / (2 * rf_squared)
-    stiffness = lowest + (inner + 3 * _symmetric(pseudo @ lowest)) / rf_squared
-    amplitude = np.eye(3) + 1.5 * pseudo / rf_squared
-    each_static, each_driven = static[..., None, :, :], driven[..., None, :, :]
+    pseudo = product(q, q) / 2
+    lowest = a + pseudo
+    stiffness = lowest + product(q, a + pseudo / 8, q) / 2 + 3 * _symmetric(product(pseudo, lowest))
+    amplitude = IDENTITY + 1.5 * pseudo
     for iteration in range(_MAX_ITERATIONS):
-        squares, vectors = np.linalg.eigh(stiffness)
-        omega = np.sqrt(np.clip(squares / rf_squared, _SLOWEST**2, _FASTEST**2)) * rf_omega
-        ratios = _sideband_ratios(each_static, each_driven, rf_omega, omega)
-        # From here on, the rows of `secular` and axis −3 of `sidebands` count the three modes.
-        secular = (amplitude @ vectors).mT
-        pairs = [ratios[0] @ secular[..., None, :, None]]
-        for ratio in ratios[1:]:
-            pairs.append(ratio @ pairs[-1])
-        sidebands = np.concatenate(pairs, axis=-3)[..., 0]
-        wronskian = _wronskian(secular, sidebands, omega / rf_omega)
-        own = np.diagonal(wronskian, axis1=-2, axis2=-1)
+        values, vectors = np.linalg.eigh(stiffness.transpose(2, 0, 1))
+        squares, vectors = entries_first(values, 1), entries_first(vectors, 2)
+        omega = np.sqrt(np.clip(squares, _SLOWEST**2, _FASTEST**2))
+        # From here on, the columns of `secular` and of each sideband count the three modes.
+        secular = product(amplitude, vectors)
+        orders = [secular[:, None]]
+        for ratio in _sideband_ratios(a[:, :, None], q[:, :, None], omega):
+            orders.append(applied(ratio, orders[-1]))
+        sidebands = np.concatenate(orders[1:], axis=1)
+        wronskian = _wronskian(secular, sidebands, omega)
+        own = np.einsum("jjn->jn", wronskian)
         scale = np.maximum(own, _SLOWEST) ** -0.5
-        scales = scale[..., None] * scale[..., None, :]
+        scales = scale[:, None] * scale
 
         # A Newton step on D(ω) c_0 = ω² c_0, for all three modes at once.
-        pulled = secular @ static + sidebands[..., :2, :].sum(axis=-2) @ driven / 2
-        error = _symmetric((pulled - omega[..., None] ** 2 * secular) @ secular.mT) * scales
-        skew = np.clip(wronskian * scales * (1 - np.eye(3)), -0.5, 0.5)
-        share = _mixing_share(np.square(secular).sum(axis=-1) * scale**2) if iteration else 1.0
-        better = omega[..., None] ** 2 * np.eye(3) + np.clip(share * error, -rf_squared, rf_squared)
-        stiffness = vectors @ better @ vectors.mT
-        orthonormal = scale[..., None] * (np.eye(3) - share * skew / 2) @ vectors.mT
-        amplitude = secular.mT @ orthonormal
-        step = np.abs(better - squares[..., None] * np.eye(3)) * scales**2
-        settled = ((step < _SETTLED * rf_squared) & (np.abs(skew) < _ORTHOGONAL)).all(axis=(-2, -1))
-        stable = settled & (own > 0).all(axis=-1) & (squares[..., -1] < _FASTEST**2 * rf_squared)
+        pulled = product(a, secular) + product(q, sidebands[:, 0] + sidebands[:, 1]) / 2
+        error = _symmetric(product(transposed(secular), pulled - omega**2 * secular)) * scales
+        skew = np.clip(wronskian * scales * (1 - IDENTITY), -0.5, 0.5)
+        share = _mixing_share(np.square(secular).sum(axis=0) * scale**2) if iteration else 1.0
+        better = omega**2 * IDENTITY + np.clip(share * error, -1, 1)
+        stiffness = product(vectors, better, transposed(vectors))
+        orthonormal = product(scale[:, None] * (IDENTITY - share * skew / 2), transposed(vectors))
+        amplitude = product(secular, orthonormal)
+        step = np.abs(better - squares * IDENTITY) * scales**2
+        settled = ((step < _SETTLED) & (np.abs(skew) < _ORTHOGONAL)).all(axis=(0, 1))
+        stable = settled & (own > 0).all(axis=0) & (squares[-1] < _FASTEST**2)
         if settled.all():
             break
-    lower, upper = (sidebands[..., side, :].mT @ orthonormal for side in (0, 1))
-    return Secular(stiffness, np.stack([lower, amplitude, upper], axis=-3), stable)
+    lower, upper = (product(sidebands[:, side], orthonormal) for side in (0, 1))
+    return Secular(
+        entries_last(stiffness * rf_omega**2, leading),
+        entries_last(np.array([lower, amplitude, upper]), leading),
+        stable.reshape(leading),
+    )
 
 
 def mathieu_q(driven: Floats, rf_omega: float) -> float:
@@ -97,43 +110,52 @@ def effective_curvature(
 
     `static` and `driven` (..., 3, 3) are A and Q of the Mathieu equation, and `rf_omega` is Ω.
     """
-    first = _sideband_ratios(static, driven, rf_omega, omega)[0]
-    growth = 1 + np.square(first).sum(axis=(-3, -2)).max(axis=-1)
-    return static + driven @ first.sum(axis=-3) / 2, growth
+    leading = np.broadcast_shapes(static.shape[:-2], driven.shape[:-2], np.shape(omega))
+    a, q = (entries_first(np.broadcast_to(one, (*leading, 3, 3)), 2) for one in (static, driven))
+    rates = np.broadcast_to(omega / rf_omega, leading).ravel()
+    first = _sideband_ratios(a / rf_omega**2, q / rf_omega**2, rates)[0]
+    growth = 1 + np.square(first).sum(axis=(0, 2)).max(axis=0)
+    return entries_last(a + product(q, first.sum(axis=2)) / 2, leading), growth.reshape(leading)
 
 
-def _sideband_ratios(
-    static: Floats, driven: Floats, rf_omega: float, omega: Floats
-) -> list[Floats]:
-    """For n = 1, 2, ...: the matrices (..., 2, 3, 3) that take c_∓(n−1) to c_∓n."""
-    a, half = static[..., None, :, :], driven[..., None, :, :] / 2
+def _sideband_ratios(static: Floats, driven: Floats, omega: Floats) -> list[Floats]:
+    """For n = 1, 2, ...: the matrices (3, 3, 2, ...) that take c_∓(n−1) to c_∓n.
+
+    A = `static` and Q = `driven` are (3, 3, ...), and `omega` is (...,), all in units of Ω.
+    """
+    a, half = static[:, :, None], driven[:, :, None] / 2
+    identity = np.eye(3).reshape(3, 3, *[1] * (omega.ndim + 1))
     ratios: list[Floats] = []
     for order in range(_SIDEBANDS, 0, -1):
-        sideband = omega[..., None] + np.array([-order, order]) * rf_omega
-        stiffness = sideband[..., None, None] ** 2 * np.eye(3) - a
+        stiffness = np.square([omega - order, omega + order]) * identity - a
         if ratios:
-            stiffness -= half @ ratios[0]
-        ratios.insert(0, np.linalg.solve(stiffness, half))
+            stiffness -= product(half, ratios[0])
+        ratios.insert(0, product(inverse(stiffness), half))
     return ratios
 
 
 def _mixing_share(sizes: Floats) -> Floats:
-    """(..., 3, 3): the share of Newton's step that is taken in the mixing of each two modes.
+    """(3, 3, n): the share of Newton's step that is taken in the mixing of each two modes.
 
-    `sizes` (..., 3) is |c_0|²/W of each mode. It grows without bound at the edge of stability. A
+    `sizes` (3, n) is |c_0|²/W of each mode. It grows without bound at the edge of stability. A
     full step would then overshoot by about the ratio of the two modes' sizes.
     """
-    ratios = sizes[..., :, None] / sizes[..., None, :]
+    ratios = sizes[:, None] / sizes
     return np.asarray(np.minimum(1, 2 * np.minimum(ratios, 1 / ratios)))
 
 
 def _wronskian(secular: Floats, sidebands: Floats, omega: Floats) -> Floats:
-    """W (..., 3, 3) between three modes, whose `omega` is in units of Ω."""
-    flat = sidebands.reshape(*omega.shape, -1)
-    signed = (flat * np.repeat(_ORDERS, 3)) @ flat.mT
-    mean = (omega[..., None] + omega[..., None, :]) / 2
-    return np.asarray(secular @ secular.mT + flat @ flat.mT + signed / mean)
+    """W (3, 3, n) between three modes, whose `omega` (3, n) is in units of Ω.
+
+    Their c_0 are the columns of `secular` (3, 3, n). `sidebands` (3, orders, 3, n) has the others.
+    """
+    plain, signed = (
+        np.einsum("asjn,askn->jkn", weighted, sidebands)
+        for weighted in (sidebands, _ORDERS[:, None, None] * sidebands)
+    )
+    mean = (omega[:, None] + omega) / 2
+    return np.asarray(product(transposed(secular), secular) + plain + signed / mean)
 
 
-def _symmetric(matrix: Floats) -> Floats:
-    return (matrix + matrix.mT) / 2
+def _symmetric(matrices: Floats) -> Floats:
+    return (matrices + transposed(matrices)) / 2

@@ -79,19 +79,19 @@ def shifted(jet: Floats, offset: Floats) -> Floats:
         return jet + offset[..., :1]  # Only to broadcast them.
     powers, entries, sums = _taylor_terms()
     terms = monomials(offset).take(powers, axis=-1) * jet.take(entries, axis=-1)
-    return np.add.reduceat(terms, sums, axis=-1)
+    return np.reshape(terms.reshape(-1, len(sums)) @ sums, (*terms.shape[:-1], -1))
 
 
 def derivatives(jet: Floats) -> Floats:
     """The full jets (3, ..., 35) of ∂φ/∂x, ∂φ/∂y and ∂φ/∂z, with zeros for their highest order."""
     padded = np.append(jet, np.zeros((*jet.shape[:-1], 1)), axis=-1)
-    return np.moveaxis(padded[..., _RAISED], -2, 0)
+    return np.moveaxis(padded.take(_RAISED, axis=-1), -2, 0)
 
 
 def taylor_rows(offset: Floats, order: int) -> Floats:
     """Matrices (..., size(order), 35) from a full jet to a shorter one at `offset` (..., 3)."""
     padded = np.append(monomials(offset), np.zeros((*offset.shape[:-1], 1)), axis=-1)
-    return padded[..., _differences(order)]
+    return padded.take(_differences(order), axis=-1)
 
 
 @cache
@@ -102,10 +102,10 @@ def _differences(order: int) -> Ints:
 
 
 @cache
-def _taylor_terms() -> tuple[Ints, Ints, Ints]:
-    """The places of β − α and of β in all terms of `shifted`, and where each α's terms start."""
+def _taylor_terms() -> tuple[Ints, Ints, Floats]:
+    """The places of β − α and of β in all terms of `shifted`, and the matrix that sums by α."""
     rows, entries = np.nonzero(_differences(MAX_ORDER) < len(EXPONENTS))
-    return _differences(MAX_ORDER)[rows, entries], entries, np.unique(rows, return_index=True)[1]
+    return _differences(MAX_ORDER)[rows, entries], entries, np.eye(len(EXPONENTS))[rows]
 
 
 def unshifted(weights: Floats, offset: Floats) -> Floats:

@@ -10,6 +10,7 @@ from trapctl.gaussian.interval import block_diagonal
 from trapctl.trap import jets
 from trapctl.trap.coulomb import pair_jets
 from trapctl.trap.crystal import Crystal
+from trapctl.trap.tensors import entries_first, entries_last
 from trapctl.units import ANGULAR_MHZ, NM
 
 _STEP = 0.1 * NM
@@ -71,17 +72,16 @@ class Response:
         """
         crystal, harmonics = self.crystal, self.crystal.secular.harmonics
         moved = crystal.nudged(_STEP)
-        static = (moved.static - crystal.static)[..., None, :, :] / _STEP
-        driven = (moved.driven - crystal.driven)[..., None, :, :] / _STEP
+        own = np.asarray([crystal.static, crystal.driven])[:, None]
+        static, driven = (np.asarray([moved.static, moved.driven]) - own) / _STEP
         # The second sidebands follow from the first: ((ω ± 2Ω)² − A) c_±2 = Q c_±1/2.
         first, omega = harmonics[..., ::2, :, :], crystal.trap.rf_omega
         slow = np.sqrt(np.abs(np.diagonal(crystal.secular.stiffness, axis1=-2, axis2=-1)))
         rates = slow[..., None, None, :] + 2 * omega * np.array([-1, 1])[:, None, None]
         second = crystal.driven[..., None, :, :] @ first / (2 * rates**2)
         neighbours = harmonics[..., 1:2, :, :] + second
-        beats = (neighbours.mT @ driven @ first).sum(axis=-3)
-        change = (harmonics.mT @ static @ harmonics).sum(axis=-3) + (beats + beats.mT) / 2
-        return np.asarray(np.moveaxis(change, 0, -1))
+        beats = _sandwiched(neighbours, driven, first)
+        return _sandwiched(harmonics, static, harmonics) + (beats + beats.swapaxes(-3, -2)) / 2
 
     @cached_property
     def displacements(self) -> Floats:
@@ -145,3 +145,14 @@ def _summed(weights: Floats, per_volt: Floats) -> Floats:
     """Σ over ions and entries of `weights` (..., M, N, K) times `per_volt` (..., N, K, C)."""
     rows = per_volt.reshape(*per_volt.shape[:-3], -1, per_volt.shape[-1])
     return np.asarray(weights.reshape(*weights.shape[:-2], -1) @ rows)
+
+
+def _sandwiched(left: Floats, changes: Floats, right: Floats) -> Floats:
+    """Σ_h left_hᵀ · change · right_h (..., 3, 3, D), for each of D `changes` (D, ..., 3, 3).
+
+    `left` and `right` (..., H, 3, 3) hold H harmonics of a motion.
+    """
+    ends = entries_first(left, 3), entries_first(right, 3)
+    middle = entries_first(np.moveaxis(changes, 0, -3), 3)
+    half = np.einsum("duvn,hvbn->dhubn", middle, ends[1])
+    return entries_last(np.einsum("huan,dhubn->abdn", ends[0], half), left.shape[:-3])

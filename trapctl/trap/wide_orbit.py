@@ -14,6 +14,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.trap import jets
 from trapctl.trap.electrodes import Electrodes
+from trapctl.trap.tensors import IDENTITY, applied, contracted, inverse, product, transposed
 from trapctl.units import NM
 
 _HARMONICS = np.arange(4)
@@ -30,8 +31,11 @@ _STEP = 0.02
 """The share of ξ over which they are taken."""
 
 
-class WideOrbit(NamedTuple):
-    """The fields of a `Crystal` that depend on its ions' orbits."""
+class Orbit(NamedTuple):
+    """The fields of a `Crystal` that depend on the RF-driven orbits of its n ions.
+
+    As in `tensors`, a vector is (3, n) and a matrix is (3, 3, n).
+    """
 
     micromotion: Floats
     gradient: Floats
@@ -40,57 +44,64 @@ class WideOrbit(NamedTuple):
     compliance: Floats
 
 
-def on_wide_orbit(dc: Floats, rf: Floats, coulomb: Floats, xi: Floats, omega: float) -> WideOrbit:
-    """Average over the RF cycle of ions that have about the micromotion `xi` (..., 3).
+def on_wide_orbit(dc: Floats, rf: Floats, xi: Floats, omega: float) -> Orbit:
+    """Average over the RF cycle of n ions that have about the micromotion `xi` (3, n).
 
     Args:
-        dc: (..., 35): jets of the static potential per mass, at the ions' mean places.
-        rf: (..., 35): those of the RF's amplitude.
-        coulomb: (..., 10): those of the other ions, which count as standing still.
-        xi: (..., 3).
+        dc: (35, n): jets of the static potential per mass at the ions' mean places. It includes
+            the other ions, which count as standing still.
+        rf: (35, n): jets of the RF's amplitude.
+        xi: (3, n).
         omega: The RF's Ω.
     """
-    drive = np.cos(_PHASES).reshape(-1, *[1] * xi.ndim)
-    potential = dc + drive * rf
-    potential[..., : coulomb.shape[-1]] += coulomb
-    second, third, fourth = (jets.tensor(potential, order) for order in (2, 3, 4))
-    inertia = np.square(_HARMONICS[1:] * omega).reshape(-1, *[1] * xi.ndim)
+    potential = dc[:, None] + np.cos(_PHASES)[:, None] * rf[:, None]
+    first, second, third, fourth = (potential[jets.places(order)] for order in (1, 2, 3, 4))
+    inertia = np.square(_HARMONICS[1:, None] * omega)
 
-    doubled = np.vecdot(jets.tensor(rf, 2), xi[..., None, :]) / (8 * omega**2)
-    orbit = np.array([xi, doubled, 0 * xi])
+    doubled = applied(rf[jets.places(2)], xi) / (8 * omega**2)
+    orbit = np.stack([xi, doubled, 0 * xi], axis=1)
     for _ in range(_ITERATIONS + 1):
-        away = np.tensordot(_COSINES[:, 1:], orbit, 1)
-        quartic = np.vecdot(fourth, away[..., None, None, None, :])
-        bend, twist = (np.vecdot(one, away[..., None, None, :]) for one in (third, quartic))
-        secant = second + bend / 2 + twist / 6
-        slope = jets.tensor(potential, 1) + np.vecdot(secant, away[..., None, :])
-        slopes = np.tensordot(_TO_HARMONICS, slope, 1)
-        orbit = slopes[1:] / inertia
-    hill = np.tensordot(_TO_HARMONICS, second + bend + twist / 2, 1)
+        away = _COSINES[:, 1:] @ orbit
+        bend, twist = contracted(third, away), contracted(contracted(fourth, away), away)
+        slopes = _TO_HARMONICS @ (first + applied(second + bend / 2 + twist / 6, away))
+        orbit = slopes[:, 1:] / inertia
+    hill = np.moveaxis(_TO_HARMONICS @ (second + bend + twist / 2), 2, 0)
 
-    # A slow displacement x adds the micromotion compliance · x, and the mean force H_1 of that/2.
-    static, driven, rf_squared = hill[0] + _beats(hill, omega), hill[1], omega**2 * np.eye(3)
-    doubling = np.linalg.solve(4 * rf_squared - static, driven) / 2
-    compliance = np.linalg.solve(rf_squared - static - driven @ doubling / 2, driven)
-    return WideOrbit(orbit[0], slopes[0], static, driven, compliance)
+    static, driven = hill[0] + _beats(hill, omega), hill[1]
+    compliance = product(harmonic_balance(static, driven, omega)[1], driven)
+    return Orbit(orbit[:, 0], slopes[:, 0], static, driven, compliance)
+
+
+def harmonic_balance(static: Floats, driven: Floats, omega: float) -> tuple[Floats, Floats]:
+    """Solve for the orbit ξ cos Ωt + (doubling · ξ) cos 2Ωt that an RF field E drives.
+
+    With Mathieu's A = `static` and Q = `driven` (3, 3, n), and Ω = `omega`, the two harmonics obey
+    (4Ω² − A) doubling = Q/2 and (Ω² − A − Q·doubling/2) ξ = E.
+
+    Returns:
+        The doubling, and the matrix that takes E to ξ. Both are (3, 3, n).
+    """
+    doubling = product(inverse(4 * omega**2 * IDENTITY - static), driven) / 2
+    return doubling, inverse(omega**2 * IDENTITY - static - product(driven, doubling) / 2)
 
 
 def _beats(hill: Floats, omega: float) -> Floats:
-    """The static curvature that does to the modes what H_2 and H_3 of `hill` (4, ..., 3, 3) do.
+    """The static curvature that does to the modes what H_2 and H_3 of `hill` (4, 3, 3, n) do.
 
     In units of Ω, a swing c_0 of frequency ω has the sidebands c_±1 = H_1 c_0/2(1 ± ω)² and
     c_±2 = H_1 c_±1/2(2 ± ω)². To first order, H_n/2 joins each two of those that lie n apart.
     """
     h0, h1, h2, h3 = hill / omega**2
-    eye, squared = np.eye(3), h0 + h1 @ h1 / 2
-    first = np.linalg.solve(eye - h0 - h1 @ h1 / 16, h1) / 2
+    pseudo = product(h1, h1) / 2
+    squared = h0 + pseudo
+    first = product(inverse(IDENTITY - h0 - pseudo / 8), h1) / 2
     # To the order ω², these are the geometric mean of c_±1, and the mean of c_±2.
-    upper = first @ (eye + squared)
-    second = np.linalg.solve(4 * eye - h0, h1 @ first @ (eye + 23 / 4 * squared)) / 2
-    mixed = (h2 + upper.mT @ h3) @ second
-    beats = upper.mT @ h2 @ upper + mixed + mixed.mT + h2 @ h2 / 8
+    upper = product(first, IDENTITY + squared)
+    second = product(inverse(4 * IDENTITY - h0), h1, first, IDENTITY + 23 / 4 * squared) / 2
+    mixed = product(h2 + product(transposed(upper), h3), second)
+    beats = product(transposed(upper), h2, upper) + mixed + transposed(mixed) + product(h2, h2) / 8
     # A static curvature also acts on the sidebands, which these terms have counted already.
-    return np.asarray(omega**2 * (beats - 2 * first.mT @ beats @ first))
+    return np.asarray(omega**2 * (beats - 2 * product(transposed(first), beats, first)))
 
 
 def fifth_order_curvature(

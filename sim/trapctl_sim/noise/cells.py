@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import pairwise
 from math import ceil, sqrt
 from operator import matmul
 
@@ -52,11 +51,14 @@ def cut_into_cells(interval: Interval, longest: float, mass: float) -> list[Nois
     count = min(ceil(interval.duration * rate), _MOST_CELLS)
     length = interval.duration / count
     if interval.is_steady:
-        half = replace(interval, durations=np.array([[length / 2]]))
-        return [_cell(half, half)] * count
+        half = replace(interval, durations=np.array([[length / 2]])).flow
+        return [_cell(interval, 0, length, half, half)] * count
     edges = np.arange(2 * count + 1) * length / 2
-    halves = [interval.between(start, end) for start, end in pairwise(edges)]
-    cells = [_cell(*pair) for pair in zip(halves[::2], halves[1::2], strict=True)]
+    halves, middles = interval.flows_between(edges), interval.groups_at(edges[1::2])
+    cells = [
+        _cell(interval, group, length, first, second)
+        for group, first, second in zip(middles, halves[::2], halves[1::2], strict=True)
+    ]
     still, omega = AffineMap.identity(interval.size), np.sqrt(interval.omega_squared[0, 0])
     onset = replace(cells[0], duration=0.0, to_middle=still, from_middle=still, omega=omega)
     if interval.volts is None:
@@ -99,14 +101,14 @@ def _unshifted(flow: AffineMap) -> AffineMap:
     return AffineMap.linear(flow.matrix)
 
 
-def _cell(first: Interval, second: Interval) -> NoiseCell:
-    """The cell that has these two halves."""
-    omega = np.sqrt(np.abs(second.omega_squared[0].mean(axis=0)))
-    volts = None if second.volts is None else second.volts[0]
-    positions = None if second.positions is None else second.positions[0]
-    return NoiseCell(
-        first.duration + second.duration, first.flow, second.flow, omega, volts, positions
-    )
+def _cell(
+    interval: Interval, group: int, duration: float, to_middle: AffineMap, from_middle: AffineMap
+) -> NoiseCell:
+    """The cell with these two halves, whose middle lies in one `group` of `interval`."""
+    omega = np.sqrt(np.abs(interval.omega_squared[group].mean(axis=0)))
+    volts = None if interval.volts is None else interval.volts[group]
+    positions = None if interval.positions is None else interval.positions[group]
+    return NoiseCell(duration, to_middle, from_middle, omega, volts, positions)
 
 
 def _hopping_rates(interval: Interval) -> Floats:

@@ -66,13 +66,19 @@ def _behind_barriers(
     Its slope at 0 is taken off, and s makes the two agree for small x midway between the limits.
     """
     strength = (damping * (high - low)) ** 2 / 8
+    found, moving = x.copy(), np.arange(len(x))
     for _ in range(_NEWTON_STEPS):
         above, below = 1 / (high - x), 1 / (x - low)
         slope = np.vecdot(gram, x[:, None]) - pull + strength * (above - below - 1 / high - 1 / low)
         bend = gram + (strength * (above**2 + below**2))[..., None] * np.eye(x.shape[1])
         step = -np.linalg.solve(bend, slope[..., None])[..., 0]
         reach = np.maximum(step * above, -step * below).max(axis=1, keepdims=True)
-        x = x + step * _TOWARDS_A_LIMIT / np.maximum(reach, _TOWARDS_A_LIMIT)
-        if np.abs(step).max() < _SETTLED:
+        found[moving] = x = x + step * _TOWARDS_A_LIMIT / np.maximum(reach, _TOWARDS_A_LIMIT)
+        # Most times settle within a few steps, and only those near a limit go on.
+        if not (unsettled := np.abs(step).max(axis=1) >= _SETTLED).any():
             break
-    return x
+        moving = moving[unsettled]
+        gram, pull, low, high, strength, x = (
+            one[unsettled] for one in (gram, pull, low, high, strength, x)
+        )
+    return found

@@ -7,8 +7,8 @@ operators of a batch, which differ in b and b′ alone, and then one for each mo
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from math import sqrt
+from functools import cache, reduce
+from math import prod, sqrt
 
 import numpy as np
 
@@ -74,17 +74,24 @@ def _lower(tensor: Complexes, mode: int, work: WorkLimit) -> Complexes:
     """Apply the annihilation operator of one `mode` to `tensor`."""
     work.spend(tensor.size)
     levels = tensor.shape[mode + 1]
-    stacked = tensor.reshape(-1, levels, int(np.prod(tensor.shape[mode + 2 :])))
-    lowered = np.zeros_like(stacked)
-    np.multiply(stacked[:, 1:], np.sqrt(np.arange(1, levels))[:, None], out=lowered[:, :-1])
+    stacked = tensor.reshape(-1, levels, prod(tensor.shape[mode + 2 :]))
+    lowered = np.zeros(stacked.shape, stacked.dtype)
+    np.multiply(stacked[:, 1:], _roots(levels), out=lowered[:, :-1])
     return lowered.reshape(tensor.shape)
+
+
+@cache
+def _roots(levels: int) -> Floats:
+    """(`levels` − 1, 1): the √n of the annihilation operator."""
+    return np.sqrt(np.arange(1, levels))[:, None]
 
 
 def _lower_along(tensor: Complexes, row: Complexes, work: WorkLimit) -> Complexes:
     """Apply the operator Σ_k row[k] a_k to `tensor`."""
-    total = np.zeros_like(tensor)
-    for mode in np.flatnonzero(row).tolist():
-        total += row[mode] * _lower(tensor, mode, work)
+    total = np.zeros(tensor.shape, tensor.dtype)
+    for mode, weight in enumerate(row.tolist()):
+        if weight:
+            total += weight * _lower(tensor, mode, work)
     return total
 
 
