@@ -65,7 +65,10 @@ def test_results_show_what_their_commands_print(cli):
     ]:
         printed, formats = cli(*command), shown(result)
         assert formats["text/plain"].split() == (printed.out + printed.err).split()
-        assert " ".join(filter(None, cells(formats["text/html"]))).split() == printed.out.split()
+        answer = ElementTree.fromstring(formats["text/html"]).iterfind("table//*")
+        assert " ".join(cell.text or "" for cell in answer).split() == printed.out.split()
+    in_full = " ".join(filter(None, cells(shown(survey)["text/html"])))
+    assert in_full.split() == cli("trap", "--verbose").out.split()
     assert crosstalk.to_dict() == cli("plan", "sawtooth.toml", "--json").json
     assert crosstalk.meetings
 

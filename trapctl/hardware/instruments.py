@@ -22,28 +22,36 @@ class Instrument(Spec):
     """One instrument of a rack."""
 
     name: str = Field(min_length=1)
+    """A name of your choice, by which the channels refer to the instrument."""
     model: str
+    """The maker's name for it, such as "33522B", "AWG5208", "QDAC-II" or "Fastino". A VISA
+    instrument is checked against its answer to `*IDN?`."""
     address: str | None = None
     """A VISA resource, such as "TCPIP::192.0.2.7::5025::SOCKET". ARTIQ's devices have none."""
     span_v: Positive | None = None
-    """Its outputs reach ± this voltage, before any amplifier. By default the most it can do."""
+    """Its outputs reach ± this voltage, before any amplifier. A narrower span gives finer codes. By
+    default it is the most that the model can do."""
     gain: Real = 1.0
-    """That of the amplifiers behind all its outputs. A channel's own gain multiplies it."""
+    """The gain of the amplifiers behind all its outputs. A channel's own gain multiplies it."""
     memory_samples: Count | None = Field(None, ge=1)
-    """For each output, if an option has enlarged it."""
+    """The memory of each output, if an option has enlarged it."""
     trigger: Literal["software", "external"] | None = None
-    """By default the first that plays is started by software, and starts the others by cable."""
+    """What starts it. By default the first instrument that plays is started by software, and starts
+    the others by cable."""
     clock: Literal["internal", "external"] | None = None
     """Its 10 MHz reference. By default internal on the first that plays, external on the rest."""
     backend: str = "@py"
     """The VISA library, as PyVISA names it: "@py", "@ivi" or a path."""
     timeout_s: Positive = 10.0
+    """How long to wait for each reply. The wait grows with the size of a block of samples."""
     piece_ticks: Count | None = Field(None, ge=1, le=2048)
     """The shortest piece of a Shuttler's or PDQ's splines. By default as short as is safe."""
     interpolation: Literal[1, 2, 4, 8, 16, 32, 64] = 1
-    """A Fastino's frames for each input. Other rates than these would change its gain."""
+    """The number of frames over which a Fastino interpolates each input. Other numbers than these
+    would change its gain."""
     fixed_levels: bool | None = None
-    """A Keysight has the same levels for all waveforms. The default depends on the rack."""
+    """Whether a Keysight keeps the same amplitude and offset for all waveforms. By default it does
+    wherever that costs nothing."""
     published: bool = False
     """Take the noise and linearity that are published for its model, unless others are stated."""
 

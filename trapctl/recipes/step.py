@@ -105,7 +105,7 @@ class Step(Spec):
 
     gate: str
     with_previous: bool = False
-    """Start together with the step before."""
+    """Whether the step starts together with the step before it."""
 
     time_key: ClassVar[str | None] = None
     """The key with which the user sets how fast the step is played."""
@@ -174,6 +174,7 @@ class IonStep(Step):
     """A step on some ions. Unless it routes itself otherwise, it acts on the well of each."""
 
     ions: Annotated[tuple[Count, ...], Field(min_length=1), BeforeValidator(listed)]
+    """The numbers of the ions on which the step acts, counted from 0."""
     settle_us: Positive | None = Field(None, le=MAX_RAMP_US)
     """The longest wait for the filters after the step. By default they settle fully."""
 
