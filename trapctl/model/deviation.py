@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from trapctl.hardware.wiring import Wiring
 from trapctl.model.apparatus import Apparatus
+from trapctl.setup.signal_paths import SignalPathError, SignalPathErrors
 from trapctl.setup.table import Deviation
 from trapctl.trap.chip_errors import ChipErrors, PointCharges, SiteMultipoles, StrayPotentials
 
@@ -15,12 +17,31 @@ def deviated(nominal: Apparatus, deviation: Deviation) -> Apparatus:
     The errors of gain and offset go into the potentials and not into the wiring, so a voltage
     still means the voltage that was commanded.
     """
+    wiring = nominal.wiring.with_steps(deviation.steps_lsb or {})
     return replace(
         nominal,
-        wiring=nominal.wiring.with_steps(deviation.steps_lsb or {}),
+        wiring=with_signal_paths(wiring, deviation.signal_paths or {}),
         rf_amplitude=nominal.rf_amplitude * (1 + deviation.rf),
         chip_errors=_chip_errors(nominal, deviation),
     )
+
+
+def with_signal_paths(wiring: Wiring, errors: SignalPathErrors) -> Wiring:
+    """Give the lines of the setup's `wiring` the filters and the delays that were measured.
+
+    No electrode can move before its DAC does. If a delay comes out negative, all channels are
+    therefore delayed alike until none is, which the ions cannot tell.
+    """
+    if not errors:
+        return wiring
+    own = [errors.get(name, SignalPathError()) for name in wiring.names]
+    delays = np.add([line.delay for line in wiring.lines], [error.delay_s for error in own])
+    delays -= delays.min(initial=0.0)
+    lines = (
+        replace(line, filter=line.filter.scaled(error.cutoff_ratio), delay=delay)
+        for line, error, delay in zip(wiring.lines, own, delays.tolist(), strict=True)
+    )
+    return replace(wiring, lines=tuple(lines))
 
 
 def _chip_errors(nominal: Apparatus, deviation: Deviation) -> ChipErrors:
