@@ -68,6 +68,7 @@ class RcFilter(_Rational):
 
     kind: Literal["rc"] = "rc"
     cutoff_mhz: Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(listed)]
+    """The frequency at which a stage is 3 dB down, or a list with one for each stage."""
 
     def roots(self) -> tuple[Complexes, Complexes]:
         return np.empty(0, complex), -np.array(self.cutoff_mhz, complex)
@@ -81,7 +82,9 @@ class DesignedFilter(_Rational):
 
     kind: Literal["butterworth", "bessel"]
     order: Count = Field(ge=1, le=10)
+    """The number of poles."""
     cutoff_mhz: Positive
+    """The frequency at which the whole filter is 3 dB down."""
 
     def roots(self) -> tuple[Complexes, Complexes]:
         if self.kind == "butterworth":
@@ -103,7 +106,9 @@ class PoleZeroFilter(_Rational):
 
     kind: Literal["poles"] = "poles"
     poles_mhz: tuple[Complex, ...] = Field(min_length=1, max_length=12)
+    """The poles, each a number or [real, imaginary] with a negative real part."""
     zeros_mhz: tuple[Complex, ...] = ()
+    """The zeros, written like the poles."""
 
     @model_validator(mode="after")
     def _is_physical(self) -> Self:
@@ -131,7 +136,9 @@ class MeasuredFilter(_Filter):
 
     kind: Literal["measured"] = "measured"
     time_us: tuple[Real, ...] = Field(min_length=3)
+    """The times of the samples, counted from the step."""
     response: tuple[Real, ...]
+    """The voltage at each of those times, in any unit."""
 
     @model_validator(mode="before")
     @classmethod

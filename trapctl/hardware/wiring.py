@@ -26,11 +26,14 @@ class Dac(DataSheet):
     """What all channels have in common. An instrument has bits and a span of its own."""
 
     bits: Count = Field(16, ge=8, le=24)
+    """The resolution of the DAC."""
     span_v: Positive = 10.0
     """The DAC reaches ± this voltage."""
     rate_msps: Positive | None = None
-    """By default 50, unless an instrument has a fixed clock."""
+    """The rate at which the DAC takes new codes. By default it is 50, unless an instrument has a
+    fixed clock."""
     filter: Filter = RcFilter(cutoff_mhz=(1.0,))
+    """The low-pass filter between each DAC and its electrodes."""
 
     def rate(self, playing: Sequence[Instrument]) -> float:
         """Samples a second, if these instruments play."""
@@ -41,13 +44,15 @@ class Limits(Spec):
     """What an electrode may see, unless its channel says otherwise."""
 
     min_v: Real = -10.0
+    """The lowest voltage that an electrode may see, before the filter."""
     max_v: Real = 10.0
+    """The highest voltage that an electrode may see, before the filter."""
     slew_v_per_us: Positive = 100.0
-    """Applies before the filter, from one sample to the next."""
+    """The fastest change from one sample to the next, before the filter."""
     idle_slew_v_per_s: Positive = 20.0
     """How fast a rack moves from its present voltages to other idle voltages."""
     idle_step_v: Positive = 0.05
-    """The largest step that it takes on the way."""
+    """The largest step that a rack takes on its way to other idle voltages."""
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
@@ -72,18 +77,27 @@ class Channel(DataSheet):
     """
 
     electrodes: Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(listed)]
+    """The name of one electrode, or a list of several that are wired together."""
     instrument: str | None = None
+    """The name of the `[[instrument]]` that has this output, if the setup lists a rack."""
     output: Count | None = Field(None, ge=1)
-    """The output of that instrument, counted from 1."""
+    """The number of the output on that instrument, counted from 1."""
     gain: Real = 1.0
+    """The gain of the amplifier between the output and the electrodes."""
     offset_v: Real = 0.0
+    """The voltage that the electrodes see when the output is at 0 V."""
     delay_ns: NonNegative = 0.0
+    """How much later than the others this channel acts. The compiler plays it that much earlier."""
     static: bool = False
     """The channel keeps its idle voltage throughout."""
     filter: Filter | None = None
+    """The filter of this channel, in place of that of `[dac]`."""
     min_v: Real | None = None
+    """The lowest voltage of its electrodes, in place of that of `[limits]`."""
     max_v: Real | None = None
+    """The highest voltage of its electrodes, in place of that of `[limits]`."""
     slew_v_per_us: Positive | None = None
+    """The slew limit of its electrodes, in place of that of `[limits]`."""
     levels: DataFile | None = None
     """A sheet of the voltages that the DAC was measured to put out, before `gain`."""
 

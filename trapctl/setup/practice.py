@@ -9,12 +9,17 @@ class Practice(Spec):
     """The hidden errors of a practice lab. `seed` draws each with the standard deviation given."""
 
     seed: Count = 0
+    """The seed from which all hidden errors are drawn. Each seed is another lab."""
     gain_percent: NonNegative = Field(2.0, le=20)
+    """The error of each channel's gain."""
     offset_mv: NonNegative = 5.0
+    """The error of each channel's offset."""
     rf_percent: NonNegative = Field(1.0, le=20)
+    """The error of the RF amplitude."""
     field_v_per_m: NonNegative = 50.0
     """The stray field, at each ion and along each axis."""
     curvature_v_per_mm2: NonNegative = 0.0
+    """The curvature of the stray potential at each ion."""
     misplacement_um: NonNegative = Field(0.0, le=5)
     """The displacement of the DC electrodes under each ion, which carry its well along."""
     filter_percent: NonNegative = Field(0.0, le=20)
@@ -22,7 +27,9 @@ class Practice(Spec):
     delay_ns: NonNegative = Field(0.0, le=200)
     """The rms of each channel's extra delay, which is never negative."""
     rf_drift_ppm_per_h: NonNegative = 0.0
+    """The rate at which the RF amplitude drifts."""
     field_drift_v_per_m_per_h: NonNegative = 0.0
+    """The rate at which the stray field drifts."""
     age_h: NonNegative = 0.0
     """How long the lab has drifted when a run starts."""
     coherence_ms: Positive = 20.0
