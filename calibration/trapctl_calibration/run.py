@@ -1,15 +1,12 @@
 """A whole calibration against a lab, from coarse to fine, and the short one that follows drift."""
 
-import hashlib
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from trapctl import InputError, Program, Setup, TrapctlError
+from trapctl import InputError, Program, Setup
 from trapctl.model.calibration import waypoint_spacing
 from trapctl.progress import Progress
 from trapctl.setup.table import FittedModel, GateTrimRecord, Table
@@ -17,7 +14,6 @@ from trapctl.setup.trim import find_trim
 from trapctl.threads import one_thread
 from trapctl.units import MM
 from trapctl.waveform.origin import origin_of
-from trapctl_calibration.files.journal import Journal, set_aside_version_1
 from trapctl_calibration.inference.design import check_correctable
 from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.results import FitResult
@@ -30,7 +26,7 @@ from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.finishing import finish, on_top_of
 from trapctl_calibration.measuring.gate_trims import meeting_z
 from trapctl_calibration.measuring.holds import setting_of
-from trapctl_calibration.measuring.session import CalibrationSession
+from trapctl_calibration.measuring.resuming import open_session
 from trapctl_drivers.lab import Lab
 
 # Each budget is for one ion. A gate counts as two ions, if the gates come to more than the ions.
@@ -89,7 +85,7 @@ def calibrate(
 
     origin = origin_of(setup, program, trial=True)
     connection = LabConnection(lab, program, known.nominal, origin, budget, progress=progress)
-    with _session(connection, known.prior, setup, journal) as session:
+    with open_session(connection, known.prior, setup, journal) as session:
         stages.measure_trap(session, itinerary, budget - sum(travel), travel.waypoints)
         gates = [(gate, None) for gate in itinerary.gates]
         for_gates = connection.shots_left - travel.transports
@@ -136,7 +132,7 @@ def retrim(
 
     origin = origin_of(setup, program, trial=True)
     connection = LabConnection(lab, program, known.nominal, origin, budget, progress=progress)
-    with _session(connection, prior, setup, journal) as session:
+    with open_session(connection, prior, setup, journal) as session:
         session.holds += holds
         stages.measure_drift(session, budget - sum(travel), has_gates=bool(itinerary.gates))
         stages.measure_waypoints(session, itinerary.waypoints, travel.waypoints)
@@ -204,45 +200,6 @@ def _budget(shots: int | None, usual: int, fewest: int) -> int:
     if shots is not None and shots < fewest:
         raise InputError(f"{shots} shots are too few for this program. Allow {fewest}.")
     return shots or usual
-
-
-@contextmanager
-def _session(
-    connection: LabConnection, prior: Posterior, setup: Setup, journal: str | Path | None
-) -> Iterator[CalibrationSession]:
-    """Start a session that takes up its `journal`. However it ends, the ions idle at home."""
-    if journal is not None:
-        set_aside_version_1(Path(journal))
-        connection.journal = Journal(Path(journal), _run_digest(connection, prior, setup))
-        if connection.journal.last_time is not None:
-            connection.lab.resume(connection.journal.last_time)
-    session = CalibrationSession(connection, prior)
-    try:
-        yield session
-    finally:
-        # Before the first fit, the voltages that are on are safer than the model's.
-        if session.posterior.readings:
-            with suppress(TrapctlError):
-                session.go(session.home)
-                connection.park(session.row_for(session.memory))
-
-
-def _run_digest(connection: LabConnection, prior: Posterior, setup: Setup) -> str:
-    """A digest of what a run was asked to do, by which a journal is known to be its own.
-
-    Keys at their defaults are left out, so that the digest stays when a format gains a key.
-    """
-    tables = {"confinement", "stray", "practice"}
-    request = [
-        connection.program.model_dump(mode="json", exclude_defaults=True),
-        [step.gate for step in connection.program.steps],
-        setup.model_dump(mode="json", exclude_defaults=True, include=tables),
-        setup.fingerprint,
-        type(connection.lab).__name__,
-        connection.budget,
-        prior.unknowns.widths,
-    ]
-    return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _table(fit: FitResult, connection: LabConnection, warnings: Sequence[str]) -> Table:

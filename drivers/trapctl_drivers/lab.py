@@ -126,6 +126,9 @@ class Lab(ABC):
     """Whether it measures wherever a waveform idles, takes `Excitation`, and follows `park`."""
     supported_experiments: Collection[type[Experiment]] = frozenset(get_args(Experiment))
     """The kinds of experiment that it can run. `Resonance` is all that a basic table needs."""
+    idling: Waveform | None = None
+    """The waveform of the step that the batch has reached. After a batch that was cut short, it
+    tells from where the ions must be led home. If it is not kept up, they stay where they are."""
 
     @abstractmethod
     def measure(self, experiment: Experiment) -> Counts:
@@ -146,6 +149,7 @@ class Lab(ABC):
             batch: The experiments, and the glides that lead the ions between them.
         """
         for step in batch:
+            self.idling = step.waveform
             if isinstance(step, Glide):
                 self.park(step.waveform)
             else:
@@ -158,7 +162,7 @@ class Lab(ABC):
             waveform: The new ions are to idle under it, in the wells where the program starts.
         """
         raise DeviceError(
-            f"an ion is lost, and {type(self).__name__} has no `reload` method. Load the ions "
+            f"{type(self).__name__} has no `reload` method. Load the ions "
             "again, and repeat the run, which goes on from its journal if it has one."
         )
 

@@ -10,6 +10,7 @@ from trapctl.waveform.origin import origin_of
 from trapctl_calibration.compiling import operating_point
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.measuring import measure
+from trapctl_calibration.measuring.batches import together
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_drivers.lab import Exchange, Ramsey
 from trapctl_sim.practice.lab import PracticeLab
@@ -36,21 +37,24 @@ def displacement(field, hz):
 
 
 def test_a_position_scan_finds_the_ion_where_a_field_pushes_it():
-    found = measure.position(*connection_in((0, 0, 5)), 0, 40_000)
+    connection, row = connection_in((0, 0, 5))
+    found = connection.run(measure.position(connection.here, row, 0, 40_000))
     assert found.value == pytest.approx(displacement(5, 0.8e6), abs=4 * found.sigma)
     assert found.sigma < 15e-9
 
 
 def test_micromotion_is_half_of_q_times_the_displacement():
     connection, row = connection_in((50, 0, 0))
-    found = measure.micromotion(connection, row, 0, "x", 400_000)
+    found = connection.run(measure.micromotion(connection.here, row, 0, "x", 400_000))
     assert abs(found.value) == pytest.approx(0.1474 / 2 * displacement(50, 2.8e6), rel=0.03)
 
 
 def test_frequencies_come_from_counts_with_honest_errors():
     connection, row = connection_in((0, 0, 0))
     guesses = [Estimate(2.8e6 + off, 4e4) for off in np.linspace(-1e5, 1e5, 25)]
-    found = np.array([measure.frequency(connection, row, 0, guess, 1500) for guess in guesses])
+    ladders = (measure.frequency(connection.here, row, 0, guess, 1500) for guess in guesses)
+    found = np.array(connection.run(together(ladders)))
+    assert connection.round_trips <= 3
     assert found[:, 1].max() < 3
     assert 0.6 < np.sqrt(np.mean(((found[:, 0] - 2.8e6) / found[:, 1]) ** 2)) < 1.4
 
@@ -77,7 +81,7 @@ def test_the_errors_have_the_sizes_asked_for_and_follow_the_seed():
 def test_a_lost_ion_is_a_device_failure():
     connection, row = connection_in((0, 0, 2000))
     with pytest.raises(DeviceError, match="ion 0 is lost"):
-        measure.position(connection, row, 0, 100)
+        connection.run(measure.position(connection.here, row, 0, 100))
 
 
 def test_hidden_errors_refuse_no_codes_that_the_setup_allows():

@@ -1,7 +1,7 @@
 """Fits to the share of shots that said yes: a fringe, a blurred edge, and a displaced mode."""
 
 from collections.abc import Sequence
-from math import tau
+from math import remainder, tau
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -17,6 +17,8 @@ _WORST_READOUT = 0.3
 """The fits allow a shot to be misread with at most this chance."""
 _USUAL_READOUT = 0.03
 """Most labs misread a few shots in a hundred. It is the width of that chance's prior."""
+_TRIALS_A_FRINGE = 16
+"""Detunings are tried so finely that one matches the longest fringe's phase to 0.2 rad."""
 _BLUR_UM = 0.3, 20.0
 """The blur of an ion's image lies between the diffraction limit and the field of view."""
 
@@ -36,6 +38,34 @@ def fringe_phase(fractions: Floats, shots: int) -> Estimate:
         return Estimate(0.0, tau / 2)
     sigma = np.sqrt(x**2 * variance_y + y**2 * variance_x) / contrast_squared
     return Estimate(float(np.arctan2(y, x)), float(sigma))
+
+
+def fit_fringes(
+    waits: Floats, fractions: Floats, shots: Sequence[int], prior_sigma: float
+) -> Estimate:
+    """The detuning δ in Hz that turns each of K Ramsey fringes by its phase θ = 2π δ T.
+
+    The longest fringe gives δ, but only up to whole turns. Those are counted by the δ that is the
+    most likely given all fringes, which a single unlucky one cannot mislead.
+
+    Args:
+        waits: (K,): the durations T in seconds, the shortest first.
+        fractions: (K, 4): the share of yeses at each of the `QUADRATURES`.
+        shots: (K,): the number of shots at each phase.
+        prior_sigma: How far from zero δ was expected to lie, in Hz.
+    """
+    phasors = (fractions[:, :2] - fractions[:, 2:]) @ [1, 1j]
+    fringes = round(waits[-1] / waits[0])
+    detunings = np.linspace(-0.5, 0.5, _TRIALS_A_FRINGE * fringes + 1) / waits[0]
+    # Each quadrature has a variance of about 1/(2 shots), and the contrast is taken as measured.
+    weights = 2 * np.multiply(shots, np.abs(phasors))
+    agreement = np.real(phasors * np.exp(-1j * tau * np.outer(detunings, waits))) @ weights
+    likeliest = detunings[np.argmax(agreement - (detunings / prior_sigma) ** 2 / 2)]
+    phase, per_hz = fringe_phase(fractions[-1], shots[-1]), tau * waits[-1]
+    if phase.sigma >= tau / 2:
+        return Estimate(float(likeliest), phase.sigma / per_hz)
+    unexplained = remainder(phase.value - per_hz * likeliest, tau)
+    return Estimate(float(likeliest + unexplained / per_hz), float(phase.sigma / per_hz))
 
 
 def fit_edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, float]:

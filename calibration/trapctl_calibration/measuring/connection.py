@@ -1,6 +1,8 @@
-"""The one way to a lab. Every experiment is checked, counted and journalled here."""
+"""The one way to a lab. Every experiment is checked, batched, counted and journalled here."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +14,43 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.program.start import starting_configuration
 from trapctl.progress import Progress
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import Configuration
+from trapctl.units import UM, US
 from trapctl.waveform.origin import Origin
 from trapctl_calibration.files.journal import Journal
 from trapctl_calibration.itinerary.placements import Placement, home_of, starting_at
-from trapctl_drivers.lab import Counts, Excitation, Experiment, Lab
+from trapctl_calibration.measuring.batches import Measurement, RepeatedLossError, Request, T
+from trapctl_drivers.lab import Counts, Excitation, Experiment, Glide, IonLostError, Lab
+
+Approach = tuple[Ints, ...]
+"""Rows of codes (C,) that lead the ions from home to some place in short steps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A place at which to measure. A measurement keeps its site while others go elsewhere."""
+
+    connection: "LabConnection"
+    placement: Placement
+    """Where the wells are."""
+    approach: Approach = ()
+
+    def holding(self, row: Ints, duration: float = 0.0) -> Waveform:
+        """A waveform that keeps the codes `row` (C,), for the whole ticks nearest `duration`."""
+        nominal, (program, wells) = self.connection.nominal, self._start
+        hold = Segment.hold(row, max(1, round(duration / nominal.wiring.tick)))
+        codes = Codes(nominal.wiring.tick, nominal.wiring.outputs, (hold,))
+        schedule = Schedule((Layer.between(wells, wells, codes.duration),))
+        return Waveform(codes, program, schedule, nominal.fingerprint)
+
+    def request(self, experiment: Experiment) -> Request:
+        """Ask for an `experiment` that starts here."""
+        return Request(experiment, self.approach)
+
+    @cached_property
+    def _start(self) -> tuple[Program, Configuration]:
+        program = starting_at(self.connection.program, self.placement)
+        return program, starting_configuration(program)
 
 
 @dataclass
@@ -36,12 +71,21 @@ class LabConnection:
     """The shots so far, with those that the journal has answered."""
     time: float = 0.0
     """When the last experiment ended, on the lab's clock."""
+    round_trips: int = 0
+    """How many batches have been sent to the lab."""
+    reloads: int = 0
+    """How many times the ions were lost and loaded again."""
+    image_blur: float | None = None
+    """The rms blur of an ion's image in metres, once a scan has measured it."""
     placement: Placement = field(init=False)
     """Where the wells are for the next experiments."""
-    approach: list[Ints] = field(default_factory=list)
+    approach: Sequence[Ints] = ()
     """Rows of codes (C,) that lead in short steps from home to where those experiments start."""
-    _travelled: list[Ints] = field(default_factory=list)
-    """The rows through which the ions have really been led from home."""
+    _travelled: Approach | None = ()
+    """The rows through which the ions have really been led from home. It is None after a batch was
+    cut short by a lab that does not say how far it came."""
+    _loading_row: Ints | None = None
+    """The codes that last held the ions at home, under which fresh ones can be loaded."""
 
     def __post_init__(self) -> None:
         self.placement = home_of(self.nominal)
@@ -51,51 +95,162 @@ class LabConnection:
         """The part of the budget that is not spent."""
         return self.budget - self.spent
 
-    def holding(self, row: Ints, duration: float = 0.0) -> Waveform:
-        """A waveform that keeps the codes `row` (C,), for the whole ticks nearest `duration`."""
-        program, wiring = starting_at(self.program, self.placement), self.nominal.wiring
-        hold = Segment.hold(row, max(1, round(duration / wiring.tick)))
-        codes = Codes(wiring.tick, wiring.outputs, (hold,))
-        wells = starting_configuration(program)
-        schedule = Schedule((Layer.between(wells, wells, codes.duration),))
-        return Waveform(codes, program, schedule, self.nominal.fingerprint)
+    @property
+    def here(self) -> Site:
+        """The site that `placement` and `approach` now describe."""
+        return Site(self, self.placement, tuple(self.approach))
 
-    def park(self, row: Ints) -> None:
-        """Lead the ions along the approach, and leave them idling under the codes `row` (C,)."""
-        self._lead_ions()
-        self._glide_to(row)
+    def offers(self, kind: type[Experiment]) -> bool:
+        """Whether the lab can run this `kind` of experiment."""
+        return kind in self.lab.supported_experiments
+
+    def holding(self, row: Ints, duration: float = 0.0) -> Waveform:
+        """A waveform that keeps the codes `row` (C,) here, for about `duration` seconds."""
+        return self.here.holding(row, duration)
+
+    def request(self, experiment: Experiment) -> Request:
+        """Ask for an `experiment` that starts here."""
+        return self.here.request(experiment)
+
+    def run(self, measurement: Measurement[T]) -> T:
+        """Carry out a `measurement`, with one round trip for each of its yields."""
+        try:
+            requests = next(measurement)
+            while True:
+                try:
+                    self._answer(requests)
+                except RepeatedLossError as loss:
+                    requests = measurement.throw(loss)
+                else:
+                    requests = measurement.send([request.fractions for request in requests])
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+    def fractions_of(self, experiments: Sequence[Experiment]) -> list[Floats]:
+        """Run `experiments` here in one round trip, and give the share of yeses at their points."""
+        requests = [self.request(experiment) for experiment in experiments]
+        self._answer(requests)
+        return [request.fractions for request in requests]
 
     def fractions(self, experiment: Experiment) -> Floats:
-        """Run an experiment, or recall it, and give the share of yeses at each of its points."""
-        counts = self.journal.recall(experiment) if self.journal else None
-        if counts is None:
-            check_playable(experiment.waveform.codes, self.nominal.wiring)
-            self._lead_ions()
-            counts = self.lab.measure(self._as_trial(experiment))
-            _check_counts(experiment, counts)
+        """Spend a round trip on one `experiment`, and give the share of yeses at each point."""
+        return self.fractions_of([experiment])[0]
+
+    def park(self, row: Ints) -> None:
+        """Lead the ions along the approach, and leave them idling under the codes `row` (C,).
+
+        If nobody knows where the ions are, the voltages that hold them are left as they are.
+        """
+        if self._travelled is None:
+            return
+        here = self.here
+        if glides := [self._glide(here, way) for way, _ in _way(self._travelled, here.approach)]:
+            self._travelled = None
+            self.round_trips += 1
+            list(self.lab.measure_batch(glides))
+            self._travelled = here.approach
+        self.lab.park(self._glide(here, row).waveform)
+
+    def _answer(self, requests: Sequence[Request]) -> None:
+        """Give every request its counts, from the journal or else from the lab."""
+        for request in _unanswered(requests):
+            if self.journal and (counts := self.journal.recall(request.experiment)):
+                self._accept(request, counts)
+        most = len(requests)
+        while batch := _unanswered(requests)[:most]:
+            try:
+                self._send(batch)
+            except IonLostError as loss:
+                self._reload(loss)
+                left = _unanswered(batch)
+                if len(left) == len(batch):
+                    # A lab that answers only at the end of a batch does not show which request is
+                    # at fault. Ever smaller batches single it out.
+                    most = max(len(batch) // 2, 1)
+                if left:
+                    self._try_alone(left[0])
+
+    def _try_alone(self, suspect: Request) -> None:
+        """Repeat the request during which the ions were lost, and give it up if they go again.
+
+        A collision with the background gas takes an ion now and then, but hardly twice in a row.
+        """
+        try:
+            self._send([suspect])
+        except IonLostError as loss:
+            self._reload(loss)
+            if suspect.counts is not None:
+                return
+            cause = (
+                f"{_described(suspect.experiment)} has lost the ions twice in a row ({loss}) "
+                "Check the setup's wiring, filters and RF amplitude against the lab."
+            )
+            raise RepeatedLossError(cause, suspect) from None
+
+    def _reload(self, loss: IonLostError) -> None:
+        """Have fresh ions loaded at home, under the last codes that held them there."""
+        self._travelled = None
+        if self._loading_row is None:
+            raise IonLostError(
+                f"{loss} No voltages of this run have held the ions yet. Check that they are "
+                "loaded, and the setup's wiring and RF amplitude."
+            )
+        self.reloads += 1
+        waveform = Site(self, home_of(self.nominal)).holding(self._loading_row)
+        try:
+            self.lab.reload(self._marked(waveform))
+        except DeviceError as error:
+            raise DeviceError(f"{loss} Reloading failed: {error}") from error
+        self._travelled = ()
+
+    def _send(self, requests: Sequence[Request]) -> None:
+        """Make one round trip, with the glides that lead the ions to each of the `requests`."""
+        steps: list[Experiment | Glide] = []
+        reached: list[Approach] = []
+        here, travelled = self.here, self._travelled or ()
+        for request in requests:
+            check_playable(request.experiment.waveform.codes, self.nominal.wiring)
+            for row, so_far in _way(travelled, request.approach):
+                steps.append(self._glide(here, row))
+                reached.append(so_far)
+            steps.append(self._as_trial(request.experiment))
+            reached.append(travelled := request.approach)
+
+        self.round_trips += 1
+        try:
+            self._collect(requests, iter(self.lab.measure_batch(steps)))
+        except BaseException:
+            if any(isinstance(step, Glide) for step in steps):
+                ends = {id(step.waveform): end for step, end in zip(steps, reached, strict=True)}
+                self._travelled = ends.get(id(self.lab.idling))
+            raise
+        self._travelled = travelled
+
+    def _collect(self, requests: Sequence[Request], answers: Iterator[Counts]) -> None:
+        """Check the lab's `answers`, and put each in the journal as soon as it arrives."""
+        for request in requests:
+            counts = _checked(request.experiment, next(answers, None))
             if self.journal:
-                self.journal.record(experiment, counts)
+                self.journal.record(request.experiment, counts)
+            self._accept(request, counts)
+        if next(answers, None) is not None:
+            raise DeviceError(
+                f"the lab gave more than {len(requests)} Counts for a batch of as many "
+                "experiments. It must give one for each experiment, and none for a Glide."
+            )
+
+    def _accept(self, request: Request, counts: Counts) -> None:
+        experiment = request.experiment
+        request.counts, self.time = counts, counts.time
         self.spent += experiment.shots * len(experiment.points)
-        self.time = counts.time
+        if not request.approach:
+            self._loading_row = experiment.waveform.codes.idle
         if self.progress:
             self.progress(self.spent, self.budget)
-        return np.array([hits / experiment.shots for hits in counts.hits])
 
-    def _lead_ions(self) -> None:
-        """Take the ions back the way that they came, as far as need be, and then on `approach`."""
-        shared = 0
-        for travelled, wanted in zip(self._travelled, self.approach, strict=False):
-            if (travelled != wanted).any():
-                break
-            shared += 1
-        while len(self._travelled) > shared:
-            self._glide_to(self._travelled.pop())
-        for row in self.approach[shared:]:
-            self._glide_to(row)
-            self._travelled.append(row)
-
-    def _glide_to(self, row: Ints) -> None:
-        self.lab.park(self._marked(self.holding(row)))
+    def _glide(self, site: Site, row: Ints) -> Glide:
+        return Glide(self._marked(site.holding(row)))
 
     def _as_trial(self, experiment: Experiment) -> Experiment:
         if isinstance(experiment, Excitation):
@@ -106,7 +261,37 @@ class LabConnection:
         return replace(waveform, origin=self.origin)
 
 
-def _check_counts(experiment: Experiment, counts: object) -> None:
+def _unanswered(requests: Sequence[Request]) -> list[Request]:
+    return [request for request in requests if request.counts is None]
+
+
+def _way(travelled: Approach, wanted: Approach) -> Iterator[tuple[Ints, Approach]]:
+    """Take the ions back the way that they came, as far as need be, and then on along `wanted`.
+
+    Yields:
+        The codes (C,) of each glide, and the approach that the ions have then behind them.
+    """
+    shared = 0
+    for one, other in zip(travelled, wanted, strict=False):
+        if one is not other and (one != other).any():
+            break
+        shared += 1
+    for length in range(len(travelled), shared, -1):
+        yield travelled[length - 1], travelled[:length]
+    for length in range(shared + 1, len(wanted) + 1):
+        yield wanted[length - 1], wanted[:length]
+
+
+def _described(experiment: Experiment) -> str:
+    waveform = experiment.waveform
+    places = ", ".join(f"{well.z / UM:.0f}" for well in waveform.schedule.start.wells)
+    return (
+        f"the {type(experiment).__name__} experiment on ion {experiment.ion} that starts at "
+        f"z = {places} µm and plays for {waveform.duration / US:.3g} µs"
+    )
+
+
+def _checked(experiment: Experiment, counts: object) -> Counts:
     """Refuse an answer that the `experiment` cannot have, since the lab's class is the user's."""
     size, shots = len(experiment.points), experiment.shots
     if not (
@@ -119,3 +304,4 @@ def _check_counts(experiment: Experiment, counts: object) -> None:
             f"the lab answered a {type(experiment).__name__} experiment with {counts!r}. It must "
             f"return Counts with a time and {size} numbers of hits, each from 0 to {shots}."
         )
+    return counts

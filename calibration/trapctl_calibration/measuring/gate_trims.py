@@ -19,6 +19,7 @@ from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.itinerary.itinerary import GateToTrim
 from trapctl_calibration.itinerary.placements import Placement
 from trapctl_calibration.measuring import measure
+from trapctl_calibration.measuring.batches import Measurement, together
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_calibration.measuring.trial_gate import TrialGate, trial_gate
@@ -129,9 +130,7 @@ def _resonance(
     same codes, and the errors of the electrodes' slopes cancel in the mean. The ions take turns in
     the order 0, 1, 1, 0, so that a steady drift is the same for both.
     """
-    connection = session.connection
-    limit = connection.spent + shots
-    session.go(gate.placement)
+    connection, site = session.connection, session.go(gate.placement)
     middle = session.row_for(gate.split(0))
     low, high = connection.nominal.wiring.code_range
     room = np.minimum(middle - low, high - middle)
@@ -139,12 +138,16 @@ def _resonance(
     session.add_point(middle)
     sides, rows = (0, 1, 1, 0), [middle + step] * 2 + [middle - step] * 2
     predictions = session.expect(rows, [gate.ions[side] for side in sides])
-    found: tuple[list[Estimate], list[Estimate]] = [], []
-    for done, (side, row, model) in enumerate(zip(sides, rows, predictions, strict=True)):
+    measurements = []
+    for side, row, model in zip(sides, rows, predictions, strict=True):
         offset = guesses[side]
         guess = Estimate(model.value + offset.value, hypot(model.sigma, offset.sigma))
-        share = (limit - connection.spent) // (len(rows) - done)
-        value, sigma = measure.frequency(connection, row, gate.ions[side], guess, share)
+        measurements.append(
+            measure.frequency(site, row, gate.ions[side], guess, shots // len(rows))
+        )
+    found: tuple[list[Estimate], list[Estimate]] = [], []
+    frequencies = connection.run(together(measurements))
+    for side, model, (value, sigma) in zip(sides, predictions, frequencies, strict=True):
         found[side].append(Estimate(value - model.value, sigma))
     return [Estimate((a.value + b.value) / 2, hypot(a.sigma, b.sigma) / 2) for a, b in found]
 
@@ -157,21 +160,35 @@ def _hopping_ratio(connection: LabConnection, trial: TrialGate, shots: int) -> f
     """
     most = max(0, int(trial.kappa * connection.lab.coherence_time / 2 / tau) - 1)
     lengths = [*range(min(most, 2)), *(n for n in 3 ** np.arange(1, 6) if n < most), most]
-    source, readout = trial.trim.ions
     excess = Estimate(0.0, 1.0)
-    for length in lengths:
-        share = 1 - _SHORT_EXCHANGES_SHARE
-        if length < most:
-            share = _SHORT_EXCHANGES_SHARE / (len(lengths) - 1)
-        each, ratio = max(1, int(shots * share / 4)), 1 + excess.value
-        turns, staying = trial.fewest_turns + length, np.empty(4)
-        for quarter in range(1, 5):
-            waveform, hold = trial.turning(tau * (turns + quarter / 4) / ratio)
-            experiment = Exchange(waveform, source, (hold,), each, readout)
-            staying[quarter % 4] = 1 - connection.fractions(experiment)[0]
-        lag, sigma = np.array(fringe_phase(staying, each)) * ratio / (tau * (turns + 0.5))
-        excess = Estimate(excess.value - lag, sigma)
+    # The short exchanges share a round trip. They set the quarter turns of the longest right.
+    groups = (lengths[:-1], _SHORT_EXCHANGES_SHARE), (lengths[-1:], 1 - _SHORT_EXCHANGES_SHARE)
+    for group, share in groups:
+        ratio, each = 1 + excess.value, max(1, int(shots * share / 4 / max(len(group), 1)))
+        turns = [trial.fewest_turns + length for length in group]
+        fringes = (_exchange_fringe(connection, trial, n, ratio, each) for n in turns)
+        for n, phase in zip(turns, connection.run(together(fringes)), strict=True):
+            per_radian = ratio / (tau * (n + 0.5))
+            expected = (ratio - 1 - excess.value) / per_radian
+            lag = remainder(phase.value - expected, tau) if phase.sigma < tau / 2 else 0.0
+            excess = Estimate(excess.value - lag * per_radian, phase.sigma * per_radian)
     return 1 + _shrunk([excess])[0]
+
+
+def _exchange_fringe(
+    connection: LabConnection, trial: TrialGate, turns: int, ratio: float, shots: int
+) -> Measurement[Estimate]:
+    """The angle by which an exchange of so many `turns` lags one at `ratio` times the model's rate.
+
+    It is played for one to four quarter turns more, with so many `shots` each.
+    """
+    source, readout = trial.trim.ions
+    gates = [trial.turning(tau * (turns + quarter / 4) / ratio) for quarter in (4, 1, 2, 3)]
+    arrived = yield [
+        connection.request(Exchange(waveform, source, (hold,), shots, readout))
+        for waveform, hold in gates
+    ]
+    return fringe_phase(1 - np.concatenate(arrived), shots)
 
 
 def _common_offset(connection: LabConnection, trial: TrialGate, shots: int) -> float:
@@ -184,11 +201,11 @@ def _common_offset(connection: LabConnection, trial: TrialGate, shots: int) -> f
     fades = _EXTRA_TURNS[-1] * tau / trial.kappa > connection.lab.coherence_time / 2
     extra_turns = _EXTRA_TURNS[:-1] if fades else _EXTRA_TURNS
     gates = [trial.turning(tau * (trial.fewest_turns + extra)) for extra in extra_turns]
-    shortest, shortest_hold = gates[0]
-    reference = _phase_residual(connection, trial, shortest, 0, 0, each)
+    fringes = (_phase_residual(connection, trial, waveform, 0, 0, each) for waveform, _ in gates)
+    reference, *phases = connection.run(together(fringes))
+    _, shortest_hold = gates[0]
     offset = Estimate(0.0, 1.0)
-    for waveform, hold in gates[1:]:
-        phase = _phase_residual(connection, trial, waveform, 0, 0, each)
+    for (_, hold), phase in zip(gates[1:], phases, strict=True):
         per_hz = tau * (hold - shortest_hold)
         unexplained = remainder(phase.value - reference.value - per_hz * offset.value, tau)
         sigma = hypot(phase.sigma, reference.sigma) / per_hz
@@ -205,15 +222,15 @@ def _phases(
     take four ways through them, and gathers the phase before of one ion and that after of one.
     """
     each = max(1, shots // (4 * len(QUADRATURES)))
-    design, residuals = [], []
+    design, fringes = [], []
     for angle, ways in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
         waveform, _ = trial.turning(angle + tau * trial.fewest_turns)
         for start, end in ways:
-            phase = _phase_residual(connection, trial, waveform, start, end, each)
-            design.append(np.array([start == 0, end == 0, end == 1]) / phase.sigma)
-            residuals.append(phase.value / phase.sigma)
-    basis, triangle = np.linalg.qr(design)
-    scores = basis.T @ residuals
+            fringes.append(_phase_residual(connection, trial, waveform, start, end, each))
+            design.append([start == 0, end == 0, end == 1])
+    phases, sigmas = np.transpose(connection.run(together(fringes)))
+    basis, triangle = np.linalg.qr(np.array(design) / sigmas[:, None])
+    scores = basis.T @ (phases / sigmas)
     if chdtrc(len(scores), scores @ scores) >= _FALSE_PHASES:
         return 0.0, (0.0, 0.0)
     before, first, second = (np.linalg.solve(triangle, scores) * _signal_share(scores)).tolist()
@@ -227,7 +244,7 @@ def _phase_residual(
     start: int,
     end: int,
     shots: int,
-) -> Estimate:
+) -> Measurement[Estimate]:
     """Measure the phase beyond the model's that a phonon gains in a trial `waveform`.
 
     It goes from the gate's ion `start` to its ion `end`, each 0 or 1. The fringe is closed at the
@@ -238,5 +255,5 @@ def _phase_residual(
     expected = -tau * reference * waveform.duration
     expected -= np.angle(trial.amplitudes(waveform)[end, start])
     phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
-    fringe = connection.fractions(Ramsey(waveform, ion, phases, shots, readout, reference))
+    (fringe,) = yield [connection.request(Ramsey(waveform, ion, phases, shots, readout, reference))]
     return fringe_phase(fringe, shots)

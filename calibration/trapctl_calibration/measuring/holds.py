@@ -67,11 +67,9 @@ def choose_holds(session: CalibrationSession, settings: Sequence[WellSetting], s
 
 def measure_holds(session: CalibrationSession, shots: int) -> None:
     """Spend `shots` on the frequencies of the `session`'s holds, and change no code."""
-    connection = session.connection
-    limit = connection.spent + shots
     weights = [_IDLE_WEIGHT] + [1.0] * (len(session.holds) - 1)
-    for index, hold in enumerate(session.holds):
-        share = int(weights[index] / sum(weights[index:]) * (limit - connection.spent))
+    for weight, hold in zip(weights, session.holds, strict=False):
+        share = int(weight / sum(weights) * shots)
         _measure_row(session, setting_of(hold, session.home).placement, np.array(hold.codes), share)
     session.refit()
 
@@ -109,22 +107,21 @@ def _corrected(session: CalibrationSession, setting: WellSetting, row: Ints) -> 
 
 
 def _measure_row(session: CalibrationSession, placement: Placement, row: Ints, shots: int) -> None:
-    """Measure every well's frequency under the codes `row` (C,), which hold them at `placement`."""
-    session.go(placement)
+    """Order every well's frequency under the codes `row` (C,), which hold them at `placement`."""
+    site = session.go(placement)
     measurements = list(_separating_steps(session.posterior.apparatus, row))
     if not measurements:
         return
-    connection, wiring = session.connection, session.connection.nominal.wiring
-    point, limit = session.add_point(row), connection.spent + shots
+    wiring, point = session.connection.nominal.wiring, session.add_point(row)
     ions, steps = zip(*measurements, strict=True)
     weights = 1 / np.bincount(ions)[list(ions)]  # every ion gets the same number of shots
     guesses = session.expect([row + step for step in steps], ions)
-    for done, (ion, step, guess) in enumerate(zip(ions, steps, guesses, strict=True)):
-        share = int((limit - connection.spent) * weights[done] / weights[done:].sum())
-        found = measure.frequency(connection, row + step, ion, guess, max(share, _FEWEST_SHOTS))
+    for ion, step, guess, weight in zip(ions, steps, guesses, weights, strict=True):
+        share = max(int(shots * weight / weights.sum()), _FEWEST_SHOTS)
+        fringes = measure.frequency(site, row + step, ion, guess, share)
         volts = step * wiring.volts_per_code
         offsets = {wiring.names[channel]: float(volts[channel]) for channel in np.flatnonzero(step)}
-        session.keep(point, ion, "frequency", found, offsets)
+        session.order(point, ion, "frequency", fringes, offsets)
 
 
 def _separating_steps(apparatus: Apparatus, row: Ints) -> Iterator[tuple[int, Ints]]:

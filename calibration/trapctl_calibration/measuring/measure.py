@@ -1,20 +1,22 @@
 """Measuring one quantity of one ion at a row of codes: its frequency, position or micromotion.
 
-Each function narrows in from coarse to fine, and chooses every experiment from the counts so far.
+Each function gives a `Measurement`. It takes one round trip if its guess is good, and otherwise
+narrows in from coarse to fine first.
 """
 
-from math import tau
+from math import ceil, log, tau
 from typing import Literal
 
 import numpy as np
 
 from trapctl import DeviceError
-from trapctl.arrays import Ints
+from trapctl.arrays import Floats, Ints
 from trapctl.units import KHZ, MHZ, UM
-from trapctl_calibration.fitting.counts import QUADRATURES, fit_edge, fringe_phase
+from trapctl_calibration.fitting.counts import QUADRATURES, fit_edge, fit_fringes, fringe_phase
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.fitting.lines import find_line
-from trapctl_calibration.measuring.connection import LabConnection
+from trapctl_calibration.measuring.batches import Measurement
+from trapctl_calibration.measuring.connection import Site
 from trapctl_drivers.lab import Lab, Micromotion, Position, Ramsey, Resonance
 
 _SCAN_SHOTS = 12
@@ -25,9 +27,11 @@ have to be shorter than 12 µs, which is about as long as a lab's pulses."""
 _FRINGE_SHOTS = 14
 """The shots at each phase of a fringe that only guides the next. They give its phase to 0.2 rad."""
 _FRINGE_PHASE = 0.6
-"""Each wait turns the uncertainty into this many radians, so a slip by a turn takes five sigma."""
-_MOST_GAIN = 3
-"""Few shots give a rough error, so no wait is more than this many times the one before."""
+"""The first wait turns the uncertainty into this many radians, so a slip takes five sigma."""
+_WAIT_RATIO = 3
+"""Each wait is this many times the one before, whose error of 0.2 rad thus grows to 0.6 rad."""
+_STEP_REACH = 2.5
+"""A knife-edge scan shows the whole step within this many blurs of the ion."""
 _FIELD_OF_VIEW = 40 * UM
 """An ion is sought within this length about its site, which is about the pitch of a chain."""
 
@@ -42,96 +46,160 @@ def frequency_precision(lab: Lab, shots: int) -> float:
 
 
 def frequency(
-    connection: LabConnection,
+    site: Site,
     row: Ints,
     ion: int,
     guess: Estimate,
     shots: int,
     longest_wait: float | None = None,
-) -> Estimate:
-    """Measure an ion's frequency in Hz by ever longer Ramsey fringes.
+) -> Measurement[Estimate]:
+    """Measure an ion's frequency in Hz by a ladder of ever longer Ramsey fringes.
 
     Args:
-        connection: The lab.
+        site: Where the ions are.
         row: (C,): the codes that hold the ion.
         ion: Its number.
         guess: Where the frequency is expected, and how well that is known.
         shots: About how many to take.
         longest_wait: In seconds. By default it is half the lab's coherence time.
     """
-    longest = min(longest_wait or np.inf, connection.lab.coherence_time / 2)
-    limit = connection.spent + shots
+    longest = min(longest_wait or np.inf, site.connection.lab.coherence_time / 2)
     while guess.sigma > _WIDEST_FRINGE:
-        guess = _resonance(connection, row, ion, guess)
-    while True:
-        wait = min(_FRINGE_PHASE / (tau * guess.sigma), longest)
-        available = (limit - connection.spent) // len(QUADRATURES)
-        is_last = wait == longest or available < 2 * _FRINGE_SHOTS
-        each = max(available, _FRINGE_SHOTS) if is_last else _FRINGE_SHOTS
-        waveform = connection.holding(row, wait)
-        experiment = Ramsey(waveform, ion, QUADRATURES, each, readout=ion, reference=guess.value)
-        phase = fringe_phase(connection.fractions(experiment), each)
-        detuning, sigma = np.array(phase) / (tau * waveform.duration)
-        if is_last:
-            return Estimate(guess.value + detuning, sigma)
-        trusted_sigma = min(guess.sigma, max(sigma, guess.sigma / _MOST_GAIN))
-        guess = Estimate(guess.value + detuning, trusted_sigma)
+        guess, taken = yield from _search_resonance(site, row, ion, guess)
+        shots -= taken
+    return (yield from _ramsey_ladder(site, row, ion, guess, shots, longest))
 
 
-def _resonance(connection: LabConnection, row: Ints, ion: int, guess: Estimate) -> Estimate:
-    """Narrow a `guess` of a frequency by at least half, with a scan over four sigma either way.
+def _ramsey_ladder(
+    site: Site, row: Ints, ion: int, guess: Estimate, shots: int, longest: float
+) -> Measurement[Estimate]:
+    """Take all fringes at once, up to the `longest` wait or as far as the `shots` reach.
 
-    The pulse is so short that the line is four steps of the scan wide. A scan that shows nothing
-    is repeated once, and then made three times as wide.
+    The short fringes only count the turns of the last, which gets all shots that they leave.
     """
-    step = guess.sigma / 4
+    shortest, available = _FRINGE_PHASE / (tau * guess.sigma), shots // len(QUADRATURES)
+    needed = 1 + ceil(log(longest / shortest, _WAIT_RATIO))
+    rungs = max(min(needed, available // _FRINGE_SHOTS), 1)
+    longest = min(longest, shortest * _WAIT_RATIO ** (rungs - 1))
+    waveforms = [site.holding(row, longest / _WAIT_RATIO**rung) for rung in reversed(range(rungs))]
+    counts = [_FRINGE_SHOTS] * (rungs - 1)
+    counts.append(max(available - sum(counts), _FRINGE_SHOTS))
+    fractions = yield [
+        site.request(Ramsey(waveform, ion, QUADRATURES, each, readout=ion, reference=guess.value))
+        for waveform, each in zip(waveforms, counts, strict=True)
+    ]
+    waits = np.array([waveform.duration for waveform in waveforms])
+    detuning = fit_fringes(waits, np.array(fractions), counts, guess.sigma)
+    return Estimate(guess.value + detuning.value, detuning.sigma)
+
+
+def _search_resonance(
+    site: Site, row: Ints, ion: int, guess: Estimate
+) -> Measurement[tuple[Estimate, int]]:
+    """Narrow a `guess` of a frequency by at least half, and say how many shots that took.
+
+    The scan reaches four sigma either way, and the pulse is so short that the line is four steps
+    wide. A scan that shows nothing is repeated once, and then made three times as wide.
+    """
+    step, taken = guess.sigma / 4, 0
     for steps in (16, 16, 48):
         points = guess.value + step * np.arange(-steps, steps + 1)
         points = points[points > 0]
-        waveform = connection.holding(row, 1 / (4 * step))
-        experiment = Resonance(waveform, ion, tuple(points.tolist()), _SCAN_SHOTS)
-        if line := find_line(points, connection.fractions(experiment)):
-            return Estimate(line.value, min(2 * line.sigma + step / 8, guess.sigma / 2))
+        experiment = Resonance(
+            site.holding(row, 1 / (4 * step)), ion, tuple(points.tolist()), _SCAN_SHOTS
+        )
+        (fractions,) = yield [site.request(experiment)]
+        taken += _SCAN_SHOTS * len(points)
+        if line := find_line(points, fractions):
+            return Estimate(line.value, min(2 * line.sigma + step / 8, guess.sigma / 2)), taken
     raise DeviceError(
         f"ion {ion} shows no resonance between {points[0] / MHZ:.3f} and "
         f"{points[-1] / MHZ:.3f} MHz. Check that it is there, and the setup's RF amplitude."
     )
 
 
-def position(connection: LabConnection, row: Ints, ion: int, shots: int) -> Estimate:
-    """Measure how far along its z an ion is from its site, in metres, under the codes `row`.
+def position(
+    site: Site, row: Ints, ion: int, shots: int, guess: Estimate | None = None
+) -> Measurement[Estimate]:
+    """Measure how far along its z an ion is from its site, in metres, by knife-edge scans.
 
-    Three knife-edge scans share the `shots`. They cover the field of view, then the whole of the
-    blurred step, and last its steepest part.
+    Most shots go to the steepest part of the blurred step. If a `guess` says where that is, one
+    round trip does. Otherwise a scan of the field of view comes first, and the very first time
+    also one that measures the blur.
+
+    Args:
+        site: Where the ions are.
+        row: (C,): the codes that hold the ion.
+        ion: Its number.
+        shots: About how many to take.
+        guess: Where the ion is expected, and how well that is known.
     """
-    waveform = connection.holding(row)
-    few = _SCAN_SHOTS // 2
-    rest = max((shots - 21 * few - 11 * 2 * few) // 3, few)
-    # The points of each scan, the shots at each point, and the next scan's reach in blurs.
-    scans = (21, few, 2.5), (11, 2 * few, 0.5), (3, rest, 0.0)
-    centre, reach = 0.0, _FIELD_OF_VIEW / 2
-    edges, fractions, counts = np.empty((3, 0))
-    for points, each, next_reach in scans:
-        scan = centre + reach * np.linspace(-1, 1, points)
-        found = connection.fractions(Position(waveform, ion, tuple(scan.tolist()), each))
-        edges = np.append(edges, scan)
-        fractions = np.append(fractions, found)
-        counts = np.append(counts, np.full(points, each))
-        estimate, blur = fit_edge(edges, fractions, counts)
-        centre = estimate.value
-        reach = min(max(next_reach * blur, 2 * reach / points), reach)
-        if abs(centre) > _FIELD_OF_VIEW / 2:
+    scans, blur = _EdgeScans(site, row, ion), site.connection.image_blur
+    if guess is not None and blur is not None and guess.sigma < blur:
+        reach = _STEP_REACH * blur + 2 * guess.sigma
+        found, _ = yield from scans.add_fine(guess, blur, reach, shots)
+        if abs(found.value - guess.value) < reach - blur and found.sigma < blur:
+            return found
+    found, rough_blur = yield from scans.add((0.0, _FIELD_OF_VIEW / 2, 21, _SCAN_SHOTS // 2))
+    scans.check_in_view(found)
+    if blur is None:
+        reach = max(_STEP_REACH * rough_blur, _FIELD_OF_VIEW / 20)
+        found, blur = yield from scans.add((found.value, reach, 11, _SCAN_SHOTS))
+        site.connection.image_blur = blur
+    found, _ = yield from scans.add_fine(found, blur, _STEP_REACH * blur, shots)
+    scans.check_in_view(found)
+    return found
+
+
+class _EdgeScans:
+    """The knife-edge scans of one ion under one row of codes, which are all fitted together."""
+
+    def __init__(self, site: Site, row: Ints, ion: int) -> None:
+        self._site, self._waveform, self._ion = site, site.holding(row), ion
+        self._edges: list[float] = []
+        self._shots: list[int] = []
+        self._fractions: list[Floats] = []
+
+    def add(self, *scans: tuple[float, float, int, int]) -> Measurement[tuple[Estimate, float]]:
+        """Take more scans in one round trip, and give the ion's position and the blur in metres.
+
+        Args:
+            scans: Of each its centre, its reach either way, its points and the shots at each.
+        """
+        requests = []
+        for centre, reach, points, each in scans:
+            edges = tuple((centre + reach * np.linspace(-1, 1, points)).tolist())
+            requests.append(self._site.request(Position(self._waveform, self._ion, edges, each)))
+            self._edges += edges
+            self._shots += [each] * points
+        self._fractions += yield requests
+        fractions = np.concatenate(self._fractions)
+        return fit_edge(np.array(self._edges), fractions, np.array(self._shots, float))
+
+    def add_fine(
+        self, about: Estimate, blur: float, reach: float, shots: int
+    ) -> Measurement[tuple[Estimate, float]]:
+        """Scan the whole step out to `reach`, and its steep part with what is left of `shots`."""
+        few = _SCAN_SHOTS // 2
+        each = max((shots - sum(self._shots) - 11 * few) // 3, few)
+        steep = about.value, float(np.hypot(blur / 2, min(about.sigma, blur))), 3, each
+        return self.add((about.value, reach, 11, few), steep)
+
+    def check_in_view(self, found: Estimate) -> None:
+        """Refuse a position that no scan of the field of view could have seen."""
+        if abs(found.value) > _FIELD_OF_VIEW / 2:
             raise DeviceError(
-                f"ion {ion} is not within {_FIELD_OF_VIEW / 2 / UM:g} µm of its site."
+                f"ion {self._ion} is not within {_FIELD_OF_VIEW / 2 / UM:g} µm of its site."
             )
-    return estimate
 
 
 def micromotion(
-    connection: LabConnection, row: Ints, ion: int, axis: Literal["x", "y"], shots: int
-) -> Estimate:
+    site: Site, row: Ints, ion: int, axis: Literal["x", "y"], shots: int
+) -> Measurement[Estimate]:
     """Measure the signed amplitude in metres of an ion's micromotion, under the codes `row`."""
     each = shots // len(QUADRATURES)
-    experiment = Micromotion(connection.holding(row), ion, QUADRATURES, each, axis)
-    phase = fringe_phase(connection.fractions(experiment), each)
-    return Estimate(*(np.array(phase) / (2 * connection.lab.wavenumber)))
+    (fractions,) = yield [
+        site.request(Micromotion(site.holding(row), ion, QUADRATURES, each, axis))
+    ]
+    phase = fringe_phase(fractions, each)
+    return Estimate(*(np.array(phase) / (2 * site.connection.lab.wavenumber)))

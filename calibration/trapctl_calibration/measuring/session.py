@@ -1,9 +1,14 @@
-"""A run's readings so far, the posterior that they give, and the measurements that add to them."""
+"""A run's readings so far, the posterior that they give, and the measurements that add to them.
+
+Readings are ordered first and measured later. `refit` sends all that were ordered to the lab side
+by side, so a stage takes a round trip or two however many readings it has.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +26,9 @@ from trapctl_calibration.inference.predictor import Queries
 from trapctl_calibration.itinerary.placements import Placement, distance_between, home_of
 from trapctl_calibration.itinerary.waypoints import Waypoint
 from trapctl_calibration.measuring import measure
-from trapctl_calibration.measuring.connection import LabConnection
+from trapctl_calibration.measuring.batches import Measurement, timed, together
+from trapctl_calibration.measuring.connection import LabConnection, Site
+from trapctl_drivers.lab import Micromotion, Position
 
 _SEARCH_MARGIN = 2.0
 """The search for a frequency starts this many times wider than the posterior says that it must."""
@@ -40,6 +47,16 @@ _AXIAL_WEIGHT_ON_PATH = 12
 the field along the path that shakes a travelling ion."""
 
 
+class _Order(NamedTuple):
+    """A reading that is yet to be measured."""
+
+    point: int
+    ion: int
+    observable: Observable
+    measurement: Measurement[Estimate]
+    offsets: dict[str, float]
+
+
 @dataclass
 class CalibrationSession:
     """The state of a calibration while it measures."""
@@ -56,6 +73,7 @@ class CalibrationSession:
     """On DACs with uneven steps, the rows of codes that have been chosen for the long holds."""
     _approaches: dict[Placement, list[Ints]] = field(default_factory=dict)
     """For each waypoint that was visited, the rows of codes that lead there from home."""
+    _orders: list[_Order] = field(default_factory=list)
 
     @property
     def home(self) -> Placement:
@@ -78,7 +96,8 @@ class CalibrationSession:
         return with_measured_holds(self.posterior.apparatus, self.holds)
 
     def refit(self) -> None:
-        """Bring the posterior up to date with the readings."""
+        """Measure the readings that were ordered, and bring the posterior up to date."""
+        self.collect()
         self.posterior = self.posterior.given(self.readings, self.points, self.placements)
 
     def row_for(self, omega: Floats) -> Ints:
@@ -86,7 +105,7 @@ class CalibrationSession:
         with located("with the errors that were measured"):
             return operating_point(self.apparatus, self.memory, omega)
 
-    def go(self, placement: Placement) -> None:
+    def go(self, placement: Placement) -> Site:
         """From now on, measure with the wells at `placement`, which is at or near a waypoint."""
         approaches: dict[Placement, list[Ints]] = {self.home: []} | self._approaches
         nearest = min(approaches, key=lambda waypoint: distance_between(waypoint, placement))
@@ -94,6 +113,7 @@ class CalibrationSession:
         self.connection.placement = placement
         if placement != self.posterior.placement:
             self.posterior = replace(self.posterior, placement=placement)
+        return self.connection.here
 
     def visit(self, waypoint: Waypoint, shots: int) -> None:
         """Go to a `waypoint`, and spend `shots` on locating the ions that have moved there."""
@@ -112,7 +132,7 @@ class CalibrationSession:
         longest_wait: float | None,
         axial_weight: int = 2,
     ) -> None:
-        """Read the position, the micromotion and the frequency of some ions.
+        """Order readings of the position, the micromotion and the frequency of some ions.
 
         Args:
             row: (C,): the codes that hold the ions.
@@ -122,26 +142,26 @@ class CalibrationSession:
             axial_weight: The parts of the shots that go to the position along z. The micromotion
                 along x and along y gets one part each, and the frequency two.
         """
-        connection, point = self.connection, self.add_point(row)
+        connection, site, point = self.connection, self.connection.here, self.add_point(row)
         part = max(shots // ((4 + axial_weight) * len(ions)), _FEWEST_SHOTS // 4)
-        for ion in ions:
+        for ion, place in zip(ions, self.expect_positions(row, ions), strict=True):
             # A displacement that no channel can undo is not in the model, and so is not read.
             x, y, z = self.posterior.unknowns.is_correctable[connection.nominal.homes[ion], :3]
-            if z:
-                found = measure.position(connection, row, ion, axial_weight * part)
-                self.keep(point, ion, "position", found)
-            if x:
-                found = measure.micromotion(connection, row, ion, "x", part)
-                self.keep(point, ion, "micromotion_x", found)
-            if y:
-                found = measure.micromotion(connection, row, ion, "y", part)
-                self.keep(point, ion, "micromotion_y", found)
+            if z and connection.offers(Position):
+                scans = measure.position(site, row, ion, axial_weight * part, place)
+                self.order(point, ion, "position", scans)
+            if x and connection.offers(Micromotion):
+                fringe = measure.micromotion(site, row, ion, "x", part)
+                self.order(point, ion, "micromotion_x", fringe)
+            if y and connection.offers(Micromotion):
+                fringe = measure.micromotion(site, row, ion, "y", part)
+                self.order(point, ion, "micromotion_y", fringe)
         for ion, guess in zip(ions, self.expect([row] * len(ions), ions), strict=True):
-            found = measure.frequency(connection, row, ion, guess, 2 * part, longest_wait)
-            self.keep(point, ion, "frequency", found)
+            fringes = measure.frequency(site, row, ion, guess, 2 * part, longest_wait)
+            self.order(point, ion, "frequency", fringes)
 
     def measure_slopes(self, omegas: Sequence[Floats], ions: Sequence[int], shots: int) -> None:
-        """Move the electrodes that teach the most up and down, and read the frequencies.
+        """Move the electrodes that teach the most up and down, and order their frequencies.
 
         Args:
             omegas: The sets of frequencies (W,) about which to measure.
@@ -149,7 +169,6 @@ class CalibrationSession:
             shots: How many to take in all.
         """
         connection, wiring = self.connection, self.connection.nominal.wiring
-        limit = connection.spent + shots
         rows = [self.row_for(omega) for omega in omegas]
         points = [self.add_point(row) for row in rows]
         precision = measure.frequency_precision(connection.lab, _FEWEST_SHOTS)
@@ -159,15 +178,15 @@ class CalibrationSession:
             return
         moved_rows = [slope.row(rows, sign) for slope, sign in settings]
         expected = self.expect(moved_rows, [slope.ion for slope, _ in settings])
+        site, share = connection.here, shots // len(settings)
         for done, (slope, sign) in enumerate(settings):
             value, sigma = expected[done]
             shift = (value - expected[done + sign].value) / 2  # that is the opposite offset
             guess = Estimate(value, np.hypot(sigma, _SLOPE_MARGIN * shift))
-            share = (limit - connection.spent) // (len(settings) - done)
-            found = measure.frequency(connection, moved_rows[done], slope.ion, guess, share)
+            fringes = measure.frequency(site, moved_rows[done], slope.ion, guess, share)
             volts = sign * slope.codes * wiring.volts_per_code[slope.channel]
             offsets = {wiring.names[slope.channel]: float(volts)}
-            self.keep(points[slope.point], slope.ion, "frequency", found, offsets)
+            self.order(points[slope.point], slope.ion, "frequency", fringes, offsets)
 
     def measure_phase_gate_detunings(self, shots: int) -> None:
         """Spend `shots` on the frequencies through which each ion's phase gates lead it.
@@ -186,8 +205,8 @@ class CalibrationSession:
         if not rows:
             return
         for row, ion, guess in zip(rows, ions, self.expect(rows, ions), strict=True):
-            found = measure.frequency(self.connection, row, ion, guess, shots // len(rows))
-            self.keep(self.add_point(row), ion, "frequency", found)
+            fringes = measure.frequency(self.connection.here, row, ion, guess, shots // len(rows))
+            self.order(self.add_point(row), ion, "frequency", fringes)
 
     def expect(self, rows: Sequence[Ints], ions: Sequence[int]) -> list[Estimate]:
         """Where to look for the frequency in Hz of each of `ions`, under its row of codes."""
@@ -197,13 +216,16 @@ class CalibrationSession:
         sigmas = np.hypot(_SEARCH_MARGIN * self.posterior.sigmas(jacobian), _JUMP_MARGIN)
         return list(map(Estimate, values.tolist(), sigmas.tolist()))
 
+    def expect_positions(self, row: Ints, ions: Sequence[int]) -> list[Estimate]:
+        """Where along z, in metres from its site, the codes `row` should hold each of `ions`."""
+        volts = self.connection.nominal.wiring.volts(row)
+        queries = Queries.of([(volts, ion, "position") for ion in ions])
+        values, jacobian = self.posterior.linearise(queries)
+        return list(map(Estimate, values.tolist(), self.posterior.sigmas(jacobian).tolist()))
+
     def position_uncertainty(self, row: Ints) -> float:
         """The largest standard error in metres of where along z the codes `row` hold an ion."""
-        volts = self.connection.nominal.wiring.volts(row)
-        _, jacobian = self.posterior.linearise(
-            Queries.of([(volts, ion, "position") for ion in self.ions])
-        )
-        return float(self.posterior.sigmas(jacobian).max())
+        return max(place.sigma for place in self.expect_positions(row, self.ions))
 
     def add_point(self, row: Ints) -> int:
         """Note that something is measured at or about the codes `row`, and give its index."""
@@ -211,24 +233,31 @@ class CalibrationSession:
         self.placements.append(self.connection.placement)
         return len(self.points) - 1
 
-    def keep(
+    def order(
         self,
         point: int,
         ion: int,
         observable: Observable,
-        found: Estimate,
+        measurement: Measurement[Estimate],
         offsets: dict[str, float] | None = None,
     ) -> None:
-        """Note what was `found` for an `observable` of `ion`, at `offsets` from a `point`."""
-        self.readings.append(
-            Reading(
-                ion=ion,
-                observable=observable,
-                point=point,
-                offsets_v=offsets or {},
-                value=found.value,
-                sigma=found.sigma,
-                time_s=self.connection.time,
-                source=f"reading {len(self.readings) + 1}",
+        """Order the `measurement` of an `observable` of `ion`, at `offsets` from a `point`."""
+        self._orders.append(_Order(point, ion, observable, measurement, offsets or {}))
+
+    def collect(self) -> None:
+        """Measure all readings that were ordered, side by side."""
+        orders, self._orders = self._orders, []
+        results = self.connection.run(together(timed(order.measurement) for order in orders))
+        for order, (found, time) in zip(orders, results, strict=True):
+            self.readings.append(
+                Reading(
+                    ion=order.ion,
+                    observable=order.observable,
+                    point=order.point,
+                    offsets_v=order.offsets,
+                    value=found.value,
+                    sigma=found.sigma,
+                    time_s=time,
+                    source=f"reading {len(self.readings) + 1}",
+                )
             )
-        )

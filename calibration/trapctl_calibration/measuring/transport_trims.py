@@ -24,6 +24,7 @@ from trapctl.setup.table import TransportTrimRecord
 from trapctl.setup.trim import Route, TransportTrim
 from trapctl_calibration.compiling import TransportCompiler
 from trapctl_calibration.fitting.counts import fit_kick
+from trapctl_calibration.measuring.batches import Measurement, together
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_drivers.lab import Excitation
 
@@ -34,6 +35,9 @@ _LARGEST_KICK = 16.0
 """The largest |α| that is searched for. That is 256 phonons, and some 230 trial trims."""
 _SEARCH_SHOTS = 32
 """The shots with each trim of a search, which tell a quarter of cold shots from misread ones."""
+_FIRST_SEARCH = 6
+"""The second round trip of a search tries this many trims, which is one ring of the lattice. Each
+later one tries twice as many as the last, so that a large kick takes few round trips too."""
 _NEARBY = 0.14
 """A mode that is cold in this share of the shots has its kick at that trim or next to it."""
 _FOUND = 0.6
@@ -145,10 +149,12 @@ class _TransportTrials:
             is_last, before = have_settled or not rounds_left, kicks.copy()
             share = (limit - self.connection.spent) * (1.0 if is_last else _EARLY_SHARE)
             counts += [max(int(share) // (3 * len(modes)), 1)] * 3
-            for corner in _STEEPEST * np.exp(1j * tau * np.arange(3) / 3):
-                trims.append(kicks + corner * found)
-                segments = self.compiler.segments(self.layer, self._trim(trims[-1]))
-                cold.append(self._cold_shares(segments, modes, counts[-1]))
+            corners = _STEEPEST * np.exp(1j * tau * np.arange(3) / 3)
+            trims += [kicks + corner * found for corner in corners]
+            played = [self.compiler.segments(self.layer, self._trim(one)) for one in trims[-3:]]
+            cold += self.connection.run(
+                together(self._cold_shares(segments, modes, counts[-1]) for segments in played)
+            )
             for mode, shares in zip(modes, np.transpose(cold), strict=True):
                 kicks[mode], sigmas[mode] = fit_kick(np.array(trims)[:, mode], shares, counts)
             if is_last:
@@ -170,16 +176,26 @@ class _TransportTrials:
         def about_best() -> Bools:
             return np.abs(lattice - lattice[cold.argmax(axis=1), None]) < 1.5 * _LATTICE_SPACING
 
+        at_once = 1
         while self.connection.spent < limit:
             coldest = cold.max(axis=1, keepdims=True)
             to_try = (cold < 0) & (about_best() | (coldest <= _NEARBY)) & (coldest < _FOUND)
-            seeking, points = to_try.any(axis=1), to_try.argmax(axis=1)
-            if not seeking.any():
+            if not to_try.any():
                 break
-            trim = self._trim(lattice[np.where(seeking, points, cold.argmax(axis=1))])
-            segments = self.compiler.rough_segments(self.layer, trim)
-            shares = self._cold_shares(segments, modes[seeking], _SEARCH_SHOTS)
-            cold[seeking, points[seeking]] = shares
+            affordable = (limit - self.connection.spent) // (
+                _SEARCH_SHOTS * to_try.any(axis=1).sum()
+            )
+            tried, trials = [], []
+            for _ in range(min(at_once, to_try.sum(axis=1).max(), max(affordable, 1))):
+                seeking, points = to_try.any(axis=1), to_try.argmax(axis=1)
+                to_try[modes, points] = False
+                trim = self._trim(lattice[np.where(seeking, points, cold.argmax(axis=1))])
+                segments = self.compiler.rough_segments(self.layer, trim)
+                tried.append((modes[seeking], points[seeking]))
+                trials.append(self._cold_shares(segments, modes[seeking], _SEARCH_SHOTS))
+            for where, shares in zip(tried, self.connection.run(together(trials)), strict=True):
+                cold[where] = shares
+            at_once = max(2 * at_once, _FIRST_SEARCH)
         found, weights = cold.max(axis=1) > _NEARBY, cold.clip(0) * about_best()
         return weights @ lattice / np.maximum(weights.sum(axis=1), _NEARBY) * found, found
 
@@ -202,20 +218,20 @@ class _TransportTrials:
         onwards = transport.map_after(self.compiler.hamiltonian(layer), layer)
         return np.asarray(onwards.inverse().ladder()[0] @ own.T @ read)
 
-    def _cold_shares(self, segments: list[Segment], modes: Ints, shots: int) -> Floats:
+    def _cold_shares(self, segments: list[Segment], modes: Ints, shots: int) -> Measurement[Floats]:
         """Measure the share of so many `shots` in which `segments` leave each of `modes` cold."""
         layer, wells = self.layer, self.wells_as_read
         backwards = [Segment(one.codes[::-1], one.ticks) for one in reversed(segments)]
         there = self._waveform(segments, replace(layer, wells_end=wells.wells))
         back = self._waveform(backwards, Layer.between(layer.end, layer.start, layer.duration))
         squares = self.compiler.crystal(layer.end).modes(wells.groups).omega_squared
-        cold = []
+        requests = []
         for column in mode_order(wells)[modes].tolist():
             ion, axis = divmod(column, 3)
             frequency = float(np.sqrt(squares[ion, axis]) / tau)
             experiment = Excitation(there, ion, (frequency,), shots, ("x", "y", "z")[axis], back)
-            cold.append(1 - self.connection.fractions(experiment)[0])
-        return np.array(cold)
+            requests.append(self.connection.request(experiment))
+        return 1 - np.concatenate((yield requests))
 
     def _waveform(self, segments: list[Segment], layer: Layer) -> Waveform:
         codes = replace(self.program_waveform.codes, segments=tuple(segments))
