@@ -7,7 +7,7 @@ from math import tau
 from typing import Literal, get_args
 
 from trapctl import DeviceError, Waveform
-from trapctl.units import MS, NM
+from trapctl.units import MS, NM, US
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,9 @@ class Ramsey(_Experiment):
     """The ion on which the fringe is closed."""
     reference: float
     """The frequency in Hz of the oscillator that sets the phases of both pulses."""
+    frequencies: tuple[float, float] | None = None
+    """The idle frequencies in Hz of the modes of `ion` and of `readout`, to which the two pulses
+    are tuned. None means `reference` for both in a hold, and else the schedule's frequencies."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,8 @@ class Lab(ABC):
     """Whether the ions are simulated. Real instruments refuse the table of such a lab."""
     coherence_time: float = 20 * MS
     """About how long a motional fringe lasts. No experiment waits more than a part of it."""
+    shortest_fringe: float = 12 * US
+    """The shortest wait of a `Ramsey` fringe, from the centre of one pulse to that of the next."""
     wavenumber: float = tau / (729 * NM)
     """The k of the light that senses micromotion, projected on the axis, in rad/m."""
     travels: bool = False

@@ -2,7 +2,9 @@
 
 It is a file of JSON lines. The first has `format`, `version` and a digest of the `run`. Each other
 line is an experiment: its `kind`, its settings, the checksum of its `codes`, a `digest` of all
-those, and then its `hits` and its `time`.
+those, and then its `hits` and its `time`. Or it is a checkpoint: the `stage` that has ended, its
+`result`, the `changes` to the run's state since the checkpoint that it comes `after`, and a
+`digest` of all those.
 
 Versions 1 and 2 differ only in what the digest of the run covers. That of version 1 cannot be
 worked out any more, so nothing shows that such a journal's counts came from the same lab.
@@ -13,9 +15,9 @@ import json
 import math
 import os
 from collections import defaultdict, deque
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from trapctl.errors import InputError
 from trapctl.files.atomic import append_line, explained, move, write_bytes
@@ -24,12 +26,20 @@ from trapctl_drivers.lab import Counts, Experiment
 
 FORMAT = "trapctl calibration journal"
 VERSION = 2
-_WAVEFORM_FIELDS = "waveform", "back"
+_UNRECORDED_FIELDS = "waveform", "back", "frequencies"
 _OUTCOME_KEYS = "digest", "hits", "time"
 
 
 class JournalError(InputError):
     """A journal cannot be resumed. The message says what to do, and the file is left as it is."""
+
+
+class Checkpoint(NamedTuple):
+    """What a stage of a run has returned, and the state in which it has left the run, as JSON."""
+
+    result: Any
+    state: dict[str, Any]
+    digest: str
 
 
 class Journal:
@@ -47,6 +57,8 @@ class Journal:
         self.path = path
         self.last_time: float | None = None
         """When the last recorded experiment ended, if the journal had any when it was opened."""
+        self.checkpoints: dict[str, Checkpoint] = {}
+        """The stages that have ended, by name and in order."""
         self._header = {"format": FORMAT, "version": VERSION, "run": run}
         self._unused: dict[str, deque[Counts]] = defaultdict(deque)
         self._is_started = path.exists() and path.stat().st_size > 0
@@ -62,12 +74,49 @@ class Journal:
         """Add an experiment with its counts, and return once they are on the disk."""
         settings = _settings(experiment)
         outcome = _digest(settings), [int(hits) for hits in counts.hits], float(counts.time)
+        self._append(settings | dict(zip(_OUTCOME_KEYS, outcome, strict=True)))
+
+    def add_checkpoint(self, stage: str, result: Any, state: dict[str, Any]) -> None:
+        """Note that a `stage` has ended with a `result`, and has left the run in a `state`.
+
+        Most of a state is lists that only grow. Of each, the line holds how many items stay as they
+        were at the last checkpoint, and those that follow.
+        """
+        before, changes = self._last_checkpoint, {}
+        for key, value in state.items():
+            if isinstance(value, list):
+                pairs = zip(before.state.get(key) or (), value, strict=False)
+                kept = sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+                changes[key] = {"kept": kept, "added": value[kept:]}
+            else:
+                changes[key] = {"value": value}
+        entry = {"stage": stage, "result": result, "changes": changes, "after": before.digest}
+        digest = _digest(entry)
+        self._append(entry | {"digest": digest})
+        self.checkpoints[stage] = Checkpoint(result, state, digest)
+
+    @property
+    def _last_checkpoint(self) -> Checkpoint:
+        return next(reversed(self.checkpoints.values()), Checkpoint(None, {}, ""))
+
+    def _take_up_checkpoint(self, entry: dict[str, Any]) -> None:
+        before = self._last_checkpoint
+        if entry["after"] != before.digest:
+            return  # the line before it was deleted, so the counts since then are replayed instead
+        state = {
+            key: change["value"]
+            if "value" in change
+            else (before.state.get(key) or [])[: change["kept"]] + change["added"]
+            for key, change in entry["changes"].items()
+        }
+        self.checkpoints[entry["stage"]] = Checkpoint(entry["result"], state, entry["digest"])
+        self._unused.clear()
+
+    def _append(self, entry: dict[str, Any]) -> None:
         if not self._is_started:
             write_bytes(self.path, f"{json.dumps(self._header)}\n".encode(), rescue=False)
             self._is_started = True
-        append_line(
-            self.path, json.dumps(settings | dict(zip(_OUTCOME_KEYS, outcome, strict=True)))
-        )
+        append_line(self.path, json.dumps(entry))
 
     def _read(self) -> None:
         # Each line is decoded by itself, since a failing disk can leave any bytes in one.
@@ -79,6 +128,8 @@ class Journal:
             if _is_intact(entry):
                 self.last_time = float(entry["time"])
                 self._unused[entry["digest"]].append(Counts(tuple(entry["hits"]), self.last_time))
+            elif _is_intact_checkpoint(entry):
+                self._take_up_checkpoint(entry)
             elif number == len(lines) + 1 and line and not entry:
                 # The power failed in the middle of the last line. That experiment is repeated.
                 with explained(self.path):
@@ -143,9 +194,16 @@ def _is_intact(entry: dict[str, Any]) -> bool:
         return False
 
 
+def _is_intact_checkpoint(entry: dict[str, Any]) -> bool:
+    contents = {key: value for key, value in entry.items() if key != "digest"}
+    return "stage" in entry and entry.get("digest") == _digest(contents)
+
+
 def _settings(experiment: Experiment) -> dict[str, Any]:
     """What the lab was asked to do. A checksum stands for the waveform."""
-    fields = {key: value for key, value in vars(experiment).items() if key not in _WAVEFORM_FIELDS}
+    fields = {
+        key: value for key, value in vars(experiment).items() if key not in _UNRECORDED_FIELDS
+    }
     return {"kind": type(experiment).__name__, "codes": experiment.waveform.codes.checksum} | fields
 
 

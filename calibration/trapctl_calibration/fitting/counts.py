@@ -19,6 +19,12 @@ _USUAL_READOUT = 0.03
 """Most labs misread a few shots in a hundred. It is the width of that chance's prior."""
 _TRIALS_A_FRINGE = 16
 """Detunings are tried so finely that one matches the longest fringe's phase to 0.2 rad."""
+_LINE_PHONONS, _LINE_BACKGROUNDS = np.geomspace(0.3, 10, 12), np.linspace(0, 0.7, 11) ** 2
+"""The phonons that a drive may leave on resonance, and the chances that a mode is warm without."""
+_LINE_GRID = 61
+"""The centres of a line that are tried at a time, which is a few in each standard error."""
+_CLEAR_LINE = 6.0
+"""A line is real if it raises the log likelihood by this much. Noise does so once in 200 scans."""
 _BLUR_UM = 0.3, 20.0
 """The blur of an ion's image lies between the diffraction limit and the field of view."""
 
@@ -66,6 +72,43 @@ def fit_fringes(
         return Estimate(float(likeliest), phase.sigma / per_hz)
     unexplained = remainder(phase.value - per_hz * likeliest, tau)
     return Estimate(float(likeliest + unexplained / per_hz), float(phase.sigma / per_hz))
+
+
+def fit_pulse_line(points: Floats, fractions: Floats, shots: int) -> Estimate | None:
+    """The centre of the resonance that a square pulse gives, or None if the scan shows none.
+
+    A pulse of length T that is detuned by δ leaves n sinc²(δT) phonons, so the mode is excited with
+    the chance 1 − exp(−n sinc² δT). Neither n nor the background is known, and the centre is
+    averaged over both. Any other symmetric line gives the same centre.
+
+    Args:
+        points: (P,): the drive's detunings from the middle of the scan, times T.
+        fractions: (P,): the share of the shots that found the mode excited.
+        shots: The number of shots at each point.
+
+    Returns:
+        The centre in the unit of the `points`, with its standard error.
+    """
+
+    def log_likelihood(chances: Floats) -> Floats:
+        return np.asarray(
+            shots * (np.log(chances) @ fractions + np.log1p(-chances) @ (1 - fractions))
+        )
+
+    centre, reach = 0.0, np.abs(points).max()
+    for _ in range(2):  # the second grid resolves the peak that the first has found
+        centres = centre + reach * np.linspace(-1, 1, _LINE_GRID)
+        phonons = np.multiply.outer(_LINE_PHONONS, np.sinc(points - centres[:, None]) ** 2)
+        cold = np.multiply.outer(1 - _LINE_BACKGROUNDS, np.exp(-phonons))
+        scores = log_likelihood(_USUAL_READOUT / 3 + (1 - _USUAL_READOUT) * (1 - cold))
+        weights = np.exp(scores - scores.max()).sum(axis=(0, 1))
+        centre = float(np.average(centres, weights=weights))
+        sigma = float(np.sqrt(np.average((centres - centre) ** 2, weights=weights)))
+        reach = 5 * max(sigma, centres[1] - centres[0])
+    flat = log_likelihood(np.full(len(points), np.clip(fractions.mean(), 1e-3, 1 - 1e-3)))
+    if scores.max() - flat < _CLEAR_LINE or abs(centre) > np.abs(points).max() - 2 * sigma:
+        return None
+    return Estimate(centre, sigma)
 
 
 def fit_edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, float]:

@@ -37,7 +37,7 @@ class Request:
     def fractions(self) -> Floats:
         """The share of the shots that said yes, at each point."""
         assert self.counts is not None
-        return np.array(self.counts.hits) / self.experiment.shots
+        return np.array([hits / self.experiment.shots for hits in self.counts.hits])
 
 
 class RepeatedLossError(IonLostError):

@@ -72,7 +72,7 @@ class LabConnection:
     time: float = 0.0
     """When the last experiment ended, on the lab's clock."""
     round_trips: int = 0
-    """How many batches have been sent to the lab."""
+    """How many batches have been sent to the lab, with those that the journal has answered."""
     reloads: int = 0
     """How many times the ions were lost and loaded again."""
     image_blur: float | None = None
@@ -84,8 +84,9 @@ class LabConnection:
     _travelled: Approach | None = ()
     """The rows through which the ions have really been led from home. It is None after a batch was
     cut short by a lab that does not say how far it came."""
-    _loading_row: Ints | None = None
-    """The codes that last held the ions at home, under which fresh ones can be loaded."""
+    loading_row: Ints | None = None
+    """The codes that last held the ions at home, under which fresh ones can be loaded. Until
+    any have, they are the first that were sent."""
 
     def __post_init__(self) -> None:
         self.placement = home_of(self.nominal)
@@ -154,9 +155,12 @@ class LabConnection:
 
     def _answer(self, requests: Sequence[Request]) -> None:
         """Give every request its counts, from the journal or else from the lab."""
-        for request in _unanswered(requests):
+        asked = _unanswered(requests)
+        for request in asked:
             if self.journal and (counts := self.journal.recall(request.experiment)):
                 self._accept(request, counts)
+        if asked and not _unanswered(asked):
+            self.round_trips += 1
         most = len(requests)
         while batch := _unanswered(requests)[:most]:
             try:
@@ -191,13 +195,9 @@ class LabConnection:
     def _reload(self, loss: IonLostError) -> None:
         """Have fresh ions loaded at home, under the last codes that held them there."""
         self._travelled = None
-        if self._loading_row is None:
-            raise IonLostError(
-                f"{loss} No voltages of this run have held the ions yet. Check that they are "
-                "loaded, and the setup's wiring and RF amplitude."
-            )
+        assert self.loading_row is not None
         self.reloads += 1
-        waveform = Site(self, home_of(self.nominal)).holding(self._loading_row)
+        waveform = Site(self, home_of(self.nominal)).holding(self.loading_row)
         try:
             self.lab.reload(self._marked(waveform))
         except DeviceError as error:
@@ -217,6 +217,8 @@ class LabConnection:
             steps.append(self._as_trial(request.experiment))
             reached.append(travelled := request.approach)
 
+        if self.loading_row is None:
+            self.loading_row = steps[0].waveform.codes.idle
         self.round_trips += 1
         try:
             self._collect(requests, iter(self.lab.measure_batch(steps)))
@@ -245,7 +247,7 @@ class LabConnection:
         request.counts, self.time = counts, counts.time
         self.spent += experiment.shots * len(experiment.points)
         if not request.approach:
-            self._loading_row = experiment.waveform.codes.idle
+            self.loading_row = experiment.waveform.codes.idle
         if self.progress:
             self.progress(self.spent, self.budget)
 

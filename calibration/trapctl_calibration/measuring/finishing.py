@@ -48,7 +48,7 @@ def finish(
     if itinerary.transports:
         apparatus = replace(session.apparatus, trims=tuple(trim.to_trim() for trim in trims))
         waveform = compiled(connection.program, apparatus)
-        records, warnings = trim_transports(connection, apparatus, waveform, connection.shots_left)
+        records, warnings = trim_transports(session, apparatus, waveform, connection.shots_left)
         holds = [wiring.volts(one.codes[0]) for one in waveform.codes.segments if one.is_hold]
         keys["journeys"] = tuple(records) or None
         keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, *holds]))

@@ -159,7 +159,7 @@ def _hopping_ratio(connection: LabConnection, trial: TrialGate, shots: int) -> f
     fringe. The longest lasts half the coherence time, and each is at most thrice the one before.
     """
     most = max(0, int(trial.kappa * connection.lab.coherence_time / 2 / tau) - 1)
-    lengths = [*range(min(most, 2)), *(n for n in 3 ** np.arange(1, 6) if n < most), most]
+    lengths = [*range(min(most, 2)), *(3**n for n in range(1, 6) if 3**n < most), most]
     excess = Estimate(0.0, 1.0)
     # The short exchanges share a round trip. They set the quarter turns of the longest right.
     groups = (lengths[:-1], _SHORT_EXCHANGES_SHARE), (lengths[-1:], 1 - _SHORT_EXCHANGES_SHARE)
@@ -251,9 +251,10 @@ def _phase_residual(
     phases that the model predicts, with so many `shots` at each.
     """
     ion, readout = trial.trim.ions[start], trial.trim.ions[end]
-    reference = float(np.sqrt(trial.playback.idle.omega_squared[readout]) / tau)
+    first, reference = (np.sqrt(trial.playback.idle.omega_squared[[ion, readout]]) / tau).tolist()
     expected = -tau * reference * waveform.duration
     expected -= np.angle(trial.amplitudes(waveform)[end, start])
     phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
-    (fringe,) = yield [connection.request(Ramsey(waveform, ion, phases, shots, readout, reference))]
+    experiment = Ramsey(waveform, ion, phases, shots, readout, reference, (first, reference))
+    (fringe,) = yield [connection.request(experiment)]
     return fringe_phase(fringe, shots)

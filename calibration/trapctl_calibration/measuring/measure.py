@@ -12,7 +12,13 @@ import numpy as np
 from trapctl import DeviceError
 from trapctl.arrays import Floats, Ints
 from trapctl.units import KHZ, MHZ, UM
-from trapctl_calibration.fitting.counts import QUADRATURES, fit_edge, fit_fringes, fringe_phase
+from trapctl_calibration.fitting.counts import (
+    QUADRATURES,
+    fit_edge,
+    fit_fringes,
+    fit_pulse_line,
+    fringe_phase,
+)
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.fitting.lines import find_line
 from trapctl_calibration.measuring.batches import Measurement
@@ -21,9 +27,20 @@ from trapctl_drivers.lab import Lab, Micromotion, Position, Ramsey, Resonance
 
 _SCAN_SHOTS = 12
 """The shots at each point of a coarse scan. A line of full height then stands 7 sigma high."""
-_WIDEST_FRINGE = 8 * KHZ
-"""A frequency that is less certain than this is first found by a resonance scan. The fringe would
-have to be shorter than 12 µs, which is about as long as a lab's pulses."""
+_WIDEST_LINE = 8 * KHZ
+"""A frequency that is less certain than this is sought by a wide scan that assumes no line shape.
+Such a guess comes from a model that has hardly been corrected, and may be off by many sigma."""
+_LINE_WIDTH = 4.0
+"""A scan across a line has a pulse of 1/(this many sigma), so that the line covers the guess."""
+_LINE_POINTS = np.array([-1.2, -0.85, -0.55, -0.25, 0.0, 0.25, 0.55, 0.85, 1.2])
+"""The detunings of such a scan, times the length of its pulse."""
+_LAST_LINE_POINTS = np.array([-1.0, -0.7, -0.55, -0.4, 0.0, 0.4, 0.55, 0.7, 1.0])
+"""Those of the last scan crowd on the line's flanks, where a shot tells the most."""
+_LINE_SHOTS = 10
+"""The shots at each point of a scan that only guides the next. They place a line to 6 % of its
+width."""
+_MOST_LINE_GAIN = 3.5
+"""Few shots give a rough error, so no pulse is more than this many times the one before."""
 _FRINGE_SHOTS = 14
 """The shots at each phase of a fringe that only guides the next. They give its phase to 0.2 rad."""
 _FRINGE_PHASE = 0.6
@@ -40,7 +57,8 @@ def frequency_precision(lab: Lab, shots: int) -> float:
     """About the error in Hz that `frequency` reaches with so many `shots`.
 
     Half of them go to the last fringe, which lasts half the coherence time and has the contrast
-    1/√e. Its phase is then known to √(4e/shots).
+    1/√e. Its phase is then known to √(4e/shots). A scan across a line does about as well with the
+    same duration, but reaches that duration only with about three times the shots.
     """
     return float(np.sqrt(4 * np.e / shots) / (tau * lab.coherence_time / 2))
 
@@ -55,6 +73,9 @@ def frequency(
 ) -> Measurement[Estimate]:
     """Measure an ion's frequency in Hz by a ladder of ever longer Ramsey fringes.
 
+    Resonance scans come first, until the lab's shortest fringe can take over. In a lab that has no
+    `Ramsey` experiment they go on to the end, with ever longer pulses and a round trip for each.
+
     Args:
         site: Where the ions are.
         row: (C,): the codes that hold the ion.
@@ -63,11 +84,55 @@ def frequency(
         shots: About how many to take.
         longest_wait: In seconds. By default it is half the lab's coherence time.
     """
-    longest = min(longest_wait or np.inf, site.connection.lab.coherence_time / 2)
-    while guess.sigma > _WIDEST_FRINGE:
+    lab, has_fringes = site.connection.lab, site.connection.offers(Ramsey)
+    longest = min(longest_wait or np.inf, lab.coherence_time / 2)
+    while guess.sigma > _WIDEST_LINE:
         guess, taken = yield from _search_resonance(site, row, ion, guess)
         shots -= taken
-    return (yield from _ramsey_ladder(site, row, ion, guess, shots, longest))
+    cost = _LINE_SHOTS * len(_LINE_POINTS)
+    if has_fringes:
+        while guess.sigma > _FRINGE_PHASE / (tau * lab.shortest_fringe):
+            guess = yield from _narrowed(site, row, ion, guess)
+            shots -= cost
+        longest = max(longest, lab.shortest_fringe)
+        return (yield from _ramsey_ladder(site, row, ion, guess, shots, longest))
+    while guess.sigma > 1 / (_LINE_WIDTH * longest) and shots >= 2 * cost:
+        guess = yield from _narrowed(site, row, ion, guess)
+        shots -= cost
+    pulse = min(1 / (_LINE_WIDTH * guess.sigma), longest)
+    each = max(shots // len(_LAST_LINE_POINTS), _LINE_SHOTS)
+    return (yield from _scan_line(site, row, ion, guess, pulse, _LAST_LINE_POINTS, each))
+
+
+def _narrowed(site: Site, row: Ints, ion: int, guess: Estimate) -> Measurement[Estimate]:
+    """Improve a `guess` of a frequency by a factor of two or more, with one short scan."""
+    pulse = 1 / (_LINE_WIDTH * guess.sigma)
+    value, sigma = yield from _scan_line(site, row, ion, guess, pulse, _LINE_POINTS, _LINE_SHOTS)
+    return Estimate(value, float(np.clip(sigma, guess.sigma / _MOST_LINE_GAIN, guess.sigma / 2)))
+
+
+def _scan_line(
+    site: Site, row: Ints, ion: int, guess: Estimate, pulse: float, points: Floats, shots: int
+) -> Measurement[Estimate]:
+    """Find the centre of a resonance near a `guess`, or search more widely if it is not there.
+
+    Args:
+        site: Where the ions are.
+        row: (C,): the codes that hold the ion.
+        ion: Its number.
+        guess: The middle of the scan, in Hz.
+        pulse: The length of the drive in seconds.
+        points: The detunings from the guess, times that length.
+        shots: How many to take at each point.
+    """
+    waveform = site.holding(row, pulse)
+    frequencies = tuple((guess.value + points / waveform.duration).tolist())
+    (fractions,) = yield [site.request(Resonance(waveform, ion, frequencies, shots))]
+    if centre := fit_pulse_line(points, fractions, shots):
+        detuning, sigma = np.array(centre) / waveform.duration
+        return Estimate(guess.value + detuning, sigma)
+    found, _ = yield from _search_resonance(site, row, ion, Estimate(guess.value, 1 / pulse))
+    return found
 
 
 def _ramsey_ladder(
@@ -81,7 +146,10 @@ def _ramsey_ladder(
     needed = 1 + ceil(log(longest / shortest, _WAIT_RATIO))
     rungs = max(min(needed, available // _FRINGE_SHOTS), 1)
     longest = min(longest, shortest * _WAIT_RATIO ** (rungs - 1))
-    waveforms = [site.holding(row, longest / _WAIT_RATIO**rung) for rung in reversed(range(rungs))]
+    ladder = longest / _WAIT_RATIO ** np.arange(rungs)[::-1]
+    waveforms = [
+        site.holding(row, wait) for wait in ladder.clip(site.connection.lab.shortest_fringe)
+    ]
     counts = [_FRINGE_SHOTS] * (rungs - 1)
     counts.append(max(available - sum(counts), _FRINGE_SHOTS))
     fractions = yield [

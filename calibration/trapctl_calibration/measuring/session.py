@@ -4,7 +4,7 @@ Readings are ordered first and measured later. `refit` sends all that were order
 by side, so a stage takes a round trip or two however many readings it has.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -27,6 +27,7 @@ from trapctl_calibration.itinerary.placements import Placement, distance_between
 from trapctl_calibration.itinerary.waypoints import Waypoint
 from trapctl_calibration.measuring import measure
 from trapctl_calibration.measuring.batches import Measurement, timed, together
+from trapctl_calibration.measuring.checkpoints import FitStart, T, run_stage
 from trapctl_calibration.measuring.connection import LabConnection, Site
 from trapctl_drivers.lab import Micromotion, Position
 
@@ -71,8 +72,10 @@ class CalibrationSession:
     """Where the wells were at each of `points`."""
     holds: list[MeasuredHold] = field(default_factory=list)
     """On DACs with uneven steps, the rows of codes that have been chosen for the long holds."""
-    _approaches: dict[Placement, list[Ints]] = field(default_factory=dict)
+    approaches: dict[Placement, list[Ints]] = field(default_factory=dict)
     """For each waypoint that was visited, the rows of codes that lead there from home."""
+    fit_start: FitStart | None = None
+    """Where the last fit set out from."""
     _orders: list[_Order] = field(default_factory=list)
 
     @property
@@ -95,9 +98,24 @@ class CalibrationSession:
         """The lab as a table would now describe it."""
         return with_measured_holds(self.posterior.apparatus, self.holds)
 
+    def stage(self, name: str, work: Callable[[], T], kind: object = None) -> T:
+        """Do some `work`, which a resumed run skips if it was finished before the interruption.
+
+        The session is then put in the state that the work had left. Only the last fit is repeated,
+        so between two stages that both refit, nothing may depend on the posterior's values.
+
+        Args:
+            name: Tells the stage from all others of the run. Stages may contain stages.
+            work: Measures, and may return a result.
+            kind: The type of that result, which pydantic must be able to write as JSON.
+        """
+        return run_stage(self, name, work, kind)
+
     def refit(self) -> None:
         """Measure the readings that were ordered, and bring the posterior up to date."""
         self.collect()
+        mean, widths = self.posterior.mean.tolist(), dict(self.posterior.unknowns.widths)
+        self.fit_start = FitStart(mean, widths, len(self.readings))
         self.posterior = self.posterior.given(self.readings, self.points, self.placements)
 
     def row_for(self, omega: Floats) -> Ints:
@@ -107,7 +125,7 @@ class CalibrationSession:
 
     def go(self, placement: Placement) -> Site:
         """From now on, measure with the wells at `placement`, which is at or near a waypoint."""
-        approaches: dict[Placement, list[Ints]] = {self.home: []} | self._approaches
+        approaches: dict[Placement, list[Ints]] = {self.home: []} | self.approaches
         nearest = min(approaches, key=lambda waypoint: distance_between(waypoint, placement))
         self.connection.approach = approaches[nearest]
         self.connection.placement = placement
@@ -119,8 +137,8 @@ class CalibrationSession:
         """Go to a `waypoint`, and spend `shots` on locating the ions that have moved there."""
         self.go(waypoint.placement)
         row = self.row_for(waypoint.frequencies(self.memory))
-        approach = [*self._approaches.get(waypoint.previous, ()), row]
-        self.connection.approach = self._approaches.setdefault(waypoint.placement, approach)
+        approach = [*self.approaches.get(waypoint.previous, ()), row]
+        self.connection.approach = self.approaches.setdefault(waypoint.placement, approach)
         ions = [self.ions[well] for well in waypoint.moved]
         self.locate(row, ions, shots, MS, _AXIAL_WEIGHT_ON_PATH)
 

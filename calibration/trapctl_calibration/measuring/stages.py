@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,23 +110,31 @@ def measure_trap(
     if is_uneven and not itinerary.gates:
         part *= 1 - _HOLDS_SHARE_WITHOUT_GATES
 
-    _find_ions(session, part)
+    session.stage("ions", partial(_find_ions, session, part))
     for parts in _HOME_SLOPE_PARTS:
-        session.measure_slopes([session.memory], session.ions, int(parts * part))
-        session.refit()
+        session.stage(f"slopes {parts}", partial(_measure_home_slopes, session, int(parts * part)))
     measure_waypoints(session, itinerary.waypoints, for_waypoints)
     if regions:
         # Away from home the electrodes are as unknown as they were at first, and need two rounds.
         for share in (0.3, 0.7) if itinerary.waypoints else (1.0,):
-            _measure_regions(session, regions, share * part / len(regions))
+            each = share * part / len(regions)
+            session.stage(f"regions {share}", partial(_measure_regions, session, regions, each))
+    session.stage("drift", partial(_find_ions_again, session, itinerary, part))
 
-    # Finding the ions once more shows how the trap has drifted meanwhile.
+
+def _measure_home_slopes(session: CalibrationSession, shots: int) -> None:
+    session.measure_slopes([session.memory], session.ions, shots)
+    session.refit()
+
+
+def _find_ions_again(session: CalibrationSession, itinerary: Itinerary, part: float) -> None:
+    """Find the ions once more, which shows how the trap has drifted meanwhile."""
     settings = [*itinerary.idle_settings, WellSetting(session.home, tuple(session.memory))]
     for placement, omega in settings:
         session.go(placement)
         row = session.row_for(np.array(omega))
         session.locate(row, session.ions, int(_DRIFT_PARTS * part / len(settings)), None)
-    if is_uneven:
+    if session.posterior.unknowns.uneven_dacs:
         session.measure_phase_gate_detunings(int(_PHASE_GATE_PARTS * part))
     session.refit()
 
@@ -155,12 +164,15 @@ def measure_waypoints(
     if not waypoints:
         return
     each = shots / sum(len(waypoint.moved) for waypoint in waypoints)
-    for waypoint in waypoints:
-        session.visit(waypoint, int(_OUTWARD_SHARE * each * len(waypoint.moved)))
+
+    def visit(some: Sequence[Waypoint], share: float) -> None:
+        for waypoint in some:
+            session.visit(waypoint, int(share * each * len(waypoint.moved)))
         session.refit()
-    for waypoint in reversed(waypoints):
-        session.visit(waypoint, int((1 - _OUTWARD_SHARE) * each * len(waypoint.moved)))
-    session.refit()
+
+    for number, waypoint in enumerate(waypoints, start=1):
+        session.stage(f"waypoint {number}", partial(visit, [waypoint], _OUTWARD_SHARE))
+    session.stage("way back", partial(visit, waypoints[::-1], 1 - _OUTWARD_SHARE))
 
 
 def trim_gates(
@@ -180,15 +192,22 @@ def trim_gates(
     connection = session.connection
     limit = connection.spent + shots
     if not session.posterior.unknowns.uneven_dacs:
-        return [
-            trim_gate(session, gate, (limit - connection.spent) // (len(gates) - done), earlier)
-            for done, (gate, earlier) in enumerate(gates)
-        ]
+        trims = []
+        for done, (gate, earlier) in enumerate(gates):
+            each = (limit - connection.spent) // (len(gates) - done)
+            work = partial(trim_gate, session, gate, each, earlier)
+            trims.append(session.stage(f"gate {done + 1}", work, GateTrimRecord))
+        return trims
     # On uneven DACs, a resonance belongs to one row of codes, and so goes into the model.
-    choose_holds(session, holds, int(_CHOOSING_SHARE * shots))
+    session.stage("rows", partial(choose_holds, session, holds, int(_CHOOSING_SHARE * shots)))
     each = int(_TIMING_SHARE * (limit - connection.spent)) // max(len(gates), 1)
-    trims = [trim_timing(session, gate, each, earlier) for gate, earlier in gates]
-    measure_holds(session, limit - connection.spent)
+    trims = [
+        session.stage(
+            f"gate {n}", partial(trim_timing, session, gate, each, earlier), GateTrimRecord
+        )
+        for n, (gate, earlier) in enumerate(gates, start=1)
+    ]
+    session.stage("holds", partial(measure_holds, session, limit - connection.spent))
     return trims
 
 

@@ -6,7 +6,7 @@ A search finds a g that leaves the mode cold, and trims about that one then give
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from math import tau
 
@@ -26,6 +26,7 @@ from trapctl_calibration.compiling import TransportCompiler
 from trapctl_calibration.fitting.counts import fit_kick
 from trapctl_calibration.measuring.batches import Measurement, together
 from trapctl_calibration.measuring.connection import LabConnection
+from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_drivers.lab import Excitation
 
 _LATTICE_SPACING = 2.0
@@ -55,14 +56,17 @@ _TRIAL_ERROR = 0.03
 _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 
+_Outcome = tuple[TransportTrimRecord, list[str]]
+"""The trim of one transport, and the warnings about it."""
+
 
 def trim_transports(
-    connection: LabConnection, apparatus: Apparatus, waveform: Waveform, shots: int
+    session: CalibrationSession, apparatus: Apparatus, waveform: Waveform, shots: int
 ) -> tuple[list[TransportTrimRecord], list[str]]:
     """Measure a trim for each distinct transport of a program.
 
     Args:
-        connection: The lab, with the program.
+        session: Gives the lab, with the program.
         apparatus: The model of the lab.
         waveform: The program, compiled for that model.
         shots: How many to take.
@@ -70,6 +74,7 @@ def trim_transports(
     Returns:
         The trims, and a warning for each mode that no trim leaves cold.
     """
+    connection = session.connection
     limit = connection.spent + shots
     compiler = TransportCompiler(connection.program, apparatus)
     steps, layers, first_of_route = [], list[Layer](), dict[Route, int]()
@@ -79,8 +84,8 @@ def trim_transports(
             steps.append(layer.operations[0].step)
             layers.append(compiler.alone(layer, transport))
 
-    records, warnings = [], []
-    for done, (route, index) in enumerate(first_of_route.items()):
+    def trim(route: Route, shots: int) -> _Outcome:
+        index = first_of_route[route]
         # Transports that overlap in time have the same layer, which is gone through only once.
         earlier = [layer for layer, _ in groupby(layers[:index]) if layer != layers[index]]
         approach = compiler.slow_path(earlier)
@@ -91,23 +96,26 @@ def trim_transports(
             )
         connection.approach = approach
         trials = _TransportTrials(connection, compiler, waveform, layers[index], route)
-        kicks, never_cold = trials.measure(
-            (limit - connection.spent) // (len(first_of_route) - done)
+        kicks, never_cold = trials.measure(shots)
+        record = TransportTrimRecord(
+            from_m=route.start,
+            to_m=route.end,
+            durations_s=route.durations,
+            kicks=[(kick.real, kick.imag) for kick in kicks.tolist()],
         )
-        records.append(
-            TransportTrimRecord(
-                from_m=route.start,
-                to_m=route.end,
-                durations_s=route.durations,
-                kicks=[(kick.real, kick.imag) for kick in kicks.tolist()],
-            )
-        )
-        for mode in never_cold:
-            name = mode_name(trials.wells_as_read, apparatus.ion_axes, mode)
-            warnings.append(
-                f"step {steps[index]} leaves {name} excited whatever the trim. "
-                "Cool that mode better, or let the ions travel for longer."
-            )
+        names = (mode_name(trials.wells_as_read, apparatus.ion_axes, mode) for mode in never_cold)
+        return record, [
+            f"step {steps[index]} leaves {name} excited whatever the trim. "
+            "Cool that mode better, or let the ions travel for longer."
+            for name in names
+        ]
+
+    records, warnings = [], []
+    for done, route in enumerate(first_of_route):
+        work = partial(trim, route, (limit - connection.spent) // (len(first_of_route) - done))
+        record, its_warnings = session.stage(f"transport {done + 1}", work, _Outcome)
+        records.append(record)
+        warnings += its_warnings
     return records, warnings
 
 
