@@ -35,6 +35,7 @@ Fastino:
     interpolation, playing: Each card's rate, and whether any of its channels may move.
 """
 
+import zlib
 from collections.abc import Sequence
 from functools import cache
 from math import ceil
@@ -49,6 +50,7 @@ from trapctl.hardware.codes import Codes
 from trapctl.hardware.crate import Crate, Events, shortest_lead_ns
 from trapctl.hardware.splines.cubic import SPLINE_BITS
 from trapctl.hardware.splines.encoder import cubic_splines
+from trapctl.schedule.wells import Configuration
 from trapctl_drivers.export.shim_table import ShimTable
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
@@ -59,6 +61,12 @@ CALL_NS = 10_000
 """An allowance for a kernel to get from its check of the slack to its first event."""
 _SPARE_LEAD = 1.3
 """The lead also suffices on a crate that is this much slower than its setup says."""
+
+
+def word_scale(card: Card) -> tuple[int, int]:
+    """The `scale` and `zero` by which a signed code becomes the card's word, scale·code + zero."""
+    traits = card.instrument.traits
+    return (2 ** (SPLINE_BITS - traits.bits), 0) if traits.min_piece else (1, ZERO_VOLTS)
 
 
 def level_table(
@@ -74,9 +82,7 @@ def level_table(
         shims: How a shim is added.
     """
     columns = [column for card in cards for column in card.columns]
-    scale, zero = 1, ZERO_VOLTS
-    if cards and cards[0].instrument.traits.min_piece:
-        scale, zero = 2 ** (SPLINE_BITS - cards[0].instrument.traits.bits), 0
+    scale, zero = word_scale(cards[0]) if cards else (1, ZERO_VOLTS)
     return {
         "devices": np.array([card.instrument.name for card in cards], str),
         "idle_card": np.array([n for n, card in enumerate(cards) for _ in card.columns], "<i8"),
@@ -89,6 +95,11 @@ def level_table(
         "shim_room": scale * shims.room.T[columns],
         "code_unit": np.array(scale),
     }
+
+
+def place_number(configuration: Configuration) -> int:
+    """A number of 30 bits that stands for where the ions are."""
+    return zlib.crc32(repr(configuration.whereabouts).encode()) >> 2
 
 
 def lead_table(events: Events, crate: Crate, machine_unit_ns: float) -> Arrays:

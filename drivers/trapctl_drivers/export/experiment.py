@@ -32,9 +32,7 @@ def write_experiment(path: Path, format: str, archive: bytes) -> list[str]:
         archive: The content of the table's npz file.
     """
     check_writable(path)
-    code = _template("gate").replace("# CARDS\n", _template(format))
-    code = code.replace("# SHIM\n", _template("shim"))
-    code = code.replace("# SHARED\n", _template("shared")) + "\n\n"
+    code = with_card_code(_template("gate"), format).replace("# SHIM\n", _template("shim")) + "\n\n"
     present = read_text(path, _MAX_BYTES) if path.exists() else code
     table = _TABLE.search(present)
     edited = _TABLE.sub("", present)
@@ -58,6 +56,18 @@ def write_experiment(path: Path, format: str, archive: bytes) -> list[str]:
         "version of trapctl. Export under a new name and carry your edits over. Until then, keep "
         "its Gate out of kernels that use this version's."
     ]
+
+
+def with_card_code(code: str, format: str) -> str:
+    """Put the code that drives one kind of card at the lines `# OUTPUTS`, `# CARDS` and `# SHARED`.
+
+    Args:
+        code: The rest of an experiment's file.
+        format: "shuttler", "pdq" or "fastino".
+    """
+    for mark, name in {"OUTPUTS": "outputs", "CARDS": format, "SHARED": "shared"}.items():
+        code = code.replace(f"# {mark}\n", _template(name))
+    return code
 
 
 def _template(name: str) -> str:

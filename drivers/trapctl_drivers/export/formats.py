@@ -1,7 +1,6 @@
 """Which format is written, and with what."""
 
 import io
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -13,12 +12,11 @@ from trapctl.arrays import Ints
 from trapctl.files.atomic import atomic_path
 from trapctl.hardware.artiq.cards import cards_of
 from trapctl.hardware.limits import check_playable
-from trapctl.schedule.wells import Configuration
 from trapctl.waveform.origin import compiled_shim
 from trapctl.waveform.suitability import check_suitable
 from trapctl_drivers.device import NO_WAY_BACK, ROUND_TRIP
 from trapctl_drivers.export import fastino, pdq, samples, shuttler
-from trapctl_drivers.export.cards import Arrays, level_table
+from trapctl_drivers.export.cards import Arrays, level_table, place_number
 from trapctl_drivers.export.experiment import experiment_path, write_experiment
 from trapctl_drivers.export.shim_table import shim_table
 
@@ -135,7 +133,7 @@ def _artiq_arrays(waveform: Waveform, format: str, setup: Setup) -> Arrays:
         "largest_shim": shims.largest,
         "compiled_shim": np.array(compiled_shim(waveform.origin)),
         "has_gate": np.array(waveform.has_gate),
-        "places": np.array([_place_number(schedule.start), _place_number(schedule.end)]),
+        "places": np.array([place_number(schedule.start), place_number(schedule.end)]),
         "step_s": np.array(limits.idle_step_time),
     }
 
@@ -145,11 +143,6 @@ def _curved_way(waveform: Waveform) -> Ints:
     if waveform.schedule.ends_elsewhere and waveform.way_back is not None:
         return waveform.way_back
     return np.empty((0, len(waveform.codes.outputs)), int)
-
-
-def _place_number(configuration: Configuration) -> int:
-    """A number of 30 bits that stands for where the ions are."""
-    return zlib.crc32(repr(configuration.whereabouts).encode()) >> 2
 
 
 def _missing(waveform: Waveform, format: str, setup: Setup) -> str:
