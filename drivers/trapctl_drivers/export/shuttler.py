@@ -11,7 +11,7 @@ from trapctl.hardware.wiring import Wiring
 from trapctl.units import NS
 from trapctl_drivers.export.cards import Arrays, lead_table, spline_pieces, spline_table
 
-_MACHINE_UNITS_IN_A_TICK = 8
+MACHINE_UNITS_IN_A_TICK = 8
 
 
 def table(codes: Codes, cards: Sequence[Card], wiring: Wiring) -> Arrays:
@@ -27,7 +27,7 @@ def table(codes: Codes, cards: Sequence[Card], wiring: Wiring) -> Arrays:
     for tick, card, mask in calls[calls["mask"] != 0][["tick", "card", "mask"]].tolist():
         trigger_mask[last_rows[tick, card]] = mask
 
-    machine_unit_ns = codes.tick / NS / _MACHINE_UNITS_IN_A_TICK
+    machine_unit_ns = codes.tick / NS / MACHINE_UNITS_IN_A_TICK
     return {
         **spline_table(pieces),
         "stage_tick": stage_tick,
