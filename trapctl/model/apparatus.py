@@ -54,6 +54,8 @@ class Apparatus:
     """The layout of the electrodes, if they are the reference trap's."""
     chip_errors: ChipErrors | None = None
     """How the real chip's potentials differ from those of `electrodes`."""
+    corrects_every_error: bool = False
+    """Whether the voltages undo even those of `chip_errors` that are harmless and cost many volts."""
     trims: tuple[GateTrim, ...] = ()
     transport_trims: tuple[TransportTrim, ...] = ()
     measured_places: Floats | None = None
@@ -75,6 +77,11 @@ class Apparatus:
     def species(self) -> Species:
         """The heaviest species, which is the only one in most labs."""
         return max(self.isotopes, key=lambda species: species.mass)
+
+    @cached_property
+    def as_drawn(self) -> "Apparatus":
+        """This lab without its `chip_errors`."""
+        return replace(self, chip_errors=None)
 
     @cached_property
     def homes(self) -> list[int]:

@@ -23,7 +23,7 @@ from trapctl.trap import jets
 from trapctl.trap.coulomb import inverse_distance_jets
 from trapctl.units import UM
 
-_TRACELESS_CURVATURES = np.array(
+TRACELESS_CURVATURES = np.array(
     [
         [[1, 0, 0], [0, -1, 0], [0, 0, 0]],
         [[0, 0, 0], [0, -1, 0], [0, 0, 1]],
@@ -65,7 +65,7 @@ class SiteMultipoles:
         """The jets (W, 8, 35) of each site's potentials, at that site."""
         axes = self.axes[:, None]
         fields = jets.from_tensors(-self.axes, np.zeros((3, 3)))
-        curvatures = jets.from_tensors(np.zeros(3), axes.mT @ _TRACELESS_CURVATURES @ axes)
+        curvatures = jets.from_tensors(np.zeros(3), axes.mT @ TRACELESS_CURVATURES @ axes)
         return np.concatenate([fields, curvatures], axis=1)
 
     def jets(self, points: Floats) -> Floats:

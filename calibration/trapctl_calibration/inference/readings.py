@@ -6,8 +6,7 @@ import numpy as np
 
 from trapctl.arrays import Bools, Floats
 from trapctl.setup.table import Reading
-
-_HOUR = 3600.0
+from trapctl.units import HOUR
 
 
 def volts_of(reading: Reading, points: Sequence[Floats], names: Sequence[str]) -> Floats:
@@ -31,7 +30,7 @@ def hours_before_last(readings: Sequence[Reading]) -> Floats:
     if not timed:
         return np.zeros(len(readings))
     times = np.interp(np.arange(len(readings)), list(timed), list(timed.values()))
-    return np.asarray((times - times.max()) / _HOUR)
+    return np.asarray((times - times.max()) / HOUR)
 
 
 def with_residuals(

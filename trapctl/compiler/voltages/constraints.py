@@ -16,6 +16,7 @@ from trapctl.errors import UnreachableError
 from trapctl.schedule.wells import Well
 from trapctl.setup.confinement import Confinement
 from trapctl.trap import jets
+from trapctl.trap.chip_errors import TRACELESS_CURVATURES
 from trapctl.trap.crystal import Crystal, crystal_at
 from trapctl.trap.floquet import effective_curvature, mathieu_q, secular_motion
 from trapctl.trap.local import LocalTrap
@@ -207,7 +208,7 @@ class Constraints:
 
 def constraint_rows(trap: LocalTrap) -> Floats:
     """(..., W, 8, C): what a volt on each channel does to each of `NAMES` in `trap`."""
-    return _weights(trap) @ trap.dc
+    return constraint_weights(trap) @ trap.dc
 
 
 def curvature_changes(trap: LocalTrap, steps: Floats) -> Floats:
@@ -254,14 +255,23 @@ def exact_targets(trap: LocalTrap, omega_squared: Floats, second_squared: Floats
             gradient - crystal.gradient,
             curvature - error / damping[..., None, None],
         )
-    return np.asarray(np.vecdot(_weights(trap), (potential - trap.background)[..., None, :]))
+    return np.asarray(np.vecdot(constraint_weights(trap), (potential - trap.background)[..., None, :]))
 
 
-def _weights(trap: LocalTrap) -> Floats:
+def constraint_weights(trap: LocalTrap) -> Floats:
     """(..., W, 8, 35): the weights that take each of `NAMES` from a jet in volts."""
     units = {1: FIELD_UNIT, 2: CURVATURE_UNIT}
     weights = [jets.contraction(*_directions(trap, name)) / units[len(name)] for name in NAMES]
     return np.stack(weights, axis=-2) * trap.charge_to_mass[:, None, None]
+
+
+def unit_potentials(trap: LocalTrap) -> Floats:
+    """(..., W, 35, 8): potentials that obey Laplace's equation, and add 1 to one of `NAMES` each."""
+    fields = jets.from_tensors(trap.axes * FIELD_UNIT, np.zeros((3, 3)))
+    axes = trap.axes[..., None, :, :]
+    curvatures = jets.from_tensors(np.zeros(3), axes.mT @ TRACELESS_CURVATURES @ axes)
+    both = np.concatenate([fields, curvatures * CURVATURE_UNIT], axis=-2)
+    return np.asarray(both.mT / trap.charge_to_mass[:, None, None])
 
 
 def _directions(trap: LocalTrap, name: str) -> list[Floats]:

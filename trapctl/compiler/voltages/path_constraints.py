@@ -24,6 +24,7 @@ from trapctl.compiler.voltages.constraints import (
     curvature_changes,
     exact_targets,
 )
+from trapctl.compiler.voltages.correctable import correctable_trap
 from trapctl.compiler.voltages.waypoints import Waypoints, find_waypoints
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.profiles import smooth_step
@@ -66,7 +67,7 @@ def path_constraints(apparatus: Apparatus, block: Layer, ends: Floats) -> PathCo
     times, parts, sites = waypoints.times, waypoints.parts, waypoints.sites
     modes, groups = [part.modes[0] for part in parts], [part.ions for part in parts]
     frames = waypoints.frames
-    trap = apparatus.lumped_trap(groups, sites, frames)
+    trap = correctable_trap(apparatus, groups, sites, frames)
 
     at_start = apparatus.lumped_trap(groups, sites[0], frames[0])
     reach = Reach.of(at_start, parts, apparatus.confinement)

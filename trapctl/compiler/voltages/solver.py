@@ -12,6 +12,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.compiler.voltages.constraints import CURVATURE_UNIT, NAMES, SECOND, Constraints
+from trapctl.compiler.voltages.correctable import correctable_trap, leaves_errors
 from trapctl.compiler.voltages.envelope import Envelope
 from trapctl.compiler.voltages.linear import LinearSystem
 from trapctl.compiler.voltages.obstacles import obstacle, reachable
@@ -56,7 +57,7 @@ class VoltageSolver:
         self.idle_squared = np.square(self.idle.well_omega)
         wells = self.idle.wells
         frames = np.array([well.frame for well in wells])
-        self.trap = apparatus.lumped_trap(self.idle.groups, apparatus.centres(wells), frames)
+        self.trap = correctable_trap(apparatus, self.idle.groups, apparatus.centres(wells), frames)
         self.constraints = Constraints.of(self.trap, wells, apparatus.confinement)
         self.system = self.system_for(self.constraints, envelope or Envelope.of(apparatus.wiring))
         self.last_loss = ""
@@ -157,12 +158,21 @@ class VoltageSolver:
                 self.last_loss = why_lost(crystal, (held.argmin(),))
                 return None
             offsets, squares = constraints.residuals(crystal, omega_squared)
+            if leaves_errors(self.apparatus):
+                # A well may lie a little off the RF null, so only its place along the null counts.
+                offsets = self._lines * np.vecdot(offsets, self._lines)[..., None]
             in_tune = np.abs(squares) < _IN_TUNE * constraints.reach.ceiling[:, None]
             if in_tune.all() and np.abs(offsets).max() < _IN_PLACE:
                 return excess
             step, near = constraints.excess(crystal, offsets, squares), crystal.positions
             excess, last = _accelerated(excess, step, last), (excess, step)
         return None
+
+    @cached_property
+    def _lines(self) -> Floats:
+        """(W, 3): each well's own axis that runs along the RF null."""
+        axes = self.trap.axes
+        return np.where(self.constraints.reach.axial[:, None], axes[:, 0], axes[:, 2])
 
     @cached_property
     def _places(self) -> Floats:
