@@ -9,6 +9,7 @@ import numpy as np
 from trapctl.errors import InputError, located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.deviation import deviated
+from trapctl.model.tracked import with_offset_codes
 from trapctl.model.trims import transports_in
 from trapctl.schedule.layers import Schedule
 from trapctl.setup.first_reading import first_reading
@@ -53,8 +54,12 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
     practice = f"{path.name} was measured on a simulated lab, and does not suit a real trap."
     x, z = np.transpose([(well.x, well.z) for well in apparatus.start.wells])
     places = np.stack(np.broadcast_arrays(x, np.array(model.points_z_m or [z])), axis=-1)
+    fitted = with_measured_holds(deviated(apparatus, model.deviation), model.holds or ())
+    if table.tracking:
+        wiring = with_offset_codes(fitted.wiring, table.tracking.offset_codes)
+        fitted = replace(fitted, wiring=wiring)
     return replace(
-        with_measured_holds(deviated(apparatus, model.deviation), model.holds or ()),
+        fitted,
         trims=tuple(record.to_trim() for record in model.trims),
         transport_trims=tuple(record.to_trim() for record in model.journeys or ()),
         measured_places=np.unique(places.reshape(-1, 2), axis=0),

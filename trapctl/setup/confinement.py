@@ -21,11 +21,14 @@ class Confinement(Spec):
     axial_mhz: Range = 0.8
     """The axial frequency beside a radial computing mode, or its lowest and highest value."""
     radial_mhz: Range | None = None
-    """The in-plane radial one beside an axial computing mode. By default near what the RF gives."""
+    """The in-plane radial frequency beside an axial computing mode, or its lowest and highest
+    value. By default it stays near what the RF gives."""
     xy_mhz2: NonNegative = 0.0
     """The largest cross curvature ω_xy²/4π² that may be left, which tilts the modes."""
     xz_mhz2: NonNegative = 0.0
+    """The largest cross curvature ω_xz²/4π² that may be left."""
     yz_mhz2: NonNegative = 0.0
+    """The largest cross curvature ω_yz²/4π² that may be left."""
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:

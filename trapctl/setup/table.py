@@ -19,6 +19,7 @@ from trapctl.display import Display, Displayed
 from trapctl.errors import InputError, located
 from trapctl.files.spec import Count, Document, NonNegative, Positive, Real, Spec, Vector
 from trapctl.files.text import read_text
+from trapctl.setup.history import HistoryEntry, Tracking
 from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.setup.table_files import FORMAT, write_table
 from trapctl.setup.table_summary import entry_rows, table_display
@@ -246,6 +247,17 @@ class Table(Document, Displayed):
     model: FittedModel | None = None
     """A table that was fitted without a setup has none."""
     readings: tuple[Reading, ...]
+    history: tuple[HistoryEntry, ...] | None = None
+    """The runs, trims and tracking steps that have led to this table, the oldest first."""
+    tracking: Tracking | None = None
+    """What undoes the drift since the table was made, once `calibrate track` has followed it."""
+
+    @model_validator(mode="after")
+    def _tracking_fits(self) -> Self:
+        if self.tracking:
+            channels = len(self.model.electrodes) if self.model else 0
+            self.tracking.check_sizes(channels, len(self.readings))
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -284,7 +296,10 @@ class Table(Document, Displayed):
 
     @property
     def digest(self) -> str:
-        """A checksum of all that the table tells the compiler, whatever its file is called."""
+        """A checksum of the model and the trims, whatever the table's file is called.
+
+        Tracking leaves it as it is, so a device plays all waveforms of a tracked day.
+        """
         model = self.model.model_dump(mode="json", exclude_defaults=True) if self.model else None
         return hashlib.sha256(json.dumps(model, sort_keys=True).encode()).hexdigest()[:16]
 
