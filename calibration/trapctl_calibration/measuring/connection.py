@@ -50,7 +50,10 @@ class Site:
     @cached_property
     def _start(self) -> tuple[Program, Configuration]:
         program = starting_at(self.connection.program, self.placement)
-        return program, starting_configuration(program)
+        wells = starting_configuration(program)
+        # A program cannot say that a well starts turned, so the headings are put in here.
+        carried = (well.at(pose) for well, pose in zip(wells.wells, self.placement, strict=True))
+        return program, wells.with_wells(list(carried))
 
 
 @dataclass
@@ -209,8 +212,10 @@ class LabConnection:
         steps: list[Experiment | Glide] = []
         reached: list[Approach] = []
         here, travelled = self.here, self._travelled or ()
+        played = (request.experiment.waveform.codes for request in requests)
+        for codes in {id(codes): codes for codes in played}.values():
+            check_playable(codes, self.nominal.wiring)
         for request in requests:
-            check_playable(request.experiment.waveform.codes, self.nominal.wiring)
             for row, so_far in _way(travelled, request.approach):
                 steps.append(self._glide(here, row))
                 reached.append(so_far)

@@ -27,7 +27,7 @@ from trapctl_drivers.lab import Lab, Micromotion, Position, Ramsey, Resonance
 
 _SCAN_SHOTS = 12
 """The shots at each point of a coarse scan. A line of full height then stands 7 sigma high."""
-_WIDEST_LINE = 8 * KHZ
+_WIDEST_LINE = 30 * KHZ
 """A frequency that is less certain than this is sought by a wide scan that assumes no line shape.
 Such a guess comes from a model that has hardly been corrected, and may be off by many sigma."""
 _LINE_WIDTH = 4.0

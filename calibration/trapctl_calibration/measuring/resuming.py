@@ -9,6 +9,7 @@ from pathlib import Path
 from trapctl import Setup, TrapctlError
 from trapctl_calibration.files.journal import Journal, set_aside_version_1
 from trapctl_calibration.inference.posterior import Posterior
+from trapctl_calibration.measuring.capabilities import check_lab
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
 
@@ -18,6 +19,7 @@ def open_session(
     connection: LabConnection, prior: Posterior, setup: Setup, journal: str | Path | None
 ) -> Iterator[CalibrationSession]:
     """Start a session that takes up its `journal`. However it ends, the ions idle at home."""
+    check_lab(connection.lab)
     if journal is not None:
         set_aside_version_1(Path(journal))
         connection.journal = Journal(Path(journal), _run_digest(connection, prior, setup))

@@ -75,6 +75,8 @@ def trim_transports(
         The trims, and a warning for each mode that no trim leaves cold.
     """
     connection = session.connection
+    if not connection.offers(Excitation):
+        return [], []
     limit = connection.spent + shots
     compiler = TransportCompiler(connection.program, apparatus)
     steps, layers, first_of_route = [], list[Layer](), dict[Route, int]()

@@ -1,6 +1,6 @@
 """A lab that answers experiments with counts, from a truth that it keeps to itself."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil, e, exp, sqrt, tau
@@ -17,6 +17,7 @@ from trapctl.model.calibration import waypoint_spacing
 from trapctl.model.modes import mode_map, mode_order
 from trapctl.model.playback import Playback
 from trapctl.program.start import starting_configuration
+from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.practice import Practice
 from trapctl.trap.crystal import IonsLostError
 from trapctl.units import MS, UM, US
@@ -25,6 +26,7 @@ from trapctl_drivers.lab import (
     Exchange,
     Excitation,
     Experiment,
+    Glide,
     IonLostError,
     Lab,
     Micromotion,
@@ -32,7 +34,8 @@ from trapctl_drivers.lab import (
     Ramsey,
     Resonance,
 )
-from trapctl_sim.practice.shots import ShotNoise
+from trapctl_sim.practice.rest import Rest, rests_of
+from trapctl_sim.practice.shots import NoiseSamples, ShotNoise
 from trapctl_sim.practice.truth import HOUR, draw_truth
 
 COOLING = 2 * MS
@@ -53,6 +56,12 @@ _GLIDE_VOLTS = 0.3
 _LONGEST_JUMP = 3.0
 """An ion is lost if a change of idle voltages moves it by more than this many spacings of a
 calibration's waypoints. That is three quarters of its distance from the electrodes."""
+_SMALL_SHIFT = 1.5 * UM
+"""Ions that new idle voltages move by less than this stay in their wells, and need no following."""
+_ROWS_AT_ONCE = 256
+"""The equilibria of at most so many rows are sought together, which bounds the memory."""
+
+_Key = tuple[bytes, tuple[Well, ...]]
 
 
 class PracticeLab(Lab):
@@ -83,8 +92,12 @@ class PracticeLab(Lab):
         self._volts: Floats | None = None
         self._thermal = max(setup.noise.thermal_quanta), setup.noise.spectator_quanta or 0.0
         self._time = practice.age_h * HOUR
-        self._last_playback: tuple[object, Playback] | None = None
-        self._wells = len(wells.wells)
+        self._drifted = 0.0, self._truth.start
+        self._rests: dict[_Key, Rest] = {}
+        self._upcoming: Sequence[Experiment | Glide] = ()
+        self._last_playback: tuple[bytes, Playback] | None = None
+        self._last_kicks: tuple[Playback, object, Complexes] | None = None
+        self._quiet = NoiseSamples.of([AffineMap.identity(len(wells.wells))])
         self._noise = None if setup.total_noise.is_quiet else ShotNoise(setup, program)
         self.coherence_time = self._fringe_time()
 
@@ -94,10 +107,10 @@ class PracticeLab(Lab):
         return self._practice.model_copy(update={"age_h": round(self._time / HOUR, 3)})
 
     def measure(self, experiment: Experiment) -> Counts:
-        lasts = len(experiment.points) * experiment.shots * (COOLING + experiment.waveform.duration)
+        lasts = _duration(experiment)
         with self._reporting_losses():
-            playback = self._playback(experiment.waveform.codes, self._time + lasts / 2)
-            chances = self._chances(experiment, playback)
+            rest = self._rest(experiment.waveform, self._time + lasts / 2)
+            chances = self._chances(experiment, rest)
         misread = self._practice.readout_error
         # Seeded by the clock, a run that is resumed gets the counts that it would have got.
         rng = np.random.default_rng([self._practice.seed, round(self._time / MS)])
@@ -105,17 +118,25 @@ class PracticeLab(Lab):
         self._time += lasts
         return Counts(tuple(hits.tolist()), self._time)
 
+    def measure_batch(self, batch: Sequence[Experiment | Glide]) -> Iterator[Counts]:
+        try:
+            for done, step in enumerate(batch, start=1):
+                self._upcoming = batch[done : done + _ROWS_AT_ONCE]
+                yield from super().measure_batch([step])
+        finally:
+            self._upcoming = ()
+
     def resume(self, time: float) -> None:
         self._time = time
 
     def park(self, waveform: Waveform) -> None:
         if self._positions is not None:
             with self._reporting_losses():
-                self._playback(waveform.codes, self._time)
+                self._rest(waveform, self._time)
 
     def reload(self, waveform: Waveform) -> None:
-        self._positions, self._volts, self._last_playback = self._loading_places, None, None
-        self._loss = None
+        self._positions, self._volts, self._loss = self._loading_places, None, None
+        self._rests, self._last_playback = {}, None
         self._time += RELOADING
         self.reloads += 1
         self.park(waveform)
@@ -135,9 +156,7 @@ class PracticeLab(Lab):
         """The wait after which the shortest-lived of the ions' fringes has fallen to about 1/e."""
         wait = self._practice.coherence_ms * MS
         while self._noise is not None and wait > _SHORTEST_FRINGE:
-            passive, kicks = _ladders(self._noise.waiting(wait))
-            fringes = np.einsum("mjj,mj->j", passive, np.exp(-(np.abs(kicks) ** 2))) / len(kicks)
-            if fringes.real.min() * self._coherence(wait) > 1 / e:
+            if self._noise.waiting(wait).contrast * self._coherence(wait) > 1 / e:
                 break
             wait /= sqrt(2)
         return wait
@@ -146,21 +165,63 @@ class PracticeLab(Lab):
         """The contrast that `coherence_ms` leaves a fringe of this `duration`."""
         return exp(-duration / (self._practice.coherence_ms * MS))
 
-    def _shots(self, experiment: Experiment, playback: Playback) -> list[AffineMap]:
-        """Samples of the noise during an `experiment`, each as a map that acts before its codes."""
+    def _noise_during(self, waveform: Waveform) -> NoiseSamples:
+        """Samples of the noise during a `waveform`, each as a map that acts before its codes."""
         if self._noise is None:
-            return [AffineMap.identity(self._wells)]
-        return self._noise.during(experiment.waveform, playback)
+            return self._quiet
+        if _is_still(waveform.codes):
+            return self._noise.waiting(waveform.duration)
+        return self._noise.during(waveform, self._playback(waveform.codes))
 
-    def _playback(self, codes: Codes, time: float) -> Playback:
-        """The lab at `time`, once its ions have followed it to the idle voltages of `codes`."""
-        apparatus_time = round(time / _DRIFT_STEP) * _DRIFT_STEP if self._truth.drifts else 0.0
-        key = apparatus_time, codes.idle.tobytes()
-        if self._last_playback is None or self._last_playback[0] != key:
-            apparatus = self._truth.at(apparatus_time)
+    @property
+    def _apparatus(self) -> Apparatus:
+        """The truth, with the drift up to the last experiment."""
+        return self._drifted[1]
+
+    def _rest(self, waveform: Waveform, time: float) -> Rest:
+        """The ions at `time`, once they have followed to the idle voltages of `waveform`."""
+        time = round(time / _DRIFT_STEP) * _DRIFT_STEP if self._truth.drifts else 0.0
+        if time != self._drifted[0]:
+            self._drifted, self._rests, self._last_playback = (time, self._truth.at(time)), {}, None
+        row, wells = waveform.codes.idle, waveform.schedule.start
+        if _key(waveform) not in self._rests:
             if self._positions is not None:
-                self._positions = self._followed(apparatus, codes.idle, self._positions)
-            self._last_playback = key, Playback(apparatus, codes.idle, self._positions)
+                self._positions = self._followed(self._apparatus, row, self._positions)
+            self._rests = self._settled_together(waveform, wells)
+        rest = self._rests[_key(waveform)]
+        if self._positions is not None:
+            self._positions, self._volts = rest.positions, self._apparatus.wiring.volts(row)
+        return rest
+
+    def _settled_together(self, waveform: Waveform, wells: Configuration) -> dict[_Key, Rest]:
+        """The ions at rest under `waveform`, and under those that follow it at the same place.
+
+        Many equilibria take hardly longer to find than one. Any that lies far off, or holds no
+        ions, is left for its own turn.
+        """
+        apparatus, waveforms = self._apparatus, {_key(waveform): waveform}
+        time_left = _DRIFT_STEP if self._truth.drifts else np.inf
+        for step in self._upcoming:
+            if isinstance(step, Glide) or step.waveform.schedule.start != wells or time_left < 0:
+                break
+            waveforms[_key(step.waveform)] = step.waveform
+            time_left -= _duration(step)
+        volts = apparatus.wiring.levels(np.array([one.codes.idle for one in waveforms.values()]))
+        crystals, held = apparatus.try_settling(volts, self._positions)
+        if not held.all():
+            crystals = apparatus.settled(volts[:1], self._positions)
+        rests = rests_of(crystals, wells)
+        return {
+            key: rest
+            for key, rest in zip(waveforms, rests, strict=False)
+            if np.abs(rest.positions - rests[0].positions).max() < _SMALL_SHIFT
+        }
+
+    def _playback(self, codes: Codes) -> Playback:
+        """The model that plays `codes` on the ions, which rest under their idle voltages by now."""
+        if self._last_playback is None or self._last_playback[0] != codes.idle.tobytes():
+            playback = Playback(self._apparatus, codes.idle, self._positions)
+            self._last_playback = codes.idle.tobytes(), playback
         return self._last_playback[1]
 
     def _followed(self, apparatus: Apparatus, row: Ints, positions: Floats) -> Floats:
@@ -173,53 +234,65 @@ class PracticeLab(Lab):
         jumps = np.linalg.norm(positions - start, axis=1)
         if jumps.max() > _LONGEST_JUMP * waypoint_spacing(self._truth.start):
             raise IonsLostError(f"ion {jumps.argmax()} is lost: its well has jumped away.")
-        self._volts = volts
         return positions
 
-    def _chances(self, experiment: Experiment, playback: Playback) -> Floats:
+    def _chances(self, experiment: Experiment, rest: Rest) -> Floats:
         """The chance of a yes at each point of an `experiment`, before any error of the readout."""
-        ion, points, crystal = experiment.ion, np.array(experiment.points), playback.idle
-        x, y, z = playback.apparatus.ion_axes[ion]
-        mode = self._truth.start.start.ion_modes[ion]
+        ion, points, waveform = experiment.ion, np.array(experiment.points), experiment.waveform
+        x, y, z = self._apparatus.ion_axes[ion]
+        mode = waveform.schedule.start.ion_modes[ion]
         match experiment:
             case Resonance():
-                squares, modes = np.linalg.eigh(_computing_stiffness(playback))
-                detunings = points[:, None] - np.sqrt(squares) / tau
-                lines = np.sinc(detunings * experiment.waveform.duration) @ modes[mode] ** 2
-                kicks = _ladders(self._shots(experiment, playback))[1][:, mode]
+                detunings = points[:, None] - rest.frequencies
+                lines = np.sinc(detunings * waveform.duration) @ rest.overlaps[mode] ** 2
+                noise = self._noise.waiting(waveform.duration) if self._noise else self._quiet
+                kicks = noise.ladders()[1][:, self._apparatus.start.ion_modes[ion]]
+                if not _is_still(waveform.codes):
+                    kicks = kicks + self._kicks(waveform)[mode]
                 stays_cold = np.exp(-(np.abs(kicks) ** 2)).mean()
                 return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines**2))
             case Position():
-                well = experiment.waveform.schedule.start.mode_wells[mode]
-                along = (crystal.positions[ion] - playback.apparatus.centres([well])[0]) @ z
-                return np.asarray(ndtr((along - points) / IMAGE_WIDTH))
+                centre = self._apparatus.centres([waveform.schedule.start.mode_wells[mode]])[0]
+                return np.asarray(ndtr(((rest.positions[ion] - centre) @ z - points) / IMAGE_WIDTH))
             case Micromotion():
-                amplitude = crystal.micromotion[ion] @ (x if experiment.axis == "x" else y)
+                amplitude = rest.micromotion[ion] @ (x if experiment.axis == "x" else y)
                 return np.asarray((1 + np.cos(2 * self.wavenumber * amplitude - points)) / 2)
             case Excitation():
-                return np.array([1 - self._cold_after_transport(experiment, playback)])
-        return self._after_playing(experiment, playback)
+                return np.array([1 - self._cold_after_transport(experiment)])
+        return self._after_playing(experiment, rest)
 
-    def _cold_after_transport(self, experiment: Excitation, playback: Playback) -> float:
+    def _kicks(self, waveform: Waveform) -> Complexes:
+        """The displacement α (3N,) that `waveform` leaves in each mode at its end."""
+        playback, schedule = self._playback(waveform.codes), waveform.schedule
+        key = waveform.codes.checksum, schedule.start, schedule.end
+        if self._last_kicks is None or self._last_kicks[:2] != (playback, key):
+            played = mode_map(playback.hamiltonian(waveform.codes), schedule.start, schedule.end)
+            self._last_kicks = playback, key, played.ladder()[2]
+        return self._last_kicks[2]
+
+    def _cold_after_transport(self, experiment: Excitation) -> float:
         """The chance exp(−|α|²/(1 + n̄))/(1 + n̄) that the mode ends in its ground state."""
-        codes, schedule = experiment.waveform.codes, experiment.waveform.schedule
-        played = mode_map(playback.hamiltonian(codes), schedule.start, schedule.end)
-        place = 3 * experiment.ion + "xyz".index(experiment.axis)
-        mode = mode_order(schedule.end).tolist().index(place)
-        thermal = self._thermal[mode >= len(schedule.end.omega)]
-        return exp(-(abs(played.ladder()[2][mode]) ** 2) / (1 + thermal)) / (1 + thermal)
+        end = experiment.waveform.schedule.end
+        mode = mode_order(end).tolist().index(3 * experiment.ion + "xyz".index(experiment.axis))
+        thermal = self._thermal[mode >= len(end.omega)]
+        phonons = float(abs(self._kicks(experiment.waveform)[mode])) ** 2
+        return exp(-phonons / (1 + thermal)) / (1 + thermal)
 
-    def _after_playing(self, experiment: Ramsey | Exchange, playback: Playback) -> Floats:
+    def _after_playing(self, experiment: Ramsey | Exchange, rest: Rest) -> Floats:
         """The chances of a yes after one phonon, or half of one, has gone through the waveform.
 
         The phonon reaches the mode that is read with the amplitude u, and noise displaces that mode
         by α. A fringe then has the complex contrast u exp(−|α|²). After an exchange, the mode is in
         its ground state with the chance exp(−|α|²) (1 − |u|² + |u|²|α|²).
         """
-        codes = experiment.waveform.codes
-        played = playback.idle_map(playback.hamiltonian(codes))
-        passive, kicks = _ladders(self._shots(experiment, playback), played)
-        modes = playback.apparatus.start.ion_modes
+        codes, noise = experiment.waveform.codes, self._noise_during(experiment.waveform)
+        if _is_still(codes):
+            hopping, (passive, kicks) = rest.hopping(codes.duration), noise.ladders()
+            passive, kicks = hopping @ passive, kicks @ hopping.T
+        else:
+            playback = self._playback(codes)
+            passive, kicks = noise.ladders(playback.idle_map(playback.hamiltonian(codes)))
+        modes = self._apparatus.start.ion_modes
         amplitude = passive[:, modes[experiment.readout], modes[experiment.ion]]
         phonons = np.abs(kicks[:, modes[experiment.readout]]) ** 2
         coherence, stays_cold = self._coherence(codes.duration), np.exp(-phonons)
@@ -232,19 +305,17 @@ class PracticeLab(Lab):
         return np.full(len(experiment.points), 1 - cold)
 
 
-def _computing_stiffness(playback: Playback) -> Floats:
-    """The matrix (W, W) of ω² and of the couplings among the computing modes, while they idle."""
-    crystal, groups = playback.idle, playback.apparatus.start.groups
-    vectors = crystal.modes(groups).vectors[:, [3 * group[0] for group in groups]]
-    return vectors.T @ crystal.joint_stiffness @ vectors
+def _duration(experiment: Experiment) -> float:
+    """The seconds that all shots of an `experiment` take."""
+    return len(experiment.points) * experiment.shots * (COOLING + experiment.waveform.duration)
 
 
-def _ladders(shots: list[AffineMap], then: AffineMap | None = None) -> tuple[Complexes, Complexes]:
-    """The u (M, W, W) and the α (M, W) of a → u a + α, for M `shots` of noise and `then` a map."""
-    matrices = np.array([np.c_[shot.matrix, shot.shift] for shot in shots])
-    if then is not None:
-        matrices = then.matrix @ matrices
-        matrices[..., -1] += then.shift
-    x, p = np.split(matrices, 2, axis=1)
-    from_x, from_p = np.split((x + 1j * p)[..., :-1], 2, axis=2)
-    return (from_x - 1j * from_p) / 2, (x + 1j * p)[..., -1] / sqrt(2)
+def _is_still(codes: Codes) -> bool:
+    return all(
+        segment.is_hold and (segment.codes == codes.idle).all() for segment in codes.segments
+    )
+
+
+def _key(waveform: Waveform) -> _Key:
+    """What decides how the ions rest before a `waveform`, and which of their modes is which."""
+    return waveform.codes.idle.tobytes(), waveform.schedule.start.wells
