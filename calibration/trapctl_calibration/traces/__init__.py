@@ -1,0 +1,1 @@
+"""Each channel's filter and delay from oscilloscope traces of a step."""
