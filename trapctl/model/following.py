@@ -90,6 +90,7 @@ class Follower:
         stretches: Iterable[Floats],
         duration: float,
         settle: Callable[[Floats], Crystal],
+        tail: Floats | None = None,
     ) -> tuple[Interval, Crystal]:
         """Find the Hamiltonian of the ions while the voltages change.
 
@@ -100,9 +101,12 @@ class Follower:
                 a whole number of the expansions' longest windows.
             duration: How long the stretches last together, in seconds.
             settle: Finds the ions' last equilibrium near given places (N, 3).
+            tail: If the filters have not settled when the stretches end: the voltages (2T, C) that
+                follow until they have.
 
         Returns:
-            The Hamiltonian, and that equilibrium. At the end, X counts from there.
+            The Hamiltonian, and that equilibrium. At the end, X counts from there, or from the path
+            on which the `tail` leads the ions there. So X is the swing that they are left with.
         """
         parts: list[Interval] = []
         elapsed, place, velocity = 0, start.positions, np.zeros_like(start.positions)
@@ -119,12 +123,25 @@ class Follower:
             elapsed, slices = elapsed + len(path) - 1, following
             place, velocity = path[-1], self._last_velocity(path)
         end = settle(path[-self.expansions.half_period :].mean(axis=0))
-        interval = Interval.joined([*parts, self._about(stretch, path, end.positions)])
+        rest = self._coming_to_rest(end, tail)
+        interval = Interval.joined([*parts, self._about(stretch, path, rest)])
         _check_confined(interval, self.expansions.half_period)
         if not self.expansions.replays:
             self._known.clear()
             self.expansions.forget()
         return interval, end
+
+    def _coming_to_rest(self, end: Crystal, tail: Floats | None) -> tuple[Floats, Floats]:
+        """The place and the velocity (N, 3) from which the voltages `tail` leave ions as `end`.
+
+        Newton's equations hold backwards in time too, so the tail is played in reverse from rest.
+        """
+        still = np.zeros_like(end.positions)
+        if tail is not None:
+            reverse = _Stretch(end, len(tail) * self.step / 2, tail[::-1], 0, end.positions, still)
+            if (path := self._linear_path(reverse, tail[-1])) is not None:
+                return path[-1], -self._last_velocity(path)
+        return end.positions, still
 
     def _path(self, stretch: _Stretch, before: Floats) -> Floats:
         """The ions' places (T + 1, N, 3) at the edges of the steps of `stretch`."""
@@ -196,17 +213,21 @@ class Follower:
         lab, now = self.expansions.apparatus, stretch.elapsed * self.step
         return first_path(lab, stretch.slices, self.step, stretch.place, stretch.velocity, now)
 
-    def _about(self, stretch: _Stretch, path: Floats, rest: Floats | None = None) -> Interval:
-        """The Hamiltonian of swings about `path` (T + 1, N, 3), which may be led to `rest` (N, 3).
+    def _about(
+        self, stretch: _Stretch, path: Floats, rest: tuple[Floats, Floats] | None = None
+    ) -> Interval:
+        """The Hamiltonian of swings about `path` (T + 1, N, 3).
 
-        The path is then bent there within its last step, and X takes over the ions' swing.
+        `rest` may give a place and a velocity (N, 3) at which the path is to end. It is then bent
+        there within its last step, and X takes over the ions' swing.
         """
         volts, velocities = to_gauss(stretch.slices), (stretch.velocity, self._last_velocity(path))
         positions, acceleration = spline_at_gauss(path, self.step, velocities)
         expanded = positions
         if rest is not None:
-            swing = np.abs(rest - path[-1]).max()
-            path, velocities = np.vstack([path[:-1], rest[None]]), (stretch.velocity, 0 * rest)
+            place, velocity = rest
+            swing = np.abs(place - path[-1]).max()
+            path, velocities = np.vstack([path[:-1], place[None]]), (stretch.velocity, velocity)
             positions, acceleration = spline_at_gauss(path, self.step, velocities)
             # A small bend is within reach of the expansions that the unbent path already has.
             expanded = expanded if swing < _TRAVELLED else positions

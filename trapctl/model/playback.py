@@ -36,6 +36,8 @@ _REMEMBERED_BYTES = 2**26
 """The Hamiltonians of earlier bursts are kept in so much memory, which holds a layer's few."""
 _IONS_PER_HALF_PERIOD = 5
 """A group of slices costs (6N)³, so it is made a half period longer for every so many ions."""
+_FEWEST_TAIL_STEPS = 5
+"""Filters that settle in fewer steps, or half a period, are too quick for an ion to follow them."""
 _SAME_PLACE = 2 * UM
 """Ions are never this near each other, so two equilibria that lie nearer are the same one."""
 
@@ -231,7 +233,23 @@ class Playback:
         before = self.apparatus.wiring.levels(burst.before)
         settle = partial(self.settled, burst.after)
         duration = burst.ticks * self.apparatus.wiring.tick
-        return self._follower.follow(start, before, self.stretches(burst), duration, settle)
+        stretches, tail = self.stretches(burst), self._tail(burst)
+        return self._follower.follow(start, before, stretches, duration, settle, tail)
+
+    def _tail(self, burst: Burst) -> Floats | None:
+        """The voltages (2 · steps, C) on the electrodes after `burst`, if they are yet to settle.
+
+        The DACs keep its last row meanwhile. Errors of the filters and of the levels hold the ions
+        a nanometre off their rest until then, which no readout is quick enough to see.
+        """
+        electronics, last = self.electronics, burst.pieces[-1]
+        ticks = electronics.settling_ticks
+        is_brief = ticks * electronics.substeps < _FEWEST_TAIL_STEPS
+        if is_brief or (len(last.codes) == 1 and last.ticks >= ticks):
+            return None
+        rows = burst.rows(max(burst.ticks - ticks, 0) - 1, burst.ticks)
+        rows = np.vstack([rows, np.broadcast_to(burst.after, (ticks, rows.shape[1]))])
+        return electronics.played(rows[0], rows[1:])[-2 * electronics.substeps * ticks :]
 
     def check_size(self, ticks: int) -> None:
         """Refuse a burst that would not fit in memory."""

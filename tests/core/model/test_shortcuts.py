@@ -10,6 +10,7 @@ from trapctl import Setup, compile_program
 from trapctl.evaluation.evaluate import evaluate
 from trapctl.evaluation.run import PlayedCodes, Run
 from trapctl.gaussian.accuracy import Accuracy
+from trapctl.hardware.codes import Segment
 from trapctl.model import playback as playback_module
 from trapctl.model.assembly import assemble
 from trapctl.model.expansions import Expansions
@@ -92,3 +93,26 @@ def test_a_copy_of_a_lab_asks_the_electrodes_nothing_again(gate, monkeypatch):
     stronger = replace(lab, rf_amplitude=1.01 * lab.rf_amplitude).settled(volts).omega_squared
     # The RF gives each radial mode ω² = (2π × 3.139 MHz)², which goes as the amplitude squared.
     assert stronger - nominal == pytest.approx(0.0201 * (2 * np.pi * 3.139e6) ** 2, rel=0.02)
+
+
+def test_codes_that_end_before_the_filters_settle_are_judged_by_the_swing_that_is_left():
+    """A wrong filter holds the ions off their rest at the last code, and they then glide back."""
+    setup = Setup(dac={"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}})
+    waveform = compile_program(
+        pair(splitter(distance_um=12, compact=True, ramp_us=6, settle_us=0.1)), setup
+    )
+    lab, codes, rng = assemble(setup, waveform.program), waveform.codes, np.random.default_rng(0)
+    lines = [
+        replace(line, filter=line.filter.scaled(1 + 0.004 * rng.normal()))
+        for line in lab.wiring.lines
+    ]
+    lab = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
+    playback = Playback(lab, codes.idle)
+    wait = Segment.hold(codes.idle, playback.electronics.settling_ticks)
+    at_once, later = (
+        np.abs(playback.idle_map(playback.play(codes.idle, pieces)).ladder()[2])
+        for pieces in (codes.segments, (*codes.segments, wait))
+    )
+    last = playback.hamiltonian(codes).intervals[-1].positions[-2]
+    assert np.abs(last - playback.idle.positions)[:, 0].max() > 0.3e-9  # That would be α = 0.02.
+    assert at_once == pytest.approx(later, abs=3e-4)
