@@ -1,25 +1,22 @@
-"""The files and the lab around a calibration."""
+"""The files around a calibration."""
 
-import runpy
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 from trapctl import InputError, Program, Setup
 from trapctl.files.atomic import check_writable, move
-from trapctl.files.inputs import note_input
 from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.outputs import Output, check_outputs
-from trapctl.setup.practice import Practice
 from trapctl.setup.table_files import check_not_measured, counts_beside, write_table
 from trapctl_calibration import Table, save_calibrated_setup
 from trapctl_calibration.files.journal import JournalError, set_aside_version_1
 from trapctl_calibration.tables.saving import check_no_measured_table_in
+from trapctl_cli.labs import for_practice, note_lab_file, opened_lab
 from trapctl_cli.options import load_setup
 from trapctl_cli.output import progress_bar
-from trapctl_drivers.lab import Lab
 from trapctl_sim.practice.lab import PracticeLab
 
 
@@ -76,21 +73,31 @@ def measure(
     """
     assert outputs.table is not None
     program, setup = Program.load(program_path), load_setup(setup_path)
-    if lab_name is not None:
-        note_input(Path(lab_name.rpartition(":")[0]))
+    note_lab_file(lab_name)
     check_writable(outputs.table)  # a folder has no suffix to replace
     journal, counts = outputs.table.with_suffix(".journal"), counts_beside(outputs.table)
     # Neither file is ever replaced, whatever it holds.
     outputs.check((journal, kind_of(journal)), (counts, kind_of(counts)))
     if lab_name is None:
-        setup = _for_practice(setup, setup_path, seed)
-        lab: Lab = PracticeLab(setup, program)
+        setup = for_practice(setup, setup_path, seed)
     elif seed is not None:
         raise InputError("--seed is for the practice lab. Leave it out with --lab.")
-    else:
-        lab = _load_lab(lab_name, setup, program)
-    if lab.simulated:
-        outputs.check_for_practice()
+    with opened_lab(lab_name, setup, program) as lab:
+        if lab.simulated:
+            outputs.check_for_practice()
+        with _kept_in(journal):
+            with progress_bar("shots") as progress:
+                table = job(program, setup, lab, shots=shots, journal=journal, progress=progress)
+            if isinstance(lab, PracticeLab):  # it has drifted meanwhile, and the gates come after
+                setup = setup.model_copy(update={"practice": lab.practice})
+            outputs.write(table, setup, setup_path)
+            move(journal, counts)
+    return table
+
+
+@contextmanager
+def _kept_in(journal: Path) -> Iterator[None]:
+    """Tell the user whether a run starts from its `journal`, and that it holds the counts."""
     if kept := set_aside_version_1(journal):
         print(
             f"{journal} is from an earlier release, whose experiments played other codes. It is "
@@ -100,47 +107,10 @@ def measure(
     elif journal.exists():
         print(f"Resuming from {journal}.", file=sys.stderr)
     try:
-        with progress_bar("shots") as progress:
-            table = job(program, setup, lab, shots=shots, journal=journal, progress=progress)
-        if isinstance(lab, PracticeLab):  # it has drifted meanwhile, and the gates come after
-            setup = setup.model_copy(update={"practice": lab.practice})
-        outputs.write(table, setup, setup_path)
-        move(journal, counts)
+        yield
     except BaseException as error:
         if journal.exists() and not isinstance(error, JournalError):
             print(
                 f"The counts so far are in {journal}. Repeat the command to go on.", file=sys.stderr
             )
         raise
-    return table
-
-
-def _for_practice(setup: Setup, path: Path | None, seed: int | None) -> Setup:
-    """The setup with the hidden errors of `seed`. A real lab's setup must ask for them."""
-    if path and setup.practice is None and seed is None:
-        raise InputError(
-            f"{path}: there is no lab to measure in. Name a real one with --lab, or practise on a "
-            "simulated one with --seed or a [practice] table."
-        )
-    practice = (setup.practice or Practice()).model_copy(
-        update={} if seed is None else {"seed": seed}
-    )
-    return setup.model_copy(update={"practice": practice})
-
-
-def _load_lab(name: str, setup: Setup, program: Program) -> Lab:
-    """Make the lab that `--lab FILE.py:NAME` or `--lab MODULE:NAME` names."""
-    source, _, attribute = name.rpartition(":")
-    if not source or not attribute.isidentifier():
-        raise InputError(f"--lab {name}: write FILE.py:NAME or MODULE:NAME, as in lab.py:MyLab.")
-    try:
-        names = runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
-    except (OSError, ImportError, SyntaxError) as error:
-        raise InputError(f"--lab {name}: cannot load {source}: {error}.") from None
-    lab = names[attribute](setup, program) if callable(names.get(attribute)) else None
-    if not isinstance(lab, Lab):
-        raise InputError(
-            f"--lab {name}: {source} must define {attribute}(setup, program), "
-            "which gives a trapctl_drivers.lab.Lab."
-        )
-    return lab

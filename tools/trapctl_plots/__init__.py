@@ -7,6 +7,7 @@ cell, and `savefig` writes it.
 from trapctl_plots.advice import plot_advice
 from trapctl_plots.budget import plot_budget
 from trapctl_plots.calibration import plot_table
+from trapctl_plots.drift import plot_drift
 from trapctl_plots.figures import save_figure
 from trapctl_plots.outcomes import plot_outcomes
 from trapctl_plots.paper import paper_figures
@@ -20,6 +21,7 @@ __all__ = [
     "plot_advice",
     "plot_budget",
     "plot_design",
+    "plot_drift",
     "plot_layout",
     "plot_outcomes",
     "plot_run",

@@ -40,6 +40,8 @@ class HistoryEntry(Spec):
     """The drift of the RF amplitude, as a tracking step estimates it."""
     field_v_per_m: Vector | None = None
     """The drift of the stray field along the chip's x, y and z, as the mean over the wells."""
+    stray_v_per_m: Vector | None = None
+    """For a run or a trim: the setup's `[stray]` field less its shim, as it was then."""
     due: Due | None = None
     """Why a full calibration was due after this step, if it was."""
 
@@ -64,6 +66,8 @@ class Tracking(Spec):
 
     offset_codes: tuple[int, ...]
     """(C,): the compiler adds these codes to every row of every waveform."""
+    age_s: Real = 0.0
+    """When the last step ended, counted from the end of the run or trim that made the table."""
     batches: tuple[ProbeReadings, ...] = ()
     """The first and the latest readings, from which tracking takes up its estimate again."""
 

@@ -2,7 +2,8 @@
 
 A table costs hours of ion time. Before `table.json` is replaced, it is kept under its own date in
 UTC, as `table.2025-03-31T140500Z.json`, and its raw counts `table.counts.jsonl` are renamed to
-match. A simulated table never takes the place of a measured one.
+match. A table that has only been tracked further loses nothing, and so takes its own place. A
+simulated table never takes the place of a measured one.
 """
 
 import json
@@ -61,6 +62,9 @@ def write_table(path: Path, keys: Mapping[str, Any]) -> list[Path]:
         earlier = path.read_bytes() if path.is_file() else b""
     if earlier == content:
         return []
+    if _continues(keys, _table_keys(path)):
+        write_bytes(path, content)
+        return []
     kept = []
     with ExitStack() as undo:
         if earlier or (not path.is_dir() and counts_beside(path).is_file()):
@@ -76,6 +80,15 @@ def write_table(path: Path, keys: Mapping[str, Any]) -> list[Path]:
         write_bytes(path, content)
         undo.pop_all()
     return kept
+
+
+def _continues(keys: Mapping[str, Any], earlier: Mapping[str, Any]) -> bool:
+    """Whether the `keys` are those of an `earlier` table, and of tracking steps taken since."""
+    own = "date", "modes", "readings"
+    if "tracking" not in keys or any(keys[key] != earlier.get(key) for key in own):
+        return False
+    history = earlier.get("history")
+    return not history or (isinstance(history, list) and history[-1] in keys.get("history", ()))
 
 
 def _archive_name(path: Path) -> Path:

@@ -5,10 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
-import tomli_w
-
 from trapctl import InputError, Setup
-from trapctl.files.atomic import write_text
 from trapctl.files.editing import save_like
 from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.spec import read_toml
@@ -16,7 +13,7 @@ from trapctl.files.spreadsheet import write_csv
 from trapctl.setup.practice import Practice
 from trapctl.setup.table import Table
 from trapctl.setup.table_files import is_measured_table
-from trapctl.setup.table_summary import Rows, entry_rows, reading_rows
+from trapctl.setup.table_summary import Rows, entry_rows, history_rows, reading_rows
 from trapctl_calibration.tables.compare import compare
 
 
@@ -62,11 +59,7 @@ def save_calibrated_setup(
         table_path = Path(os.path.relpath(table_path, path.parent))
     if practice is not None:
         setup = setup.model_copy(update={"practice": practice})
-    if like is None:
-        keys = setup.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        write_text(path, tomli_w.dumps(keys | {"calibration": table_path.as_posix()}))
-    else:
-        save_like(setup.model_copy(update={"calibration": table_path}), path, like)
+    save_like(setup.model_copy(update={"calibration": table_path}), path, like)
     return Setup.load(path)
 
 
@@ -82,14 +75,19 @@ def check_no_measured_table_in(setup_path: Path) -> None:
         )
 
 
-def table_rows(table: Table, other: Table | None = None, *, residuals: bool = False) -> Rows:
+def table_rows(
+    table: Table, other: Table | None = None, *, residuals: bool = False, history: bool = False
+) -> Rows:
     """The rows that `trapctl calibrate show` lists, each a dictionary, as pandas takes them.
 
     Args:
         table: The calibration, whose entries are given by default.
         other: Give the changes since this table instead.
         residuals: Give the readings and their residuals instead.
+        history: Give the runs, trims and tracking steps instead, each with the drift that it found.
     """
+    if history:
+        return history_rows(table)
     if other:
         return [asdict(change) | {"sigmas": change.sigmas} for change in compare(table, other)]
     return reading_rows(table) if residuals else entry_rows(table)

@@ -1,4 +1,4 @@
-"""`trapctl calibrate`: plan, run, trim, fit and show."""
+"""`trapctl calibrate`: plan, run, trim, track, fit and show."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,16 +11,19 @@ from trapctl_cli.options import (
     PlotOption,
     ProgramArgument,
     SetupOption,
+    VerboseOption,
     load_setup,
 )
-from trapctl_cli.output import print_facts, print_json, print_warnings
-from trapctl_cli.output import show as print_display
+from trapctl_cli.output import print_facts, print_json, print_result, print_warnings
 
 if TYPE_CHECKING:
     from trapctl.setup.table_summary import Rows
     from trapctl_calibration import Table
 
-app = typer.Typer(help="Measure and fit frequency-per-volt tables.", no_args_is_help=True)
+app = typer.Typer(help="Measure a trap, trim its gates and follow its drift.", no_args_is_help=True)
+
+RUN_IS_DUE = 4
+"""The exit status of `track` when it cannot keep the gates true any longer."""
 
 _OUTPUT = typer.Option("--output", "-o", help="The table to write (JSON).")
 _Voltages = Annotated[
@@ -30,8 +33,9 @@ _Voltages = Annotated[
 _Lab = Annotated[
     str | None,
     typer.Option(
-        metavar="FILE.py:NAME",
-        help="A real lab: NAME(setup, program) gives its Lab. By default the practice lab.",
+        metavar="artiq|FILE.py:NAME",
+        help="A real lab: artiq (or artiq:PORT, artiq://HOST:PORT), or FILE.py:NAME, where "
+        "NAME(setup, program) gives its Lab. By default the practice lab.",
     ),
 ]
 _Seed = Annotated[int | None, typer.Option(min=0, help="Practise on the errors of this seed.")]
@@ -101,6 +105,7 @@ def run(
     save_setup: _SaveSetup = None,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Measure the trap and trim the program's gates. Repeat the command to resume it."""
@@ -108,7 +113,7 @@ def run(
     from trapctl_cli.calibrating import CalibrationOutputs, measure
 
     outputs = CalibrationOutputs(output, save_setup, plot, force)
-    _report(measure(calibrate, program, setup, lab, seed, shots, outputs), as_json)
+    _report(measure(calibrate, program, setup, lab, seed, shots, outputs), as_json, verbose)
 
 
 @app.command()
@@ -121,6 +126,7 @@ def trim(
     shots: _Shots = None,
     save_setup: _SaveSetup = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Trim the resonance, hopping rate and phases of the program's gates, after any drift."""
@@ -131,7 +137,40 @@ def trim(
 
     outputs = CalibrationOutputs(output, save_setup, force=force)
     job = partial(retrim, quick=quick)
-    _report(measure(job, program, setup, lab, None, shots, outputs), as_json)
+    _report(measure(job, program, setup, lab, None, shots, outputs), as_json, verbose)
+
+
+@app.command()
+def track(
+    program: ProgramArgument,
+    setup: Annotated[Path, typer.Option(help="The lab (TOML), which names its table.")],
+    lab: _Lab = None,
+    hours: Annotated[
+        float | None, typer.Option(help="Go on for so long. By default take one step.")
+    ] = None,
+    share: Annotated[float, typer.Option(help="The share of all shots that it may take.")] = 0.05,
+    shots: Annotated[int | None, typer.Option(help="The shots of one step.")] = None,
+    waveform: Annotated[
+        Path | None, typer.Option(help="Write the corrected waveform (HDF5) after each step.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Write the table here, and not over the setup's own."),
+    ] = None,
+    save_setup: _SaveSetup = None,
+    plot: PlotOption = None,
+    force: ForceOption = False,
+    verbose: VerboseOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Undo the drift since a table was made. The exit status is 4 if a full run is due."""
+    from trapctl_cli.tracking import TrackingJob
+
+    job = TrackingJob(program, setup, output, save_setup, waveform, plot)
+    tracker = job.run(lab, hours, share, shots, force)
+    print_result(job.display(tracker), job.summary(tracker), as_json, verbose)
+    if job.steps[-1].due:
+        raise typer.Exit(RUN_IS_DUE)
 
 
 @app.command()
@@ -148,6 +187,7 @@ def fit(
     save_setup: _SaveSetup = None,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Fit Hz per volt to measured frequencies or to raw scans."""
@@ -174,7 +214,7 @@ def fit(
         band_mhz=band_mhz,
     )
     outputs.write(table, lab, setup)
-    _report(table, as_json, table_rows(table))
+    _report(table, as_json, verbose, table_rows(table))
 
 
 @app.command()
@@ -183,25 +223,33 @@ def show(
     compare: Annotated[Path | None, typer.Option(help="Another table to subtract.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Write the rows into this CSV file.")] = None,
     residuals: Annotated[bool, typer.Option("--residuals", help="List the readings.")] = False,
+    history: Annotated[
+        bool, typer.Option("--history", help="List or plot the drift: runs, trims and tracking.")
+    ] = False,
     plot: PlotOption = None,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Print, plot or export a table, its residuals, or its difference from another."""
+    """Print, plot or export a table, its residuals, its drift, or its change from another."""
+    from trapctl import InputError
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
     from trapctl_calibration import Table, export_rows, table_rows
 
+    if history and (compare or residuals):
+        raise InputError("--history goes with neither --compare nor --residuals. Give one of them.")
     table, other = Table.load(path), Table.load(compare) if compare else None
     check_outputs((csv, Kind.TABLE_ROWS), (plot, Kind.PICTURE), force=force)
-    rows = table_rows(table, other, residuals=residuals)
+    rows = table_rows(table, other, residuals=residuals, history=history)
     if plot:
-        from trapctl_plots import plot_table, save_figure
+        from trapctl_plots import plot_drift, plot_table, save_figure
 
-        save_figure(plot_table(table, other), plot)
+        save_figure(plot_drift(table) if history else plot_table(table, other), plot)
     if csv:
         export_rows(rows, csv)
-    _report(table, as_json, rows, **({"changes": rows} if other else {}))
+    more = {"changes": rows} if other else {"history": rows} if history else {}
+    _report(table, as_json, verbose, rows, **more)
 
 
 def _column(text: str) -> tuple[str, str]:
@@ -214,12 +262,10 @@ def _column(text: str) -> tuple[str, str]:
     return source, meaning
 
 
-def _report(table: "Table", as_json: bool, rows: "Rows | None" = None, **more: object) -> None:
+def _report(
+    table: "Table", as_json: bool, verbose: bool, rows: "Rows | None" = None, **more: object
+) -> None:
     """Print a table. As text it ends with `rows`, and as JSON with the keys `more`."""
-    from trapctl.setup.table_summary import summary, table_display, warnings
+    from trapctl.setup.table_summary import summary, table_display
 
-    if as_json:
-        print_json(summary(table) | more)
-        print_warnings(warnings(table))
-    else:
-        print_display(table_display(table, rows or []))
+    print_result(table_display(table, rows or []), summary(table) | more, as_json, verbose)

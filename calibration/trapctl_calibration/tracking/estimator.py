@@ -1,0 +1,125 @@
+"""What the readings so far say of the drift since a table was made.
+
+The drift starts at zero, at the end of the table's run. Probe i, at the time t and with the offset
+d on its codes, then reads
+
+    f_i = b_i + H_i · x(t) + G_i · (d + the change of the DACs' level errors) + noise.
+
+The state of the Kalman filter holds the drift x, its rate, the unknown errors of the DACs' elements
+and the b_i. The table gives each b_i, up to the drift between its reading and the end of the run.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from trapctl.arrays import Floats, Ints
+from trapctl.setup.history import ProbeReadings
+from trapctl.units import HOUR
+from trapctl_calibration.tracking.drift import Slopes
+from trapctl_calibration.tracking.kalman import DriftFilter, wander
+from trapctl_calibration.tracking.levels import UnknownLevels
+from trapctl_calibration.tracking.probes import Probe, rows_of
+
+_IMPLAUSIBLE = 1e-6
+"""Readings are not believed if they are less likely than this. With a step every few minutes, that
+is a false alarm in several years."""
+_JUMP_HOURS = 20.0
+"""A jump may be as large as the usual drift of so many hours, which is 30 V/m and 400 ppm."""
+_NONLINEARITY = 0.03
+"""The slopes H may be off by this share, over the distance from a probe's first value."""
+_SLOPE_ERROR = 0.003
+"""The slopes G are known to about this share after a calibration."""
+_OWN_WANDER = 0.003
+"""In an hour, each b_i wanders by this share of its probe's usual drift. That stands for the slow
+growth of the errors of H and G, as the drift and its correction grow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The Kalman filter over the drift, with the K probes that feed it."""
+
+    probes: Sequence[Probe]
+    slopes: Slopes
+    """Those of the probes' frequencies, in Hz."""
+    levels: UnknownLevels
+    filter: DriftFilter
+    """Its state is the drift (D,), its rate (D,), the levels' unknowns (E,) and the b_i (K,)."""
+    offsets: Ints
+    """(C,): the offset of the codes at the last readings."""
+
+    @classmethod
+    def at_start(
+        cls, probes: Sequence[Probe], slopes: Slopes, levels: UnknownLevels, kinds: Ints
+    ) -> Self:
+        """What is known when the table has just been made, of drifting quantities of `kinds`."""
+        size, count = len(kinds), len(probes)
+        values, sigmas, hours = np.transpose([(p.value, p.sigma, p.hours) for p in probes])
+        values = values + np.vecdot(slopes.by_code, [probe.rounding for probe in probes])
+        # Each column of `roots` is an independent source of error, with a variance of one.
+        roots = np.diag(np.r_[np.zeros(size), np.ones(size + levels.size), sigmas])
+        roots[-count:, size : 2 * size] = -hours[:, None] * slopes.by_drift
+        covariance = roots @ roots.T
+        wandered = wander(hours) * np.square(slopes.by_drift).sum(axis=1)
+        covariance[-count:, -count:] += np.diag(wandered)
+        mean = np.r_[np.zeros(len(roots) - count), values]
+        start = DriftFilter(kinds, mean, covariance, np.ones(kinds.max() + 1))
+        return cls(probes, slopes, levels, start, np.zeros(slopes.by_code.shape[1], int))
+
+    def drift(self, hours: float) -> tuple[Floats, Floats]:
+        """The mean (D + E,) and covariance of the drift and the levels' unknowns, at some time."""
+        forecast, size = self.filter.at(hours), len(self.filter.kinds)
+        kept = np.r_[:size, 2 * size : 2 * size + self.levels.size]
+        return forecast.mean[kept], forecast.covariance[np.ix_(kept, kept)]
+
+    def expected(self, hours: float, offsets: Ints) -> tuple[Floats, Floats]:
+        """The probes' frequencies (K,) at some time and `offsets` (C,), and their errors (K,)."""
+        forecast = self.filter.at(hours)
+        known, design = self._model(np.arange(len(self.probes)), offsets, np.zeros(1))
+        return known + design @ forecast.mean, forecast.sigmas(design)
+
+    def given(self, batch: ProbeReadings, *, after_jump: bool = False) -> Self | None:
+        """Take in a `batch` of readings, or give None if no drift explains them.
+
+        Args:
+            batch: The readings. Those of probes that are not among `probes` are passed over.
+            after_jump: Allow for a jump of everything that can drift.
+        """
+        places = {probe.index: place for place, probe in enumerate(self.probes)}
+        used = np.isin(batch.probes, list(places))
+        if not used.any():
+            return self
+        which = np.array([places[index] for index in np.compress(used, batch.probes)])
+        ages, values, sigmas = np.array([batch.ages_s, batch.values_hz, batch.sigmas_hz])[:, used]
+        hours, offsets = ages.max() / HOUR, np.array(batch.offset_codes)
+        known, design = self._model(which, offsets, ages / HOUR - hours)
+
+        slopes, restlessness = self.slopes.of(which), self.filter.restlessness[self.filter.kinds]
+        first_values = np.array([self.probes[place].value for place in which])
+        variances = (
+            sigmas**2
+            + wander(ages / HOUR - hours) * (np.square(slopes.by_drift) @ restlessness)
+            + np.square(_NONLINEARITY * (values - first_values))
+            + np.square(_SLOPE_ERROR * slopes.by_code) @ np.square(offsets - self.offsets)
+        )
+        steps = np.zeros(len(self.filter.mean))
+        steps[: len(restlessness)] = after_jump * _JUMP_HOURS**2
+        steps[-len(self.probes) :] = np.square(_OWN_WANDER * self.slopes.by_drift).sum(axis=1)
+        steps[-len(self.probes) :] *= max(hours - self.filter.hours, 0.0)
+        updated, chance = self.filter.widened(steps).given(hours, design, values - known, variances)
+        return replace(self, filter=updated, offsets=offsets) if chance > _IMPLAUSIBLE else None
+
+    def _model(self, which: Ints, offsets: Ints, delays: Floats) -> tuple[Floats, Floats]:
+        """The known part (M,) of some probes' frequencies, and their derivatives by the state.
+
+        Args:
+            which: (M,): the places of the probes.
+            offsets: (C,): what is added to their codes.
+            delays: (M,): the hours from the time of the state to each reading.
+        """
+        slopes, rows = self.slopes.of(which), rows_of(self.probes)[which]
+        known, by_levels = self.levels.effects(rows, slopes.by_code, offsets)
+        own = np.eye(len(self.probes))[which]
+        return known, np.c_[slopes.by_drift, delays[:, None] * slopes.by_drift, by_levels, own]

@@ -1,0 +1,240 @@
+"""The probes of tracking: a few of the table's own frequency readings, to be measured again.
+
+Such a reading is known to hold the ions, and says what its frequency was when the table was made.
+So the change since then needs no model of the trap, beyond the slopes that share it out among the
+causes. The readings with an electrode moved are the most telling, since a stray field carries the
+ion into another curvature there. Frequencies alone thus give the field in all three directions.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
+
+from trapctl import InputError
+from trapctl.arrays import Floats, Ints
+from trapctl.caching import cached_method
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.slews import followed, resting
+from trapctl.setup.table import FittedModel, Table
+from trapctl.trap.crystal import IonsLostError
+from trapctl.units import HOUR, UM
+from trapctl_calibration.inference.readings import volts_of
+from trapctl_calibration.itinerary.placements import Placement, at_z, home_of
+from trapctl_calibration.tracking.aims import Aims
+from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
+from trapctl_calibration.tracking.kalman import wander
+from trapctl_calibration.tracking.levels import UnknownLevels
+
+PROBES_A_WELL = 5
+"""Three fields and a curvature can drift at a well. One probe more shows if anything else does."""
+_CANDIDATES_AN_ION = 200
+"""The probes are chosen among this many of each ion's latest readings."""
+_UNSTATED_ERROR = 100.0
+"""The error in Hz of a reading that states none, as in a sheet that was filled in by hand."""
+_PROBE_ERROR = 3.0
+"""About how well in Hz a step measures a probe."""
+_CALM = 0.01
+"""In judging how well an older reading still tells the frequency at the end of its run, the trap is
+taken to be this restless. The first steps of tracking make up for any more."""
+_SLOPE_ERROR = 0.01
+"""A probe's slopes are trusted to this share, so a very sensitive one is no better for that."""
+_TRIAL_OFFSET = 5
+"""Probes are judged with every channel offset by so many codes, which switches the low elements."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """One of a table's frequency readings, with all that is needed to repeat it."""
+
+    index: int
+    """Its place among the table's readings."""
+    ion: int
+    row: Ints
+    """(C,): its codes."""
+    rounding: Floats
+    """(C,): how many codes those lie above the voltages at which it was first read."""
+    positions: Floats
+    """(N, 3): where the ions rest."""
+    placement: Placement
+    approach: tuple[Ints, ...]
+    """Rows of codes (C,) that lead there from home. A probe at home has none."""
+    value: float
+    """What was read, in Hz."""
+    sigma: float
+    hours: float
+    """When it was read, counted from the end of the table's run. It is not positive."""
+
+
+class TableProbes:
+    """The readings of a `table` as probes.
+
+    Args:
+        table: The calibration.
+        apparatus: The lab with the table's model, and without any offset of its codes.
+        end_time: When the table's run ended, on the clock of its readings.
+        travels: Whether the lab can measure away from where the ions start.
+    """
+
+    def __init__(
+        self, table: Table, apparatus: Apparatus, end_time: float | None, travels: bool
+    ) -> None:
+        assert table.model is not None
+        self._readings, self._apparatus, self._end_time = table.readings, apparatus, end_time
+        self._points = list(np.array(table.model.points_v))
+        self._ways = _Ways(table.model, apparatus, travels)
+
+    def at(self, indices: Sequence[int]) -> list[Probe]:
+        """The probes of some readings, without those that this lab cannot repeat safely."""
+        return [probe for probe in map(self._probe, indices) if probe]
+
+    def best(self, aims: Aims) -> list[Probe]:
+        """Choose the probes that leave the least doubt about the `aims`, one after the other."""
+        candidates = self.at(self._latest())
+        wanted = PROBES_A_WELL * len(self._apparatus.sites)
+        if missing := set(self._apparatus.homes) - {
+            self._apparatus.homes[probe.ion] for probe in candidates if not probe.approach
+        }:
+            raise InputError(
+                f"the table has no frequency of well {min(missing)} to compare with, so its drift "
+                "cannot be tracked. Run `trapctl calibrate run`."
+            )
+        slopes, rows = slopes_of(candidates, self._apparatus, aims.potentials), rows_of(candidates)
+        levels = UnknownLevels(self._apparatus.wiring, aims.held_rows)
+        trial = np.full(rows.shape[1], _TRIAL_OFFSET)
+        design = np.c_[slopes.by_drift, levels.effects(rows, slopes.by_code, trial)[1]]
+        held = np.c_[
+            aims.held.by_drift, levels.effects(aims.held_rows, aims.held.by_code, trial)[1]
+        ]
+        others = np.vstack([aims.ramped.by_drift, aims.fields.by_drift])
+        others = np.pad(np.linalg.qr(others, mode="r"), ((0, 0), (0, levels.size)))
+        sigmas, hours = np.transpose([(probe.sigma, probe.hours) for probe in candidates])
+        noise = sigmas**2 + _PROBE_ERROR**2
+        noise += (_CALM * wander(hours) + _SLOPE_ERROR**2) * np.square(slopes.by_drift).sum(axis=1)
+        chosen = _most_telling(design, noise, np.vstack([held, others]), wanted)
+        return [candidates[index] for index in chosen]
+
+    def _latest(self) -> list[int]:
+        """The indices of each ion's latest readings of a frequency."""
+        by_ion: dict[int, list[int]] = {}
+        for index, reading in enumerate(self._readings):
+            if reading.observable == "frequency" and not reading.outlier:
+                by_ion.setdefault(reading.ion, []).append(index)
+        return [index for own in by_ion.values() for index in own[-_CANDIDATES_AN_ION:]]
+
+    def _probe(self, index: int) -> Probe | None:
+        reading, wiring = self._readings[index], self._apparatus.wiring
+        exact = wiring.codes(volts_of(reading, self._points, wiring.names))
+        row, (low, high) = np.rint(exact).astype(int), wiring.code_range
+        way = self._ways.to(reading.point)
+        if way is None or (row < low).any() or (row > high).any():
+            return None
+        placement, approach, near = way
+        if (positions := resting(self._apparatus, row, near)) is None:
+            return None
+        hours = 0.0
+        if reading.time_s is not None and self._end_time is not None:
+            hours = -abs(self._end_time - reading.time_s) / HOUR
+        sigma = reading.sigma or _UNSTATED_ERROR
+        return Probe(
+            index,
+            reading.ion,
+            row,
+            row - exact,
+            positions,
+            placement,
+            approach,
+            reading.value,
+            sigma,
+            hours,
+        )
+
+
+def rows_of(probes: Sequence[Probe]) -> Ints:
+    """The codes (K, C) of K `probes`."""
+    return np.array([probe.row for probe in probes])
+
+
+def slopes_of(
+    probes: Sequence[Probe], apparatus: Apparatus, potentials: DriftingPotentials
+) -> Slopes:
+    """The slopes in Hz of the frequencies of the `probes`, in the calibrated lab `apparatus`."""
+    volts = apparatus.wiring.volts(rows_of(probes))
+    positions, ions = np.array([p.positions for p in probes]), np.array([p.ion for p in probes])
+    parts = [
+        frequency_slopes(
+            apparatus, potentials, volts[ions == ion], positions[ions == ion], ion, local=False
+        )
+        for ion in np.unique(ions).tolist()
+    ]
+    return Slopes.stacked(parts).of(np.argsort(np.argsort(ions, kind="stable")))
+
+
+def _most_telling(design: Floats, noise: Floats, aims: Floats, count: int) -> list[int]:
+    """Pick readings one by one, each of which lowers the summed variance of the aims the most.
+
+    Args:
+        design: (M, S): the derivatives of M readings by S unknowns, whose prior is the identity.
+        noise: (M,): the variance of each reading.
+        aims: (A, S): the derivatives of the aims.
+        count: How many to pick.
+    """
+    among, with_aims = design @ design.T + np.diag(noise), aims @ design.T
+    chosen: list[int] = []
+    for _ in range(min(count, len(design))):
+        gains = np.square(with_aims).sum(axis=0) / np.maximum(among.diagonal(), noise)
+        gains[chosen] = -1
+        best = int(gains.argmax())
+        chosen.append(best)
+        explained = among[best] / among[best, best]
+        with_aims = with_aims - np.outer(with_aims[:, best], explained)
+        among = among - np.outer(among[best], explained)
+    return chosen
+
+
+_Way = tuple[Placement, tuple[Ints, ...], Floats]
+"""A placement, the rows of codes (C,) that lead there from home, and where (N, 3) the ions rest."""
+
+
+class _Ways:
+    """The ways to a table's operating points, in short steps over the places that it has visited.
+
+    Each place is passed under the last codes that held the ions there. Every step is tried on the
+    model, and a place to which the ions would not follow has no way.
+    """
+
+    def __init__(self, model: FittedModel, apparatus: Apparatus, travels: bool) -> None:
+        self._apparatus, self._travels = apparatus, travels
+        self._rows = np.rint(apparatus.wiring.codes(np.array(model.points_v))).astype(int)
+        self._z = model.points_z_m or ((),) * len(self._rows)
+        # The first point is where the ions idle at home, and stands for that place.
+        self._last_at = {z: point for point, z in enumerate(self._z)} | {self._z[0]: 0}
+        self._way_to = cached_method(self._find_way)
+
+    def to(self, point: int) -> _Way | None:
+        """The way to the place of an operating `point`, if there is a safe one."""
+        return self._way_to(self._last_at[self._z[point]])
+
+    def _find_way(self, point: int) -> _Way | None:
+        home = home_of(self._apparatus)
+        if point == 0:
+            return home, (), self._apparatus.places(self._apparatus.start)
+        previous = self._previous[point]
+        if self._travels and (way := self._way_to(previous)):
+            _, approach, near = way
+            with suppress(IonsLostError):
+                positions = followed(self._apparatus, self._rows[previous], self._rows[point], near)
+                return at_z(home, self._z[point]), (*approach, self._rows[point]), positions
+        return None
+
+    @cached_property
+    def _previous(self) -> dict[int, int]:
+        """For each place the one before it, on the way with the least sum of squared steps."""
+        points = list(self._last_at.values())
+        z = np.array(list(self._last_at)) / UM
+        _, before = shortest_path(cdist(z, z, "sqeuclidean"), indices=0, return_predecessors=True)
+        return {point: points[max(index, 0)] for point, index in zip(points, before, strict=True)}
