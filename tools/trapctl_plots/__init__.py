@@ -9,6 +9,7 @@ from trapctl_plots.budget import plot_budget
 from trapctl_plots.calibration import plot_table
 from trapctl_plots.drift import plot_drift
 from trapctl_plots.figures import save_figure
+from trapctl_plots.filters import plot_filters
 from trapctl_plots.outcomes import plot_outcomes
 from trapctl_plots.paper import paper_figures
 from trapctl_plots.run import plot_run, plot_waveform
@@ -22,6 +23,7 @@ __all__ = [
     "plot_budget",
     "plot_design",
     "plot_drift",
+    "plot_filters",
     "plot_layout",
     "plot_outcomes",
     "plot_run",

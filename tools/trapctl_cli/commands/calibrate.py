@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from trapctl_cli.commands.filters import filters, step
 from trapctl_cli.options import (
     ForceOption,
     JsonOption,
@@ -250,6 +251,10 @@ def show(
         export_rows(rows, csv)
     more = {"changes": rows} if other else {"history": rows} if history else {}
     _report(table, as_json, verbose, rows, **more)
+
+
+app.command()(step)
+app.command()(filters)
 
 
 def _column(text: str) -> tuple[str, str]:
