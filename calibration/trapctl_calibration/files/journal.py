@@ -6,8 +6,9 @@ those, and then its `hits` and its `time`. Or it is a checkpoint: the `stage` th
 `result`, the `changes` to the run's state since the checkpoint that it comes `after`, and a
 `digest` of all those.
 
-Versions 1 and 2 differ only in what the digest of the run covers. That of version 1 cannot be
-worked out any more, so nothing shows that such a journal's counts came from the same lab.
+Versions 1 and 2 differ in what the digest of the run covers. That of version 1 cannot be
+worked out any more, so nothing shows that such a journal's counts came from the same lab. It
+has no checkpoints, and it is not resumed. `read_counts` gives the counts of either version.
 """
 
 import hashlib
@@ -156,6 +157,24 @@ class Journal:
                 "number of shots or release of trapctl. Repeat that run to resume it. Move it away "
                 "to start afresh."
             )
+
+
+def read_counts(path: str | Path) -> list[dict[str, Any]]:
+    """The experiments in a journal or in a table's file of counts, of any version, in order.
+
+    Each has the experiment's `kind`, `ion`, `points`, `shots` and other settings, the checksum of
+    its `codes`, and then its `hits` and its `time`. Damaged lines are left out.
+
+    Args:
+        path: The file, which is only read.
+    """
+    header, *entries = map(_parsed, read_bytes(Path(path)).split(b"\n"))
+    if header.get("format") != FORMAT:
+        raise InputError(f"{path}: this is no journal of a calibration.")
+    if header.get("version") not in (1, VERSION):
+        raise InputError(f"{path}: this journal is from a later release of trapctl.")
+    intact = filter(_is_intact, entries)
+    return [{key: value for key, value in one.items() if key != "digest"} for one in intact]
 
 
 def set_aside_version_1(path: Path) -> Path | None:

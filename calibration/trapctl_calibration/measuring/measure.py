@@ -208,6 +208,7 @@ def position(
         found, _ = yield from scans.add_fine(guess, blur, reach, shots)
         if abs(found.value - guess.value) < reach - blur and found.sigma < blur:
             return found
+        shots += shots // 2  # those were spent in the wrong place, and later stages make up for it
     found, rough_blur = yield from scans.add((0.0, _FIELD_OF_VIEW / 2, 21, _SCAN_SHOTS // 2))
     scans.check_in_view(found)
     if blur is None:

@@ -1,48 +1,52 @@
-"""Trimming a move, merge or split: the motion that it leaves in each mode, beyond the model.
+"""Trimming a move, rotation, merge or split: what it leaves in each mode, beyond the model.
 
-That motion is a displacement α of each mode, called its kick. A lab reads only whether a mode has
-left its ground state. So the transport is played with trial trims g, each of which leaves α − g.
+That is a displacement α of each mode, called its kick. A lab reads only whether a mode has left
+its ground state. So the transport is played with trial trims g, each of which leaves α − g.
 A search finds a g that leaves the mode cold, and trims about that one then give α by a fit.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import compress, groupby
 from math import tau
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from trapctl import UnreachableError, Waveform
 from trapctl.arrays import Bools, Complexes, Floats, Ints
-from trapctl.hardware.codes import Segment
+from trapctl.hardware.codes import Codes, Segment
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.modes import mode_name, mode_order
-from trapctl.model.trims import transports_in
+from trapctl.model.trims import TimedRoute, transports_in
 from trapctl.schedule.layers import Layer, Schedule
-from trapctl.schedule.wells import Configuration, Well
+from trapctl.schedule.wells import Configuration
 from trapctl.setup.table import TransportTrimRecord
 from trapctl.setup.trim import Route, TransportTrim
-from trapctl_calibration.compiling import TransportCompiler
+from trapctl.trap.modes import NormalModes
 from trapctl_calibration.fitting.counts import fit_kick
-from trapctl_calibration.measuring.batches import Measurement, together
+from trapctl_calibration.fitting.kick_search import TRIANGLE, KickSearch
+from trapctl_calibration.measuring.batches import Measurement, RepeatedLossError, together
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
+from trapctl_calibration.measuring.transport_compiler import TransportCompiler
 from trapctl_drivers.lab import Excitation
 
-_LATTICE_SPACING = 2.0
-"""The distance between the trial trims of a search. Midway between three of them, a quarter of the
-shots still find the mode cold."""
-_LARGEST_KICK = 16.0
-"""The largest |α| that is searched for. That is 256 phonons, and some 230 trial trims."""
-_SEARCH_SHOTS = 32
-"""The shots with each trim of a search, which tell a quarter of cold shots from misread ones."""
-_FIRST_SEARCH = 6
-"""The second round trip of a search tries this many trims, which is one ring of the lattice. Each
-later one tries twice as many as the last, so that a large kick takes few round trips too."""
-_NEARBY = 0.14
-"""A mode that is cold in this share of the shots has its kick at that trim or next to it."""
-_FOUND = 0.6
-"""A mode that is cold in this share of the shots has its kick within 0.7, and its search ends."""
+_SEARCH_SHARE = 0.7
+"""The search for large kicks may take at most this share of a transport's shots."""
+_FIRST_SHOTS = 48
+"""The shots with the untrimmed transport. They show any kick below 0.7 to be that small."""
+_SEARCH_SHOTS, _SEARCH_ROUND_SHOTS = 12, 96
+"""The fewest shots with each trim of a search, and with all that share a round trip. A trim that
+looks good by chance is tried again, so it may well be judged by few."""
+_FIRST_TRIMS = 12
+"""The second round trip of a search tries this many trims. Each later one tries twice as many as
+the last, so that a large kick takes few round trips too."""
+_SEARCH_ROUNDS = 12
+"""So many round trips comb the whole plane, and leave a few to circle what they find."""
+_NEARLY_AT_REST = 0.75
+"""A mode that the untrimmed transport leaves cold this often has a kick below about 0.5."""
 _STEEPEST = 0.8
 """About the |α − g| at which a shot tells the most of α."""
 _ROUNDS = 4
@@ -60,29 +64,42 @@ _Outcome = tuple[TransportTrimRecord, list[str]]
 """The trim of one transport, and the warnings about it."""
 
 
+class TransportTrims(NamedTuple):
+    """What has been measured of the transports of a program."""
+
+    records: list[TransportTrimRecord]
+    warnings: list[str]
+    """One for each mode that no trim leaves cold."""
+    held_volts: Floats
+    """(H, C): the voltages at which the program's ions rest, before and after they travel."""
+
+
 def trim_transports(
     session: CalibrationSession, apparatus: Apparatus, waveform: Waveform, shots: int
 ) -> tuple[list[TransportTrimRecord], list[str]]:
-    """Measure a trim for each distinct transport of a program.
+    """The trims and the warnings of `measure_transports`."""
+    return measure_transports(session, apparatus, shots)[:2]
+
+
+def measure_transports(
+    session: CalibrationSession, apparatus: Apparatus, shots: int
+) -> TransportTrims:
+    """Measure a trim for each distinct transport of a program, if the lab has `Excitation`.
 
     Args:
         session: Gives the lab, with the program.
-        apparatus: The model of the lab.
-        waveform: The program, compiled for that model.
+        apparatus: The model of the lab, with the trims of the gates.
         shots: How many to take.
-
-    Returns:
-        The trims, and a warning for each mode that no trim leaves cold.
     """
     connection = session.connection
-    if not connection.offers(Excitation):
-        return [], []
     limit = connection.spent + shots
     compiler = TransportCompiler(connection.program, apparatus)
+    program_layers = compiler.layers()
     steps, layers, first_of_route = [], list[Layer](), dict[Route, int]()
-    for layer in waveform.schedule.layers:
+    for layer in program_layers if connection.offers(Excitation) else ():
         for transport in transports_in(layer):
-            first_of_route.setdefault(transport.route, len(layers))
+            if not any(map(transport.route.is_like, first_of_route)):
+                first_of_route[transport.route] = len(layers)
             steps.append(layer.operations[0].step)
             layers.append(compiler.alone(layer, transport))
 
@@ -97,7 +114,7 @@ def trim_transports(
                 "be measured."
             )
         connection.approach = approach
-        trials = _TransportTrials(connection, compiler, waveform, layers[index], route)
+        trials = _TransportTrials(connection, compiler, layers[index], route)
         kicks, never_cold = trials.measure(shots)
         record = TransportTrimRecord(
             from_m=route.start,
@@ -105,10 +122,11 @@ def trim_transports(
             durations_s=route.durations,
             kicks=[(kick.real, kick.imag) for kick in kicks.tolist()],
         )
-        names = (mode_name(trials.wells_as_read, apparatus.ion_axes, mode) for mode in never_cold)
+        wells = trials.wells_as_read
+        names = (mode_name(wells, wells.ion_frames, mode) for mode in never_cold)
         return record, [
             f"step {steps[index]} leaves {name} excited whatever the trim. "
-            "Cool that mode better, or let the ions travel for longer."
+            "Cool that mode better, allow more shots, or let the ions travel for longer."
             for name in names
         ]
 
@@ -118,7 +136,7 @@ def trim_transports(
         record, its_warnings = session.stage(f"transport {done + 1}", work, _Outcome)
         records.append(record)
         warnings += its_warnings
-    return records, warnings
+    return TransportTrims(records, warnings, compiler.held_volts(program_layers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,44 +145,77 @@ class _TransportTrials:
 
     connection: LabConnection
     compiler: TransportCompiler
-    program_waveform: Waveform
-    """The whole program's, from which the trial waveforms take all but their codes and schedule."""
     layer: Layer
-    """The transport by itself."""
+    """The transport by itself, or with any others that overlap it in time."""
     route: Route
+
+    @cached_property
+    def _transport(self) -> TimedRoute:
+        return next(one for one in transports_in(self.layer) if one.route.is_like(self.route))
+
+    @cached_property
+    def _is_ours(self) -> Bools:
+        """(3N,): the modes whose kicks are put down to this transport, and not to one beside it.
+
+        An ion belongs to the last transport that moves it, or to the very last if none does.
+        """
+        transports = list(transports_in(self.layer))
+        ours = []
+        for column in mode_order(self.wells_as_read).tolist():
+            mode = self.layer.start.ion_modes[column // 3]
+            moving = [one for one in transports if one.route.durations[mode]] or transports
+            ours.append(moving[-1] == self._transport)
+        return np.array(ours)
 
     @cached_property
     def wells_as_read(self) -> Configuration:
         """The wells at the end. Those so close that a lab sees their joint modes count as one."""
         end, crystal = self.layer.end, self.compiler.crystal(self.layer.end)
-        ions, softest = len(end.ion_modes), crystal.modes(end.groups).omega_squared.min()
+        ions, softest = len(end.ion_modes), self._modes(end).omega_squared.min()
         coupling = np.abs(crystal.mutual).reshape(ions, 3, ions, 3).max(axis=(1, 3))
-        wells: list[Well] = []
-        for well in sorted(end.wells, key=lambda well: well.z):
-            if wells and coupling[wells[-1].ions[-1], well.ions[0]] > _STRONG_COUPLING * softest:
-                last = wells[-1]
-                wells[-1] = replace(last, ions=last.ions + well.ions, modes=last.modes + well.modes)
-            else:
-                wells.append(well)
+        members = np.array([np.isin(np.arange(ions), well.ions) for well in end.wells], int)
+        _, labels = connected_components(
+            members @ (coupling > _STRONG_COUPLING * softest) @ members.T
+        )
+        wells = []
+        for label in np.unique(labels):
+            group = list(compress(end.wells, labels == label))
+            first, *others = sorted(group, key=group[0].along)
+            for well in others:
+                first = replace(first, ions=first.ions + well.ions, modes=first.modes + well.modes)
+            wells.append(first)
         return end.with_wells(wells)
 
     def measure(self, shots: int) -> tuple[Complexes, list[int]]:
         """The kicks (3N,) from about so many `shots`, and the modes that were never found cold."""
-        limit = self.connection.spent + shots
-        kicks, found = self._search(shots // 2)
+        limit, is_ours = self.connection.spent + shots, self._is_ours
+        nothing, at_first = np.zeros(len(is_ours), complex), np.ones(len(is_ours))
+        if not is_ours.any():
+            return nothing, []
+        untrimmed = self.compiler.segments(self.layer, self._trim(nothing))
+        first = self._cold_shares(untrimmed, np.flatnonzero(is_ours), _FIRST_SHOTS)
+        at_first[is_ours] = self.connection.run(first)
+        kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots))
+        kicks *= is_ours
+        never_cold, found = is_ours & ~found, is_ours & found
         modes, sigmas = np.flatnonzero(found), np.full(len(kicks), np.inf)
-        trims, cold, counts = [], [], []
-        have_settled = False
+        trims, cold, counts = [nothing], [at_first[modes]], [_FIRST_SHOTS]
+        are_small = have_settled = bool((at_first[modes] > _NEARLY_AT_REST).all())
         for rounds_left in reversed(range(_ROUNDS if found.any() else 0)):
             is_last, before = have_settled or not rounds_left, kicks.copy()
+            tried = [kicks + _STEEPEST * corner * found for corner in TRIANGLE]
+            try:
+                played = [self.compiler.segments(self.layer, self._trim(one)) for one in tried]
+            except UnreachableError:
+                # The DACs have no room to cancel kicks as large, and a table must not ask them to.
+                return nothing, np.flatnonzero(never_cold | (np.abs(kicks) > _STEEPEST)).tolist()
+            if are_small:
+                # A lone triangle cannot tell a warm mode from a kick, but with its middle it can.
+                tried, played = [*tried, nothing], [*played, untrimmed]
             share = (limit - self.connection.spent) * (1.0 if is_last else _EARLY_SHARE)
-            counts += [max(int(share) // (3 * len(modes)), 1)] * 3
-            corners = _STEEPEST * np.exp(1j * tau * np.arange(3) / 3)
-            trims += [kicks + corner * found for corner in corners]
-            played = [self.compiler.segments(self.layer, self._trim(one)) for one in trims[-3:]]
-            cold += self.connection.run(
-                together(self._cold_shares(segments, modes, counts[-1]) for segments in played)
-            )
+            each = max(int(share) // (len(tried) * len(modes)), _SEARCH_SHOTS)
+            cold += self.connection.run(together(self._cold_shares(s, modes, each) for s in played))
+            trims, counts = trims + tried, counts + [each] * len(tried)
             for mode, shares in zip(modes, np.transpose(cold), strict=True):
                 kicks[mode], sigmas[mode] = fit_kick(np.array(trims)[:, mode], shares, counts)
             if is_last:
@@ -172,46 +223,61 @@ class _TransportTrials:
             have_settled = np.abs(kicks - before).max() < _STEEPEST / 2
         is_significant = np.abs(kicks) > _SIGNIFICANT * np.hypot(sigmas, _TRIAL_ERROR)
         on_arrival = self._to_arrival_modes @ (kicks * is_significant)
-        return on_arrival.round(6) + 0.0, np.flatnonzero(~found).tolist()  # adding 0 clears −0.0
+        # Adding zero clears any −0.0.
+        return on_arrival.round(6) + 0.0, np.flatnonzero(never_cold).tolist()
 
-    def _search(self, shots: int) -> tuple[Complexes, Bools]:
+    def _search(self, untrimmed: Floats, shots: int) -> tuple[Complexes, Bools]:
         """Find trims (3N,) within about one of the kicks, and tell for which modes there is one.
 
-        Each mode is tried on a lattice, from zero outwards and then about its best point so far.
+        Args:
+            untrimmed: (3N,): how often each mode was cold with no trim.
+            shots: The most to take.
         """
-        lattice, limit = _hexagonal_lattice(), self.connection.spent + shots
-        modes = np.arange(len(mode_order(self.layer.end)))
-        cold = np.full((len(modes), len(lattice)), -1.0)  # negative where a trim is untried
-
-        def about_best() -> Bools:
-            return np.abs(lattice - lattice[cold.argmax(axis=1), None]) < 1.5 * _LATTICE_SPACING
-
-        at_once = 1
-        while self.connection.spent < limit:
-            coldest = cold.max(axis=1, keepdims=True)
-            to_try = (cold < 0) & (about_best() | (coldest <= _NEARBY)) & (coldest < _FOUND)
-            if not to_try.any():
+        limit, searches = self.connection.spent + shots, [KickSearch() for _ in untrimmed]
+        for search, cold in zip(searches, untrimmed, strict=True):
+            search.add(0j, cold, _FIRST_SHOTS)
+        for done in range(_SEARCH_ROUNDS):
+            left = limit - self.connection.spent
+            seeking = sum(bool(search.next_trims(1)) for search in searches)
+            most = min(_FIRST_TRIMS * 2**done, left // (_SEARCH_SHOTS * max(seeking, 1)))
+            if not seeking or most < len(TRIANGLE):
                 break
-            affordable = (limit - self.connection.spent) // (
-                _SEARCH_SHOTS * to_try.any(axis=1).sum()
-            )
-            tried, trials = [], []
-            for _ in range(min(at_once, to_try.sum(axis=1).max(), max(affordable, 1))):
-                seeking, points = to_try.any(axis=1), to_try.argmax(axis=1)
-                to_try[modes, points] = False
-                trim = self._trim(lattice[np.where(seeking, points, cold.argmax(axis=1))])
-                segments = self.compiler.rough_segments(self.layer, trim)
-                tried.append((modes[seeking], points[seeking]))
-                trials.append(self._cold_shares(segments, modes[seeking], _SEARCH_SHOTS))
-            for where, shares in zip(tried, self.connection.run(together(trials)), strict=True):
-                cold[where] = shares
-            at_once = max(2 * at_once, _FIRST_SEARCH)
-        found, weights = cold.max(axis=1) > _NEARBY, cold.clip(0) * about_best()
-        return weights @ lattice / np.maximum(weights.sum(axis=1), _NEARBY) * found, found
+            wanted = [search.next_trims(most) for search in searches]
+            each = min(_SEARCH_ROUND_SHOTS, left // seeking) // max(map(len, wanted))
+            try:
+                self._try_side_by_side(searches, wanted, max(each, _SEARCH_SHOTS))
+            except (RepeatedLossError, UnreachableError):
+                break  # larger trims would do no better
+        found = np.array([search.is_found for search in searches])
+        return np.array([search.estimate for search in searches]) * found, found
+
+    def _try_side_by_side(
+        self, searches: list[KickSearch], wanted: list[list[complex]], shots: int
+    ) -> None:
+        """Try the trims that are `wanted` for each mode. A waveform takes one of each mode's."""
+        resting = [search.estimate * search.is_found for search in searches]
+        trials, measurements = [], []
+        for turn in range(max(map(len, wanted))):
+            modes = np.flatnonzero([turn < len(trims) for trims in wanted])
+            kicks = np.array(resting)
+            kicks[modes] = [wanted[mode][turn] for mode in modes]
+            segments = self.compiler.rough_segments(self.layer, self._trim(kicks))
+            trials.append((modes, kicks))
+            measurements.append(self._cold_shares(segments, modes, shots))
+        outcomes = self.connection.run(together(measurements))
+        for (modes, kicks), shares in zip(trials, outcomes, strict=True):
+            for mode, cold in zip(modes, shares, strict=True):
+                searches[mode].add(kicks[mode], cold, shots)
+
+    def _modes(self, wells: Configuration) -> NormalModes:
+        """The modes of the ions at the end, if they are grouped and their axes named as `wells`."""
+        return self.compiler.crystal(self.layer.end).modes(wells.groups, wells.ion_frames)
 
     def _trim(self, kicks: Complexes) -> TransportTrim:
         """The trim that cancels these `kicks` (3N,) of the modes as the lab reads them."""
-        return TransportTrim(self.route, tuple((self._to_arrival_modes @ kicks).tolist()))
+        return TransportTrim(
+            self._transport.route, tuple((self._to_arrival_modes @ kicks).tolist())
+        )
 
     @cached_property
     def _to_arrival_modes(self) -> Complexes:
@@ -219,13 +285,12 @@ class _TransportTrials:
 
         In between, neighbouring wells can trade much of their motion.
         """
-        layer, crystal = self.layer, self.compiler.crystal(self.layer.end)
+        layer = self.layer
         own, read = (
-            crystal.modes(wells.groups).vectors[:, mode_order(wells)]
+            self._modes(wells).vectors[:, mode_order(wells)]
             for wells in (layer.end, self.wells_as_read)
         )
-        transport = next(one for one in transports_in(layer) if one.route == self.route)
-        onwards = transport.map_after(self.compiler.hamiltonian(layer), layer)
+        onwards = self._transport.map_after(self.compiler.hamiltonian(layer), layer)
         return np.asarray(onwards.inverse().ladder()[0] @ own.T @ read)
 
     def _cold_shares(self, segments: list[Segment], modes: Ints, shots: int) -> Measurement[Floats]:
@@ -234,7 +299,7 @@ class _TransportTrials:
         backwards = [Segment(one.codes[::-1], one.ticks) for one in reversed(segments)]
         there = self._waveform(segments, replace(layer, wells_end=wells.wells))
         back = self._waveform(backwards, Layer.between(layer.end, layer.start, layer.duration))
-        squares = self.compiler.crystal(layer.end).modes(wells.groups).omega_squared
+        squares = self._modes(wells).omega_squared
         requests = []
         for column in mode_order(wells)[modes].tolist():
             ion, axis = divmod(column, 3)
@@ -244,13 +309,6 @@ class _TransportTrials:
         return 1 - np.concatenate((yield requests))
 
     def _waveform(self, segments: list[Segment], layer: Layer) -> Waveform:
-        codes = replace(self.program_waveform.codes, segments=tuple(segments))
-        return replace(self.program_waveform, codes=codes, schedule=Schedule((layer,)), warnings=())
-
-
-def _hexagonal_lattice() -> Complexes:
-    """The trial trims of a search, from zero outwards."""
-    steps = np.arange(-_LARGEST_KICK, _LARGEST_KICK + 1)
-    points = _LATTICE_SPACING * np.add.outer(steps, steps * np.exp(1j * tau / 6)).ravel()
-    sizes = np.abs(points).round(6)
-    return np.asarray(points[np.argsort(sizes, kind="stable")][: np.sum(sizes <= _LARGEST_KICK)])
+        nominal = self.connection.nominal
+        codes = Codes(nominal.wiring.tick, nominal.wiring.outputs, tuple(segments))
+        return Waveform(codes, self.connection.program, Schedule((layer,)), nominal.fingerprint)

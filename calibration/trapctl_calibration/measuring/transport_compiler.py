@@ -1,0 +1,108 @@
+"""Compiling the transports of a program one at a time, with the trial trims of a calibration."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import floor
+
+import numpy as np
+
+from trapctl import Program
+from trapctl.arrays import Floats, Ints
+from trapctl.compiler.pacing import Pacer
+from trapctl.compiler.pipeline import sampler_for
+from trapctl.compiler.planning.plan import LayerPlan
+from trapctl.compiler.planning.planner import Planner
+from trapctl.compiler.planning.traps import LabTrap
+from trapctl.compiler.render import Renderer
+from trapctl.compiler.scheduling import layers_of
+from trapctl.compiler.way_back import strides, way_out
+from trapctl.errors import UnreachableError
+from trapctl.gaussian.hamiltonian import Hamiltonian
+from trapctl.hardware.codes import Segment
+from trapctl.margins import Margin
+from trapctl.model.apparatus import Apparatus
+from trapctl.model.trims import TimedRoute
+from trapctl.schedule.layers import Layer
+from trapctl.schedule.wells import Configuration
+from trapctl.setup.trim import TransportTrim
+from trapctl.trap.crystal import Crystal
+
+
+class TransportCompiler:
+    """Compiles the transports of a program one at a time, with trial trims.
+
+    Args:
+        program: The program that the transports belong to.
+        apparatus: The model of the lab, which has no trims of transports yet.
+    """
+
+    def __init__(self, program: Program, apparatus: Apparatus) -> None:
+        # As in a calibrated lab, the Kerr term is cancelled only if the program asks for that.
+        self._program = program.model_copy(update={"cancel_kerr": bool(program.cancel_kerr)})
+        self._renderer = Renderer(sampler_for(self._program, apparatus))
+
+    def layers(self) -> list[Layer]:
+        """The program's layers, with its transports as slow as the compiler will make them.
+
+        The gates are fitted on the reduced model alone. Tuning them on their codes takes most of a
+        compilation's time, and changes neither the way nor the duration of a transport.
+        """
+        renderer, trap = self._renderer, LabTrap(self._renderer)
+
+        def playable(plan: LayerPlan) -> tuple[Layer, None] | Margin:
+            if plan.motion.transports:
+                renderer.check_size(plan.motion)
+                if isinstance(played := renderer.played(plan.motion, rounded=False), Margin):
+                    return played
+            return plan.layer, None
+
+        planner = Planner(self._program, trap, renderer.timing)
+        pacer = Pacer(planner, playable, renderer.quick_margin)
+        return [layer for layer, _ in layers_of(self._program, trap, pacer.make)]
+
+    def held_volts(self, layers: Sequence[Layer]) -> Floats:
+        """The voltages (H, C) of all holds in `layers`."""
+        spans = (span for layer in layers for span in self._renderer.clock.spans(layer))
+        holds = dict.fromkeys(span.start for span in spans if not span.tracks)
+        return np.array([self._renderer.sampler.hold(hold) for hold in holds])
+
+    def alone(self, layer: Layer, transport: TimedRoute) -> Layer:
+        """Make a layer of one `transport` of `layer`, with whatever else is played on the way."""
+        timing = self._renderer.timing
+        start, end, tracks = next(s for s in layer.busy_spans() if transport.departure < s[1])
+        # A shift by whole steps of the DAC's grid leaves the transport the same samples.
+        shift = timing.rounded(timing.opening) - floor(start / timing.grid) * timing.grid
+        shifted = tuple(replace(track, start=track.start + shift) for track in tracks)
+        duration = timing.rounded(end + shift + timing.closing)
+        ends = layer.configuration(start), layer.configuration(end)
+        return Layer.between(*ends, duration, shifted)
+
+    def segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
+        """The codes that the compiler would play for `layer` if the table had this `trim`."""
+        return Renderer(self._renderer.sampler, trims=(trim,)).segments(layer)
+
+    def rough_segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
+        """Codes for `layer` with this `trim` that are found quickly, and are right to α ≈ 0.2."""
+        return self._renderer.rough_segments(layer, trim)
+
+    def hamiltonian(self, layer: Layer) -> Hamiltonian:
+        """What the ions feel during `layer`, before its voltages are rounded."""
+        played = self._renderer.played(layer, rounded=False)
+        if isinstance(played, Margin):
+            raise UnreachableError(played.cause)
+        return played
+
+    def crystal(self, configuration: Configuration) -> Crystal:
+        """The ions at rest in the wells of `configuration`."""
+        return self._renderer.sampler.crystal(configuration)
+
+    def slow_path(self, layers: Sequence[Layer]) -> list[Ints] | None:
+        """Rows of codes (C,) that lead the ions in short steps from home through `layers`.
+
+        A waveform's own codes will not do, since they are pre-distorted and hold nothing when they
+        rest. The result is None if the ions follow no slow path.
+        """
+        lab = self._renderer.apparatus
+        path = np.vstack([self._renderer.row(lab.start), *way_out(layers, self._renderer)])
+        found = strides(lab, path, lab.places(lab.start))
+        return None if found is None else list(found[0][1:])
