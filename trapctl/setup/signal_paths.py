@@ -9,10 +9,14 @@ class SignalPathError(Spec):
     cutoff_ratio: Positive = 1.0
     """The true frequencies of the channel's filter, divided by those that the setup gives."""
     sigma_cutoff_ratio: NonNegative = 0.0
+    """The standard error of that ratio. Most of it is shared by all channels."""
+    sigma_cutoff_mismatch: NonNegative = 0.0
+    """The part of that error which the other channels do not share, and which kicks the ions."""
     delay_s: Real = 0.0
     """How much later than the setup says the channel acts. The ions feel only the differences
     between channels, so this counts from the mean of all of them, and may be negative."""
     sigma_delay_s: NonNegative = 0.0
+    """The standard error of that delay."""
 
 
 SignalPathErrors = dict[str, SignalPathError]

@@ -17,7 +17,7 @@ from trapctl.arrays import Floats
 from trapctl.errors import InputError, located
 from trapctl.files.headings import name_and_unit, scale_of
 from trapctl.files.kinds import Kind, kind_of
-from trapctl.files.sheets import MAX_SHEET_BYTES, MAX_TITLE_ROWS, read_sheets
+from trapctl.files.sheets import MAX_SHEET_BYTES, read_sheets
 from trapctl.files.text import read_text
 
 _WANTED = "an oscilloscope's trace, saved as CSV"
@@ -49,7 +49,7 @@ def read_traces(path: Path) -> list[Trace]:
         delimiter, columns = _numeric_columns(lines)
         first, last = _extent(lines, delimiter, columns)
         table = _numbers(lines, first, last, delimiter, columns)
-        above = [_cells(line, delimiter) for line in lines[:first] if line.strip()]
+        above = _preamble(lines[:first], delimiter, columns)
         times, traces = _stated_times(above, table), []
         for values, headings in zip(table.T, _headings(above, columns), strict=True):
             if not _is_time(values, headings):
@@ -58,7 +58,7 @@ def read_traces(path: Path) -> list[Trace]:
             elif not _has_start_and_increment(above):
                 times = values * _seconds_per_unit(headings)
         if not traces:
-            raise InputError("it has a column of times, but none of voltages.")
+            raise InputError("it has a column of times, but none of plain numbers beside it.")
         return traces
 
 
@@ -131,18 +131,25 @@ def _numbers(
         ) from None
 
 
+def _preamble(lines: Sequence[str], delimiter: str, columns: tuple[int, ...]) -> list[_Row]:
+    """The rows of the `lines` above the samples, without any incomplete samples at their end."""
+    rows = [_cells(line, delimiter) for line in lines if line.strip()]
+    while rows and set(columns) & set(_numeric(rows[-1])) and not _names_time(rows[-1][0]):
+        rows.pop()
+    return rows
+
+
+def _names_time(heading: str) -> bool:
+    return any(map(_TIME_NAMES.fullmatch, (heading, name_and_unit(heading)[0])))
+
+
 def _headings(above: Sequence[_Row], columns: tuple[int, ...]) -> list[list[str]]:
     """For each of the `columns`, its heading and then any unit that stands in a row below that."""
-    titles = [row for row in above[-MAX_TITLE_ROWS:] if columns[0] not in _numeric(row)][-2:]
-    last = [cell.strip("()[]") for cell in titles[-1][columns[0] :]] if titles else []
-    has_row_of_units = any(scale_of(cell, "V") for cell in last)
-    if not (has_row_of_units and len(titles[0]) > columns[-1] and len(titles) == 2) or not (
-        titles[0][0].casefold() == "source" or _TIME_NAMES.fullmatch(titles[0][columns[0]])
-    ):
-        titles = titles[-1:]
-    return [
-        [row[column] for row in titles if column < len(row) and row[column]] for column in columns
-    ]
+    titles = above[-2:]
+    has_row_of_units = len(titles) == 2 and any(scale_of(cell, "V") for cell in titles[1])
+    if not (has_row_of_units and (titles[0][0] == "Source" or _names_time(titles[0][0]))):
+        titles = above[-1:]
+    return [[row[c] for row in titles if c < len(row) and row[c]] for c in columns]
 
 
 def _has_start_and_increment(above: Sequence[_Row]) -> bool:
@@ -167,9 +174,7 @@ def _stated_times(above: Sequence[_Row], table: Floats) -> Floats | None:
 
 def _is_time(values: Floats, headings: Sequence[str]) -> bool:
     """Whether a column is named as the time, or rises as steadily as only a time does."""
-    if any(
-        _TIME_NAMES.fullmatch(name) for one in headings for name in (one, name_and_unit(one)[0])
-    ):
+    if any(map(_names_time, headings)):
         return True
     return bool(
         np.isfinite(values).all() and np.diff(values).min() > np.ptp(values) / len(values) / 2

@@ -21,15 +21,14 @@ from trapctl_calibration.inference.signal_paths.bursts import BurstResponse
 from trapctl_calibration.inference.signal_paths.design import BurstDesigner
 from trapctl_calibration.inference.signal_paths.posterior import PathPosterior, Readings
 from trapctl_calibration.measuring.batches import Measurement, RepeatedLossError, together
-from trapctl_calibration.measuring.connection import Site
+from trapctl_calibration.measuring.connection import LabConnection, Site
 from trapctl_drivers.lab import Excitation
 
-_ROUNDS = 6
-"""The bursts grow about threefold in a round, so these take errors of 5 % to below 0.2 %."""
-_FEWEST_BURSTS, _MOST_BURSTS = 8, 24
-"""The bursts of a round at one place. An ion feels some two dozen channels."""
-_SHOTS_A_READING = 25
-"""If there are too few shots to give each reading so many, fewer bursts are played."""
+_BURSTS = 12, 16, 16, 20, 20, 24
+"""The bursts of each round at one place. An ion feels some two dozen channels. The bursts grow
+about threefold in a round, so six take errors of 5 % to 0.1 %."""
+_MOST_IONS = 6
+"""All modes and channels are fitted together, in a memory that grows with the cube of the ions."""
 _NOISIEST = 0.6
 """A mode is not read if the DACs' unknown steps and glitches give it an rms |α| above this."""
 _LEAST_TERM = 1.0
@@ -37,6 +36,9 @@ _LEAST_TERM = 1.0
 and further rounds would teach next to nothing."""
 _WORST_SCATTER = 1.5
 """A fit whose residuals are larger than so many standard errors does not describe the lab."""
+_LARGEST_COMMON_ERROR = 0.2
+"""If all cut-offs seem to be off by more than this share, it is likelier that the lab did not play
+the bursts, or that its readout is less sensitive than that of the ground state."""
 _SIGNIFICANT = 3.0
 """The setup's filters stand unless some error is so many times its standard error."""
 _STRONG = 0.2
@@ -70,35 +72,41 @@ def measure_signal_paths(
         The errors for a table, and warnings about what could not be measured. There are no errors
         if the ions show none, so that the filters then stay those of the setup.
     """
-    if not stops[0].site.connection.offers(Excitation):
+    if obstacle := _obstacle(stops[0].site.connection):
         return {}, [
-            "the filters and delays were not measured, since the lab cannot read whether a mode is "
-            f"excited. Fast transports and close gates need them to 1 %. {_USE_A_SCOPE}"
+            f"the filters and delays were not measured, since {obstacle}. Fast transports and "
+            f"close gates need them to 0.3 %. {_USE_A_SCOPE}"
         ]
     responses = [_response_at(stop) for stop in stops]
     designers = [BurstDesigner(response, place) for place, response in enumerate(responses)]
     places = [(stop, one) for stop, one in zip(stops, designers, strict=True) if one.can_drive]
-    per_mode = shots // (_ROUNDS * sum(len(response.modes) for response in responses))
-    count = min(max(per_mode // _SHOTS_A_READING, _FEWEST_BURSTS), _MOST_BURSTS)
+    each = max(shots // (sum(_BURSTS) * sum(len(one.modes) for one in responses)), 1)
 
     posterior, rng = PathPosterior.prior(responses), np.random.default_rng(0)
-    for done in range(_ROUNDS if places else 0):
+    for done, count in enumerate(_BURSTS if places else ()):
         planned = [(stop, one, one.bursts(posterior, count, rng)) for stop, one in places]
         terms = (np.abs(one.response.terms(bursts).alpha).max() for _, one, bursts in planned)
         if done and max(terms) < _LEAST_TERM:
             break
         try:
-            readings = yield from together(
-                _read(*plan, max(per_mode // count, 1)) for plan in planned
-            )
+            readings = yield from together(_read(*plan, each) for plan in planned)
         except RepeatedLossError:
             break  # The lab is not as the model has it. What the gentler rounds showed is kept.
         fitted = posterior.given(readings)
-        if fitted.scatter > _WORST_SCATTER:
+        if not _is_plausible(fitted):
             break
         posterior = fitted
     errors = posterior.errors()
     return errors if _is_significant(errors) else {}, list(_warnings(errors, responses))
+
+
+def _obstacle(connection: LabConnection) -> str | None:
+    """Why the ions of a lab cannot measure its filters, if they cannot."""
+    if not (connection.lab.travels and connection.offers(Excitation)):
+        return "the lab takes no Excitation experiment"
+    if len(connection.nominal.isotopes) > _MOST_IONS:
+        return f"the ions can do that only while there are {_MOST_IONS} of them at most"
+    return None
 
 
 def _response_at(stop: Stop) -> BurstResponse:
@@ -133,10 +141,18 @@ def _playing(idle: Waveform, response: BurstResponse, burst: Ints) -> Waveform:
     return replace(idle, codes=codes, schedule=Schedule((layer,)))
 
 
+def _is_plausible(posterior: PathPosterior) -> bool:
+    """Whether the fit explains the counts, and does so with filters like those of the setup."""
+    usual = np.median([error.cutoff_ratio for error in posterior.errors().values()])
+    return posterior.scatter < _WORST_SCATTER and abs(np.log(usual)) < _LARGEST_COMMON_ERROR
+
+
 def _is_significant(errors: SignalPathErrors) -> bool:
-    """Whether any channel clearly differs from the setup."""
+    """Whether any channel clearly differs from the setup, or from the other channels."""
+    usual = np.median([error.cutoff_ratio for error in errors.values()])
     return any(
         abs(error.cutoff_ratio - 1) > _SIGNIFICANT * error.sigma_cutoff_ratio
+        or abs(error.cutoff_ratio - usual) > _SIGNIFICANT * error.sigma_cutoff_mismatch
         or abs(error.delay_s) > _SIGNIFICANT * error.sigma_delay_s
         for error in errors.values()
     )

@@ -37,7 +37,7 @@ _FEWEST_INPUTS = 12
 """A burst has at least so many values that the DAC can choose freely."""
 _FEWEST_PIECES = 4
 """On a DAC that plays splines, a burst has at least so many of their shortest pieces."""
-_RINGING = 3e-3
+_RINGING = 0.01
 """A waveform ends once the response to a step would be this near its end. A smooth burst rings far
 less than a step does, and what is cut off changes no α by 0.01."""
 _FREQUENCY_STEP = 1e-5

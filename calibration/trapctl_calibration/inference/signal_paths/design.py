@@ -18,7 +18,7 @@ from scipy import fft
 
 from trapctl.arrays import Floats, Ints
 from trapctl.trap.response import Response
-from trapctl.units import UM
+from trapctl.units import ANGULAR_KHZ, UM
 from trapctl_calibration.inference.signal_paths.bursts import BurstResponse, Terms
 from trapctl_calibration.inference.signal_paths.posterior import PathPosterior
 
@@ -32,10 +32,10 @@ _CREST = 3.0
 """A channel's rms amplitude stays this factor within its limits of voltage and of slew."""
 _EXCURSION = 0.06 * UM
 """The rms by which a burst may shift a well."""
-_MODULATION = 0.002
-"""The rms share by which a burst may change the frequency of a mode while it plays. An ion that one
-tone shifts and another detunes feels the sum and the difference of the two, which may be resonant.
-Within these two limits that adds less than 0.02 to any α."""
+_MODULATION = 2 * ANGULAR_KHZ
+"""The rms by which a burst may detune an ion's modes or couple them to each other. An ion that one
+tone moves and another detunes feels the sum and the difference of the two, which may be resonant.
+Within these two limits that adds about 0.02 to an α."""
 _SLOW_GAIN_ERROR = 0.05
 """The share of each channel's effect on the wells that is not trusted to cancel another's."""
 _FAINTEST = 0.1
@@ -147,7 +147,7 @@ class BurstDesigner:
 
     @cached_property
     def _limits_on_wells(self) -> list[Floats]:
-        """The forms (D, D) that limit how far a burst shifts each well and detunes each mode.
+        """The forms (D, D) that limit how far a burst shifts each well and changes its curvature.
 
         They matter where the filters pass the tones, and keep α linear in the voltages.
         """
@@ -158,9 +158,10 @@ class BurstDesigner:
         # The mean of sin⁴ is 3/8, so this is the mean product at the top of the envelope.
         overlaps = filtered @ filtered.T / (3 / 8 * response.driven_ticks)
         overlaps *= 1 + _SLOW_GAIN_ERROR**2 * np.equal.outer(channels, channels)
-        slopes, modes = Response(response.crystal), response.well_modes
-        detunings = slopes.tuning(modes.vectors) / (2 * modes.omega_squared.reshape(-1, 1))
-        effects = [*slopes.displacements / _EXCURSION, *detunings[:, None] / _MODULATION]
+        slopes = Response(response.crystal)
+        # A curvature δK detunes and couples modes at the rate δK/2ω.
+        rates = slopes.per_volt[:, 3:] / (2 * np.median(response.omega))
+        effects = [*slopes.displacements / _EXCURSION, *rates / _MODULATION]
         return [overlaps * (one[:, channels].T @ one[:, channels]) for one in effects]
 
     @cached_property

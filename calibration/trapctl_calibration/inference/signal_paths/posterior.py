@@ -33,9 +33,11 @@ PRIOR_WIDTHS = {
 """The standard deviation of each Gaussian prior."""
 _USUAL_THERMAL, _USUAL_MISREAD = 0.03, 0.015
 """The middles of the last two priors. All other priors have their middle at no error."""
-_FITTED_WIDTHS = {"cutoff": 0.2, "delay": 0.02, "field": 0.3}
-"""Labs differ widely in these errors, so the widths of their priors are fitted too. Each can fall
-to this share of its usual value, below which the counts could not tell it from zero."""
+_FITTED_WIDTHS = ("cutoff",), ("delay",), ("gain", "field")
+"""Labs differ widely in these errors, so the widths of their priors are fitted too. Gains and
+fields share one, since the fit of the static trap leaves both about equally uncertain."""
+_USUAL_UNKNOWNS = 0.5
+"""A width is fitted as if so many further unknowns had the usual size, which keeps it from zero."""
 _CUTOFF_STEP = 1e-4
 """The step in ln r with which a filter's gain is differentiated."""
 _MAX_ITERATIONS = 20
@@ -82,7 +84,7 @@ class PathPosterior:
     mean: Floats
     covariance: Floats
     readings: tuple[Readings, ...] = ()
-    widths: dict[str, float] = field(default_factory=dict)
+    widths: dict[tuple[str, ...], float] = field(default_factory=dict)
     """The fitted width of some priors, as a share of the usual one."""
     scatter: float = 1.0
     """The rms of the residuals in standard errors. It is about 1 if the model explains them."""
@@ -142,19 +144,21 @@ class PathPosterior:
         # A delay of all channels does nothing. Those that the ions feel the most set the zero.
         weights = sum(np.square(response.strengths).sum(axis=0) for response in self.responses)
         delays -= np.average(delays, axis=0, weights=weights)
+        mismatches = cutoffs - np.average(cutoffs, axis=0, weights=weights)
         covariance, mean = self.covariance * max(self.scatter, 1.0) ** 2, self.mean
         (common,) = self._index("common cutoff")
         if abs(mean[common]) < _SIGNIFICANT * np.sqrt(covariance[common, common]):
             mean = mean - covariance[common] * mean[common] / covariance[common, common]
         covariance = covariance + np.outer(mean - self.mean, mean - self.mean)
         ratios = np.exp(cutoffs @ mean)
-        sigma_logs, sigma_delays = (
-            np.sqrt(np.sum(one @ covariance * one, axis=1)) for one in (cutoffs, delays)
+        sigma_logs, sigma_mismatches, sigma_delays = (
+            np.sqrt(np.sum(one @ covariance * one, axis=1)) for one in (cutoffs, mismatches, delays)
         )
         return {
             wiring.names[channel]: SignalPathError(
                 cutoff_ratio=ratios[channel],
                 sigma_cutoff_ratio=ratios[channel] * sigma_logs[channel],
+                sigma_cutoff_mismatch=ratios[channel] * sigma_mismatches[channel],
                 delay_s=delays[channel] @ mean,
                 sigma_delay_s=sigma_delays[channel],
             )
@@ -166,20 +170,20 @@ class PathPosterior:
         parts = [self._linearised(readings) for readings in self.readings]
         residuals, jacobian = (np.concatenate(one) for one in zip(*parts, strict=True))
         precision = np.ones(len(self.mean))
-        for kind, width in self.widths.items():
-            precision[self._all_of(kind)] = width**-2
+        for kinds, width in self.widths.items():
+            precision[self._all_of(kinds)] = width**-2
         factor = cho_factor(jacobian.T @ jacobian + np.diag(precision))
         covariance = cho_solve(factor, np.eye(len(precision)))
         step = covariance @ (jacobian.T @ residuals - precision * self.mean)
         mean = self.mean + _STEP_SHARE * step.clip(-_LONGEST_STEP, _LONGEST_STEP)
 
         # MacKay's evidence update: a prior's variance becomes Σx²/γ, where γ counts the unknowns
-        # that the readings determine. A fifth of an unknown of the usual size keeps 0/0 away.
+        # that the readings determine.
         determined, widths = 1 - np.diag(covariance) * precision, {}
-        for kind, least in _FITTED_WIDTHS.items():
-            own, usual = self._all_of(kind), 0.2
-            variance = (np.sum(mean[own] ** 2) + usual) / (determined[own].sum() + usual)
-            widths[kind] = max(float(np.sqrt(variance)), least)
+        for kinds in _FITTED_WIDTHS:
+            own = self._all_of(kinds)
+            squares, count = np.sum(mean[own] ** 2), determined[own].sum()
+            widths[kinds] = float(np.sqrt((squares + _USUAL_UNKNOWNS) / (count + _USUAL_UNKNOWNS)))
         freedom = max(len(residuals) - determined.sum(), 1.0)
         scatter = float(np.linalg.norm(residuals - jacobian @ step) / np.sqrt(freedom))
         return replace(self, mean=mean, covariance=covariance, widths=widths, scatter=scatter)
@@ -260,8 +264,8 @@ class PathPosterior:
         """Where the unknowns of one `kind` stand in the vector. Some depend on the `place`."""
         return self._indices[(kind, place) if (kind, place) in self._indices else (kind, None)]
 
-    def _all_of(self, kind: str) -> Ints:
-        own = [indices.ravel() for (name, _), indices in self._indices.items() if name == kind]
+    def _all_of(self, kinds: Sequence[str]) -> Ints:
+        own = [indices.ravel() for (name, _), indices in self._indices.items() if name in kinds]
         return np.concatenate(own)
 
     def _value(self, kind: str, place: int | None = None) -> Floats:
