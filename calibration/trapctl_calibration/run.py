@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from trapctl_calibration.measuring.finishing import finish, on_top_of
 from trapctl_calibration.measuring.gate_trims import meeting_z
 from trapctl_calibration.measuring.holds import setting_of
 from trapctl_calibration.measuring.resuming import open_session
+from trapctl_calibration.tables.history import with_history
 from trapctl_drivers.lab import Lab
 
 # Each budget is for one ion. A gate counts as two ions, if the gates come to more than the ions.
@@ -91,7 +93,7 @@ def calibrate(
         for_gates = connection.shots_left - travel.transports
         trims = stages.trim_gates(session, itinerary.holds, gates, for_gates)
         fit = finish(session, trims, itinerary, known.chip_reading)
-    return _table(fit, connection, known.warnings)
+    return _table(fit, "run", connection, known)
 
 
 @one_thread()
@@ -147,7 +149,7 @@ def retrim(
         for_gates = connection.shots_left - travel.transports
         trims += stages.trim_gates(session, settings, gates, for_gates)
         fit = finish(session, trims, itinerary, known.chip_reading)
-    return _table(on_top_of(earlier, fit), connection, known.warnings)
+    return _table(on_top_of(earlier, fit), "trim", connection, known)
 
 
 def _within_reach(
@@ -202,7 +204,10 @@ def _budget(shots: int | None, usual: int, fewest: int) -> int:
     return shots or usual
 
 
-def _table(fit: FitResult, connection: LabConnection, warnings: Sequence[str]) -> Table:
-    table = fit.table(type(connection.lab).__name__, warnings)
+def _table(
+    fit: FitResult, kind: Literal["run", "trim"], connection: LabConnection, known: PriorKnowledge
+) -> Table:
+    table = fit.table(type(connection.lab).__name__, known.warnings)
     update = {"shots": connection.spent, "simulated": bool(connection.lab.simulated)}
-    return table.model_copy(update=update)
+    table = table.model_copy(update=update)
+    return with_history(table, kind, known.table, known.nominal, connection.time)
