@@ -5,12 +5,9 @@ from trapctl_calibration.fit import fit_measurements
 from trapctl_calibration.plan import plan_measurements
 from trapctl_calibration.run import calibrate, retrim
 from trapctl_calibration.tables.saving import export_rows, save_calibrated_setup, table_rows
-<<<<<<< ours
 from trapctl_calibration.traces.fit import FilterFit, fit_filters
 from trapctl_calibration.traces.step import step_waveform
-=======
 from trapctl_calibration.tracking.tracker import Tracker
->>>>>>> theirs
 
 __all__ = [
     "FilterFit",
