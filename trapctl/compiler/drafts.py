@@ -22,6 +22,7 @@ from trapctl.compiler.planning.traps import LabTrap
 from trapctl.compiler.render import Renderer
 from trapctl.compiler.routing import Gates, route, step_names
 from trapctl.compiler.tuning.rounds import first_fit
+from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.errors import TrapctlError, UnreachableError, located
 from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
@@ -70,6 +71,11 @@ class StepFamily:
     start: Configuration
     crowded: bool
     """Whether any of the steps shares its layer with another gate between wells."""
+
+    @cached_property
+    def counts(self) -> Counter[RoutedGate]:
+        """The distinct ones among `gates`, each with the number of times that it is played."""
+        return Counter(self.gates)
 
     @property
     def idle_distance(self) -> float:
@@ -165,6 +171,11 @@ class Drafter:
         self._plan = cached_method(self._plan_layer)
 
     @property
+    def sampler(self) -> Sampler:
+        """What finds the voltages of the drafts."""
+        return self._renderer.sampler
+
+    @property
     def layer_count(self) -> int:
         return len(self._layers)
 
@@ -209,16 +220,19 @@ class Drafter:
 
     def drafts(self, family: StepFamily, keys: StepKeys) -> list[Draft]:
         """The distinct gates of one step of `family` with these `keys`, or a `TrapctlError`."""
-        drafts = []
-        for gate, count in Counter(_with_keys(family, keys)).items():
-            planned = replace(gate, off_beat=count * len(family.numbers) < MANY_MEETINGS)
-            plan = self._plan_layer((planned,), family.start)
-            if plan.margin.is_kept:
-                plan = first_fit(plan)
-            if not plan.margin.is_kept:
-                raise UnreachableError(plan.margin.cause)
-            drafts.append(Draft(plan, count))
-        return drafts
+        return [self.draft(family, keys, place) for place in range(len(family.counts))]
+
+    def draft(self, family: StepFamily, keys: StepKeys, place: int) -> Draft:
+        """The gate that has this `place` among the `drafts` of `family` with these `keys`."""
+        first, count = list(family.counts.items())[place]
+        gate = _with_keys(family, keys)[family.gates.index(first)]
+        planned = replace(gate, off_beat=count * len(family.numbers) < MANY_MEETINGS)
+        plan = self._plan_layer((planned,), family.start)
+        if plan.margin.is_kept:
+            plan = first_fit(plan)
+        if not plan.margin.is_kept:
+            raise UnreachableError(plan.margin.cause)
+        return Draft(plan, count)
 
     def check(self, draft: Draft) -> None:
         """Raise `UnreachableError` unless the hardware can play `draft`, with some reserve."""
@@ -245,8 +259,7 @@ class Drafter:
 
     def hold(self, configuration: Configuration) -> tuple[Floats, Crystal]:
         """The voltages (C,) that make `configuration`, and the ions at rest under them."""
-        sampler = self._renderer.sampler
-        volts, unbiased = sampler.hold(configuration), sampler.crystal(configuration)
+        volts, unbiased = self.sampler.hold(configuration), self.sampler.crystal(configuration)
         # The voltages that cancel the Kerr effect change only the crystal's higher derivatives.
         is_biased = self.program.cancel_kerr
         return volts, self.apparatus.settled(volts, unbiased.positions) if is_biased else unbiased

@@ -25,7 +25,13 @@ from trapctl.gaussian.hamiltonian import ModeBasis
 from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.electronics import Electronics
-from trapctl.model.mode_functions import Pairs, integrands, keep_their_shapes, mode_amplitudes
+from trapctl.model.mode_functions import (
+    ModeFunctions,
+    Pairs,
+    integrands,
+    keep_their_shapes,
+    mode_amplitudes,
+)
 from trapctl.model.modes import mode_order
 from trapctl.model.moments import rotation_angles
 from trapctl.model.playback import Burst, Playback
@@ -92,6 +98,48 @@ class Sensitivity:
     """(J,): the slices in which the slopes are known. With only one, they are steady."""
     slopes: Floats
     """(J, terms, C), per volt."""
+
+    @classmethod
+    def along(
+        cls,
+        electronics: Electronics,
+        amplitudes: ModeFunctions,
+        basis: ModeBasis,
+        count: int,
+        pairs: Pairs,
+        knots: Floats,
+        crystal: Crystal,
+    ) -> "Sensitivity":
+        """Put the sensitivity together from the modes' motion and the trap along the way.
+
+        Args:
+            electronics: Its steps are those of the mode functions.
+            amplitudes: The mode functions of `basis`, in each slice of time.
+            basis: The modes at the start. Their vectors (..., 3N, Q) may differ from knot to knot.
+            count: How many of them, from the first, have their phase and squeezing counted.
+            pairs: The modes whose hopping is to be among the effects.
+            knots: (J,): the slices in which the ions are known.
+            crystal: The ions in those slices.
+        """
+        terms = integrands(amplitudes, basis.omega, count, pairs, crystal.trap.masses[0])
+        flat = [term for effect in terms for term in effect]
+        entries = sorted({where for where, _ in flat if isinstance(where, tuple)})
+        shape = *crystal.offsets.shape[:-2], *basis.vectors.shape[-2:]
+        slopes = np.concatenate(
+            trap_slopes(crystal, np.broadcast_to(basis.vectors, shape), entries), axis=-2
+        )
+        rows = {where: row for row, where in enumerate([*range(len(basis.omega)), *entries])}
+        shapes = np.stack([shape for _, shape in flat], axis=1) * (electronics.step / 2)
+        return cls(
+            electronics,
+            count,
+            pairs,
+            len(shapes) // (2 * electronics.substeps),
+            shapes,
+            np.cumsum([0, *map(len, terms[:-1])]),
+            knots,
+            slopes.reshape(len(knots), len(rows), -1)[:, [rows[where] for where, _ in flat]],
+        )
 
     @property
     def size(self) -> int:
@@ -212,6 +260,18 @@ class Sensitivity:
             (self._at_knots * self.slopes[..., channel]).sum(axis=0), self.firsts
         )
 
+    def of_smooth(self, volts: Floats, stride: int) -> Complexes:
+        """The effects (E, K, C) of E smooth voltages on the electrodes of each channel by itself.
+
+        The `volts` (E, S/`stride`, C) are given in only one of so many slices, from the first on.
+        """
+        shapes, weights = stride * self.shapes[::stride], self._between_knots[::stride]
+        terms = [
+            volts[..., channel] @ (shapes * (weights @ self.slopes[..., channel]))
+            for channel in range(volts.shape[-1])
+        ]
+        return np.add.reduceat(np.stack(terms, axis=-1), self.firsts, axis=1)
+
     def effects_in(self, error: AffineMap) -> Complexes:
         """The effects (K,) that a map `error` on all Q modes has, if it is near the identity."""
         u, v, kicks = error.ladder()
@@ -235,7 +295,7 @@ class Sensitivity:
         if count == 1:
             return np.ones((1, 1))
         spline = make_interp_spline(self.knots, np.eye(count), k=min(3, count - 1))
-        return np.asarray(spline(np.arange(len(self.shapes))))
+        return np.asarray(spline(np.arange(len(self.shapes)).clip(*self.knots[[0, -1]])))
 
     @cached_property
     def _at_knots(self) -> Complexes:
@@ -334,24 +394,10 @@ def sensitivity(
     else:
         knots, crystal = _crystals_along(playback, interval, _KNOTS + int(way / _KNOT_DISTANCE))
 
-    mass = playback.apparatus.isotopes[0].mass
-    terms = integrands(amplitudes, basis.omega, count, pairs, mass)
-    flat = [term for effect in terms for term in effect]
-    entries = sorted({where for where, _ in flat if isinstance(where, tuple)})
     directions = coordinates(crystal) @ basis.vectors if coordinates else basis.vectors
-    directions = np.broadcast_to(directions, (*crystal.offsets.shape[:-2], *directions.shape[-2:]))
-    slopes = np.concatenate(trap_slopes(crystal, directions, entries), axis=-2)
-    rows = {where: row for row, where in enumerate([*range(len(basis.omega)), *entries])}
-    return Sensitivity(
-        electronics,
-        count,
-        pairs,
-        samples,
-        np.stack([shape for _, shape in flat], axis=1) * (electronics.step / 2),
-        np.cumsum([0, *map(len, terms[:-1])]),
-        knots,
-        slopes.reshape(len(knots), len(rows), -1)[:, [rows[where] for where, _ in flat]],
-    )
+    along = ModeBasis(basis.omega, directions)
+    found = Sensitivity.along(electronics, amplitudes, along, count, pairs, knots, crystal)
+    return replace(found, samples=samples)
 
 
 def _crystals_along(playback: Playback, interval: Interval, count: int) -> tuple[Floats, Crystal]:

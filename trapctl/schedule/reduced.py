@@ -122,26 +122,22 @@ def _through_tracks(
     modes: _CoupledModes, tracks: tuple[Track, ...], duration: float
 ) -> tuple[Complexes, _CoupledModes]:
     """The unitary (M, M) of `tracks` that take `duration`, and the `modes` as they leave them."""
-    wells = tuple(Well((mode,), (mode,)).at(pose) for mode, pose in enumerate(modes.poses))
-    start = Configuration(wells, modes.omega)
-    span = Layer.between(start, start, duration, tracks)
     count = 2 ** ceil(log2(min(max(duration / _STEP, _FEWEST_STEPS), _MOST_STEPS)))
     times = (np.arange(count) + 0.5) * (duration / count)
 
-    rates, omega = np.full((count, len(wells)), modes.omega), list(modes.omega)
-    for track, profile in span.ramps():
-        assert isinstance(profile, ScaledProfile)
-        since = times >= track.start
-        b = profile.scale(np.minimum(times[since] - track.start, profile.duration))[0]
-        rates[since, track.mode] = profile.omega_start / b**2
-        omega[track.mode] = profile.omega_end
+    rates, omega = np.full((count, len(modes.omega)), modes.omega), list(modes.omega)
+    for track in tracks:
+        if not isinstance(profile := track.profile, Path):
+            assert isinstance(profile, ScaledProfile)
+            since = times >= track.start
+            b = profile.scale(np.minimum(times[since] - track.start, profile.duration))[0]
+            rates[since, track.mode] = profile.omega_start / b**2
+            omega[track.mode] = profile.omega_end
 
-    poses, during, after = list(modes.poses), np.array(modes.coupling), np.array(modes.coupling)
-    if span.transports:
-        for track, path in span.paths():
-            poses[track.mode] = path.end
-        during = during * nearness(start.poses, span.poses(times))
-        after = after * nearness(start.poses, np.array(poses))
+    poses, during, after = modes.poses, np.array(modes.coupling), np.array(modes.coupling)
+    if paths := tuple(track for track in tracks if isinstance(track.profile, Path)):
+        poses, gains = _along_paths(poses, paths, duration, count)
+        during, after = during * gains[:-1], after * gains[-1]
 
     steps = _evolution(
         *np.linalg.eigh(_generator(rates, during, modes.with_push)), duration / count
@@ -149,8 +145,25 @@ def _through_tracks(
     while len(steps) > 1:
         steps = steps[1::2] @ steps[::2]
     return steps[0], replace(
-        modes, omega=tuple(omega), poses=tuple(poses), coupling=tuple(map(tuple, after.tolist()))
+        modes, omega=tuple(omega), poses=poses, coupling=tuple(map(tuple, after.tolist()))
     )
+
+
+@lru_cache(maxsize=16)
+def _along_paths(
+    poses: tuple[Pose, ...], paths: tuple[Track, ...], duration: float, count: int
+) -> tuple[tuple[Pose, ...], Floats]:
+    """Where `paths` take wells from their `poses`, and the `nearness` (`count` + 1, M, M) of those.
+
+    That is given in the middle of each of `count` steps of the `duration`, and then at its end.
+    """
+    wells = tuple(Well((mode,), (mode,)).at(pose) for mode, pose in enumerate(poses))
+    start, last = Configuration(wells, (0.0,) * len(wells)), list(poses)
+    span = Layer.between(start, start, duration, paths)
+    for track, path in span.paths():
+        last[track.mode] = path.end
+    during = span.poses((np.arange(count) + 0.5) * (duration / count))
+    return tuple(last), nearness(start.poses, np.concatenate([during, [last]]))
 
 
 @lru_cache(maxsize=256)

@@ -1,8 +1,8 @@
 """What a step is expected to cost with given keys, from its draft alone and without any codes.
 
 The noise has the same sources as in a dry-run, on the timeline of the plan and to leading order.
-To that come the nonlinear terms of each hold, the crosstalk, and what tuning cannot remove. What
-rounding will leave is not foreseen.
+To that come the nonlinear terms of each hold, the crosstalk, what tuning cannot remove, and what a
+calibration leaves uncertain. What rounding will leave is not foreseen.
 
 A cost is an infidelity to leading order, so that independent costs add. Steps that are alike count
 as the first of them does, and slow noise is taken to add up over all layers.
@@ -10,9 +10,10 @@ as the first of them does, and slow noise is taken to add up over all layers.
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from math import sqrt
 from operator import matmul
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -29,56 +30,136 @@ from trapctl.nonlinear.estimate import ANHARMONICITY, RESONANCE
 from trapctl.nonlinear.holds import HoldCouplings
 from trapctl.schedule.crosstalk import RESONANT
 from trapctl.schedule.layers import Schedule
+from trapctl.schedule.wells import Configuration
+from trapctl.trap.crystal import Crystal
 from trapctl.units import ANGULAR_KHZ
 from trapctl_sim.noise.keys import NAMES
 from trapctl_sim.noise.leading_order import leading_order
 from trapctl_sim.noise.planned import PlannedTimeline, Rest
 from trapctl_sim.noise.sources import Exposure
+from trapctl_sim.optimiser.uncertainty import STATICS, TIMING, Tolerance
 
 _CROSSTALK, _TUNING = "crosstalk", "tuning"
 _CLEARANCE = 40 * ANGULAR_KHZ
 """A chosen gate frequency keeps this far from the other modes of its ions. A tilt of the axes by a
 milliradian then passes about 1e-4 of a phonon to them."""
+_REMEMBERED_HOLDS = 16
+"""Keys that differ only in their times have the same holds, and all have the same idle wells."""
+_TELLING_SHARE = 0.2
+"""Gates that make up this share of a step's cost show whether new keys are better for all."""
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
-    """The drafts of one step's gates, and what they are expected to cost, by cause."""
+class GateForecast:
+    """The draft of one gate, and what it is expected to cost, however often its step plays it."""
 
-    drafts: tuple[Draft, ...]
+    draft: Draft
     causes: dict[str, float]
+    swing: float = 0.0
+    """Its `StaticCosts.swing`, over all steps of its family."""
 
     @property
     def cost(self) -> float:
         return sum(self.causes.values())
 
     @property
+    def known_cost(self) -> float:
+        """The part of `cost` that a lab which is known exactly has too."""
+        return self.cost - self.causes.get(TIMING, 0.0) - self.causes.get(STATICS, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What one step of a `family` is expected to cost, for each of its distinct `gates`."""
+
+    family: StepFamily
+    gates: tuple[GateForecast, ...]
+
+    @property
+    def drafts(self) -> list[Draft]:
+        return [gate.draft for gate in self.gates]
+
+    @cached_property
+    def causes(self) -> dict[str, float]:
+        total = defaultdict[str, float](float)
+        for gate in self.gates:
+            for cause, cost in gate.causes.items():
+                total[cause] += cost
+        return dict(total)
+
+    @property
+    def cost(self) -> float:
+        return sum(self.causes.values())
+
+    @property
+    def known_cost(self) -> float:
+        """The part of `cost` that a lab which is known exactly has too."""
+        return sum(gate.known_cost for gate in self.gates)
+
+    @property
     def cost_of_time(self) -> float:
-        """The part of `cost` that a shorter gate would lessen: all but crosstalk and tuning."""
-        return self.cost - self.causes[_CROSSTALK] - self.causes[_TUNING]
+        """The part of `cost` that a shorter gate would lessen, which is that of the noise."""
+        return self.known_cost - self.causes[_CROSSTALK] - self.causes[_TUNING]
+
+    @property
+    def keeps_ions(self) -> bool:
+        """Whether the ions are safe from what a calibration leaves, in all the family's steps."""
+        squares = np.zeros(len(self.family.start.omega))
+        for gate in self.gates:
+            modes = [mode for operation in gate.draft.layer.operations for mode in operation.modes]
+            squares[modes] += gate.swing**2
+        return bool(squares.max() < 1)
+
+
+class Comparison(NamedTuple):
+    """How some keys fare beside others."""
+
+    forecast: Forecast | None
+    """Their forecast, if they are better."""
+    known_ratio: float
+    """About their `known_cost`, divided by that of the others."""
 
 
 class Forecaster:
     """Forecasts the steps of `program` in the lab of `setup`.
 
-    The Kerr term counts as cancelled only if the program asks for that.
+    The Kerr term counts as cancelled only if the program asks for that. Unless the lab is
+    `known_exactly`, what a calibration leaves uncertain counts too.
     """
 
-    def __init__(self, program: Program, setup: Setup) -> None:
+    def __init__(self, program: Program, setup: Setup, known_exactly: bool = True) -> None:
         self.drafter, self._noise = Drafter(program, setup), setup.total_noise
+        self._tolerance = (
+            None if known_exactly else Tolerance.of(self.drafter.sampler, setup, program)
+        )
 
     def forecast(self, family: StepFamily, keys: StepKeys) -> Forecast:
         """The forecast for one step of `family` with these `keys`, or a `TrapctlError`."""
-        drafts, causes = self.drafter.drafts(family, keys), defaultdict[str, float](float)
-        for draft in drafts:
-            rests = self._rests(family, draft)
-            if "gate_frequency_mhz" in keys:
-                _check_clearance(draft, rests)
-            for cause, cost in self._costs(family, draft, rests).items():
-                causes[cause] += draft.count * cost
-        # At worst, the amplitudes that stray in each of the family's steps all add up.
-        causes[_CROSSTALK] *= len(family.numbers)
-        return Forecast(tuple(drafts), dict(causes))
+        places = range(len(family.counts))
+        gates = (self._uncertain(family, self._known(family, keys, k)) for k in places)
+        return Forecast(family, tuple(gates))
+
+    def compare(self, rival: Forecast, keys: StepKeys, bound: float) -> Comparison:
+        """Forecast `keys`, unless they turn out unlikely to cost less than `bound`.
+
+        Most keys that a search tries are worse than its best so far, the `rival`. So the gates are
+        forecast one by one, the costliest first, and that ends as soon as they fall behind.
+        """
+        family, gates = rival.family, dict[int, GateForecast]()
+        order = sorted(range(len(rival.gates)), key=lambda place: -rival.gates[place].cost)
+        ratio = 1.0
+        for count, place in enumerate(order, 1):
+            theirs = [rival.gates[other] for other in order[:count]]
+            share = sum(gate.cost for gate in theirs) / (rival.cost or 1.0)
+            allowed = bound * max(share, _TELLING_SHARE) - sum(g.cost for g in gates.values())
+            gates[place] = gate = self._known(family, keys, place)
+            own = sum(one.known_cost for one in gates.values())
+            ratio = own / (sum(one.known_cost for one in theirs) or 1.0)
+            if gate.cost < allowed:
+                gates[place] = gate = self._uncertain(family, gate)
+            if gate.cost >= allowed:
+                return Comparison(None, ratio)
+        return Comparison(Forecast(family, tuple(gates[place] for place in sorted(gates))), ratio)
 
     def causes(self) -> dict[str, float]:
         """The costs of the whole program as it stands, by cause."""
@@ -111,6 +192,26 @@ class Forecaster:
         If its other steps are about to be shortened too, that is no more than it has layers.
         """
         return min(max(self._outline[0] / draft.layer.duration, 1), self.drafter.layer_count)
+
+    def _known(self, family: StepFamily, keys: StepKeys, place: int) -> GateForecast:
+        """The gate at one `place` of `family` with these `keys`, in a lab that is known exactly."""
+        draft = self.drafter.draft(family, keys, place)
+        rests = self._rests(family, draft)
+        if "gate_frequency_mhz" in keys:
+            _check_clearance(draft, rests)
+        costs = self._costs(family, draft, rests)
+        # At worst, the amplitudes that stray in each of the family's steps all add up.
+        costs[_CROSSTALK] *= len(family.numbers)
+        return GateForecast(draft, {cause: draft.count * cost for cause, cost in costs.items()})
+
+    def _uncertain(self, family: StepFamily, known: GateForecast) -> GateForecast:
+        """Add what a calibration leaves uncertain to the `known` cost of a gate of `family`."""
+        if self._tolerance is None:
+            return known
+        steps = len(family.numbers)
+        static = self._tolerance.costs({known.draft.layer: known.draft.count * steps})
+        causes = {cause: cost / steps for cause, cost in static.causes.items()}
+        return GateForecast(known.draft, known.causes | causes, static.swing)
 
     def _rests(self, family: StepFamily, draft: Draft) -> list[Rest]:
         """The wells idle alike in all layers, but meet alike only in the steps of `family`."""
@@ -158,10 +259,15 @@ def _nonlinear_costs(timeline: PlannedTimeline) -> dict[str, float]:
     states, times = timeline.run.states, timeline.durations @ timeline.shares
     kerr_phase = resonant = 0.0
     for rest, time in zip(timeline.rests, times, strict=True):
-        couplings = HoldCouplings.of(rest.crystal, rest.configuration)
+        couplings = _hold_couplings(rest.crystal, rest.configuration)
         kerr_phase += sqrt(couplings.kerr_variance(states, time))
         resonant += couplings.resonant_loss(states, time * rest.repeats) / rest.repeats
     return {ANHARMONICITY: timeline.repeats * kerr_phase**2, RESONANCE: resonant}
+
+
+@lru_cache(maxsize=_REMEMBERED_HOLDS)
+def _hold_couplings(crystal: Crystal, wells: Configuration) -> HoldCouplings:
+    return HoldCouplings.of(crystal, wells)
 
 
 def _crosstalk_cost(timeline: PlannedTimeline) -> float:

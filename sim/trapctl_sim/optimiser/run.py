@@ -50,6 +50,11 @@ _RECALIBRATE = (
     "Calibrate again with the new program."
 )
 
+_UNSAFE = (
+    "A few times the errors that a calibration leaves in the filters and fields would swing the "
+    "ions out of their wells. Use longer ramps, or let `--free gates` choose them."
+)
+
 
 @one_thread()
 def optimise(
@@ -57,41 +62,59 @@ def optimise(
     setup: Setup | None = None,
     *,
     free: Collection[str] | str = (),
+    known_exactly: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Optimum:
     """Choose the keys that `program` leaves open, for the least infidelity in one lab.
 
-    The result is never worse than `program`. Ctrl-C ends the search, and the best program so far
-    is returned with `interrupted` set.
+    The infidelity counts what a calibration leaves uncertain, and keys are passed over if a few
+    times those errors would lose an ion. By that measure the result is never worse than `program`.
+    Ctrl-C ends the search, and the best program so far is returned with `interrupted` set.
 
     Args:
         program: Its states are those for which the infidelity counts.
         setup: The lab and its noise, by default the reference trap without noise.
         free: Keys to choose although `program` sets them, or the groups "gates", "idling", "all".
+        known_exactly: Take the lab to be exactly as `setup` describes it. The gates are then a
+            little quicker, but may not work after a real calibration.
         workers: The number of processes, by default one for each core.
         progress: Called with the tasks done and those known so far.
     """
     program, setup = Program.checked(program), Setup.checked(setup or Setup())
     keys = freed_keys(free)
-    check_limits(program, setup, keys)
+    check_limits(program, setup, keys, known_exactly)
     with closing(open_workers(workers, None, MOST_WORKERS)) as pool:
         tasks = Tasks(pool, progress)
-        optimum = Optimiser(program, setup, keys, tasks).optimum()
+        optimum = Optimiser(program, setup, keys, tasks, known_exactly).optimum()
     tasks.finish()
     return optimum
 
 
-def check_limits(program: Program, setup: Setup, free: Collection[str]) -> None:
+def check_limits(
+    program: Program, setup: Setup, free: Collection[str], known_exactly: bool = False
+) -> None:
     """Refuse at once a program that is too large to compile, whatever the keys `free` become."""
-    _forecaster(without_keys(program, free), setup).drafter.check_size()
+    _forecaster(without_keys(program, free), setup, known_exactly).drafter.check_size()
 
 
 class Optimiser:
-    """One optimisation of `given` in `setup`, with the keys `free`, whose work goes to `tasks`."""
+    """One optimisation of `given` in `setup`, with the keys `free`, whose work goes to `tasks`.
 
-    def __init__(self, given: Program, setup: Setup, free: frozenset[str], tasks: Tasks) -> None:
+    Unless the lab is `known_exactly`, what a calibration leaves uncertain counts too.
+    """
+
+    def __init__(
+        self,
+        given: Program,
+        setup: Setup,
+        free: frozenset[str],
+        tasks: Tasks,
+        known_exactly: bool = False,
+    ) -> None:
         self._given, self._setup, self._free, self._tasks = given, setup, free, tasks
+        self._trial = partial(trial, setup=setup, known_exactly=known_exactly)
+        self._lab = setup, known_exactly
         self._open = without_keys(given, free)
         self._trials: dict[Program, Trial | TrapctlError] = {}
 
@@ -123,23 +146,25 @@ class Optimiser:
         after = self._best if self._given in self._trials or not from_given else None
         if self._setup.calibration and after and after.program != self._given:
             notes += (_RECALIBRATE,)
+        if after and not after.keeps_ions:
+            notes += (_UNSAFE,)
         return Optimum(self._given, before, after, kept_keys(self._open), interrupted, notes)
 
     @property
     def _best(self) -> Trial | None:
-        """The trial with the least infidelity so far. Among equals, the first that was tried."""
+        """The best trial so far of those that keep their ions, if any do. Of equals, the first."""
         trials = (one for one in self._trials.values() if isinstance(one, Trial))
-        return min(trials, key=lambda one: one.infidelity, default=None)
+        return min(trials, key=lambda one: (not one.keeps_ions, one.cost), default=None)
 
     def _optimise_gates(self, program: Program, beside: Sequence[Program] = ()) -> None:
         """Search the steps of `program` and try the outcome. Try the programs `beside` as well."""
         try:
-            families = _forecaster(program, self._setup).drafter.families
+            families = _forecaster(program, *self._lab).drafter.families
         except TrapctlError:
             self._confirm([*beside, program])
             return
-        jobs: list[Callable[[], Any]] = [partial(trial, one, self._setup) for one in beside]
-        jobs += [partial(_searched, program, self._setup, family) for family in families]
+        jobs: list[Callable[[], Any]] = [partial(self._trial, one) for one in beside]
+        jobs += [partial(_searched, program, *self._lab, family) for family in families]
         found: dict[StepFamily, list[Candidate]] = {}
         for place, result in self._tasks.each(jobs):
             if place < len(beside):
@@ -162,10 +187,10 @@ class Optimiser:
                 return
             self._confirm([attempt])
             # A forecast knows the noise, but not what tuning and rounding will leave.
-            if isinstance(outcome := self._trials[attempt], Trial):
+            if isinstance(outcome := self._trials[attempt], Trial) and outcome.keeps_ions:
                 if not _matters(outcome, _coherent(outcome)):
                     return
-                reached = min(reached, outcome.infidelity)
+                reached = min(reached, outcome.cost)
 
     def _idlings(self) -> list[Program]:
         """The best way to idle, by changing one thing at a time, and the given way if close."""
@@ -178,7 +203,7 @@ class Optimiser:
                 batch = new[first : first + self._tasks.slots]
                 bound = min(costs.values(), default=inf)
                 found = dict(
-                    self._tasks.each([partial(_screened, p, self._setup, bound) for p in batch])
+                    self._tasks.each([partial(_screened, p, *self._lab, bound) for p in batch])
                 )
                 for place, one in enumerate(batch):
                     cost = result if isinstance(result := found[place], float) else inf
@@ -208,23 +233,25 @@ class Optimiser:
     def _confirm(self, programs: Sequence[Program]) -> None:
         """Give a trial to each of `programs` that has not had one."""
         new = [one for one in dict.fromkeys(programs) if one not in self._trials]
-        for place, outcome in self._tasks.each([partial(trial, one, self._setup) for one in new]):
+        for place, outcome in self._tasks.each([partial(self._trial, one) for one in new]):
             self._trials[new[place]] = outcome
 
 
 @lru_cache(maxsize=2)
-def _forecaster(program: Program, setup: Setup) -> Forecaster:
+def _forecaster(program: Program, setup: Setup, known_exactly: bool) -> Forecaster:
     """Each process keeps its forecaster, with the voltages that it has solved for."""
-    return Forecaster(program, setup)
+    return Forecaster(program, setup, known_exactly)
 
 
-def _searched(program: Program, setup: Setup, family: StepFamily) -> list[Candidate]:
-    return search(_forecaster(program, setup), family)
+def _searched(
+    program: Program, setup: Setup, known_exactly: bool, family: StepFamily
+) -> list[Candidate]:
+    return search(_forecaster(program, setup, known_exactly), family)
 
 
-def _screened(program: Program, setup: Setup, bound: float) -> float:
+def _screened(program: Program, setup: Setup, known_exactly: bool, bound: float) -> float:
     """About the least cost of `program`, by a short search. Infinity if that is above `bound`."""
-    forecaster, total = Forecaster(program, setup), 0.0
+    forecaster, total = Forecaster(program, setup, known_exactly), 0.0
     for family in forecaster.drafter.families:
         candidates = search(forecaster, family, thorough=False)
         total += len(family.numbers) * (candidates[-1].cost if candidates else inf)

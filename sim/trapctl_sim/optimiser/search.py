@@ -17,10 +17,12 @@ from trapctl.units import UM
 from trapctl_sim.optimiser.forecast import Forecast, Forecaster
 from trapctl_sim.optimiser.keys import choosable, is_open
 
-_STRIDES = 0.36, 0.18, 0.09, 0.045, 0.09, 0.045
+_STRIDES = 0.36, 0.18, 0.09, 0.045
 """The steps of the search, in the logarithm of a ramp's time. The finest changes a gate's cost by
-about 3 %, which is the scatter of what rounding leaves. The last two come again, since a fine step
-along the DACs' limit often clears the way for a coarser one."""
+about 3 %, which is the scatter of what rounding leaves."""
+_CLEARING_GAIN = 0.03
+"""Fine steps along the DACs' limit often clear the way for coarser ones. So if they have lowered
+the cost by this share, the last two strides are taken again."""
 _COARSE_STRIDE = 0.6
 """The step of a search that varies only the ramp's time, which is nearly a factor of two."""
 _STRIDE_SHARES = {"ramp_us": 1.0, "distance_um": 0.6, "gate_frequency_mhz": 0.15}
@@ -70,7 +72,8 @@ def search(forecaster: Forecaster, family: StepFamily, thorough: bool = True) ->
     found = _Search(forecaster, family)
     found.start()
     if thorough and found.time_matters:
-        for stride in _STRIDES:
+        gains = [found.descend(stride) for stride in _STRIDES]
+        for stride in _STRIDES[-2:] if gains[-1] > _CLEARING_GAIN else ():
             found.descend(stride)
     else:
         found.vary_ramp()
@@ -106,7 +109,9 @@ class _Search:
         }
         unset = (key for key in choosable(family.step) if is_open(family.step, key))
         self._open = [key for key in unset if not barred.get(key)]
-        self._tried: set[frozenset[tuple[str, float]]] = set()
+        self._tried: dict[frozenset[tuple[str, float]], float] = {}
+        """About the `Forecast.known_cost` of all keys that were tried, or infinity if refused."""
+        self._best: Forecast | None = None
         self._values: dict[str, float] = {}
         """The numbers that the best candidate plays, whether chosen or by default."""
         self.time_matters = False
@@ -138,14 +143,31 @@ class _Search:
             if len(self.candidates) > known:
                 return
 
-    def descend(self, stride: float) -> None:
-        """Move by `stride` for as long as that pays. A move that has paid is tried first."""
-        moves = self._moves()
+    def descend(self, stride: float) -> float:
+        """Move by `stride` for as long as that pays, and give the share of the cost that is gained.
+
+        A move that has paid is tried first.
+        """
+        moves, before = self._moves(), self.candidates[-1].cost
         while len(self._tried) < _MOST_FORECASTS:
-            paid = next((move for move in moves if self._try(self._moved(move, stride))), None)
+            paid = next((move for move in moves if self._pays(move, stride)), None)
             if paid is None:
-                return
+                break
             moves.sort(key=lambda move: move != paid)
+        return 1 - self.candidates[-1].cost / before
+
+    def _pays(self, move: dict[str, int], stride: float) -> bool:
+        """Try a `move`, unless the opposite one has shown that it leads uphill.
+
+        The cost in a known lab is smooth. If it falls one way, it rises about as much the other
+        way, and only a smaller cost of the lab's uncertainty could make up for that.
+        """
+        assert self._best is not None
+        opposite = self._moved({key: -sign for key, sign in move.items()}, stride)
+        fall = self._tried.get(frozenset(opposite.items()), inf) / self._best.known_cost
+        return fall * self._best.cost > self._best.known_cost and self._try(
+            self._moved(move, stride)
+        )
 
     def _try_merged(self, keys: StepKeys) -> None:
         """Try `keys` that bring the ions into one well, with ramps as short as pays.
@@ -204,25 +226,30 @@ class _Search:
 
     def _promising(self, keys: StepKeys) -> Forecast | None:
         """The forecast of `keys`, if they are new and would be the best so far."""
-        if frozenset(keys.items()) in self._tried or keys.get("distance_um", inf) < _NEAREST_UM:
+        name, best = frozenset(keys.items()), self._best
+        if name in self._tried or keys.get("distance_um", inf) < _NEAREST_UM:
             return None
-        self._tried.add(frozenset(keys.items()))
-        best = self.candidates[-1].cost if self.candidates else inf
+        self._tried[name] = inf
         with suppress(TrapctlError):
-            forecast = self._forecaster.forecast(self._family, keys)
-            if forecast.cost + _UNFORESEEN < best * (1 - _LEAST_GAIN):
-                return forecast
+            if best is None:
+                return self._forecaster.forecast(self._family, keys)
+            bound = best.cost * (1 - _LEAST_GAIN) - _UNFORESEEN
+            forecast, known_ratio = self._forecaster.compare(best, keys, bound)
+            self._tried[name] = known_ratio * best.known_cost
+            return forecast
         return None
 
     def _accept(self, keys: StepKeys, forecast: Forecast) -> bool:
-        """Make `keys` the best candidate, if the DACs can play them."""
+        """Make `keys` the best candidate, if the DACs can play them and the ions are safe."""
+        if not forecast.keeps_ions:
+            return False
         try:
             for draft in forecast.drafts:
                 self._forecaster.drafter.check(draft)
         except TrapctlError:
             return False
         self.candidates.append(Candidate(keys, forecast.cost))
-        self._values = _values_of(forecast)
+        self._best, self._values = forecast, _values_of(forecast)
         self.time_matters = forecast.cost_of_time > max(_UNFORESEEN, _NOTABLE_SHARE * forecast.cost)
         return True
 

@@ -1,0 +1,215 @@
+"""What a calibration leaves uncertain, and what that costs a program.
+
+After a calibration the lab still differs a little from its table: in each channel's filter, delay,
+gain and offset, in the stray potential along the ions' way, and in the RF amplitude. Most of what
+that does is to turn the computing modes and to change the angle of a gate. The gate's trim measures
+those, and leaves only its own shot noise. That is all that an error of the RF amplitude does.
+
+No trim of phases and angle removes the rest. Channels whose fields should cancel, such as those of
+mirror electrodes, no longer do so while they change. They then
+
+- kick a computing mode by α, which costs |α|² (⟨Δx²⟩ + ⟨Δp²⟩);
+- tilt the wells, so that the share |h|² of a phonon passes to another mode, which costs |h|² ⟨Δn⟩,
+  with ⟨Δn⟩ the phonons about the state's mean; and
+- set the ions swinging in the modes that carry no state, until at last they are lost.
+
+Each is linear in the errors, and comes from the `Sensitivity` of the planned motion.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import pi, sqrt
+from typing import Self
+
+import numpy as np
+from scipy import fft
+
+from trapctl import Program, Setup
+from trapctl.arrays import Floats
+from trapctl.caching import cached_method
+from trapctl.compiler.planned_response import PlannedResponse, planned_blocks, planned_response
+from trapctl.compiler.voltages.sampling import Sampler
+from trapctl.gaussian.maps import AffineMap
+from trapctl.hardware.splines import encoder_for
+from trapctl.hardware.wiring import Wiring
+from trapctl.model.moments import Spread, generator
+from trapctl.program.start import input_states
+from trapctl.schedule.layers import Layer, Operation, Schedule
+from trapctl.setup.table import Table
+from trapctl.units import NS, UM
+
+TIMING, STATICS = "uncertain filters and delays", "uncertain gains and fields"
+TRIMS = "shot noise of the trims"
+"""The names of the three causes."""
+
+_MEASURED_CUTOFF, _MEASURED_DELAY = 2e-3, 0.2 * NS
+"""The rms errors of a filter's cut-off and of a delay, after a default calibration on the ions."""
+_UNMEASURED_CUTOFF = 0.03
+"""A card that plays splines hardly reaches the ions' modes, so the ions cannot measure its filters.
+Those are then only as good as their capacitors, unless the table has oscilloscope traces."""
+_SIGMAS = 3.0
+"""Ions must be safe from errors of so many standard deviations."""
+_WIDEST_SWING = 5 * UM
+"""A third of the distance at which an ion counts as lost. Its well is far from harmonic there."""
+_WIDEST_SHARE = 0.25
+"""Two ions that each swing by this share of their distance come eight times as strongly coupled."""
+_CUTOFF_STEP = 1e-4
+"""The relative change of a cut-off for a finite difference, which is then good to about 1e-4."""
+_REMEMBERED_BLOCKS = 1024
+"""A search comes back to the blocks of its best keys, and a program repeats its gates."""
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The rms errors that a calibration leaves. Each channel has its own, independent of others."""
+
+    cutoffs: tuple[float, ...]
+    """(C,): the relative error of each channel's cut-off frequency."""
+    delays: tuple[float, ...]
+    """(C,), in seconds."""
+    gain: float = 1e-4
+    """The relative error of a channel's gain, as far as the ions feel it."""
+    field: float = 0.3
+    """The error of the field at an ion, along each axis, in V/m. Offsets of the electrodes stand
+    for its causes, so that it changes along the way and has a curvature as a patch's field does."""
+    trim: float = 0.01
+    """The error of a gate's angle, and of each of its three phases, in rad."""
+
+    @classmethod
+    def of(cls, setup: Setup, wiring: Wiring) -> Self:
+        """What the table of `setup` states for its `wiring`, or else what a default run reaches."""
+        model = Table.load(setup.calibration).model if setup.calibration else None
+        measured = (model.deviation.signal_paths if model else None) or {}
+        usual = _UNMEASURED_CUTOFF if encoder_for(wiring) else _MEASURED_CUTOFF
+        paths = [measured.get(name) for name in wiring.names]
+        return cls(
+            tuple(one.sigma_cutoff_ratio if one else usual for one in paths),
+            tuple(one.sigma_delay_s if one else _MEASURED_DELAY for one in paths),
+        )
+
+
+@dataclass(frozen=True)
+class StaticCosts:
+    """What the errors that remain after a calibration do to some layers, beyond their trims."""
+
+    causes: dict[str, float]
+    """The costs of `TIMING` and `STATICS`, as infidelities to leading order."""
+    swing: float
+    """The widest swing of any mode under errors of `_SIGMAS`, as a share of what is safe."""
+
+    @property
+    def keeps_ions(self) -> bool:
+        """Whether the ions stay in their wells under errors of a few standard deviations."""
+        return self.swing < 1
+
+
+class Tolerance:
+    """Judges how well layers tolerate an `uncertainty`.
+
+    Args:
+        sampler: Finds the voltages of the layers, in the lab as its table describes it.
+        uncertainty: By how much the lab may differ from that.
+        spread: The moments of the program's input states.
+    """
+
+    def __init__(self, sampler: Sampler, uncertainty: Uncertainty, spread: Spread) -> None:
+        self._sampler, self.uncertainty = sampler, uncertainty
+        # Gates carry the states from mode to mode, so each mode gets the mean ⟨Δx²⟩ + ⟨Δp²⟩.
+        self._width = 2 * float(np.diag(spread.covariance).mean())
+        self._of_block = cached_method(self._block_costs, _REMEMBERED_BLOCKS)
+
+    @classmethod
+    def of(cls, sampler: Sampler, setup: Setup, program: Program) -> Self:
+        """For the states of `program`, and the uncertainty that a calibration leaves in `setup`."""
+        uncertainty = Uncertainty.of(setup, sampler.apparatus.wiring)
+        return cls(sampler, uncertainty, Spread.of(input_states(program)))
+
+    def costs(self, layers: Mapping[Layer, int]) -> StaticCosts:
+        """The costs of some `layers`, each of which is played so many times.
+
+        The phase of each kick depends on every nanosecond before it, so kicks add in quadrature.
+        """
+        blocks = Counter[Layer]()
+        for layer, count in layers.items():
+            for block in planned_blocks(layer):
+                blocks[block] += count
+        costs, swings = np.zeros(2), defaultdict[int, float](float)
+        for block, count in blocks.items():
+            own, swing = self._of_block(block)
+            costs += count * own
+            for mode in {track.mode for track in block.tracks}:
+                swings[mode] += count * swing**2
+        causes = dict(zip((TIMING, STATICS), costs.tolist(), strict=True))
+        return StaticCosts(causes, _SIGMAS * sqrt(max(swings.values(), default=0.0)))
+
+    def _block_costs(self, block: Layer) -> tuple[Floats, float]:
+        """The costs of `TIMING` and `STATICS` in `block`, and its rms swing over the safe one."""
+        response = planned_response(self._sampler, block)
+        errors, early = self._errors(response), response.times[:, None] < block.duration / 2
+        kicks, hops = (
+            np.split(one, 2)
+            for one in response.effects(np.vstack([errors * early, errors * ~early]))
+        )
+        kicked, leaked = (np.square(np.abs(sum(halves))).sum(axis=-1) for halves in (kicks, hops))
+        costs = kicked[:, : response.computing].sum(axis=1) * self._width
+        costs += leaked.sum(axis=1) * (self._width - 1) / 2
+        # The way back may undo the swing of the way there, but the ions' safety cannot rest on it.
+        swings = np.sqrt(np.square(np.abs(kicks)).sum(axis=(0, 1, 3)))
+        shares = np.maximum(response.reach / _WIDEST_SWING, response.reach_shares / _WIDEST_SHARE)
+        return costs.reshape(2, 2).sum(axis=1), float((swings * shares).max())
+
+    def _errors(self, response: PlannedResponse) -> Floats:
+        """(4, T, C): the voltages that errors of cut-offs, delays, gains and offsets add.
+
+        A path that was pre-distorted for the transfer function H, and has H + δH, passes the
+        planned voltage V as V + (δH/H) V. For a delay τ that is δH/H = −2πifτ.
+        """
+        uncertainty, volts = self.uncertainty, response.volts
+        size = fft.next_fast_len(2 * len(volts), real=True)
+        frequencies = fft.rfftfreq(size, response.times[1] - response.times[0])
+        filters = [line.filter for line in self._sampler.apparatus.wiring.lines]
+        slopes = {}
+        for one in set(filters):
+            now, faster = (one.scaled(1 + step).transfer(frequencies) for step in (0, _CUTOFF_STEP))
+            ratio = np.divide(faster, now, out=np.ones_like(now), where=now != 0)
+            slopes[one] = (ratio - 1) / _CUTOFF_STEP
+        changes = [
+            np.transpose([slopes[one] for one in filters]) * uncertainty.cutoffs,
+            -2j * pi * np.outer(frequencies, uncertainty.delays),
+        ]
+        # V itself does not come back to where it began, but its steps do.
+        steps = fft.rfft(np.diff(volts, axis=0, prepend=volts[:1]), size, axis=0)
+        timing = fft.irfft(changes * steps, size, axis=1)[:, : len(volts)].cumsum(axis=1)
+        offsets = np.full_like(volts, uncertainty.field / response.field_per_volt)
+        return np.array([*timing, uncertainty.gain * volts, offsets])
+
+
+def trim_cost(schedule: Schedule, spread: Spread, sigma: float) -> float:
+    """The cost of trims that miss each gate's angle and phases by `sigma` rms, in rad.
+
+    `spread` has the moments of the input states. Gates that meet in the same way share one trim, so
+    their errors add as amplitudes.
+    """
+    count = len(schedule.omega_start)
+    so_far, errors = AffineMap.identity(count), dict[object, Floats]()
+    for layer in schedule.layers:
+        for gate in layer.operations:
+            if meeting := gate.meeting:
+                on_input = [
+                    generator(so_far.inverse() @ error.embedded(gate.modes, count) @ so_far)
+                    for error in _trim_errors(gate, sigma)
+                ]
+                key = frozenset(gate.modes), meeting.omega, frozenset(meeting.poses)
+                errors[key] = errors.get(key, 0.0) + np.array(on_input)
+        so_far = layer.gates() @ so_far
+    return sum(float(np.vdot(each, spread.gradient(each))) for each in errors.values())
+
+
+def _trim_errors(gate: Operation, sigma: float) -> list[AffineMap]:
+    """The maps before a `gate` that stand for errors `sigma` in its angle and its three phases."""
+    unitary, first, second = gate.map.ladder()[0], *(sigma * np.eye(2))
+    along = np.exp(1j * np.angle(unitary[0, 1] * unitary[0, 0].conj()))
+    mixing = np.cos(sigma) * np.eye(2) + np.sin(sigma) * np.array([[0, along], [-1 / along, 0]])
+    after = (gate.map.inverse() @ AffineMap.rotation(one) @ gate.map for one in (first, second))
+    return [AffineMap.from_ladder(mixing), AffineMap.rotation(first), *after]

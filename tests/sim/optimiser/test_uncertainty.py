@@ -1,0 +1,129 @@
+"""The cost of what a calibration leaves uncertain, against labs that really have such errors."""
+
+from collections import Counter
+from dataclasses import replace
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from tests.core.chains import pair, splitter
+from trapctl import Program, Setup, compile_program
+from trapctl.compiler.scheduling import ideal_schedule
+from trapctl.compiler.voltages.sampling import Sampler
+from trapctl.evaluation.evaluate import evaluate
+from trapctl.model.assembly import assemble
+from trapctl.model.moments import Spread
+from trapctl.program.start import input_states
+from trapctl.setup.noise import Noise
+from trapctl_sim import dry_run, optimise
+from trapctl_sim.dryrun import played
+from trapctl_sim.optimiser.trial import trial
+from trapctl_sim.optimiser.uncertainty import TIMING, TRIMS, Tolerance, Uncertainty, trim_cost
+
+EXAMPLES = files("trapctl_cli") / "examples"
+CRYOGENIC = Setup.load(EXAMPLES / "cryogenic.toml")
+FILTERED = Setup(trap=CRYOGENIC.trap, dac={"filter": CRYOGENIC.dac.filter})
+BESIDE_Y = {"gate_frequency_mhz": 2.99, "compact": True, "settle_us": 0.1}
+"""The ions' y modes lie only 0.2 MHz above this, so that a tilt passes phonons to them."""
+
+
+def spread_of(program):
+    return Spread.of(input_states(program))
+
+
+@pytest.fixture(scope="module")
+def close_gate():
+    return compile_program(pair(splitter(distance_um=10, ramp_us=7, **BESIDE_Y)), FILTERED)
+
+
+@pytest.mark.parametrize(("cutoff", "delay"), [(2e-3, 0), (0, 4e-9)], ids=["filter", "delay"])
+def test_the_cost_of_one_wrong_channel_is_that_of_playing_through_it(close_gate, cutoff, delay):
+    """The trim takes the phases and the angle out, and so leaves the phonons that leak."""
+    lab, lines = assemble(FILTERED, close_gate.program), []
+    swings = np.ptp(np.vstack([part.codes for part in close_gate.codes.segments]), axis=0)
+    beside = [not name.startswith("C") for name in lab.wiring.names]
+    wrong = np.arange(len(swings)) == (swings * beside).argmax()
+    for line, is_wrong in zip(lab.wiring.lines, wrong, strict=True):
+        faster = line.filter.scaled(1 + cutoff)
+        lines.append(replace(line, filter=faster, delay=delay) if is_wrong else line)
+    true = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
+    leak = evaluate(played(close_gate, true, Noise())).leak
+
+    uncertainty = Uncertainty(tuple(cutoff * wrong), tuple(delay * wrong), gain=0, field=0)
+    tolerance = Tolerance(Sampler(lab), uncertainty, spread_of(close_gate.program))
+    assert leak > 1e-5
+    assert tolerance.costs(Counter(close_gate.schedule.layers)).causes[TIMING] == pytest.approx(
+        leak, rel=0.25
+    )
+
+
+def test_trims_cost_hong_ou_mandel_six_times_their_variance():
+    """|1, 1⟩ has Var(a†b + ab†) = 4, and each mode of the result has Var n = 1."""
+    program = pair(splitter())
+    assert trim_cost(ideal_schedule(program), spread_of(program), 0.01) == pytest.approx(6e-4, 1e-3)
+
+
+def test_gates_that_share_a_trim_add_their_angles():
+    """Two 50:50 gates miss the swap by 2σ, which costs |1, 0⟩ 4σ². Their phases cost σ² between."""
+    ions = [
+        {"z_um": 0, "frequency_mhz": 2.8, "state": {"fock": 1}},
+        {"z_um": 43.8, "frequency_mhz": 2.4},
+    ]
+    program = Program(ions=ions, steps=[splitter(), splitter()])
+    expected = (4 + 3 / 4) * 0.01**2  # Three phases act on the half-way state, with Var n = 1/4.
+    assert trim_cost(ideal_schedule(program), spread_of(program), 0.01) == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+def test_the_report_has_both_figures_unless_the_lab_is_known_exactly(cli):
+    pair(splitter(distance_um=43.8, ramp_us=4, **BESIDE_Y)).save("p.toml")
+    found, exact = (
+        cli("optimise", "p.toml", "--workers", 1, "--json", *flag).json
+        for flag in ([], ["--known-exactly"])
+    )
+    assert found["calibrated_causes"][TRIMS] == pytest.approx(6e-4, rel=0.01)
+    assert sum(found["calibrated_causes"].values()) == pytest.approx(found["calibrated_infidelity"])
+    assert found["infidelity"] == exact["infidelity"] < found["calibrated_infidelity"]
+    assert exact["calibrated_infidelity"] is None
+
+
+@pytest.mark.slow
+def test_a_gate_that_counts_as_unsafe_does_lose_its_ions():
+    """The filters behind a spline card are taken to be 3 % off, and this merge is too quick."""
+    program, setup = (
+        Program.load(EXAMPLES / "hom_on_chip.toml"),
+        Setup.load(EXAMPLES / "buildable.toml"),
+    )
+    keys = {"distance_um": 7.18, "gate_frequency_mhz": 2.88, "ramp_us": 26.2, "compact": True}
+    program = program.model_copy(update={"steps": (program.steps[0].model_copy(update=keys),)})
+    assert not trial(program, setup, known_exactly=False).keeps_ions
+    waveform = compile_program(program, setup)
+    only_filters = {"gain_percent": 0, "offset_mv": 0, "rf_percent": 0, "field_v_per_m": 0}
+    labs = (
+        Setup.from_dict(
+            setup.to_dict() | {"practice": only_filters | {"filter_percent": 3, "seed": seed}}
+        )
+        for seed in range(6)
+    )
+    assert any(dry_run(waveform, lab).ions_lost for lab in labs)
+
+
+@pytest.mark.slow
+def test_the_chosen_gate_tolerates_wrong_filters_better_than_that_for_a_known_lab():
+    def mean_leak(known_exactly):
+        optimum = optimise(pair(splitter()), CRYOGENIC, known_exactly=known_exactly, workers=1)
+        assert optimum.infidelity < 1.2e-3
+        waveform, lab = compile_program(optimum.program, FILTERED), assemble(FILTERED, pair())
+        leaks = []
+        for rng in np.random.default_rng(0).spawn(6):
+            lines = [
+                replace(line, filter=line.filter.scaled(1 + 2e-3 * rng.normal()))
+                for line in lab.wiring.lines
+            ]
+            true = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
+            leaks.append(evaluate(played(waveform, true, Noise())).leak)
+        return np.mean(leaks)
+
+    assert mean_leak(known_exactly=False) < 2e-4 < mean_leak(known_exactly=True)
