@@ -13,7 +13,8 @@ mirror electrodes, no longer do so while they change. They then
   with ⟨Δn⟩ the phonons about the state's mean; and
 - set the ions swinging in the modes that carry no state, until at last they are lost.
 
-Each is linear in the errors, and comes from the `Sensitivity` of the planned motion.
+Each is linear in the errors, and comes from the `Sensitivity` of the planned motion. It is
+overestimated for ramps so quick that the filters pass only a part of them.
 """
 
 from collections import Counter, defaultdict
@@ -43,11 +44,14 @@ TIMING, STATICS = "uncertain filters and delays", "uncertain gains and fields"
 TRIMS = "shot noise of the trims"
 """The names of the three causes."""
 
-_MEASURED_CUTOFF, _MEASURED_DELAY = 2e-3, 0.2 * NS
-"""The rms errors of a filter's cut-off and of a delay, after a default calibration on the ions."""
-_UNMEASURED_CUTOFF = 0.03
+_FROM_IONS = 1e-3, 0.1 * NS
+"""The rms errors of a cut-off and of a delay between channels, after a default calibration. What
+all channels share is larger, but hardly matters."""
+_FROM_TRACES = 1e-3, 1.5 * NS
 """A card that plays splines hardly reaches the ions' modes, so the ions cannot measure its filters.
-Those are then only as good as their capacitors, unless the table has oscilloscope traces."""
+These are the errors if oscilloscope traces have given each channel a filter of its own."""
+_FROM_PARTS = 0.03, 1.5 * NS
+"""Without such traces, the filters of that card are only as good as their capacitors."""
 _SIGMAS = 3.0
 """Ions must be safe from errors of so many standard deviations."""
 _WIDEST_SWING = 5 * UM
@@ -81,12 +85,13 @@ class Uncertainty:
         """What the table of `setup` states for its `wiring`, or else what a default run reaches."""
         model = Table.load(setup.calibration).model if setup.calibration else None
         measured = (model.deviation.signal_paths if model else None) or {}
-        usual = _UNMEASURED_CUTOFF if encoder_for(wiring) else _MEASURED_CUTOFF
-        paths = [measured.get(name) for name in wiring.names]
-        return cls(
-            tuple(one.sigma_cutoff_ratio if one else usual for one in paths),
-            tuple(one.sigma_delay_s if one else _MEASURED_DELAY for one in paths),
-        )
+        usual, filters = _FROM_IONS, [line.filter for line in wiring.lines if not line.static]
+        if encoder_for(wiring):
+            usual = _FROM_TRACES if len(set(filters)) == len(filters) else _FROM_PARTS
+        paths = (measured.get(name) for name in wiring.names)
+        errors = [(one.sigma_cutoff_mismatch, one.sigma_delay_s) if one else usual for one in paths]
+        cutoffs, delays = zip(*errors, strict=True)
+        return cls(cutoffs, delays)
 
 
 @dataclass(frozen=True)

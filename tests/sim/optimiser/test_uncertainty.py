@@ -34,7 +34,7 @@ def spread_of(program):
 
 @pytest.fixture(scope="module")
 def close_gate():
-    return compile_program(pair(splitter(distance_um=10, ramp_us=7, **BESIDE_Y)), FILTERED)
+    return compile_program(pair(splitter(distance_um=10, ramp_us=8, **BESIDE_Y)), FILTERED)
 
 
 @pytest.mark.parametrize(("cutoff", "delay"), [(2e-3, 0), (0, 4e-9)], ids=["filter", "delay"])
@@ -119,11 +119,11 @@ def test_the_chosen_gate_tolerates_wrong_filters_better_than_that_for_a_known_la
         leaks = []
         for rng in np.random.default_rng(0).spawn(6):
             lines = [
-                replace(line, filter=line.filter.scaled(1 + 2e-3 * rng.normal()))
+                replace(line, filter=line.filter.scaled(1 + 1e-3 * rng.normal()))
                 for line in lab.wiring.lines
             ]
             true = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
             leaks.append(evaluate(played(waveform, true, Noise())).leak)
         return np.mean(leaks)
 
-    assert mean_leak(known_exactly=False) < 2e-4 < mean_leak(known_exactly=True)
+    assert mean_leak(known_exactly=False) < 1.5e-4 < mean_leak(known_exactly=True)
