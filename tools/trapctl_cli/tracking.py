@@ -14,9 +14,8 @@ from trapctl.files.outputs import check_outputs
 from trapctl.setup.history import HistoryEntry
 from trapctl.setup.table_summary import drift_facts, drift_summary, history_rows, listing
 from trapctl.units import HOUR
-from trapctl_calibration import save_calibrated_setup
+from trapctl_calibration import Tracker, save_calibrated_setup
 from trapctl_calibration.tables.saving import check_no_measured_table_in
-from trapctl_calibration.tracking.tracker import Tracker
 from trapctl_cli.labs import for_practice, note_lab_file, opened_lab
 from trapctl_cli.output import progress_bar
 from trapctl_sim import dry_run

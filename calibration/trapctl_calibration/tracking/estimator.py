@@ -30,6 +30,9 @@ _JUMP_HOURS = 20.0
 """A jump may be as large as the usual drift of so many hours, which is 30 V/m and 400 ppm."""
 _NONLINEARITY = 0.03
 """The slopes H may be off by this share, over the distance from a probe's first value."""
+_LEAP_ERROR = 0.1
+"""A leap of the estimate, as after a night without steps, is only trusted to this share. The
+readings behind it were taken far from where the slopes hold."""
 _SLOPE_ERROR = 0.003
 """The slopes G are known to about this share after a calibration."""
 _OWN_WANDER = 0.003
@@ -109,7 +112,12 @@ class Estimator:
         steps[-len(self.probes) :] = np.square(_OWN_WANDER * self.slopes.by_drift).sum(axis=1)
         steps[-len(self.probes) :] *= max(hours - self.filter.hours, 0.0)
         updated, chance = self.filter.widened(steps).given(hours, design, values - known, variances)
-        return replace(self, filter=updated, offsets=offsets) if chance > _IMPLAUSIBLE else None
+        if chance < _IMPLAUSIBLE:
+            return None
+        size = len(restlessness)
+        surprise = np.abs(updated.mean - self.filter.at(hours).mean)[:size].max()
+        doubts = np.pad(np.full(size, (_LEAP_ERROR * surprise) ** 2), (0, len(steps) - size))
+        return replace(self, filter=updated.widened(doubts), offsets=offsets)
 
     def _model(self, which: Ints, offsets: Ints, delays: Floats) -> tuple[Floats, Floats]:
         """The known part (M,) of some probes' frequencies, and their derivatives by the state.

@@ -6,7 +6,7 @@ causes. The readings with an electrode moved are the most telling, since a stray
 ion into another curvature there. Frequencies alone thus give the field in all three directions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,8 +19,8 @@ from trapctl import InputError
 from trapctl.arrays import Floats, Ints
 from trapctl.caching import cached_method
 from trapctl.model.apparatus import Apparatus
-from trapctl.model.slews import followed, resting
-from trapctl.setup.table import FittedModel, Table
+from trapctl.model.slews import followed
+from trapctl.setup.table import FittedModel, Reading, Table
 from trapctl.trap.crystal import IonsLostError
 from trapctl.units import HOUR, UM
 from trapctl_calibration.inference.readings import volts_of
@@ -34,6 +34,8 @@ PROBES_A_WELL = 5
 """Three fields and a curvature can drift at a well. One probe more shows if anything else does."""
 _CANDIDATES_AN_ION = 200
 """The probes are chosen among this many of each ion's latest readings."""
+_ROWS_AT_ONCE = 64
+"""The equilibria of so many rows are sought together, which bounds the memory of a long chain."""
 _UNSTATED_ERROR = 100.0
 """The error in Hz of a reading that states none, as in a sheet that was filled in by hand."""
 _PROBE_ERROR = 3.0
@@ -90,7 +92,10 @@ class TableProbes:
 
     def at(self, indices: Sequence[int]) -> list[Probe]:
         """The probes of some readings, without those that this lab cannot repeat safely."""
-        return [probe for probe in map(self._probe, indices) if probe]
+        by_way: dict[_Way | None, list[int]] = {}
+        for index in indices:
+            by_way.setdefault(self._ways.to(self._readings[index].point), []).append(index)
+        return [probe for way, own in by_way.items() if way for probe in self._along(way, own)]
 
     def best(self, aims: Aims) -> list[Probe]:
         """Choose the probes that leave the least doubt about the `aims`, one after the other."""
@@ -126,32 +131,34 @@ class TableProbes:
                 by_ion.setdefault(reading.ion, []).append(index)
         return [index for own in by_ion.values() for index in own[-_CANDIDATES_AN_ION:]]
 
-    def _probe(self, index: int) -> Probe | None:
-        reading, wiring = self._readings[index], self._apparatus.wiring
-        exact = wiring.codes(volts_of(reading, self._points, wiring.names))
-        row, (low, high) = np.rint(exact).astype(int), wiring.code_range
-        way = self._ways.to(reading.point)
-        if way is None or (row < low).any() or (row > high).any():
-            return None
-        placement, approach, near = way
-        if (positions := resting(self._apparatus, row, near)) is None:
-            return None
-        hours = 0.0
-        if reading.time_s is not None and self._end_time is not None:
-            hours = -abs(self._end_time - reading.time_s) / HOUR
-        sigma = reading.sigma or _UNSTATED_ERROR
-        return Probe(
-            index,
-            reading.ion,
-            row,
-            row - exact,
-            positions,
-            placement,
-            approach,
-            reading.value,
-            sigma,
-            hours,
-        )
+    def _along(self, way: "_Way", indices: Sequence[int]) -> Iterator[Probe]:
+        """The probes of readings at the end of one `way`, if the model holds the ions there."""
+        readings, wiring = [self._readings[index] for index in indices], self._apparatus.wiring
+        exact = wiring.codes(np.array([volts_of(r, self._points, wiring.names) for r in readings]))
+        rows, (low, high) = np.rint(exact).astype(int), wiring.code_range
+        for some in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
+            crystal, held = self._apparatus.try_settling(wiring.levels(rows[some]), way.positions)
+            held &= ((low <= rows[some]) & (rows[some] <= high)).all(axis=1)
+            for place, positions in zip(some[held], crystal.positions[held], strict=True):
+                reading = readings[place]
+                yield Probe(
+                    index=indices[place],
+                    ion=reading.ion,
+                    row=rows[place],
+                    rounding=rows[place] - exact[place],
+                    positions=positions,
+                    placement=way.placement,
+                    approach=way.approach,
+                    value=reading.value,
+                    sigma=reading.sigma or _UNSTATED_ERROR,
+                    hours=self._hours(reading),
+                )
+
+    def _hours(self, reading: Reading) -> float:
+        """When a `reading` was taken, counted from the end of the run. Without times it is zero."""
+        if reading.time_s is None or self._end_time is None:
+            return 0.0
+        return -abs(self._end_time - reading.time_s) / HOUR
 
 
 def rows_of(probes: Sequence[Probe]) -> Ints:
@@ -196,8 +203,15 @@ def _most_telling(design: Floats, noise: Floats, aims: Floats, count: int) -> li
     return chosen
 
 
-_Way = tuple[Placement, tuple[Ints, ...], Floats]
-"""A placement, the rows of codes (C,) that lead there from home, and where (N, 3) the ions rest."""
+@dataclass(frozen=True, eq=False)
+class _Way:
+    """How the ions get to one place."""
+
+    placement: Placement
+    approach: tuple[Ints, ...]
+    """The rows of codes (C,) that lead there from home."""
+    positions: Floats
+    """(N, 3): about where the ions rest there."""
 
 
 class _Ways:
@@ -222,13 +236,13 @@ class _Ways:
     def _find_way(self, point: int) -> _Way | None:
         home = home_of(self._apparatus)
         if point == 0:
-            return home, (), self._apparatus.places(self._apparatus.start)
+            return _Way(home, (), self._apparatus.places(self._apparatus.start))
         previous = self._previous[point]
         if self._travels and (way := self._way_to(previous)):
-            _, approach, near = way
+            row = self._rows[point]
             with suppress(IonsLostError):
-                positions = followed(self._apparatus, self._rows[previous], self._rows[point], near)
-                return at_z(home, self._z[point]), (*approach, self._rows[point]), positions
+                positions = followed(self._apparatus, self._rows[previous], row, way.positions)
+                return _Way(at_z(home, self._z[point]), (*way.approach, row), positions)
         return None
 
     @cached_property

@@ -36,7 +36,7 @@ five times that from one within, but so far from the forecast no such alias is b
 _LINE_SEARCH = 2.0
 """A resonance scan is laid out for this many times the forecast's error. It has no aliases, and
 widens by itself if the line is not there."""
-_WIDE_SEARCH = 8 * KHZ, 30 * KHZ
+_WIDE_SEARCH, _WIDEST_SEARCH = 8 * KHZ, 30 * KHZ
 """The least and the largest uncertainty for which a search after a surprise is laid out."""
 _USUAL_INTERVAL = 5 * MINUTE
 """The time from one step to the next, until a few have shown it. Shots of 2 ms give about this."""
@@ -71,9 +71,11 @@ class Step:
         if self._take_expected(everywhere, at_home):
             return self._correct()
         due: Due | None = None
-        for which in (at_home, everywhere):
+        # A large correction is off by the errors of the slopes, so it is measured and mended twice.
+        searches = (at_home, _WIDE_SEARCH), (everywhere, _WIDE_SEARCH), (everywhere, _FRINGE_SEARCH)
+        for which, least in searches:
             values, sigmas = self._forecast()
-            batch = self._measure(which, values, np.clip(sigmas, *_WIDE_SEARCH))
+            batch = self._measure(which, values, np.clip(sigmas, least, _WIDEST_SEARCH))
             if not self._take(batch):
                 if not self._take(batch, after_jump=True):
                     return "unexplained"
@@ -153,5 +155,5 @@ class Step:
     def _interval(self) -> float:
         """The seconds from one step to the next. The median passes over a night without steps."""
         steps = takewhile(lambda entry: entry.kind == "track", reversed(self.history))
-        gaps = -np.diff([entry.date.timestamp() for entry in islice(steps, 4)])
+        gaps = np.abs(np.diff([entry.time_s or 0.0 for entry in islice(steps, 4)]))
         return float(np.median(gaps)) if len(gaps) > 1 else _USUAL_INTERVAL

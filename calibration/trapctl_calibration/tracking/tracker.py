@@ -123,7 +123,7 @@ class Tracker:
     def step(self) -> HistoryEntry:
         """Measure the drift now, save the table, and bring `waveform` up to date.
 
-        This takes one batch of experiments, and two more after a long pause or a surprise.
+        This takes one batch of experiments, and a few more after a long pause or a surprise.
 
         Returns:
             The step's entry in the table's history. Its `due` says if a full run is needed.
