@@ -1,23 +1,19 @@
 import shutil
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import trapctl_cli
+from benchmarks.tracking import EXAMPLES, calibrated_in, drifting, tracked_day
 from trapctl import DeviceError, InputError, Ion, Program, Setup, compile_program
 from trapctl.setup.practice import Practice
 from trapctl.setup.setup import Stray
 from trapctl.units import ANGULAR_HZ, HOUR
-from trapctl_calibration import Table, Tracker, calibrate, retrim, save_calibrated_setup
+from trapctl_calibration import Table, Tracker, retrim
 from trapctl_drivers import connect, serving
 from trapctl_drivers.lab import Resonance
-from trapctl_sim import PracticeLab, SimulatedDevice, dry_run
+from trapctl_sim import PracticeLab, SimulatedDevice
 from trapctl_sim.practice.truth import Truth
-
-EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-FAST_DRIFT = {"rf_drift_ppm_per_h": 10, "field_drift_v_per_m_per_h": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +73,6 @@ def detunings(tracker, lab, steps):
         found.append(lab.frequencies(tracker.waveform) - aim)
         lab.wait(tracker.shots_until_step * 1e-3)
     return np.array(found)
-
-
-def calibrated_in(folder, program, setup, **options):
-    lab = PracticeLab(setup, program)
-    table = calibrate(program, setup, lab, **options)
-    return save_calibrated_setup(setup, table, folder / "lab.toml", practice=lab.practice)
 
 
 @pytest.fixture
@@ -323,22 +313,7 @@ def test_on_uneven_steps_a_long_hold_stays_within_a_fraction_of_one_step_error(h
 @pytest.mark.slow
 def test_the_close_gate_stays_within_twice_its_first_figure_for_eight_hours(tmp_path):
     program = Program.load(EXAMPLES / "hom_optimised.toml")
-    errors = Practice(seed=1, curvature_v_per_mm2=0.3, misplacement_um=0.3, filter_percent=3)
-    practice = errors.model_copy(update=FAST_DRIFT)
-    setup = Setup.load(EXAMPLES / "cryogenic.toml").model_copy(update={"practice": practice})
-    setup = calibrated_in(tmp_path, program, setup)
-    lab = PracticeLab(setup, program)
-    tracker = Tracker(program, setup, lab)
-
-    def infidelity(waveform):
-        return dry_run(waveform, setup.model_copy(update={"practice": lab.practice})).infidelity
-
-    first = tracker.waveform
-    at_first = infidelity(first)
-    for hours in (2, 4, 6, 8):
-        while lab.practice.age_h < setup.practice.age_h + hours:
-            step = tracker.after(tracker.shots_until_step)
-            assert step.due is None
-            lab.resume(step.time_s + tracker.shots_until_step * 2e-3)
-        assert infidelity(tracker.waveform) < 2 * at_first
-    assert infidelity(first) > 0.1
+    day = tracked_day(program, calibrated_in(tmp_path, program, drifting("cryogenic.toml", seed=1)))
+    assert max(day.hourly) < 2 * day.at_first
+    assert day.untracked > 0.1
+    assert day.share <= 0.05
