@@ -64,6 +64,7 @@ def advise(
     setup: Setup | None = None,
     *,
     free: Collection[str] | str = (),
+    known_exactly: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Advice:
@@ -75,16 +76,17 @@ def advise(
         program: Its states are those for which the infidelity counts.
         setup: The lab as it is, by default the reference trap without noise.
         free: As for `optimise`.
+        known_exactly: As for `optimise`.
         workers: The number of processes, by default one for each core.
         progress: Called with the tasks done and those known so far.
     """
     program, setup = Program.checked(program), Setup.checked(setup or Setup())
     keys, labs, found = freed_keys(free), upgrades(setup), list[Upgrade]()
-    check_limits(program, setup, keys)
+    check_limits(program, setup, keys, known_exactly)
     with closing(open_workers(workers, None, MOST_WORKERS)) as pool:
         tasks = Tasks(pool, progress)
-        now = Optimiser(program, setup, keys, tasks).optimum()
-        jobs = [partial(_afresh, program, lab, keys) for lab in labs.values()]
+        now = Optimiser(program, setup, keys, tasks, known_exactly).optimum()
+        jobs = [partial(_afresh, program, lab, keys, known_exactly) for lab in labs.values()]
         with suppress(KeyboardInterrupt):
             for place, result in () if now.interrupted else tasks.each(jobs):
                 found.append(_upgrade(list(labs)[place], result, now))
@@ -93,10 +95,10 @@ def advise(
     return Advice(now, tuple(found), now.interrupted or len(found) < len(labs))
 
 
-def _afresh(program: Program, setup: Setup, free: frozenset[str]) -> Optimum:
+def _afresh(program: Program, setup: Setup, free: frozenset[str], known_exactly: bool) -> Optimum:
     """Optimise `program` for a changed lab, within one worker process."""
     tasks = Tasks(open_workers(1, None, 1), None)
-    optimum = Optimiser(program, setup, free, tasks).optimum(from_given=False)
+    optimum = Optimiser(program, setup, free, tasks, known_exactly).optimum(from_given=False)
     if optimum.interrupted:
         raise KeyboardInterrupt
     return optimum

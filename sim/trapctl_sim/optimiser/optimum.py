@@ -46,6 +46,19 @@ class Optimum(Displayed):
         return self.after.infidelity if self.after else None
 
     @property
+    def calibrated_infidelity(self) -> float | None:
+        """The whole error that is expected after a calibration, with what that leaves uncertain.
+
+        It is None for a lab that was taken to be known exactly.
+        """
+        return self.after.calibrated_infidelity if self.after else None
+
+    @property
+    def calibrated_causes(self) -> dict[str, float]:
+        """The parts of `calibrated_infidelity`, largest first, or else those of `infidelity`."""
+        return self.after.calibrated_causes if self.after else {}
+
+    @property
     def causes(self) -> dict[str, float]:
         """The parts of `infidelity`, largest first."""
         return self.after.causes if self.after else {}
@@ -89,6 +102,10 @@ class Optimum(Displayed):
             for label, one in trials.items()
             if one
         }
+        if self.calibrated_infidelity is not None:
+            facts["after a calibration"] = (
+                f"about {self.calibrated_infidelity:.1e}, with the errors that a calibration leaves"
+            )
         if self.kept:
             facts["kept as set"] = f"{', '.join(self.kept)} (--free gates chooses them too)"
         alike: dict[str, list[str]] = {}
@@ -99,8 +116,8 @@ class Optimum(Displayed):
             facts["program"] = "unchanged, since nothing better was found"
         chosen_rows = [(_named(tables), keys) for keys, tables in alike.items()]
         if self.causes:
-            facts["limited by"] = largest_causes(self.causes)
-        details = Display(listings=[cause_listing(self.causes)])
+            facts["limited by"] = largest_causes(self.calibrated_causes)
+        details = Display(listings=[cause_listing(self.calibrated_causes)])
         return Display(facts, [Listing(("where", "chosen"), chosen_rows)], self.warnings, details)
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,10 +125,12 @@ class Optimum(Displayed):
         return {
             "infidelity_before": self.infidelity_before,
             "infidelity": self.infidelity,
+            "calibrated_infidelity": self.calibrated_infidelity,
             "duration_before_us": self.before.duration / US if self.before else None,
             "duration_us": self.after.duration / US if self.after else None,
             "changes": self.changes,
             "causes": self.causes,
+            "calibrated_causes": self.calibrated_causes,
             "kept": self.kept,
             "interrupted": self.interrupted,
             "warnings": self.warnings,

@@ -22,19 +22,24 @@ _FREE = (
     "Choose this key too, although the program sets it: such as ramp_us, or gates, idling or all."
 )
 
+_KNOWN_EXACTLY = "Take the lab to be just as its setup says, with no errors left by a calibration."
+
 
 def command(
     path: ProgramArgument,
     setup: SetupOption = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write the better program here.")
+        Path | None, typer.Option("--output", "-o", help="Write the better program into this file.")
     ] = None,
     free: Annotated[list[str] | None, typer.Option(metavar="KEY", help=_FREE)] = None,
+    known_exactly: Annotated[bool, typer.Option("--known-exactly", help=_KNOWN_EXACTLY)] = False,
     advice: Annotated[
         bool, typer.Option("--advise", help="Rank changes of the hardware. --plot does so too.")
     ] = False,
     plot: PlotOption = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="By default one a core.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="The number of processes. By default one a core.")
+    ] = None,
     force: ForceOption = False,
     verbose: VerboseOption = False,
     as_json: JsonOption = False,
@@ -51,7 +56,9 @@ def command(
     check_outputs((output, Kind.PROGRAM), (plot, Kind.PICTURE), force=force)
     with located(path), progress_bar("Optimising") as progress:
         work = advise if advice or plot else optimise
-        result = work(program, lab, free=keys, workers=workers, progress=progress)
+        result = work(
+            program, lab, free=keys, known_exactly=known_exactly, workers=workers, progress=progress
+        )
     if output:
         optimum = result.optimum if isinstance(result, Advice) else result
         optimum.save(output, like=path)
