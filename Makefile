@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest lint docs bench
+.PHONY: demo test test-slow test-lowest lint docs reference pictures bench
 
 demo: $(VENV)/.has-base
 	$(BIN)/trapctl demo
@@ -28,6 +28,14 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
 	@echo "Open site/index.html"
+
+# The tables of keys and options in docs/reference are made from the code.
+reference: $(VENV)/.has-base
+	$(BIN)/python -m docs.generate.reference
+
+# Each picture is drawn by the examples on the page that shows it. PAGES picks some of the pages.
+pictures: $(VENV)/.has-base
+	$(BIN)/python -m docs.generate.pictures $(PAGES)
 
 bench: export PYTRANS_PYTHON = $(abspath $(VENV))/pytrans/bin/python
 bench: export BEMPP_PYTHON = $(abspath $(VENV))/bempp/bin/python

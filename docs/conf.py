@@ -1,7 +1,7 @@
 """Sphinx's settings for `make docs`. The pages stay plain Markdown, which reads well without it.
 
-The README is the front page, and its table of pages gives the contents. The modules that api.md
-names get their reference from the docstrings.
+The README is the front page, and the headings and links of index.md give the contents. The modules
+that api.md names get their reference from the docstrings.
 """
 
 import re
@@ -43,13 +43,14 @@ _AUTOMODULE = """
 """
 
 
-def _contents(readme: str) -> str:
-    """A hidden table of contents for each row of the README's table of pages."""
+def _contents(index: str) -> str:
+    """A hidden table of contents for each section of the manual's index."""
     trees = []
-    for job, links in re.findall(r"^\| (.+?) \| (\[.*) \|$", readme, re.MULTILINE):
-        pages = "\n".join(re.findall(r"\]\(([\w/-]+)\.md\)", links))
-        trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {job}\n\n{pages}\n```\n")
-    return "".join(trees)
+    for section in index.split("\n## ")[1:]:
+        caption = section.partition("\n")[0]
+        pages = "\n".join(f"docs/{page}" for page in re.findall(r"\]\(([\w./-]+)\.md\)", section))
+        trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n")
+    return "\n```{toctree}\n:hidden:\n\ndocs/index\n```\n" + "".join(trees)
 
 
 def _reference(api: str) -> str:
@@ -59,7 +60,7 @@ def _reference(api: str) -> str:
 
 def _complete(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
-        source[0] += _contents(source[0].partition("## The manual")[2])
+        source[0] += _contents(Path(app.srcdir, "docs", "index.md").read_text(encoding="utf-8"))
     elif page == "docs/reference/api":
         source[0] += _reference(source[0])
 

@@ -1,28 +1,26 @@
-"""The manual's examples run as written, and its links lead somewhere."""
+"""The manual's examples run as written and draw its pictures, and its links lead somewhere."""
 
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
 
+from docs.generate.pages import IMAGES, PAGES, ROOT, examples, pictures, prose, run_examples
 from trapctl_drivers import serving
 from trapctl_sim import SimulatedDevice
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+DOCS = ROOT / "docs"
+TUTORIAL = DOCS / "tutorial.md"
 
 
-def examples(page):
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [(language, code) for language, code in blocks if language in ("python", "sh")]
+def as_case(page):
+    marks = [pytest.mark.slow] if "<!-- slow -->" in prose(page) else []
+    return pytest.param(page, marks=marks, id=name_of(page))
 
 
-def prose(page):
-    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def anchors(page):
@@ -30,41 +28,30 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def run_examples(cli, page):
-    assert cli("init", ".").status == 0
-    names = {}
-    for language, code in examples(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for line in filter(None, code.replace("\\\n", " ").splitlines()):
-            program, *arguments = shlex.split(line, comments=True)
-            outcome = cli(*arguments)
-            assert (program, outcome.status) == ("trapctl", 0), f"{line}\n{outcome.err}"
-
-
-def as_case(page):
-    marks = [pytest.mark.slow] if "<!-- slow -->" in prose(page) else []
-    return pytest.param(page, marks=marks, id=page.name)
+def links(page):
+    return re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
 
 
 @pytest.mark.parametrize(
     "page", [as_case(page) for page in PAGES if examples(page) and page != TUTORIAL]
 )
-def test_the_examples_run(cli, page):
-    run_examples(cli, page)
+def test_the_examples_run_and_draw_the_pictures(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page)
+    assert [name for name in pictures(page) if not Path(name).exists()] == []
 
 
 def test_the_bare_client_plays_a_gate(cli):
     assert cli("init", ".").status == cli("compile", "hom.toml", "-o", "hom.h5").status == 0
-    play = runpy.run_path(str(ROOT / "docs" / "reference" / "bare_client.py"))["play"]
+    play = runpy.run_path(str(DOCS / "reference" / "bare_client.py"))["play"]
     with serving(SimulatedDevice()) as address:
         assert play(address, "hom.h5")["report"]["infidelity"] < 1e-6
 
 
 @pytest.mark.slow
 def test_the_tutorial_reaches_its_figures(cli):
-    run_examples(cli, TUTORIAL)
+    run_examples(TUTORIAL)
+    cli("--version")  # This takes what the examples have printed out of the next command's way.
 
     def infidelity(source, setup):
         return cli("dry-run", source, "--setup", setup, "--json").json["infidelity"]
@@ -74,9 +61,23 @@ def test_the_tutorial_reaches_its_figures(cli):
     assert infidelity("better.toml", "linear_setup.toml") == pytest.approx(1e-3, rel=0.2)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=name_of)
 def test_the_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+    broken = []
+    for path, anchor in links(page):
         target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
+
+
+def test_the_index_lists_every_page():
+    listed = {DOCS / path for path, _ in links(DOCS / "index.md")}
+    assert set(DOCS.rglob("*.md")) - listed == {DOCS / "index.md"}
+
+
+def test_every_picture_is_shown_and_has_one_page_that_draws_it():
+    shown = {Path(path).name for page in PAGES for path, _ in links(page)}
+    assert {path.name for path in IMAGES.rglob("*.png")} <= shown
+    drawn = [name for page in PAGES if examples(page) for name in pictures(page)]
+    assert len(drawn) == len(set(drawn))

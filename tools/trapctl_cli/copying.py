@@ -8,7 +8,7 @@ def write_examples(folder: str | Path = ".") -> tuple[list[str], list[str]]:
     """Write the commented example programs and setups, as `trapctl init` does.
 
     Args:
-        folder: It is made if need be. Files that exist in it are left as they are.
+        folder: The folder, which is made if need be. Files that exist in it are left as they are.
 
     Returns:
         The names of the files that were written, and of those that were left.

@@ -19,7 +19,7 @@ COMMANDS = {
     "Describe a trap": ("trap", "design-rf"),
     "Make waveforms": ("plan", "compile", "optimise", "import-voltages", "inspect"),
     "Simulate": ("dry-run", "budget", "sweep", "paper"),
-    "Calibrate": ("calibrate", "check-outputs"),
+    "Calibrate": ("calibrate", "artiq", "check-outputs"),
     "Play on hardware": ("upload", "switch", "shim", "status", "abort", "export"),
     "Run a controller": ("serve", "keys", "emulate"),
 }

@@ -14,11 +14,15 @@ if TYPE_CHECKING:
 _PANEL = "Your own voltages"
 VoltagesOption = Annotated[
     Path | None,
-    typer.Option("--voltages", help="Find the wells of this sheet.", rich_help_panel=_PANEL),
+    typer.Option(
+        "--voltages",
+        help="Find the wells that the voltages in this sheet make.",
+        rich_help_panel=_PANEL,
+    ),
 ]
 RowOption = Annotated[
     int | None,
-    typer.Option("--row", help="Which row of it, counted from 1.", rich_help_panel=_PANEL),
+    typer.Option("--row", help="The row of --voltages, counted from 1.", rich_help_panel=_PANEL),
 ]
 AtOption = Annotated[
     str | None,
@@ -40,11 +44,15 @@ WellOption = Annotated[
 ]
 TiltOption = Annotated[
     float,
-    typer.Option("--tilt-deg", help="Turn its radial modes so far.", rich_help_panel=_PANEL),
+    typer.Option(
+        "--tilt-deg", help="Turn the well's radial modes by this angle.", rich_help_panel=_PANEL
+    ),
 ]
 OutputOption = Annotated[
     Path | None,
-    typer.Option("--output", "-o", help="Write those voltages (CSV).", rich_help_panel=_PANEL),
+    typer.Option(
+        "--output", "-o", help="Write the voltages of --well-mhz (CSV).", rich_help_panel=_PANEL
+    ),
 ]
 ShimsOption = Annotated[
     Path | None,

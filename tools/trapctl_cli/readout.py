@@ -32,7 +32,10 @@ TimesOption = Annotated[
 BetaOption = Annotated[
     str | None, _option("The real parts of χ's points, such as -3:3:61.", "VALUES")
 ]
-BetaImOption = Annotated[str | None, _option("Their imaginary parts. Both give a grid.", "VALUES")]
+BetaImOption = Annotated[
+    str | None,
+    _option("The imaginary parts of χ's points. With --beta-re they make a grid.", "VALUES"),
+]
 ReadoutErrorOption = Annotated[
     str | None, _option("The chance that the qubit is misread, or those for |↓⟩,|↑⟩.", "VALUES")
 ]

@@ -40,7 +40,7 @@ class Coherent(Spec):
 
 
 class Squeezed(Spec):
-    """exp[(ξ* a² − ξ a†²)/2]|0⟩ with ξ = `squeezed` · e^(iφ); φ = 0 narrows x."""
+    """The squeezed vacuum exp[(ξ* a² − ξ a†²)/2]|0⟩ with ξ = r·e^(iφ). φ = 0 narrows x."""
 
     squeezed: Real = Field(ge=-3, le=3)
     """The strength r of the squeeze."""
@@ -49,7 +49,7 @@ class Squeezed(Spec):
 
 
 class Cat(Spec):
-    """|α⟩ ± |−α⟩ with α = `cat`."""
+    """The cat state |α⟩ ± |−α⟩ with α = `cat`."""
 
     cat: Complex
     """The amplitude α."""

@@ -100,7 +100,7 @@ class PairStep(HoppingStep):
 
 
 class Beamsplitter(PairStep):
-    """exp[−iθ(a†b + ab†)]. θ = π/4 is 50:50."""
+    """Mix the states of two ions by exp[−iθ(a†b + ab†)]. θ = π/4 is a 50:50 beamsplitter."""
 
     gate: Literal["beamsplitter"] = "beamsplitter"
     theta_pi: Real = Field(0.25, ge=-100, le=100)
@@ -115,7 +115,7 @@ class Beamsplitter(PairStep):
 
 
 class Swap(PairStep):
-    """Exchange the states of two ions."""
+    """Exchange the states of two ions, with no phase."""
 
     gate: Literal["swap"] = "swap"
 

@@ -19,7 +19,7 @@ MAX_ALPHA = 100
 
 
 class Displace(RampedStep):
-    """exp(α a† − α* a) on each of the ions."""
+    """Displace the state of each of the ions by exp(α a† − α* a)."""
 
     gate: Literal["displace"] = "displace"
     alpha: Complex

@@ -105,7 +105,7 @@ class _MatrixSqueeze(Squeeze):
 
 
 class Gaussian(_SqueezingStep):
-    """Any linear map r → `symplectic` r, on r = (x_1 … x_N, p_1 … p_N) of the ions as listed."""
+    """Apply the map r → `symplectic` r, on r = (x_1 … x_N, p_1 … p_N) of the ions as listed."""
 
     gate: Literal["gaussian"] = "gaussian"
     symplectic: tuple[tuple[Real, ...], ...]
@@ -148,7 +148,7 @@ class _TwoIonStep(_SqueezingStep):
 
 
 class TwoModeSqueeze(_TwoIonStep):
-    """exp(ξ* ab − ξ a†b†) with ξ = r·e^(iφ)."""
+    """Squeeze two ions jointly by exp(ξ* ab − ξ a†b†), with ξ = r·e^(iφ)."""
 
     gate: Literal["two_mode_squeeze"] = "two_mode_squeeze"
     r: Real = Field(ge=-MAX_R, le=MAX_R)
@@ -185,7 +185,7 @@ class _Shear(_TwoIonStep):
 
 
 class Cz(_Shear):
-    """exp(i s x_a x_b) with x = (a + a†)/√2. For s = 1 it is the CZ gate of two GKP qubits."""
+    """Apply exp(i s x_a x_b), with x = (a + a†)/√2. For s = 1 it is the CZ of GKP qubits."""
 
     gate: Literal["cz"] = "cz"
 
@@ -197,7 +197,7 @@ class Cz(_Shear):
 
 
 class Sum(_Shear):
-    """exp(−i s x_a p_b). For s = 1 it is the CNOT of two GKP qubits, controlled by the first."""
+    """Apply exp(−i s x_a p_b). For s = 1 it is a CNOT of GKP qubits, controlled by the first."""
 
     gate: Literal["sum"] = "sum"
 

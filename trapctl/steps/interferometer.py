@@ -18,7 +18,7 @@ _TYPED_DIGITS = 1e-3
 
 
 class Interferometer(HoppingStep):
-    """The passive map a_j → Σ_k unitary[j][k] a_k on the ions, in the order listed."""
+    """Apply the passive map a_j → Σ_k unitary[j][k] a_k on the ions, in the order listed."""
 
     gate: Literal["interferometer"] = "interferometer"
     unitary: tuple[tuple[Complex, ...], ...]

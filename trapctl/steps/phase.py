@@ -15,7 +15,7 @@ from trapctl.recipes.step import RampedStep, RoutedGate
 
 
 class Phase(RampedStep):
-    """exp(−iφn) on each of the ions."""
+    """Turn the state of each of the ions in phase space by exp(−iφn)."""
 
     gate: Literal["phase"] = "phase"
     phi_pi: Real

@@ -31,7 +31,7 @@ _LONGEST_DELAY = 1.3
 
 
 class Squeeze(RampedStep):
-    """exp[(ξ* a² − ξ a†²)/2] with ξ = r·e^(iφ) on each of the ions."""
+    """Squeeze the state of each of the ions by exp[(ξ* a² − ξ a†²)/2], with ξ = r·e^(iφ)."""
 
     gate: Literal["squeeze"] = "squeeze"
     r: Real = Field(ge=-MAX_R, le=MAX_R)

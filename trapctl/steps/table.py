@@ -19,7 +19,7 @@ _TYPED_DIGITS = 1e-3
 
 
 class Table(IonStep):
-    """The user's own ω(t)/2π or b(t), given as lists or as a `file` with those columns."""
+    """Play your own ω(t)/2π or b(t), given as lists or as a `file` with those columns."""
 
     gate: Literal["table"] = "table"
     time_us: tuple[Real, ...] = Field(min_length=2)

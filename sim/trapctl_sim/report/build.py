@@ -36,14 +36,8 @@ _SEMICLASSICAL = (
     "Too many phonons interfere for exact joint populations or shots, so those are semiclassical. "
     "Each ion's own populations and signals are exact."
 )
-_NO_NOISE = (
-    "The setup states no noise. Real voltage noise and RF drift will exceed the error of a tuned "
-    "gate: `trapctl budget` says how stable the hardware has to be."
-)
-_LINEAR_DAC = (
-    " Its DAC is also perfectly linear, which no real one is: state dnl_lsb, inl_lsb and "
-    "glitch_nv_s under [dac]."
-)
+_NO_NOISE = "The setup states no noise, so a real lab will do worse. Add a [noise] table."
+_LINEAR_DAC = " Its DAC is also perfectly linear: add dnl_lsb, inl_lsb and glitch_nv_s to [dac]."
 
 
 def build_report(run: Run, solver: Solver = "harmonic") -> Report:

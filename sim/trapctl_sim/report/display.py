@@ -15,6 +15,8 @@ _MAX_ROWS = 16
 """A table of this many rows still fits a screen."""
 _LISTED_STATES = 6
 """The likeliest joint Fock states that are shown: all that two phonons have on three ions."""
+_NOTABLE_PHONONS = 0.01
+"""A mode that gains more is named in the answer, since cooling leaves about this many."""
 _FAINTEST = 1e-6
 """A population below this share of the largest would be shown as zero."""
 
@@ -76,6 +78,11 @@ def _facts(report: "Report") -> dict[str, object]:
         facts["logical infidelity"] = f"{report.gkp.infidelity:.3e}{rough}"
     if report.causes:
         facts["limited by"] = largest_causes(report.causes)
+    spectators = [mode for mode in report.modes if not mode.computing]
+    worst = max(spectators, key=lambda mode: mode.added_quanta, default=None)
+    if worst and worst.added_quanta > _NOTABLE_PHONONS:
+        gain = f"gains {worst.added_quanta:.2g} phonons" + ", with the noise" * bool(report.noise)
+        facts["most excited other mode"] = f"{worst.name} {gain}"
     facts["duration"] = f"{report.duration / US:.2f} µs"
     return facts
 

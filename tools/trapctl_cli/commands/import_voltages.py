@@ -31,7 +31,7 @@ def command(
             "in each firm well.",
         ),
     ] = None,
-    species: Annotated[str, typer.Option(help="The ions.")] = "40Ca+",
+    species: Annotated[str, typer.Option(help="The isotope of the ions.")] = "40Ca+",
     force: ForceOption = False,
     verbose: VerboseOption = False,
     as_json: JsonOption = False,

@@ -11,7 +11,9 @@ from trapctl_cli.output import print_facts, print_json, print_warnings
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="It is made if need be.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder, which is made if need be.")
+    ],
     verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:

@@ -14,12 +14,18 @@ def command(
         Path | None, typer.Argument(help="List this program's crossings and resonant pairs.")
     ] = None,
     ions: Annotated[int | None, typer.Option(help="Plan a sawtooth for this many ions.")] = None,
-    band_mhz: Annotated[tuple[float, float], typer.Option(help="Lowest and highest.")] = (1.6, 2.8),
+    band_mhz: Annotated[
+        tuple[float, float], typer.Option(help="The lowest and highest frequency.")
+    ] = (1.6, 2.8),
     period: Annotated[int, typer.Option(help="The number of memory frequencies.")] = 4,
-    shifted: Annotated[bool, typer.Option("--shifted", help="Shift every other period.")] = False,
+    shifted: Annotated[
+        bool, typer.Option("--shifted", help="Raise every other period by a quarter of a step.")
+    ] = False,
     species: Annotated[str, typer.Option(help="The isotope.")] = "40Ca+",
     setup: SetupOption = None,
-    pitch_um: Annotated[float, typer.Option(min=1, max=200, help="For --output.")] = 43.8,
+    pitch_um: Annotated[
+        float, typer.Option(min=1, max=200, help="The ions' spacing in --output.")
+    ] = 43.8,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the ions as a new program.")
     ] = None,

@@ -35,8 +35,13 @@ def command(
     ] = Path("sweep.h5"),
     setup: SetupOption = None,
     ideal: Annotated[bool, typer.Option("--ideal", help="Skip the trap and the DAC.")] = False,
-    solver: Annotated[Literal["harmonic", "tdse"], typer.Option()] = "harmonic",
-    workers: Annotated[int | None, typer.Option(help="By default one for each core.")] = None,
+    solver: Annotated[
+        Literal["harmonic", "tdse"],
+        typer.Option(help="tdse solves the nonlinear terms, instead of estimating them."),
+    ] = "harmonic",
+    workers: Annotated[
+        int | None, typer.Option(help="The number of processes. By default one a core.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,

@@ -38,7 +38,7 @@ def command(
     program: Annotated[
         Path | None, typer.Option(help="Hold this program's ions. By default one trial ion.")
     ] = None,
-    species: Annotated[str, typer.Option(help="The trial ion.")] = "40Ca+",
+    species: Annotated[str, typer.Option(help="The isotope of the trial ion.")] = "40Ca+",
     rf_volts: Annotated[float | None, typer.Option(help="The RF amplitude.")] = None,
     rf_mhz: Annotated[float | None, typer.Option(help="The RF frequency.")] = None,
     layer: Annotated[
@@ -46,7 +46,7 @@ def command(
         typer.Option(metavar="N,N", help="The layout's layers of electrodes, as in 3,4 or 3/1."),
     ] = None,
     gap_layer: Annotated[
-        str | None, typer.Option(metavar="N,N", help="The layers to cut out of them.")
+        str | None, typer.Option(metavar="N,N", help="The layers to cut out of the electrodes.")
     ] = None,
     touching: Annotated[
         str | None,
@@ -182,7 +182,7 @@ def _setup(source: Path | None, options: dict[str, dict[str, Any]]) -> "Setup":
         raise InputError(
             f"{source}: this is{what} neither a setup nor a layout. Write a "
             f"setup that names it under [trap], with kind = {_READ_BY[source.suffix.lower()]}: "
-            "see docs/guides/traps.md."
+            "see docs/reference/traps.md."
         )
     else:
         tables = load_setup(source).to_dict()
