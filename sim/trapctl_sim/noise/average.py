@@ -5,7 +5,7 @@ second order of each sample serves as a control variate: its mean is known from 
 the samples have to find only the higher orders.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import hypot
 from typing import Literal
@@ -14,7 +14,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.evaluation.evaluate import saturated
-from trapctl.evaluation.fidelity import infidelity
+from trapctl.evaluation.fidelity import infidelities, infidelity
 from trapctl.evaluation.fidelity.exact import WORK_LIMIT
 from trapctl.evaluation.fidelity.phases import best_angles
 from trapctl.evaluation.run import Run
@@ -105,14 +105,14 @@ def average(ensemble: Ensemble, noise: Noise, *, perfect: bool = False) -> Noisy
     if exact:
         second_order += SampledMean(-weak_infidelity(ensemble.covariance, run.spread))
     judge, rng = _Judge(run.states), np.random.default_rng(noise.seed)
-    if judge(errors[0]) < max(_ON_TARGET, _ON_TARGET_SHARE * saturated(second_order.value)):
+    if judge(errors[:1])[0] < max(_ON_TARGET, _ON_TARGET_SHARE * saturated(second_order.value)):
         errors = errors[:1]
     sizes = batch_sizes(timeline, noise)
     if noise.samples is None and second_order.value > _SMALL:
         typical = errors[0] @ ensemble.opposites(1, np.random.default_rng(noise.seed))[0]
         most = WORK_LIMIT / max(1.0, infidelity(typical, run.states).work) / len(sizes)
         sizes = [min(size, max(_SMALLEST_BATCH, int(most))) for size in sizes]
-    samples = np.array([[*_batch(ensemble, errors, bool(exact), judge, n, rng)] for n in sizes])
+    samples = np.array([_batch(ensemble, errors, bool(exact), judge, n, rng) for n in sizes])
     added = [_controlled(samples[:, :, place], second_order) for place in range(len(errors))]
     found = np.clip(known + [one.value for one in added], 0, 1).tolist()
     sigma = hypot(added[0].sigma, _CELLS_ERROR * added[0].value)
@@ -127,27 +127,26 @@ def _batch(
     judge: "_Judge",
     runs: int,
     rng: np.random.Generator,
-) -> Iterator[Floats]:
-    """For each of so many `runs`, what its noise adds to each of `errors`, as (errors, 2).
+) -> Floats:
+    """(runs, errors, 2): what the noise of each of so many `runs` adds to each of `errors`.
 
     The first column is the infidelity that it adds, and the second is the second order of that. If
     the mean over the displacements is known, they count as part of the error.
     """
     timeline, spread = ensemble.timeline, ensemble.timeline.run.spread
     shifts, disturbance = ensemble.displacements(runs, rng), ensemble.disturbance(runs, rng)
-    noiseless = [(judge(error), generator(error)) for error in errors]
-    rests = zip(timeline.errors(disturbance), timeline.generators(disturbance), strict=True)
-    for shift, (rest, linear) in zip(shifts, rests, strict=True):
-        pushed, rows = generator(shift), []
-        is_known = displacements_known and shift.shift.any()
-        change = linear if is_known else linear + pushed
-        for error, (before, steady) in zip(errors, noiseless, strict=True):
-            start = judge(error @ shift) if is_known else before
-            base = steady + pushed if is_known else steady
-            # Var(base + change) − Var(base), whose cross term has a mean of zero.
-            second_order = np.vdot(2 * base + change, spread.gradient(change))
-            rows.append((judge(error @ rest @ shift) - start, second_order))
-        yield np.array(rows)
+    rests, linear = timeline.errors(disturbance), timeline.generators(disturbance)
+    pushed = np.array([generator(shift) for shift in shifts])
+    is_known = displacements_known and bool(ensemble.covariance.any())
+    change, columns = linear if is_known else linear + pushed, []
+    for error in errors:
+        start = judge([error @ shift for shift in shifts] if is_known else [error])
+        noisy = judge([error @ rest @ shift for rest, shift in zip(rests, shifts, strict=True)])
+        base = generator(error) + is_known * pushed
+        # Var(base + change) − Var(base), whose cross term has a mean of zero.
+        second_order = np.sum((2 * base + change) * spread.gradient(change), axis=(1, 2))
+        columns.append(np.column_stack([noisy - start, second_order]))
+    return np.stack(columns, axis=1)
 
 
 def _controlled(samples: Floats, control_mean: SampledMean) -> SampledMean:
@@ -178,19 +177,29 @@ def _exact(
 
 
 class _Judge:
-    """The infidelity of a sample: exact until that proves too costly, then of second order."""
+    """The infidelities of samples: exact until that proves too costly, then of second order."""
 
     def __init__(self, states: Sequence[State]) -> None:
         self.states, self.spread = states, Spread.of(states)
-        self.affordable = self.exact = True
+        self.affordable = self.exact = self.in_one_sum = True
 
-    def __call__(self, error: AffineMap) -> float:
-        variance = self.spread.variance(generator(error))
-        if variance < _SMALL or not self.affordable:
-            self.exact &= variance < _SMALL
-            return saturated(variance)
-        found = infidelity(error, self.states)
-        # Hundreds of samples are to come, so each may take a fiftieth of one sum's limit.
-        self.affordable = found.exact and found.work < WORK_LIMIT / 50
-        self.exact &= found.exact
-        return found.value
+    def __call__(self, errors: Sequence[AffineMap]) -> Floats:
+        generators = np.array([generator(error) for error in errors])
+        variances = np.sum(generators * self.spread.gradient(generators), axis=(1, 2))
+        values = np.array([saturated(variance) for variance in variances])
+        large = np.flatnonzero(variances >= _SMALL).tolist()
+        if self.affordable and self.in_one_sum and len(large) > 1:
+            if found := infidelities([errors[place] for place in large], self.states):
+                values[large] = [one.value for one in found]
+                return values
+            self.in_one_sum = False
+        for place in large:
+            if not self.affordable:
+                self.exact = False
+                break
+            one = infidelity(errors[place], self.states)
+            # Hundreds of samples are to come, so each may take a fiftieth of one sum's limit.
+            self.affordable = one.exact and one.work < WORK_LIMIT / 50
+            self.exact &= one.exact
+            values[place] = one.value
+        return values

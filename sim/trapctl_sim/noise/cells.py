@@ -7,7 +7,7 @@ from operator import matmul
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats
+from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.gaussian.hamiltonian import ModeBasis
 from trapctl.gaussian.interval import Interval
 from trapctl.gaussian.maps import AffineMap
@@ -47,23 +47,35 @@ def cut_into_cells(interval: Interval, longest: float, mass: float) -> list[Nois
 
     If the interval is a burst of changing voltages, a cell of no duration marks its onset.
     """
-    rate = max(1 / longest, _hopping_rates(interval).max() / _HOPPING_ANGLE)
-    count = min(ceil(interval.duration * rate), _MOST_CELLS)
-    length = interval.duration / count
     if interval.is_steady:
+        rate = max(1 / longest, _hopping_rates(interval)[1].max() / _HOPPING_ANGLE)
+        count = min(ceil(interval.duration * rate), _MOST_CELLS)
+        length = interval.duration / count
         half = replace(interval, durations=np.array([[length / 2]])).flow
         return [_cell(interval, 0, length, half, half)] * count
-    edges = np.arange(2 * count + 1) * length / 2
-    halves, middles = interval.flows_between(edges), interval.groups_at(edges[1::2])
-    cells = [
-        _cell(interval, group, length, first, second)
-        for group, first, second in zip(middles, halves[::2], halves[1::2], strict=True)
-    ]
+    edges = _cell_edges(interval, longest)
+    middles = (edges[:-1] + edges[1:]) / 2
+    halves = interval.flows_between(np.union1d(edges, middles))
+    parts = interval.groups_at(middles), np.diff(edges).tolist(), halves[::2], halves[1::2]
+    cells = [_cell(interval, *each) for each in zip(*parts, strict=True)]
     still, omega = AffineMap.identity(interval.size), np.sqrt(interval.omega_squared[0, 0])
     onset = replace(cells[0], duration=0.0, to_middle=still, from_middle=still, omega=omega)
     if interval.volts is None:
         return [onset, *cells]
     return _displaced_midway(onset, cells, interval, mass)
+
+
+def _cell_edges(burst: Interval, longest: float) -> Floats:
+    """The times that cut a `burst` into cells of at most `longest`, or less where phonons hop."""
+    probes, kappa = _hopping_rates(burst)
+    times = np.append(0.0, burst.durations.sum(axis=1).cumsum())[np.append(probes, -1)]
+    fastest = kappa.max(axis=(1, 2))
+    # Between two probes, the rate is taken as the higher of theirs.
+    rates = np.maximum(fastest, np.append(fastest[1:], 0)) / _HOPPING_ANGLE
+    needed = np.append(0.0, (rates.clip(min=1 / longest) * np.diff(times)).cumsum())
+    return np.interp(
+        np.linspace(0, needed[-1], min(ceil(needed[-1]), _MOST_CELLS) + 1), needed, times
+    )
 
 
 def _displaced_midway(
@@ -78,7 +90,8 @@ def _displaced_midway(
     assert burst.volts is not None
     change = np.abs(np.diff(burst.volts, axis=0, prepend=burst.volts[:1])).sum(axis=1).cumsum()
     share = int(np.searchsorted(change, change[-1] / 2)) / len(change)
-    midway = min(round(share * len(cells)), len(cells) - 1)
+    starts = np.cumsum([0.0, *(cell.duration for cell in cells[:-1])]) / burst.duration
+    midway = int(np.abs(starts - share).argmin())
     linear = [
         replace(
             cell, to_middle=_unshifted(cell.to_middle), from_middle=_unshifted(cell.from_middle)
@@ -93,7 +106,7 @@ def _displaced_midway(
     shift = half.matrix @ np.linalg.solve(later.matrix, whole.shift)
     linear[midway] = replace(linear[midway], to_middle=AffineMap(half.matrix, shift))
     x, p = np.split(-whole.inverse().shift / ModeBasis.of(onset.omega).lengths(mass), 2)
-    coming = np.asarray((x + 1j * p) / sqrt(2) * (1 - midway / len(cells)), complex)
+    coming = np.asarray((x + 1j * p) / sqrt(2) * (1 - starts[midway]), complex)
     return [replace(onset, coming=coming), *linear]
 
 
@@ -111,15 +124,15 @@ def _cell(
     return NoiseCell(duration, to_middle, from_middle, omega, volts, positions)
 
 
-def _hopping_rates(interval: Interval) -> Floats:
-    """(M, M): the largest κ that each pair of modes has in `interval` while it is resonant."""
+def _hopping_rates(interval: Interval) -> tuple[Ints, Floats]:
+    """Some groups (G,) of `interval`, and the κ (G, M, M) of the resonant modes in each."""
     groups = np.unique(np.linspace(0, len(interval.coupling) - 1, _PROBES).astype(int))
     omega = np.sqrt(np.abs(interval.omega_squared[groups].mean(axis=1)))[:, None]
     kappa = np.abs(interval.coupling[groups]) / omega
-    return np.asarray((kappa * (np.abs(omega - omega.mT) < _RESONANT * kappa)).max(axis=0))
+    return groups, kappa * (np.abs(omega - omega.mT) < _RESONANT * kappa)
 
 
 def exchanging_pairs(interval: Interval) -> list[tuple[int, int]]:
     """The pairs of modes that mix by more than a cell's angle during `interval`."""
-    angles = np.triu(_hopping_rates(interval) * interval.duration, 1)
+    angles = np.triu(_hopping_rates(interval)[1].max(axis=0) * interval.duration, 1)
     return [(first, second) for first, second in np.argwhere(angles > _HOPPING_ANGLE).tolist()]

@@ -32,9 +32,9 @@ class Fluctuation:
     """Whether the numbers fix the disturbance. Otherwise the generator picks its frequencies."""
     linear: bool = True
     """If False, the numbers only count the runs, and the generator draws the whole of each."""
-    trace: Callable[[Floats, Floats], float] | None = None
-    """For a disturbance θ of real angles and hops only, this gives the mean of (θ·a)·(θ·b) over
-    the numbers, for any tables a and b of the shape (cells, M + P, D)."""
+    mean_square: Callable[[Floats], float] | None = None
+    """For a disturbance θ of real angles and hops only, this gives the mean of |θ·t|² over the
+    numbers, for any table t of the shape (cells, M + P, R)."""
 
     def numbers(self, runs: int, rng: np.random.Generator) -> Floats:
         """Draw the numbers (runs, size) of so many `runs`."""
@@ -69,22 +69,22 @@ def diffusion(timeline: Timeline, dephasing: Floats) -> Fluctuation:
     def disturb(numbers: Floats, _: np.random.Generator) -> Disturbance:
         return Disturbance((spreads * numbers.reshape(-1, *spreads.shape)).swapaxes(0, 1))
 
-    def trace(first: Floats, second: Floats) -> float:
-        return float(np.vdot(np.vecdot(first, second)[:, : len(dephasing)], spreads**2))
+    def mean_square(table: Floats) -> float:
+        return float(np.vdot(np.vecdot(table, table)[:, : len(dephasing)], spreads**2))
 
-    return Fluctuation(spreads.size, disturb, trace=trace)
+    return Fluctuation(spreads.size, disturb, mean_square=mean_square)
 
 
 def linear_turns(timeline: Timeline, turns: Floats) -> Fluctuation:
     """Independent numbers, each of which gives the angles and hops in `turns` (cells, M + P, K)."""
 
-    def trace(first: Floats, second: Floats) -> float:
-        left, right = (np.tensordot(turns, table, ((0, 1), (0, 1))) for table in (first, second))
-        return float(np.vdot(left, right))
+    def disturb(numbers: Floats, _: np.random.Generator) -> Disturbance:
+        return timeline.turning((turns @ numbers.T).mT)
 
-    return Fluctuation(
-        turns.shape[-1], lambda numbers, _: timeline.turning((turns @ numbers.T).mT), trace=trace
-    )
+    def mean_square(table: Floats) -> float:
+        return float(np.square(np.tensordot(turns, table, ((0, 1), (0, 1)))).sum())
+
+    return Fluctuation(turns.shape[-1], disturb, mean_square=mean_square)
 
 
 def _signals(
@@ -115,16 +115,16 @@ def _signals(
             turns[cells] = (in_cells[cells] @ amplitudes).swapaxes(0, 1) @ slopes.mT
         return timeline.turning(turns)
 
-    def trace(first: Floats, second: Floats) -> float:
-        # Shapes beyond the number of cells are combinations of the others, which QR finds.
-        in_cells, total = np.linalg.qr(integrals(None).T, mode="r"), 0.0
-        batch = max(1, _BATCH_ENTRIES // first[:, 0].size)
+    def mean_square(table: Floats) -> float:
+        in_cells, total = integrals(None).T, 0.0
+        if shapes > count:  # Further shapes are combinations of the others, which QR finds.
+            in_cells = np.linalg.qr(in_cells, mode="r")
+        batch = max(1, _BATCH_ENTRIES // (count * max(terms, table.shape[-1])))
         for start in range(0, signals, batch):
             slopes = np.empty((count, min(batch, signals - start), terms))
             for cells, slope in rates:
                 slopes[cells] = slope.T[start : start + batch]
-            left, right = (in_cells @ (slopes @ t).reshape(count, -1) for t in (first, second))
-            total += float(np.vdot(left, right))
+            total += float(np.square(in_cells @ (slopes @ table).reshape(count, -1)).sum())
         return total
 
-    return Fluctuation(shapes * signals, disturb, steady, trace=trace)
+    return Fluctuation(shapes * signals, disturb, steady, mean_square=mean_square)

@@ -21,6 +21,8 @@ from trapctl_sim.noise.timeline import Timeline
 
 _MOST_ENTRIES = 2**22
 """A run is small if the generators of all its cells have this many entries at most, 32 MB."""
+_UNFELT = 1e-12
+"""A combination of generators with less than this share of the largest variance is round-off."""
 _CHEAP_TRACE = 2e8
 """The multiplications, about a tenth of a second, for which a trace is summed in full."""
 _NUMBERS_AT_ONCE = 256
@@ -58,8 +60,8 @@ def _mean_variance(
     fluctuation: Fluctuation, timeline: Timeline, sizes: list[int], rng: np.random.Generator
 ) -> SampledMean:
     """The mean of Var G. If it is sampled, that is done in batches of these `sizes`."""
-    if fluctuation.trace and (tables := _unit_generators(timeline)):
-        return SampledMean(fluctuation.trace(*tables))
+    if fluctuation.mean_square and (table := _unit_costs(timeline)) is not None:
+        return SampledMean(fluctuation.mean_square(table))
 
     def total(numbers: Floats, tones: np.random.Generator) -> float:
         generators = timeline.generators(fluctuation.disturb(numbers, tones))
@@ -80,17 +82,23 @@ def _mean_variance(
 
 
 @lru_cache(maxsize=1)
-def _unit_generators(timeline: Timeline) -> tuple[Floats, Floats] | None:
-    """The generator H of a unit of each angle and hop in each cell, and its `Spread.gradient`.
+def _unit_costs(timeline: Timeline) -> Floats | None:
+    """The table t (cells, M + P, R) with which angles and hops θ in the cells cost Var G = |θ·t|².
 
-    Both are flattened to (cells, M + P, D). The result is None unless the run is small.
+    A state feels only a few combinations of the generators, so R is small. The result is None
+    unless the run is small.
     """
     count = timeline.omega.shape[1]
     first, second = np.transpose([*((mode, mode) for mode in range(count)), *timeline.pairs])
     shape = len(timeline.cells), len(first), (2 * count + 1) ** 2
     if prod(shape) > _MOST_ENTRIES:
         return None
-    ladders = np.array(list(timeline.ladders()))
+    ladders = np.concatenate([batch for _, batch in timeline.ladders()])
     half = (ladders[:, first, :, None].conj() * ladders[:, second, None, :]).real
     generators = (half + half.mT) * np.where(first == second, 1, 2)[:, None, None]
-    return generators.reshape(shape), timeline.run.spread.gradient(generators).reshape(shape)
+    parts, sizes, basis = np.linalg.svd(generators.reshape(-1, shape[-1]), full_matrices=False)
+    basis *= sizes[:, None]
+    gradients = timeline.run.spread.gradient(basis.reshape(-1, *half.shape[2:]))
+    variances, felt = np.linalg.eigh(basis @ gradients.reshape(basis.shape).T)
+    kept = variances > _UNFELT * abs(variances[-1])
+    return np.reshape(parts @ (felt[:, kept] * np.sqrt(variances[kept])), (*shape[:2], kept.sum()))

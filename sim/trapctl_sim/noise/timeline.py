@@ -8,7 +8,7 @@ M computing modes, displaces them, and mixes the P pairs among them that exchang
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, islice, pairwise
 from math import sqrt, tau
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.constants import hbar
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.evaluation.run import Run
-from trapctl.gaussian.maps import AffineMap
+from trapctl.gaussian.maps import AffineMap, symplectic_form
 from trapctl.gaussian.oscillators import OMEGA_UNIT
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.moments import homogeneous
@@ -29,6 +29,8 @@ _LEAST_CELLS = 64
 """A run has at least this many cells. White noise then has its effect to about 0.3 %."""
 _BATCH_IONS = 256
 """The trap's slopes are found for this many ions at once, which bounds the memory."""
+_BATCH_ENTRIES = 2**17
+"""Cells are summed in batches whose arrays have about this many complex numbers, 2 MB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +145,14 @@ class Timeline:
         `quanta` has an (M, M) for each cell, with the phonons that each mode gains on the diagonal,
         and their correlations beside it.
         """
-        total = np.zeros((2 * self.omega.shape[1],) * 2)
-        for so_far, added in zip(self._maps(), quanta, strict=True):
-            if added.any():
-                back = AffineMap.linear(so_far[:-1, :-1]).inverse().matrix
-                by_x, by_p = back[:, : len(added)], back[:, len(added) :]
-                total += by_x @ added @ by_x.T + by_p @ added @ by_p.T
-        return total
+        total, each = np.zeros((2 * self.omega.shape[1],) * 2), iter(quanta)
+        for _, ladders in self.ladders():
+            added = np.array(list(islice(each, len(ladders))))
+            rows = ladders[..., :-1]
+            total += 2 * np.tensordot(rows.conj(), added @ rows, ((0, 1), (0, 1))).real
+        # A displacement d in a cell is S⁻¹ d at the input, and S⁻¹ = Jᵀ Sᵀ J for a symplectic map.
+        form = symplectic_form(self.omega.shape[1])
+        return form.T @ total @ form
 
     def errors(self, disturbance: Disturbance) -> list[AffineMap]:
         """For each run, the map that has the effect of `disturbance` if it acts on the input."""
@@ -160,7 +163,7 @@ class Timeline:
         _, runs, count = disturbance.angles.shape
         # The axes are the row of a map, the run, and the column, with the shift as the last.
         maps = np.repeat(np.eye(2 * count, 2 * count + 1)[:, None], runs, axis=1)
-        for step, (angles, kicks, hops) in zip(self._steps, self._each(disturbance), strict=True):
+        for step, angles, kicks, hops in zip(self._steps, *self._in_full(disturbance), strict=True):
             maps = (step[:-1, :-1] @ maps.reshape(2 * count, -1)).reshape(maps.shape)
             maps[..., -1] += step[:-1, -1:]
             a = (maps[:count] + 1j * maps[count:]) * np.exp(-1j * angles.T[..., None])
@@ -182,18 +185,25 @@ class Timeline:
         _, runs, count = disturbance.angles.shape
         half = np.zeros((runs, 2 * count + 1, 2 * count + 1))
         first, second = np.array(self.pairs, int).reshape(-1, 2).T
-        for a, (angles, kicks, hops) in zip(self.ladders(), self._each(disturbance), strict=True):
-            half += (a.conj().T @ (angles[..., None] * a)).real
-            if hops.any():
-                half += 2 * (a[first].conj().T @ (hops[..., None] * a[second])).real
-            half[:, -1] += 2 * (kicks.conj() @ a).imag
+        angles, kicks, hops = self._in_full(disturbance)
+        for cells, a in self.ladders(runs):
+            half += _weighted_products(a, angles[cells], a)
+            if hops[cells].any():
+                half += 2 * _weighted_products(a[:, first], hops[cells], a[:, second])
+            half[:, -1] += 2 * np.tensordot(kicks[cells].conj(), a, ((0, 2), (0, 1))).imag
         return np.asarray(half + half.mT)
 
-    def ladders(self) -> Iterator[Complexes]:
-        """For each cell, the a_j in its middle as rows (M, 2M + 1) on the input's (x, p, 1)."""
+    def ladders(self, copies: int = 1) -> Iterator[tuple[slice, Complexes]]:
+        """The a_j in the middle of each cell, as rows (B, M, 2M + 1) on the input's (x, p, 1).
+
+        They come in batches of B cells, of which so many `copies` fit in the cache.
+        """
         count = self.omega.shape[1]
-        for one in self._maps():
-            yield np.asarray((one[:count] + 1j * one[count:-1]) / sqrt(2), complex)
+        size = max(1, _BATCH_ENTRIES // (copies * count * (2 * count + 1)))
+        maps = self._maps()
+        for first in range(0, len(self.cells), size):
+            rows = np.array(list(islice(maps, size)))
+            yield slice(first, first + size), (rows[:, :count] + 1j * rows[:, count:-1]) / sqrt(2)
 
     def _slopes_by_cells(self) -> Iterator[tuple[list[int], Slopes]]:
         lab = self.apparatus
@@ -205,19 +215,16 @@ class Timeline:
             slopes = Slopes.of(lab.on_path(volts, positions), volts, self.run, self.pairs)
             yield from ((cells, slopes[place]) for place, cells in enumerate(groups))
 
-    def _each(self, disturbance: Disturbance) -> Iterator[tuple[Floats, Complexes, Complexes]]:
-        """The angles, the kicks and the hops of `disturbance`, cell by cell."""
+    def _in_full(self, disturbance: Disturbance) -> tuple[Floats, Complexes, Complexes]:
+        """The angles, the kicks and the hops of `disturbance`, each for every cell and run."""
         cells, runs, _ = shape = disturbance.angles.shape
         kicks = np.broadcast_to(disturbance.kicks, shape)
         hops = np.broadcast_to(disturbance.hops, (cells, runs, len(self.pairs)))
-        return zip(disturbance.angles, kicks, hops, strict=True)
+        return disturbance.angles, kicks, hops
 
     def _maps(self) -> Iterator[Floats]:
         """The homogeneous map of the quadratures from the input to the middle of each cell."""
-        so_far = np.eye(len(self._steps[0]))
-        for step in self._steps:
-            so_far = step @ so_far
-            yield so_far
+        return accumulate(self._steps, lambda so_far, step: step @ so_far)
 
     @cached_property
     def _steps(self) -> list[Floats]:
@@ -238,3 +245,13 @@ class Timeline:
         # The true inverse, since rounding leaves a long product slightly off symplectic.
         matrix = np.linalg.inv(self.whole.matrix)
         return AffineMap(matrix, -matrix @ self.whole.shift)
+
+
+def _weighted_products(left: Complexes, weights: Complexes | Floats, right: Complexes) -> Floats:
+    """Re Σ left† · weight · right (runs, W, W), over the K operators of each of B cells.
+
+    `left` and `right` are (B, K, W), and the `weights` are (B, runs, K).
+    """
+    weighted = weights.swapaxes(0, 1)[..., None] * right
+    flat = weighted.reshape(len(weighted), -1, right.shape[-1])
+    return np.asarray((left.reshape(flat.shape[1:]).conj().T @ flat).real)

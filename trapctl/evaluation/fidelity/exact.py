@@ -48,14 +48,8 @@ def exact_overlap(
 
     The terms that are dropped add up to `tolerance` at most.
     """
-    forms = [closed_form(state) for state in states]
-    frames = side_by_side(
-        [form.frame if isinstance(form, Comb) else AffineMap.identity(1) for form in forms]
-    )
-    framed = frames.inverse() @ unitary @ frames
-    combs = {j: f for j, f in enumerate(forms) if isinstance(f, Comb) and len(f.centres) > 1}
-    finite = {j: form for j, form in enumerate(forms) if not isinstance(form, Comb)}
-    work = WorkLimit(limit)
+    forms, frames, combs, finite = _sorted_forms(states)
+    framed, work = frames.inverse() @ unitary @ frames, WorkLimit(limit)
     try:
         pairs = _peak_pairs(framed, combs, np.array([_reach(form) for form in forms]))
         peaks, weights, dropped = _significant_terms(pairs, tolerance, work)
@@ -66,6 +60,49 @@ def exact_overlap(
     if not np.isfinite(size):
         return None
     return Overlap(abs(total), dropped + _ROUNDING * size, work.spent)
+
+
+def exact_overlaps(
+    unitaries: Sequence[AffineMap], states: Sequence[State], limit: float
+) -> list[Overlap] | None:
+    """⟨ψ|U|ψ⟩ for many `unitaries` in one sum, which is far quicker than one by one.
+
+    The result is None if the sum costs more work than `limit`, or if any of `states` has several
+    peaks, since each unitary would then need other terms.
+    """
+    _, frames, combs, finite = _sorted_forms(states)
+    factors, free = list(finite.values()), quadratures(list(finite), len(states))
+    entries = len(unitaries) * np.prod([len(factor) for factor in factors], dtype=float)
+    if combs or not finite or entries > _BATCH_ENTRIES:
+        return None
+    inverse, work = frames.inverse(), WorkLimit(limit)
+    kernels = [Kernel.of(inverse @ unitary @ frames) for unitary in unitaries]
+    quadratic = np.array([kernel.quadratic for kernel in kernels])[:, free][..., free]
+    linear = np.array([kernel.linear for kernel in kernels])[:, free]
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = matrix_elements(quadratic, linear, factors, factors, work)
+            moduli, sizes = np.abs(found) * np.exp([kernel.constant for kernel in kernels])
+    except TooCostlyError:
+        return None
+    each = work.spent / len(unitaries)
+    return [Overlap(m, _ROUNDING * size, each) for m, size in zip(moduli, sizes, strict=True)]
+
+
+def _sorted_forms(
+    states: Sequence[State],
+) -> tuple[list[Comb | Complexes], AffineMap, dict[int, Comb], dict[int, Complexes]]:
+    """The closed forms of `states`, and their frames side by side.
+
+    Then come, by mode, the combs of several peaks and the finite Fock expansions among them.
+    """
+    forms = [closed_form(state) for state in states]
+    frames = side_by_side(
+        [form.frame if isinstance(form, Comb) else AffineMap.identity(1) for form in forms]
+    )
+    combs = {j: f for j, f in enumerate(forms) if isinstance(f, Comb) and len(f.centres) > 1}
+    finite = {j: form for j, form in enumerate(forms) if not isinstance(form, Comb)}
+    return forms, frames, combs, finite
 
 
 def _reach(form: Comb | Complexes) -> float:

@@ -7,7 +7,7 @@ from math import exp
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from trapctl.evaluation.fidelity.exact import WORK_LIMIT, exact_overlap
+from trapctl.evaluation.fidelity.exact import WORK_LIMIT, Overlap, exact_overlap, exact_overlaps
 from trapctl.gaussian.channel import nearest_symplectic
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.moments import Spread, generator
@@ -39,6 +39,14 @@ def infidelity(error: AffineMap, states: Sequence[State]) -> Infidelity:
     """The infidelity of a product state under `error`, the map of U_target† U."""
     error = _polished(error)
     return _exact(error, states, WORK_LIMIT) or Infidelity(estimate(error, states), exact=False)
+
+
+def infidelities(errors: Sequence[AffineMap], states: Sequence[State]) -> list[Infidelity] | None:
+    """The exact `infidelity` under each of many `errors`, if one sum can give them all."""
+    overlaps = exact_overlaps([_polished(error) for error in errors], states, WORK_LIMIT)
+    found = [_if_trusted(overlap) for overlap in overlaps or ()]
+    trusted = [one for one in found if one is not None]
+    return trusted if len(trusted) == len(errors) else None
 
 
 def estimate(error: AffineMap, states: Sequence[State]) -> float:
@@ -74,10 +82,17 @@ def _exact(error: AffineMap, states: Sequence[State], limit: float) -> Infidelit
         overlap = exact_overlap(error, states, _DROPPED * guess + _FLOOR, limit)
         if overlap is None:
             break
+        if found := _if_trusted(overlap):
+            return found
         guess = max(0.0, 1 - overlap.modulus**2)
-        if 2 * overlap.uncertainty <= _TRUSTED * guess + 100 * _FLOOR:
-            return Infidelity(float(guess), exact=True, work=overlap.work)
     return None
+
+
+def _if_trusted(overlap: Overlap) -> Infidelity | None:
+    """The infidelity that an `overlap` stands for, unless that is too uncertain to be exact."""
+    value = float(max(0.0, 1 - overlap.modulus**2))
+    is_sure = 2 * overlap.uncertainty <= _TRUSTED * value + 100 * _FLOOR
+    return Infidelity(value, exact=True, work=overlap.work) if is_sure else None
 
 
 def _polished(error: AffineMap) -> AffineMap:

@@ -2,7 +2,7 @@
 
 In normal order the operator is exp(a†Aa†/2 + b·a†) :exp(a†(B − 1)a): exp(aA′a/2 + b′·a). Its outer
 factors only lower the bra and the ket, so no basis is ever cut off. Tensors have one axis for the
-operators of a batch, which differ in b and b′ alone, and then one for each mode.
+operators of a batch, and then one for each mode.
 """
 
 from collections.abc import Sequence
@@ -46,18 +46,20 @@ def matrix_elements(
 ) -> tuple[Complexes, Floats]:
     """⟨bra|K|ket⟩ (K,) for kernels with `linear` (K, 2M), and the size of what cancelled in each.
 
-    Each mode has as many amplitudes in `bra` as in `ket`.
+    They share their `quadratic` (2M, 2M), or each has its own (K, 2M, 2M). Each mode has as many
+    amplitudes in `bra` as in `ket`.
     """
-    modes = len(ket)
+    modes, quadratic = len(ket), quadratic.reshape(-1, *quadratic.shape[-2:])
     work.spend(modes**2 * len(linear) * np.prod([len(part) for part in ket], dtype=float))
     left, left_size = _lowered(
-        [part.conj() for part in bra], quadratic[:modes, :modes], linear[:, :modes], work
+        [part.conj() for part in bra], quadratic[:, :modes, :modes], linear[:, :modes], work
     )
-    right, right_size = _lowered(ket, quadratic[modes:, modes:], linear[:, modes:], work)
-    mixing = quadratic[:modes, modes:]
-    own = np.diag(mixing)
-    staying = _product([own[mode] ** np.arange(len(ket[mode])) for mode in range(modes)])
-    values, sizes = _hops(left, right, mixing - np.diag(own), staying, 0, work)
+    right, right_size = _lowered(ket, quadratic[:, modes:, modes:], linear[:, modes:], work)
+    mixing, staying = quadratic[:, :modes, modes:], np.ones(len(quadratic), complex)
+    for mode, amplitudes in enumerate(ket):
+        powers = mixing[:, mode, mode, None] ** np.arange(len(amplitudes))
+        staying = staying[..., None] * np.expand_dims(powers, tuple(range(1, mode + 1)))
+    values, sizes = _hops(left, right, mixing * (1 - np.eye(modes)), staying, 0, work)
     return values, sizes + left_size * _norms(right) + right_size * _norms(left)
 
 
@@ -86,12 +88,12 @@ def _roots(levels: int) -> Floats:
     return np.sqrt(np.arange(1, levels))[:, None]
 
 
-def _lower_along(tensor: Complexes, row: Complexes, work: WorkLimit) -> Complexes:
-    """Apply the operator Σ_k row[k] a_k to `tensor`."""
+def _lower_along(tensor: Complexes, rows: Complexes, work: WorkLimit) -> Complexes:
+    """Apply the operator Σ_k row[k] a_k to `tensor`, with one of `rows` (K or 1, M) for each."""
     total = np.zeros(tensor.shape, tensor.dtype)
-    for mode, weight in enumerate(row.tolist()):
-        if weight:
-            total += weight * _lower(tensor, mode, work)
+    weights = rows.reshape(*rows.shape, *[1] * (tensor.ndim - 1))
+    for mode in np.flatnonzero(rows.any(axis=0)).tolist():
+        total += weights[:, mode] * _lower(tensor, mode, work)
     return total
 
 
@@ -102,10 +104,10 @@ def _lowered(
     state = _product(factors)
     term = total = np.repeat(state[None], len(linear), axis=0)
     sizes = _norms(term)
-    halves = np.triu(pairs) - np.diag(np.diag(pairs)) / 2
+    halves = np.triu(pairs) * (1 - np.eye(len(factors)) / 2)
     for order in range(1, sum(state.shape)):
         parts = (
-            _lower_along(term, halves[mode], work) + np.einsum("k,k...->k...", column, term)
+            _lower_along(term, halves[:, mode], work) + np.einsum("k,k...->k...", column, term)
             for mode, column in enumerate(linear.T)
         )
         term = np.asarray(sum(_lower(part, mode, work) for mode, part in enumerate(parts))) / order
@@ -125,14 +127,14 @@ def _hops(
     work: WorkLimit,
 ) -> tuple[Complexes, Floats]:
     """Sum over how many phonons hop into `mode`, and into each later one, from the others."""
-    if mode == len(hopping):
+    if mode == hopping.shape[1]:
         work.spend(2 * left.size)
         terms = (left * staying * right).reshape(len(left), -1)
         return terms.sum(axis=1), np.abs(terms).sum(axis=1)
     values, sizes = _hops(left, right, hopping, staying, mode + 1, work)
     for count in range(1, left.shape[mode + 1]):
         left = _lower(left, mode, work) / sqrt(count)
-        right = _lower_along(right, hopping[mode], work) / sqrt(count)
+        right = _lower_along(right, hopping[:, mode], work) / sqrt(count)
         if (_norms(left) * _norms(right)).max() < _NEGLIGIBLE:
             break
         more, more_sizes = _hops(left, right, hopping, staying, mode + 1, work)
