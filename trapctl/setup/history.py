@@ -21,6 +21,8 @@ DUE_REASONS: dict[Due, str] = {
 }
 MOST_ENTRIES = 300
 """A longer history is thinned. So many entries take about 100 kB, and still draw a smooth curve."""
+_LATEST_ENTRIES = 50
+"""These are never thinned, so the last few hours are there in full however old the table is."""
 
 
 class HistoryEntry(Spec):
@@ -99,5 +101,5 @@ def thinned(history: Sequence[HistoryEntry]) -> tuple[HistoryEntry, ...]:
             entry.kind != "track" or after.kind != "track" or entry.due != before.due
             for before, entry, after in zip(kept, kept[1:], kept[2:], strict=False)
         ]
-        del kept[1 + np.lexsort((gaps, is_event))[0]]
+        del kept[1 + np.lexsort((gaps[:-_LATEST_ENTRIES], is_event[:-_LATEST_ENTRIES]))[0]]
     return tuple(kept)

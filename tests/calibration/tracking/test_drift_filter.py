@@ -70,5 +70,5 @@ def test_a_history_of_weeks_stays_small_and_keeps_its_events():
     assert len(steps) == MOST_ENTRIES
     assert {0, 499, 500, 700, 999, 1000, 1399} <= set(steps)
     gaps = np.diff(steps)
-    assert gaps[-20:].max() <= 2
-    assert gaps.max() <= 16
+    assert gaps[-50:].max() == 1
+    assert gaps.max() <= 20
