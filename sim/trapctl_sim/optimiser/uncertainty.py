@@ -44,14 +44,12 @@ TIMING, STATICS = "uncertain filters and delays", "uncertain gains and fields"
 TRIMS = "shot noise of the trims"
 """The names of the three causes."""
 
-_FROM_IONS = 1e-3, 0.1 * NS
+_USUAL_PATH = 1e-3, 0.1 * NS
 """The rms errors of a cut-off and of a delay between channels, after a default calibration. What
 all channels share is larger, but hardly matters."""
-_FROM_TRACES = 1e-3, 1.5 * NS
-"""A card that plays splines hardly reaches the ions' modes, so the ions cannot measure its filters.
-These are the errors if oscilloscope traces have given each channel a filter of its own."""
-_FROM_PARTS = 0.03, 1.5 * NS
-"""Without such traces, the filters of that card are only as good as their capacitors."""
+_USUAL_SPLINE_PATH = 3e-3, 1.5 * NS
+"""Those behind a card that plays splines. It hardly reaches the ions' modes, so its filters are
+measured more roughly."""
 _SIGMAS = 3.0
 """Ions must be safe from errors of so many standard deviations."""
 _WIDEST_SWING = 5 * UM
@@ -85,9 +83,7 @@ class Uncertainty:
         """What the table of `setup` states for its `wiring`, or else what a default run reaches."""
         model = Table.load(setup.calibration).model if setup.calibration else None
         measured = (model.deviation.signal_paths if model else None) or {}
-        usual, filters = _FROM_IONS, [line.filter for line in wiring.lines if not line.static]
-        if encoder_for(wiring):
-            usual = _FROM_TRACES if len(set(filters)) == len(filters) else _FROM_PARTS
+        usual = _USUAL_SPLINE_PATH if encoder_for(wiring) else _USUAL_PATH
         paths = (measured.get(name) for name in wiring.names)
         errors = [(one.sigma_cutoff_mismatch, one.sigma_delay_s) if one else usual for one in paths]
         cutoffs, delays = zip(*errors, strict=True)

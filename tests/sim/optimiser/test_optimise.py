@@ -157,6 +157,6 @@ def test_it_finds_the_merged_well_on_a_chip_with_coarse_electrodes(
         keys["step"] = [{"gate": "swap", "ions": [0, 1]}]
         for logical, ion in enumerate(keys["ion"]):
             ion["state"] = {"gkp": logical, "delta": 0.3, "epsilon": 0.3}
-    better = optimise(Program.from_dict(keys), lab, known_exactly=True, workers=1).program
+    better = optimise(Program.from_dict(keys), lab, workers=1).program
     assert better.steps[0].distance_um < 12
     assert dry_run(better, lab).infidelity < bound

@@ -16,9 +16,8 @@ from trapctl.model.assembly import assemble
 from trapctl.model.moments import Spread
 from trapctl.program.start import input_states
 from trapctl.setup.noise import Noise
-from trapctl_sim import dry_run, optimise
-from trapctl_sim.dryrun import played
-from trapctl_sim.optimiser.trial import trial
+from trapctl_sim import optimise
+from trapctl_sim.dryrun import played, report_on
 from trapctl_sim.optimiser.uncertainty import TIMING, TRIMS, Tolerance, Uncertainty, trim_cost
 
 EXAMPLES = files("trapctl_cli") / "examples"
@@ -30,6 +29,15 @@ BESIDE_Y = {"gate_frequency_mhz": 2.99, "compact": True, "settle_us": 0.1}
 
 def spread_of(program):
     return Spread.of(input_states(program))
+
+
+def with_wrong_filters(lab, sigma, seed):
+    errors = np.random.default_rng(seed).normal(0, sigma, len(lab.wiring.lines))
+    lines = [
+        replace(line, filter=line.filter.scaled(np.exp(error)))
+        for line, error in zip(lab.wiring.lines, errors, strict=True)
+    ]
+    return replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
 
 
 @pytest.fixture(scope="module")
@@ -90,24 +98,23 @@ def test_the_report_has_both_figures_unless_the_lab_is_known_exactly(cli):
 
 
 @pytest.mark.slow
-def test_a_gate_that_counts_as_unsafe_does_lose_its_ions():
-    """The filters behind a spline card are taken to be 3 % off, and this merge is too quick."""
-    program, setup = (
-        Program.load(EXAMPLES / "hom_on_chip.toml"),
-        Setup.load(EXAMPLES / "buildable.toml"),
-    )
-    keys = {"distance_um": 7.18, "gate_frequency_mhz": 2.88, "ramp_us": 26.2, "compact": True}
-    program = program.model_copy(update={"steps": (program.steps[0].model_copy(update=keys),)})
-    assert not trial(program, setup, known_exactly=False).keeps_ions
-    waveform = compile_program(program, setup)
-    only_filters = {"gain_percent": 0, "offset_mv": 0, "rf_percent": 0, "field_v_per_m": 0}
-    labs = (
-        Setup.from_dict(
-            setup.to_dict() | {"practice": only_filters | {"filter_percent": 3, "seed": seed}}
-        )
-        for seed in range(6)
-    )
-    assert any(dry_run(waveform, lab).ions_lost for lab in labs)
+def test_a_gate_counts_as_unsafe_before_wrong_filters_lose_its_ions():
+    waveform = compile_program(pair(splitter(distance_um=8.9, ramp_us=5.68, **BESIDE_Y)), FILTERED)
+    lab, layers = assemble(FILTERED, waveform.program), Counter(waveform.schedule.layers)
+
+    def counts_as_safe(sigma):
+        count = len(lab.wiring.lines)
+        uncertainty = Uncertainty((sigma,) * count, (0.0,) * count)
+        return Tolerance(Sampler(lab), uncertainty, spread_of(pair())).costs(layers).keeps_ions
+
+    def loses_ions(sigma):
+        labs = (with_wrong_filters(lab, sigma, seed) for seed in range(4))
+        return any(report_on(waveform, one, Noise(), "harmonic").ions_lost for one in labs)
+
+    assert counts_as_safe(1e-3)
+    assert not loses_ions(3e-3)
+    assert not counts_as_safe(5e-3)
+    assert loses_ions(15e-3)
 
 
 @pytest.mark.slow
@@ -116,14 +123,7 @@ def test_the_chosen_gate_tolerates_wrong_filters_better_than_that_for_a_known_la
         optimum = optimise(pair(splitter()), CRYOGENIC, known_exactly=known_exactly, workers=1)
         assert optimum.infidelity < 1.2e-3
         waveform, lab = compile_program(optimum.program, FILTERED), assemble(FILTERED, pair())
-        leaks = []
-        for rng in np.random.default_rng(0).spawn(6):
-            lines = [
-                replace(line, filter=line.filter.scaled(1 + 1e-3 * rng.normal()))
-                for line in lab.wiring.lines
-            ]
-            true = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
-            leaks.append(evaluate(played(waveform, true, Noise())).leak)
-        return np.mean(leaks)
+        labs = (with_wrong_filters(lab, 1e-3, seed) for seed in range(6))
+        return np.mean([evaluate(played(waveform, one, Noise())).leak for one in labs])
 
     assert mean_leak(known_exactly=False) < 1.5e-4 < mean_leak(known_exactly=True)
