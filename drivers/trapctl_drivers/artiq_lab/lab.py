@@ -134,7 +134,7 @@ class ArtiqLab(Lab):
         """What each shot plays by DMA. For a single row of codes, that is nothing."""
         if not codes.largest_steps.any():
             return []
-        if isinstance(experiment, Excitation):
+        if isinstance(experiment, Excitation) and experiment.back.codes.largest_steps.any():
             back = self._crate.checked(experiment.back.codes)
             return [codes, self._crate.nearest_playable(back)]
         return [codes]
@@ -167,11 +167,11 @@ def _pulse_settings(experiment: Experiment) -> dict[str, Any]:
     if readout != ion:
         frequencies[readout] = closing
     places = start.places[list(start.ion_modes)]
-    has_axis = isinstance(experiment, Micromotion | Excitation)
+    axis = experiment.axis if isinstance(experiment, Micromotion | Excitation) else "x"
     return {
         "ion": int(ion),
         "readout": int(readout),
-        "axis": "xyz".index(experiment.axis) if has_axis else 0,
+        "axis": "xyz".index(axis),
         "points": [float(point) for point in experiment.points],
         "shots": int(experiment.shots),
         "duration_s": waveform.duration,

@@ -20,7 +20,11 @@ compiled = cache(partial(compile, filename="expcontent", mode="exec"))
 
 
 class RTIOUnderflow(Exception):  # noqa: N818
-    pass
+    """As ARTIQ's host gets it. The firmware reports the late event's channel and its time."""
+
+    def __init__(self, *message, time=0):
+        super().__init__(*message)
+        self.artiq_core_exception = SimpleNamespace(params=[0, time, 0])
 
 
 class Crate:
@@ -63,7 +67,7 @@ class Crate:
         """The current lane is the first of its device's. Each keeps its latest event."""
         self.wall += cost
         if time < self.wall + 100:
-            raise RTIOUnderflow
+            raise RTIOUnderflow(time=time)
         lanes = self.lanes[card if isinstance(card, Shuttler) else "core"]
         if lanes[0] and time // 8 <= lanes[0][-1] // 8:
             if lanes[1] and time // 8 <= lanes[1][-1] // 8:
@@ -129,7 +133,7 @@ class Crate:
         assert epoch == self.epoch, "DMAError: invalid handle"
         for number, (time, *rest) in enumerate(events):
             if number == self.cut_after:
-                raise RTIOUnderflow
+                raise RTIOUnderflow(time=self.now + time)
             self.submit(self.now + time, *rest, self.event_ns)
         self.now += duration
 
@@ -159,9 +163,9 @@ class Crate:
         self.trapctl_shared_1 = experiment
         self.next_kernel()
 
-    def load(self, path):
-        """The names in an exported file, as when it is submitted by content."""
-        language = SimpleNamespace(
+    def language(self):
+        """All that ARTIQ's modules give an experiment."""
+        return SimpleNamespace(
             EnvExperiment=Experiment,
             BooleanValue=bool,
             RTIOUnderflow=RTIOUnderflow,
@@ -177,11 +181,16 @@ class Crate:
             us=1e-6,
             ns=1e-9,
         )
-        modules = ["", ".experiment", ".coredevice", ".coredevice.ad53xx", ".coredevice.rtio"]
+
+    def load(self, path, **modules):
+        """The names in an exported file, as when it is submitted by content."""
+        drivers = [f".coredevice.{name}" for name in ("ad53xx", "ad9910", "rtio")]
+        for name in ["", ".experiment", ".coredevice", *drivers]:
+            modules[f"artiq{name}"] = self.language()
         names = {}
         with pytest.MonkeyPatch.context() as patch:
-            for name in modules:
-                patch.setitem(sys.modules, f"artiq{name}", language)
+            for name, module in modules.items():
+                patch.setitem(sys.modules, name, module)
             exec(compiled(path.read_text("utf-8")), names)
         return SimpleNamespace(**names)
 

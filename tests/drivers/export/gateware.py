@@ -5,9 +5,10 @@ gives the signed codes of `count` samples from the time `start`, without the car
 `levels(channel)` gives the successive codes of an output, where they are constant for a while.
 """
 
+from bisect import bisect_right
 from collections import deque
 from functools import partial
-from itertools import groupby
+from itertools import dropwhile, groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -79,13 +80,23 @@ class Zotino(Device):
         return distinct(levels)
 
     def played(self, channel, start, count):
-        return np.full(count, self.levels(channel)[-1])
+        """The code that was loaded last."""
+        since_load = dropwhile(lambda event: event[1] != "load", reversed(self.events))
+        return np.full(count, next(code for _, to, code in since_load if to == channel) - 0x8000)
 
 
 class Shuttler(Device):
     """A word takes effect 17 ticks after its time, and a trigger loads what is there by then."""
 
     gain, offset = 0x0123, 0xFFF0  # as a calibration has left them
+
+    def __init__(self, crate):
+        super().__init__(crate)
+        self.forget()
+
+    def forget(self):
+        self.staged, self.started = np.zeros((16, 9), "<u2"), [[] for _ in range(16)]
+        self.simulated, self.until = 0, -np.inf
 
     def reset(self):
         """The splines and the calibration are in the clock domain that core.reset() clears."""
@@ -94,6 +105,7 @@ class Shuttler(Device):
         self.events = [event for event in self.events if event[0] < tick - 17]
         self.events += [(tick, f"dcbias{n}", (word, 0)) for n in range(16) for word in range(9)]
         self.events.append((tick, "trigger", 0xFFFF))
+        self.forget()
 
     def read(self, register, channel):
         self.crate.output(self, "config", channel)
@@ -118,22 +130,30 @@ class Shuttler(Device):
             self.crate.delay_mu(8)
 
     def pieces(self, channel):
-        staged, pieces = [0] * 9, []
-        for tick, name, data in sorted(
-            self.events, key=lambda e: e[0] + 17.5 * (e[1] == "trigger")
-        ):
-            if name == f"dcbias{channel}":
-                staged[data[0]] = data[1]
-            elif name == "trigger" and data >> channel & 1:
-                raw = np.array(staged, "<u2").tobytes()
-                pieces.append((tick, spline_words(raw)))
-        return pieces
+        """The (tick, words) of each spline that has started. Only new events are worked through."""
+        if any(_acts_at(event) <= self.until for event in self.events[self.simulated :]):
+            self.forget()
+        for event in sorted(self.events[self.simulated :], key=_acts_at):
+            (tick, name, data), self.until = event, _acts_at(event)
+            if name.startswith("dcbias"):
+                self.staged[int(name.removeprefix("dcbias")), data[0]] = data[1]
+            elif name == "trigger":
+                for number in np.flatnonzero(data >> np.arange(16) & 1):
+                    self.started[number].append((tick, spline_words(self.staged[number].tobytes())))
+        self.simulated = len(self.events)
+        return self.started[channel]
 
     def played(self, channel, start, count):
-        return spliced(self.pieces(channel), start // 8, count) >> 2
+        pieces = self.pieces(channel)
+        first = max(bisect_right(pieces, start // 8, key=lambda piece: piece[0]) - 1, 0)
+        return spliced(pieces[first:], start // 8, count) >> 2
 
     def levels(self, channel):
         return distinct(words[0] >> 2 for _, words in self.pieces(channel) if not any(words[1:]))
+
+
+def _acts_at(event):
+    return event[0] + 17.5 * (event[1] == "trigger")
 
 
 def spline_words(raw):
@@ -151,7 +171,7 @@ class Fastino(Device):
         super().__init__(crate)
         for name in ("update", "set_hold", "set_leds", "set_continuous", "stage_cic", "apply_cic"):
             setattr(self, name, partial(self.set_dac_mu, name))
-        self.simulated = 0
+        self.boot()
 
     def set_dac_mu(self, address, data):
         self.crate.output(self, address if isinstance(address, str) else int(address), int(data))
@@ -168,53 +188,66 @@ class Fastino(Device):
         ]
         self.crate.input = leds[-1] if address == 0x83 and self.answers else 0
 
+    def boot(self):
+        """The registers then hold code 0, which is −10 V, and the outputs are at 0 V."""
+        self.written = np.full(32, -0x8000)
+        self.masks = {"set_hold": 0, "set_continuous": 0, "stage_cic": 1}
+        self.history, self.weights = deque([self.written.copy()]), np.ones(1, int)
+        self.rate, self.applied = 1, -9
+        self.frames, self.rows = [-1], [np.zeros(32, int)]
+        self.frame = self.simulated = 0
+
     def simulate(self):
-        """The frames (F,) in which something may happen, and the outputs (F, 32) from each."""
-        events = deque(sorted((e for e in self.events if e[1] != "set_leds"), key=lambda e: e[0]))
-        # After a boot the registers hold code 0, which is −10 V, and the outputs are at 0 V.
-        written, outputs = np.full(32, -0x8000), np.zeros(32, int)
-        masks = {"set_hold": 0, "set_continuous": 0, "stage_cic": 1}
-        history, weights, rate, applied = deque([written.copy()]), np.ones(1, int), 1, -9
-        frames, rows, frame, quiet = [-1], [outputs], 0, 0
-        while events or quiet < 8 * rate:
-            if quiet >= 8 * rate:
-                frame = self.frame_after(events[0][0])
-            enabled, quiet = masks["set_continuous"], quiet + 1
-            while events and self.frame_after(events[0][0]) <= frame:
-                (_, address, data), quiet = events.popleft(), 0
-                if address in masks:
-                    masks[address] = data
-                elif address == "update":
-                    enabled |= data
-                elif address == "apply_cic":
-                    rate, applied = masks["stage_cic"], frame
-                    box = np.ones(rate, int)
-                    weights = np.convolve(np.convolve(box, box), box)
-                    history = deque([history[-1]] * len(weights))
-                else:
-                    written[address] = data - 0x8000
-                    enabled |= 1 << address & ~masks["set_hold"]
-            is_settled = frame - applied > 3 * rate
-            takes_input = is_settled and (frame - applied) % rate == 0
-            history.append(written.copy() if takes_input else history[-1])
-            history.popleft()
-            is_updated = (enabled >> np.arange(32) & 1 == 1) & is_settled
-            outputs = np.where(is_updated, weights @ np.array(history) // rate**3, outputs)
-            frames.append(frame)
-            rows.append(outputs)
-            frame += 1
-        self.frames, self.rows = np.array(frames), np.array(rows)
+        """Extend the `frames` in which outputs were updated, and the `rows` (32,) from each."""
+        if any(self.frame_after(e[0]) < self.frame for e in self.events[self.simulated :]):
+            self.boot()
+        fresh = (event for event in self.events[self.simulated :] if event[1] != "set_leds")
+        events, quiet = deque(sorted(fresh, key=lambda event: event[0])), np.inf
+        while events or quiet < 8 * self.rate:
+            if quiet >= 8 * self.rate:
+                self.frame = self.frame_after(events[0][0])
+            enabled, quiet = self.masks["set_continuous"], quiet + 1
+            while events and self.frame_after(events[0][0]) <= self.frame:
+                enabled, quiet = enabled | self.take(*events.popleft()[1:]), 0
+            age = self.frame - self.applied
+            is_settled = age > 3 * self.rate
+            takes_input = is_settled and age % self.rate == 0
+            self.history.append(self.written.copy() if takes_input else self.history[-1])
+            self.history.popleft()
+            if enabled and is_settled:
+                codes = self.weights @ np.array(self.history) // self.rate**3
+                self.frames.append(self.frame)
+                self.rows.append(np.where(enabled >> np.arange(32) & 1, codes, self.rows[-1]))
+            self.frame += 1
         self.simulated = len(self.events)
 
+    def take(self, address, data):
+        """Act on an event, and give the mask of the channels that it updates."""
+        if address in self.masks:
+            self.masks[address] = data
+        elif address == "update":
+            return data
+        elif address == "apply_cic":
+            self.rate, self.applied = self.masks["stage_cic"], self.frame
+            box = np.ones(self.rate, int)
+            self.weights = np.convolve(np.convolve(box, box), box)
+            self.history = deque([self.history[-1]] * len(self.weights))
+        else:
+            self.written[address] = data - 0x8000
+            return 1 << address & ~self.masks["set_hold"]
+        return 0
+
     def played(self, channel, start, count):
-        if self.simulated != len(self.events):
-            self.simulate()
+        self.simulate()
         frames = self.frame_after(start // 8 + 32) + np.arange(count)
-        return self.rows[np.searchsorted(self.frames, frames, "right") - 1, channel]
+        first = bisect_right(self.frames, frames[0]) - 1
+        last = bisect_right(self.frames, frames[-1])
+        rows = np.array(self.rows[first:last])
+        return rows[np.searchsorted(self.frames[first:last], frames, "right") - 1, channel]
 
     def levels(self, channel):
         self.simulate()
-        return distinct(self.rows[1:, channel].tolist())[1:]
+        return distinct(int(row[channel]) for row in self.rows)[1:]
 
 
 class Pdq(Device):
