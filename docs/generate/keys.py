@@ -15,43 +15,9 @@ from typing import Any, Literal, get_args, get_origin
 import tomlkit
 from pydantic.fields import FieldInfo
 
+from trapctl.files.key_units import unit_of
 from trapctl.files.spec import Spec
 
-UNITS = {
-    "v_per_m_per_h": "V/m/h",
-    "nv_per_rthz": "nV/√Hz",
-    "ppm_per_rthz": "ppm/√Hz",
-    "quanta_per_s": "quanta/s",
-    "ppm_per_h": "ppm/h",
-    "v_per_mm2": "V/mm²",
-    "v_per_us": "V/µs",
-    "v_per_m": "V/m",
-    "v_per_s": "V/s",
-    "per_s": "1/s",
-    "nv_s": "nV·s",
-    "percent": "%",
-    "quanta": "quanta",
-    "msps": "MS/s",
-    "mhz2": "MHz²",
-    "mhz": "MHz",
-    "khz": "kHz",
-    "hz": "Hz",
-    "ppm": "ppm",
-    "lsb": "LSB",
-    "deg": "degrees",
-    "pi": "π",
-    "gb": "GB",
-    "um": "µm",
-    "uv": "µV",
-    "mv": "mV",
-    "v": "V",
-    "ns": "ns",
-    "us": "µs",
-    "ms": "ms",
-    "s": "s",
-    "h": "hours",
-}
-"""The unit that each ending of a key stands for. A longer ending comes before any within it."""
 _TAGS = ("gate", "kind")
 """The keys that choose among the kinds of a table. They head its section, and get no row."""
 _MOST_REPEATS = 2
@@ -123,9 +89,8 @@ def _table(fields: Iterable[tuple[type[Spec], str]]) -> str:
     for spec, name in fields:
         field = spec.model_fields[name]
         key = field.alias or name
-        unit = next((unit for end, unit in UNITS.items() if key.endswith(f"_{end}")), "")
         text = _plain(" ".join([meaning(spec, name), *_allowed(field, meaning(spec, name))]))
-        rows.append(f"| `{key}` | {unit} | {_default(field)} | {text} |")
+        rows.append(f"| `{key}` | {unit_of(key)} | {_default(field)} | {text} |")
     return "\n".join(rows)
 
 

@@ -7,8 +7,12 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from trapctl.files.key_units import unit_of
+
 # Ions count from 0, as they do in a program. Every other list counts from 1.
 _FIRST_INDEX = {"ion": 0}
+_LISTS = ("ion", "site")
+"""The lists of tables that a file cannot do without."""
 _HINTS = {"y_um": "Remove it: the height comes from the trap."}
 
 
@@ -58,7 +62,7 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
         case "extra_forbidden":
             return f"unknown key {key!r}. {_hint(str(key), len(problem['loc']) > 1, model)}"
         case "missing":
-            return f"the key {key!r} is missing" if isinstance(key, str) else "too few entries"
+            return _missing(key) if isinstance(key, str) else "too few entries"
         case "union_tag_not_found":
             return f"the key {context['discriminator']} is missing"
         case "union_tag_invalid":
@@ -69,7 +73,16 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
     message = problem["msg"].removeprefix("Input ").removeprefix("Tuple ")
     message = message.replace("a valid tuple", "a list").replace(" after validation", "")
     shown = problem["input"]
-    return message if isinstance(shown, Mapping | list) else f"{message}, not {shown!r}"
+    if isinstance(shown, Mapping | list):
+        return message
+    out_of_range = problem["type"].startswith(("less_than", "greater_than"))
+    unit = unit_of(str(key)) if out_of_range else ""
+    return f"{message}, not {shown!r}" + f". This key is in {unit}" * bool(unit)
+
+
+def _missing(key: str) -> str:
+    remedy = f"Add a table [[{key}]] for each {key}" if key in _LISTS else "Add it"
+    return f"the key {key!r} is missing. {remedy}"
 
 
 def _hint(key: str, nested: bool, model: type[BaseModel]) -> str:
@@ -79,7 +92,10 @@ def _hint(key: str, nested: bool, model: type[BaseModel]) -> str:
     kinds_of_file: Sequence[type[BaseModel]] = model.__mro__[1].__subclasses__()
     for other in kinds_of_file:
         if not nested and key in _own_keys(other):
-            return f"It belongs in a {other.__name__}, and this file is read as a {model.__name__}."
+            return (
+                f"It belongs in a {other.__name__}, and this file is read as a {model.__name__}. "
+                "Check that you gave the right file."
+            )
     guesses = get_close_matches(key.lower(), set(_keys(model)) - {key}, n=1)
     return _HINTS.get(key) or (f"Did you mean {guesses[0]!r}?" if guesses else "Remove it.")
 

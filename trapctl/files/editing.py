@@ -28,34 +28,42 @@ def save_like(new: Document, path: str | Path, source: str | Path | None) -> Non
 
 def text_like(new: Document, path: str | Path, source: str | Path | None) -> str:
     """The text that `save_like` would write into `path`, for a caller that adds comments."""
+    given = new.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     if source is None:
-        return tomlkit.dumps(new.model_dump(mode="json", exclude_unset=True, exclude_none=True))
+        return tomlkit.dumps(given)
     source, old = Path(source), new.load(source)
     document = tomlkit.parse(toml_text(source))
     if Path(path).parent.resolve() != source.parent.resolve():
         _make_paths_absolute(document, source.parent.absolute())
-    _update(document, old.to_dict(), new.to_dict())
+    _update(document, old.to_dict(), new.to_dict(), given)
     return document.as_string()
 
 
 def _update(
-    table: MutableMapping[str, Any], old: Mapping[str, Any], new: Mapping[str, Any]
+    table: MutableMapping[str, Any],
+    old: Mapping[str, Any],
+    new: Mapping[str, Any],
+    given: Mapping[str, Any],
 ) -> None:
-    """Write into `table` the keys that differ from `old` to `new`, as deep down as they differ."""
+    """Write into `table` the keys that differ from `old` to `new`, as deep down as they differ.
+
+    `given` is `new` without the defaults that nobody stated. What is added is written from it.
+    """
     for key in {**old, **new}:
         before, after, name = old.get(key), new.get(key), _as_written(key, table)
-        written = table.get(name)
+        written, stated = table.get(name), given.get(key, after)
         if before == after:
             continue
         if after is None:
             table.pop(name, None)
         elif _are_tables(before, after, {} if written is None else written):
-            _update(table.setdefault(name, {}), old[key], after)
-        elif _are_lists_of_tables(before, after, written):
-            for entries in zip(table[name], old[key], after, strict=True):
+            _update(table.setdefault(name, {}), old[key], after, stated)
+        elif _are_lists_of_tables(before, after, written) and len(old[key]) <= len(after):
+            for entries in zip(table[name], old[key], after, stated, strict=False):
                 _update(*entries)
+            table[name].extend(stated[len(old[key]) :])
         else:
-            table[name] = after
+            table[name] = stated
 
 
 def _as_written(key: str, table: Mapping[str, Any]) -> str:
@@ -68,9 +76,7 @@ def _are_tables(*values: object) -> bool:
 
 
 def _are_lists_of_tables(*values: Any) -> bool:
-    """Whether the `values` are lists of equally many tables."""
-    are_lists = all(isinstance(value, list) and _are_tables(*value) for value in values)
-    return are_lists and len({len(value) for value in values}) == 1
+    return all(isinstance(value, list) and _are_tables(*value) for value in values)
 
 
 def _make_paths_absolute(node: Any, folder: Path, holds_paths: bool = False) -> None:
