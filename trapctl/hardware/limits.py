@@ -64,7 +64,7 @@ def _check_instrument(codes: Codes, instrument: Instrument, columns: list[int]) 
 
 
 def _check_same_dacs(codes: Codes, wiring: Wiring) -> None:
-    remedy = "Compile the program again with this setup."
+    remedy = "Give the --setup that it was compiled for, or compile the program again."
     if not np.isclose(codes.tick, wiring.tick, rtol=1e-12, atol=0):
         raise InputError(
             f"the waveform runs at {1 / codes.tick / MHZ:g} MS/s, "
