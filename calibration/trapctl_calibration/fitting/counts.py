@@ -22,7 +22,7 @@ _TRIALS_A_FRINGE = 16
 _LINE_PHONONS, _LINE_BACKGROUNDS = np.geomspace(0.3, 10, 12), np.linspace(0, 0.7, 11) ** 2
 """The phonons that a drive may leave on resonance, and the chances that a mode is warm without."""
 _LINE_GRID = 61
-"""The centres of a line that are tried at a time, which is a few in each standard error."""
+"""The centres of a line that are tried on a grid, which resolves the error of a short scan."""
 _CLEAR_LINE = 6.0
 """A line is real if it raises the log likelihood by this much. Noise does so once in 200 scans."""
 _BLUR_UM = 0.3, 20.0
@@ -79,7 +79,7 @@ def fit_pulse_line(points: Floats, fractions: Floats, shots: int) -> Estimate | 
 
     A pulse of length T that is detuned by δ leaves n sinc²(δT) phonons, so the mode is excited with
     the chance 1 − exp(−n sinc² δT). Neither n nor the background is known, and the centre is
-    averaged over both. Any other symmetric line gives the same centre.
+    averaged over both. Any other symmetric line gives nearly the same centre.
 
     Args:
         points: (P,): the drive's detunings from the middle of the scan, times T.
@@ -95,20 +95,39 @@ def fit_pulse_line(points: Floats, fractions: Floats, shots: int) -> Estimate | 
             shots * (np.log(chances) @ fractions + np.log1p(-chances) @ (1 - fractions))
         )
 
-    centre, reach = 0.0, np.abs(points).max()
-    for _ in range(2):  # the second grid resolves the peak that the first has found
-        centres = centre + reach * np.linspace(-1, 1, _LINE_GRID)
-        phonons = np.multiply.outer(_LINE_PHONONS, np.sinc(points - centres[:, None]) ** 2)
-        cold = np.multiply.outer(1 - _LINE_BACKGROUNDS, np.exp(-phonons))
-        scores = log_likelihood(_USUAL_READOUT / 3 + (1 - _USUAL_READOUT) * (1 - cold))
-        weights = np.exp(scores - scores.max()).sum(axis=(0, 1))
-        centre = float(np.average(centres, weights=weights))
-        sigma = float(np.sqrt(np.average((centres - centre) ** 2, weights=weights)))
-        reach = 5 * max(sigma, centres[1] - centres[0])
+    centres = np.abs(points).max() * np.linspace(-1, 1, _LINE_GRID)
+    phonons = np.multiply.outer(_LINE_PHONONS, np.sinc(points - centres[:, None]) ** 2)
+    cold = np.multiply.outer(1 - _LINE_BACKGROUNDS, np.exp(-phonons))
+    scores = log_likelihood(_USUAL_READOUT / 3 + (1 - _USUAL_READOUT) * (1 - cold))
+    weights = np.exp(scores - scores.max()).sum(axis=(0, 1))
+    centre = float(np.average(centres, weights=weights))
+    sigma = float(np.sqrt(np.average((centres - centre) ** 2, weights=weights)))
     flat = log_likelihood(np.full(len(points), np.clip(fractions.mean(), 1e-3, 1 - 1e-3)))
-    if scores.max() - flat < _CLEAR_LINE or abs(centre) > np.abs(points).max() - 2 * sigma:
+    if scores.max() - flat < _CLEAR_LINE or abs(centre) > centres[-1] - 2 * sigma:
         return None
-    return Estimate(centre, sigma)
+    if sigma > centres[1] - centres[0]:
+        return Estimate(centre, sigma)
+    return _fit_precise_line(points, fractions, shots, centre)
+
+
+def _fit_precise_line(points: Floats, fractions: Floats, shots: int, start: float) -> Estimate:
+    """The centre of a line that is known better than the grid of `fit_pulse_line` resolves.
+
+    Its shape then matters too. Dephasing gives it the wings of a Lorentzian, and makes it wider.
+    """
+
+    def residuals(unknowns: Floats) -> Floats:
+        centre, phonons, background, wings, misread = unknowns
+        detunings = points - centre
+        shape = (1 - wings) * np.sinc(detunings) ** 2 + wings / (1 + (2 * detunings) ** 2)
+        expected = (1 - misread) * (1 - (1 - background) * np.exp(-phonons * shape))
+        misfits = _binomial_residuals(expected, fractions, np.full(len(points), shots))
+        return np.append(misfits, [wings, background, misread / _USUAL_READOUT])
+
+    bounds = [-np.inf, 0.0, 0.0, 0.0, 0.0], [np.inf, np.inf, 1.0, 1.0, _WORST_READOUT]
+    fit = least_squares(residuals, [start, 2.0, 0.02, 0.1, 0.02], bounds=bounds)
+    sigma = np.sqrt(np.sum(np.linalg.pinv(np.asarray(fit.jac))[0] ** 2))
+    return Estimate(float(fit.x[0]), float(sigma))
 
 
 def fit_edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate, float]:

@@ -22,10 +22,10 @@ def missing_experiment_warnings(lab: Lab, has_gates: bool, travels: bool) -> lis
         has_gates: Whether the program has gates that could be trimmed.
         travels: Whether its ions move.
     """
-    with_gates = " With Exchange, it also trims each gate's phases." * has_gates
+    with_gates = " It would also trim each gate's phases." * has_gates
     along_the_way = " Ions that travel need it wherever they go." * travels
     gains = {
-        Ramsey: "It would give each frequency with about half the shots, and in fewer round "
+        Ramsey: "It would make the table's entries about twice as precise, in half the round "
         f"trips.{with_gates}",
         Position: "It would measure the stray field along the trap's axis, which otherwise shows "
         f"only through the frequencies.{along_the_way}",
@@ -33,10 +33,7 @@ def missing_experiment_warnings(lab: Lab, has_gates: bool, travels: bool) -> lis
         "could be put on the RF null. Off it, a change of the voltages kicks them.",
     }
     if has_gates:
-        gains[Exchange] = (
-            "With Ramsey, it would trim each gate's hopping rate and phases, which now come from "
-            "the fitted model alone."
-        )
+        gains[Exchange] = "It would trim each gate's hopping rate, which now comes from the model."
     if travels:
         gains[Excitation] = "It would measure the motion that each transport leaves, to cancel it."
     return [

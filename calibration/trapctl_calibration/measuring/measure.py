@@ -57,8 +57,7 @@ def frequency_precision(lab: Lab, shots: int) -> float:
     """About the error in Hz that `frequency` reaches with so many `shots`.
 
     Half of them go to the last fringe, which lasts half the coherence time and has the contrast
-    1/√e. Its phase is then known to √(4e/shots). A scan across a line does about as well with the
-    same duration, but reaches that duration only with about three times the shots.
+    1/√e. Its phase is then known to √(4e/shots). A lab without fringes does about half as well.
     """
     return float(np.sqrt(4 * np.e / shots) / (tau * lab.coherence_time / 2))
 

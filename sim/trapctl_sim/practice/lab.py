@@ -243,14 +243,13 @@ class PracticeLab(Lab):
         mode = waveform.schedule.start.ion_modes[ion]
         match experiment:
             case Resonance():
-                detunings = points[:, None] - rest.frequencies
-                lines = np.sinc(detunings * waveform.duration) @ rest.overlaps[mode] ** 2
+                lines = rest.driven(points, waveform.duration, self.coherence_time)[:, mode]
                 noise = self._noise.waiting(waveform.duration) if self._noise else self._quiet
                 kicks = noise.ladders()[1][:, self._apparatus.start.ion_modes[ion]]
                 if not _is_still(waveform.codes):
                     kicks = kicks + self._kicks(waveform)[mode]
                 stays_cold = np.exp(-(np.abs(kicks) ** 2)).mean()
-                return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines**2))
+                return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines))
             case Position():
                 centre = self._apparatus.centres([waveform.schedule.start.mode_wells[mode]])[0]
                 return np.asarray(ndtr(((rest.positions[ion] - centre) @ z - points) / IMAGE_WIDTH))

@@ -31,6 +31,16 @@ class Rest:
         turns = np.exp(-1j * tau * self.frequencies * duration)
         return np.asarray(self.overlaps * turns @ self.overlaps.T)
 
+    def driven(self, drives: Floats, duration: float, coherence_time: float) -> Floats:
+        """(P, M): the phonons that `drives` (P,) in Hz leave, relative to a perfect resonance.
+
+        A pulse of length T at a detuning δ leaves 2 Re[(s − 1 + exp(−s))/s²] in a mode whose phase
+        lasts for T₂, with s = T/T₂ + 2πi δT. For a long T₂ that is sinc²(δT).
+        """
+        s = duration * (1 / coherence_time + 1j * tau * np.subtract.outer(drives, self.frequencies))
+        phonons = 2 * np.real((s + np.expm1(-s)) / s**2)
+        return np.asarray(np.square(np.sqrt(phonons.clip(0)) @ self.overlaps.T**2))
+
 
 def rests_of(crystals: Crystal, wells: Configuration) -> list[Rest]:
     """Describe each of R `crystals` (R, N, 3), whose ions sit in `wells`."""
