@@ -17,6 +17,16 @@ class SignalPathError(Spec):
     between channels, so this counts from the mean of all of them, and may be negative."""
     sigma_delay_s: NonNegative = 0.0
     """The standard error of that delay."""
+    sigma_lag_s: NonNegative | None = None
+    """The standard error of the whole time by which a slow ramp lags, if only that was measured.
+    The filter and the delay both add to it, so their errors then largely cancel."""
+
+    @property
+    def independent_sigmas(self) -> tuple[float, float]:
+        """Errors of the cut-off and of the delay that may be taken as unrelated to all others."""
+        if self.sigma_lag_s is None:
+            return self.sigma_cutoff_mismatch, self.sigma_delay_s
+        return 0.0, self.sigma_lag_s
 
 
 SignalPathErrors = dict[str, SignalPathError]

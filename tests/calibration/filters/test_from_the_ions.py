@@ -9,6 +9,7 @@ from scipy.constants import e, hbar
 
 from trapctl import Program, Setup, Trap
 from trapctl.compiler.voltages.predistortion import predistort
+from trapctl.hardware.splines.cic import Interpolator
 from trapctl.model.assembly import assemble
 from trapctl.model.deviation import with_signal_paths
 from trapctl.model.electronics import Electronics
@@ -20,10 +21,12 @@ from trapctl.waveform.origin import origin_of
 from trapctl_calibration.compiling import operating_point
 from trapctl_calibration.inference.signal_paths.bursts import BurstResponse
 from trapctl_calibration.inference.signal_paths.design import BurstDesigner
+from trapctl_calibration.inference.signal_paths.lags import LagPosterior
+from trapctl_calibration.inference.signal_paths.loops import LoopDesigner
 from trapctl_calibration.inference.signal_paths.posterior import PathPosterior
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.signal_paths import Stop, measure_signal_paths
-from trapctl_drivers.lab import Counts, Lab
+from trapctl_drivers.lab import Counts, Lab, Resonance
 from trapctl_sim import PracticeLab
 from trapctl_sim.practice.truth import draw_truth
 
@@ -188,7 +191,7 @@ class StuckLab(Lab):
         self.share = share
 
     def measure(self, experiment):
-        return Counts((round(self.share * experiment.shots),), 0.0)
+        return Counts((round(self.share * experiment.shots),) * len(experiment.points), 0.0)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
@@ -198,9 +201,91 @@ def test_a_readout_that_ignores_the_bursts_changes_no_filter(share):
     assert "oscilloscope" in warnings[0]
 
 
-def test_a_lab_that_does_not_travel_is_sent_nothing():
-    still = StuckLab(0.0)
-    still.travels = False
-    errors, warnings, connection = measured(lab(), ions(1), still)
+def test_a_lab_with_resonances_alone_is_sent_nothing():
+    basic = StuckLab(0.0)
+    basic.supported_experiments = {Resonance}
+    errors, warnings, connection = measured(lab(), ions(1), basic)
     assert (errors, connection.spent) == ({}, 0)
-    assert "takes no Excitation" in warnings[0]
+    assert "Excitation or the Ramsey" in warnings[0]
+
+
+def on_a_crate(setup, **instrument):
+    names = assemble(setup, ions(1)).wiring.names
+    channels = [
+        {"electrodes": name, "instrument": f"card{n // 16}", "output": n % 16 + 1}
+        for n, name in enumerate(names)
+    ]
+    cards = [{"name": f"card{n}"} | instrument for n in range(2)]
+    keys = {"instrument": cards, "channel": channels, "crate": {"event_ns": 65, "spread": True}}
+    return Setup.from_dict(
+        {"dac": {"filter": BUTTERWORTH}, "practice": dict(setup.practice)} | keys
+    )
+
+
+def test_a_loop_backwards_changes_the_phase_by_its_lags():
+    """The forward model knows nothing of G, and plays both directions through late channels."""
+    model = response_of(on_a_crate(lab(), model="Fastino", interpolation=4), ions(1))
+    designer = LoopDesigner(model.apparatus, model.row, model.wells)
+    (loop,) = designer.loops(1, LagPosterior.prior(model.wiring).covariance, 0.01)
+    delays = np.random.default_rng(0).uniform(0, 100e-9, len(model.row))
+    errors = {
+        n: SignalPathError(delay_s=d) for n, d in zip(model.wiring.names, delays, strict=True)
+    }
+    late = replace(model.apparatus, wiring=with_signal_paths(model.wiring, errors))
+    playback = Playback(late, model.row)
+    forwards, backwards = (
+        playback.idle_map(playback.hamiltonian(designer.codes(ramp, 1))).ladder()[0][0, 0]
+        for ramp in (loop.forwards, loop.backwards)
+    )
+    assert np.angle(forwards / backwards) == pytest.approx(
+        2 * loop.phase_per_lag[0] @ delays, rel=0.05
+    )
+    for column, rest in zip(loop.backwards.codes.T, model.row, strict=True):
+        assert Interpolator(4).inputs(column, rest, rest) is not None
+
+
+def lag_misses(errors, setup, program):
+    """By how much (C,) the lags behind a slow ramp miss the truth, and their stated errors."""
+    found = with_signal_paths(assemble(setup, program).wiring, errors)
+    true = draw_truth(setup, program, setup.practice).start.wiring
+    # A third-order Butterworth filter lags by 2/ω.
+    lags = [[2e-6 / (tau * x.filter.cutoff_mhz) + x.delay for x in w.lines] for w in (found, true)]
+    sigmas, late = np.array([errors[name].sigma_lag_s for name in true.names]), np.subtract(*lags)
+    return late - np.average(late, weights=sigmas**-2), sigmas
+
+
+@pytest.mark.slow
+def test_slow_loops_find_the_lags_of_a_fastino_in_one_round_trip():
+    program, wrong, sigmas = ions(1), [], []
+    for seed in range(3):
+        hidden = lab(seed=seed, filter_percent=3.0, delay_ns=10.0)
+        setup = on_a_crate(hidden, model="Fastino", interpolation=4, published=True)
+        errors, _, connection = measured(setup, program)
+        assert (connection.round_trips, connection.reloads) == (1, 0)
+        one, other = lag_misses(errors, setup, program)
+        wrong.append(one)
+        sigmas.append(other)
+    assert np.median(np.abs(wrong)) < 5e-9
+    assert np.mean(np.abs(wrong) < 2 * np.array(sigmas)) >= 0.9
+
+
+@pytest.mark.slow
+def test_the_lab_that_could_be_built_has_its_strong_channels_to_the_documented_precision(shared):
+    setup = Setup.load(shared / "labs" / "buildable.toml")
+    setup = setup.model_copy(update={"practice": lab(seed=1, filter_percent=3.0).practice})
+    program = Program.load(shared / "labs" / "hom_on_chip.toml")
+    errors, warnings, connection = measured(setup, program)
+    wrong, sigmas = lag_misses(errors, setup, program)
+    assert (warnings, connection.round_trips) == ([], 1)
+    assert np.median(sigmas) < 5e-9
+    assert max(errors[f"C{n}"].sigma_lag_s for n in range(3, 10)) < 12e-9
+    assert np.mean(np.abs(wrong) < 2 * sigmas) >= 0.9
+
+
+@pytest.mark.slow
+def test_bursts_on_a_shuttlers_splines():
+    hidden = lab(seed=1, filter_percent=3.0)
+    setup, program = on_a_crate(hidden, model="Shuttler", piece_ticks=400), ions(1)
+    wrong, sigmas = misses(measured(setup, program)[0], setup, program)
+    assert wrong[0].std() < 0.01
+    assert np.mean(np.abs(wrong) < 2 * sigmas) >= 0.9

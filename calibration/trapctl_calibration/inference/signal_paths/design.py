@@ -20,6 +20,7 @@ from trapctl.arrays import Floats, Ints
 from trapctl.trap.response import Response
 from trapctl.units import ANGULAR_KHZ, UM
 from trapctl_calibration.inference.signal_paths.bursts import BurstResponse, Terms
+from trapctl_calibration.inference.signal_paths.limits import headroom, widest_within
 from trapctl_calibration.inference.signal_paths.posterior import PathPosterior
 
 _OFFSET = 0.9
@@ -42,8 +43,6 @@ _FAINTEST = 0.1
 """A channel plays no tone that would leave an |α| below this even at its largest amplitude."""
 _SHAPE_CODES = 2000
 """A tone is rounded to what splines can play at this amplitude, which every DAC has room for."""
-_WEIGHT_UPDATES = 12
-"""So many updates of the λ bring every limit that binds within a few per cent of 1."""
 _EMPTY_BURSTS = 2
 """So many bursts of a round change nothing. They show how well the lab cools and reads."""
 _CANDIDATES = 6
@@ -66,7 +65,7 @@ class BurstDesigner:
     def bursts(self, posterior: PathPosterior, count: int, rng: np.random.Generator) -> Ints:
         """The codes (`count`, T, C) of bursts that `posterior` expects to leave |α| near 1."""
         response, (shapes, channels, _) = self.response, self._tones
-        covariance = _widest_within(
+        covariance = widest_within(
             [*self._limits_on_alpha(posterior), *self._limits_on_wells], self._limits_on_channels
         )
         draws = rng.standard_normal((count * _CANDIDATES, len(channels)))
@@ -89,8 +88,7 @@ class BurstDesigner:
     def _tones(self) -> tuple[Floats, Ints, Floats]:
         """The D tones: the samples (D, T) of each, its channel (D,), and its largest volts (D,)."""
         response, wiring = self.response, self.response.wiring
-        low, high = np.abs(wiring.volts(wiring.code_range) - wiring.volts(response.row))
-        room = np.minimum(np.minimum(low, high) / _CREST, _LARGEST_VOLTS) * ~wiring.static
+        room = np.minimum(headroom(wiring, response.row) / _CREST, _LARGEST_VOLTS) * ~wiring.static
         shapes, channels, largest = [], [], []
         for omega in self._played_frequencies():
             pair = self._tone_pair(omega)
@@ -173,29 +171,9 @@ class BurstDesigner:
     def _within_limits(self, changes: Floats) -> Floats:
         """Scale down the rare draws (n, T, C), in volts, that come near a limit of the wiring."""
         wiring, row = self.response.wiring, self.response.row
-        room = np.abs(wiring.volts(wiring.code_range) - wiring.volts(row)).min(axis=0)
+        room = headroom(wiring, row)
         used = np.maximum(
             np.abs(changes).max(axis=1) / np.maximum(room, np.finfo(float).tiny),
             np.abs(np.diff(changes, axis=1)).max(axis=1) / (wiring.slew * wiring.tick),
         )
         return np.asarray(changes / np.maximum(used.max(axis=1) / 0.9, 1)[:, None, None])
-
-
-def _widest_within(forms: list[Floats], diagonals: Floats) -> Floats:
-    """The covariance Σ (D, D) of the largest determinant that has tr(L Σ) ≤ 1 for every form L.
-
-    The forms are given as matrices (D, D), or as the rows of `diagonals` (K, D). At the optimum
-    Σ⁻¹ = Σ_k λ_k L_k, and multiplying each λ_k by its tr(L_k Σ) converges to that.
-    """
-    size = diagonals.shape[1]
-    flat = np.reshape(forms, (len(forms), -1))
-    weights, diagonal_weights = (
-        np.full(len(forms), float(size)),
-        np.full(len(diagonals), float(size)),
-    )
-    for _ in range(_WEIGHT_UPDATES):
-        precision = (weights @ flat).reshape(size, size) + np.diag(diagonal_weights @ diagonals)
-        covariance = np.linalg.inv(precision)
-        weights *= flat @ covariance.ravel()
-        diagonal_weights *= diagonals @ np.diag(covariance)
-    return covariance
