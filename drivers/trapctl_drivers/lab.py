@@ -167,8 +167,8 @@ class Lab(ABC):
             waveform: The new ions are to idle under it, in the wells where the program starts.
         """
         raise DeviceError(
-            f"{type(self).__name__} has no `reload` method. Load the ions "
-            "again, and repeat the run, which goes on from its journal if it has one."
+            f"{type(self).__name__} has no `reload` method. Load the ions again, and repeat "
+            "the run, which goes on from its journal if it has one."
         )
 
     def resume(self, time: float) -> None:  # noqa: B027 (most labs have nothing to do)

@@ -1,6 +1,7 @@
 """Round trips to a lab, lost ions, labs with few experiments, and runs that are resumed."""
 
 import json
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from trapctl import DeviceError, InputError, Program, Setup
 from trapctl.model.assembly import assemble
+from trapctl.setup.practice import Practice
 from trapctl.waveform.origin import origin_of
 from trapctl_calibration import calibrate
 from trapctl_calibration.compiling import operating_point
@@ -21,6 +23,7 @@ from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_drivers.lab import Counts, Glide, IonLostError, Lab, Position, Ramsey, Resonance
 from trapctl_sim import PracticeLab, dry_run
 
+EXAMPLES = files("trapctl_cli") / "examples"
 SAMPLES = Path(__file__).parents[1] / "samples"
 ONE = Program(ions=[{"z_um": 0, "frequency_mhz": 2.8}])
 NOMINAL = assemble(Setup(), ONE)
@@ -263,3 +266,42 @@ def test_the_counts_of_every_version_of_a_journal_can_be_read(version):
     assert stored
     assert [one["hits"] for one in read_counts(path)] == [one["hits"] for one in stored]
     assert read_counts(path)[0]["kind"] == "Position"
+
+
+class Counting(PracticeLab):
+    batches = 0
+
+    def measure_batch(self, batch):
+        self.batches += 1
+        return super().measure_batch(batch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("program", "setup", "most"),
+    [("hom.toml", "practice.toml", 30), ("hom_optimised.toml", "cryogenic.toml", 100)],
+)
+def test_a_gate_takes_few_round_trips(program, setup, most):
+    program, setup = Program.load(EXAMPLES / program), Setup.load(EXAMPLES / setup)
+    setup = setup.model_copy(update={"practice": Practice(seed=1)})
+    calibrate(program, setup, lab := Counting(setup, program))
+    assert lab.batches <= most
+
+
+@pytest.mark.slow
+def test_a_travelling_ion_that_is_lost_now_and_then_is_still_calibrated(tmp_path):
+    class PoorVacuum(PracticeLab):
+        collisions = np.random.default_rng(0)
+
+        def measure(self, experiment):
+            if self.collisions.random() < 0.02:
+                raise IonLostError("the camera sees no ion.")
+            return super().measure(experiment)
+
+    step = {"gate": "move", "ions": [0], "z_um": 60, "duration_us": 8}
+    program, setup = Program(ions=ONE.ions, steps=[step]), Setup(practice={"seed": 1})
+    lab = PoorVacuum(setup, program)
+    calibrate(program, setup, lab).save(tmp_path / "table.json")
+    report = dry_run(program, setup.model_copy(update={"calibration": tmp_path / "table.json"}))
+    assert lab.reloads >= 3
+    assert sum(abs(mode.added_quanta) for mode in report.modes) < 0.05

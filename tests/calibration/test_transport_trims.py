@@ -12,6 +12,7 @@ from trapctl_calibration.inference.unknowns import Unknowns
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_calibration.measuring.transport_trims import measure_transports
+from trapctl_drivers.lab import IonLostError
 from trapctl_sim import PracticeLab
 
 PERFECT = dict.fromkeys(("gain_percent", "offset_mv", "rf_percent", "field_v_per_m"), 0)
@@ -49,6 +50,8 @@ def trimmed(program, mode, kick, shots=60_000):
 
     class Kicking(PracticeLab):
         def _kicks(self, waveform):
+            if kick == np.inf:
+                raise IonLostError("the camera sees no ion.")
             kicks = super()._kicks(waveform)
             return kicks + kick * (np.arange(len(kicks)) == mode)
 
@@ -102,6 +105,12 @@ def test_a_kick_is_trimmed_once_where_two_transports_overlap():
     (_, *ways_back), warnings = trimmed(program, 11, 0.4, shots=200_000)
     assert not warnings
     assert np.abs(ways_back)[:, 11] == pytest.approx([0, 0.4], abs=0.08)
+
+
+def test_a_transport_that_loses_the_ion_is_left_untrimmed_with_a_warning():
+    kicks, (warning,) = trimmed(MOVE, 0, np.inf)
+    assert not kicks
+    assert "step 1 lost the ions twice" in warning
 
 
 @pytest.mark.slow

@@ -60,8 +60,8 @@ _TRIAL_ERROR = 0.03
 _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 
-_Outcome = tuple[TransportTrimRecord, list[str]]
-"""The trim of one transport, and the warnings about it."""
+_Outcome = tuple[TransportTrimRecord | None, list[str]]
+"""The trim of one transport if it has any, and the warnings about it."""
 
 
 class TransportTrims(NamedTuple):
@@ -69,7 +69,7 @@ class TransportTrims(NamedTuple):
 
     records: list[TransportTrimRecord]
     warnings: list[str]
-    """One for each mode that no trim leaves cold."""
+    """One for each mode that no trim leaves cold, and for each transport that loses the ions."""
     held_volts: Floats
     """(H, C): the voltages at which the program's ions rest, before and after they travel."""
 
@@ -115,7 +115,13 @@ def measure_transports(
             )
         connection.approach = approach
         trials = _TransportTrials(connection, compiler, layers[index], route)
-        kicks, never_cold = trials.measure(shots)
+        try:
+            kicks, never_cold = trials.measure(shots)
+        except RepeatedLossError:
+            return None, [
+                f"step {steps[index]} lost the ions twice when its transport was tried, so it has "
+                "no trim. Do not play it as it is: let the ions travel for longer, and trim again."
+            ]
         record = TransportTrimRecord(
             from_m=route.start,
             to_m=route.end,
@@ -134,7 +140,7 @@ def measure_transports(
     for done, route in enumerate(first_of_route):
         work = partial(trim, route, (limit - connection.spent) // (len(first_of_route) - done))
         record, its_warnings = session.stage(f"transport {done + 1}", work, _Outcome)
-        records.append(record)
+        records += [record] if record else []
         warnings += its_warnings
     return TransportTrims(records, warnings, compiler.held_volts(program_layers))
 
@@ -247,7 +253,7 @@ class _TransportTrials:
             try:
                 self._try_side_by_side(searches, wanted, max(each, _SEARCH_SHOTS))
             except (RepeatedLossError, UnreachableError):
-                break  # larger trims would do no better
+                break  # the trims have grown too large for the DACs or for the ions
         found = np.array([search.is_found for search in searches])
         return np.array([search.estimate for search in searches]) * found, found
 
