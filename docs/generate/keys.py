@@ -20,6 +20,8 @@ from trapctl.files.spec import Spec
 
 _TAGS = ("gate", "kind")
 """The keys that choose among the kinds of a table. They head its section, and get no row."""
+_NO_REAL_BOUND = 1e5
+"""A bound as large as this only catches a wrong unit, and is not worth a sentence."""
 _MOST_REPEATS = 2
 """A key that more kinds than this have in common is described once, ahead of them all."""
 
@@ -112,15 +114,18 @@ def _allowed(field: FieldInfo, text: str) -> Iterator[str]:
     parts = list(_parts(field.annotation))
     choices = [value for part in parts if get_origin(part) is Literal for value in get_args(part)]
     written = [tomlkit.item(value).as_string() for value in choices]
-    if not all(choice in text for choice in written):
-        yield f"It may be {', '.join(f'`{choice}`' for choice in written)}."
+    if len(written) > 1 and not all(choice in text for choice in written):
+        *others, last = (f"`{choice}`" for choice in written)
+        yield f"It may be {', '.join(others)} or {last}."
     rules = [*field.metadata, *(rule for part in parts for rule in getattr(part, "metadata", ()))]
     lowest = max((rule.ge for rule in rules if hasattr(rule, "ge")), default=0)
-    highest = min((rule.le for rule in rules if hasattr(rule, "le")), default=None)
-    if highest is not None:
-        yield f"It lies from {lowest:g} to {highest:g}." if lowest else f"At most {highest:g}."
-    elif lowest:
-        yield f"At least {lowest:g}."
+    highest = min((rule.le for rule in rules if hasattr(rule, "le")), default=_NO_REAL_BOUND)
+    if highest < _NO_REAL_BOUND and lowest:
+        yield f"It lies from {lowest:g} to {highest:g}."
+    elif highest < _NO_REAL_BOUND:
+        yield f"It is at most {highest:g}."
+    elif lowest > 0:
+        yield f"It is at least {lowest:g}."
 
 
 def _parts(annotation: Any) -> Iterator[Any]:
