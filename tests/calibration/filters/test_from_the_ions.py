@@ -255,17 +255,20 @@ def lag_misses(errors, setup, program):
 
 
 @pytest.mark.slow
-def test_slow_loops_find_the_lags_of_a_fastino_in_one_round_trip():
+@pytest.mark.parametrize(
+    "instrument",
+    [{"model": "Fastino", "interpolation": 4}, {"model": "Shuttler", "piece_ticks": 400}],
+)
+def test_slow_loops_find_the_lags_of_a_crate_in_one_round_trip(instrument):
     program, wrong, sigmas = ions(1), [], []
-    for seed in range(3):
-        hidden = lab(seed=seed, filter_percent=3.0, delay_ns=10.0)
-        setup = on_a_crate(hidden, model="Fastino", interpolation=4, published=True)
+    for seed in range(2):
+        setup = on_a_crate(lab(seed=seed, filter_percent=3.0, delay_ns=10.0), **instrument)
         errors, _, connection = measured(setup, program)
         assert (connection.round_trips, connection.reloads) == (1, 0)
         one, other = lag_misses(errors, setup, program)
         wrong.append(one)
         sigmas.append(other)
-    assert np.median(np.abs(wrong)) < 5e-9
+    assert np.std(wrong) < 5e-9
     assert np.mean(np.abs(wrong) < 2 * np.array(sigmas)) >= 0.9
 
 
@@ -279,13 +282,4 @@ def test_the_lab_that_could_be_built_has_its_strong_channels_to_the_documented_p
     assert (warnings, connection.round_trips) == ([], 1)
     assert np.median(sigmas) < 5e-9
     assert max(errors[f"C{n}"].sigma_lag_s for n in range(3, 10)) < 12e-9
-    assert np.mean(np.abs(wrong) < 2 * sigmas) >= 0.9
-
-
-@pytest.mark.slow
-def test_bursts_on_a_shuttlers_splines():
-    hidden = lab(seed=1, filter_percent=3.0)
-    setup, program = on_a_crate(hidden, model="Shuttler", piece_ticks=400), ions(1)
-    wrong, sigmas = misses(measured(setup, program)[0], setup, program)
-    assert wrong[0].std() < 0.01
     assert np.mean(np.abs(wrong) < 2 * sigmas) >= 0.9

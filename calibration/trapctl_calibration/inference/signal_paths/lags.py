@@ -20,6 +20,9 @@ from trapctl_calibration.inference.signal_paths.posterior import PRIOR_WIDTHS
 
 _SLOPE_ERROR = 0.03
 """The share by which the fitted trap may be wrong about each channel's G."""
+_SHARED_SLOPE_ERROR = 0.06
+"""The share of the lags' spread by which all loops are wrong alike, since a filter is not quite a
+plain lag, and the phase is not quite linear in it. More readings do not lessen this."""
 _AMBIGUOUS = 1.3
 """A phase that is less certain than this before it is read, in rad, may be off by a whole turn."""
 
@@ -61,7 +64,7 @@ class LagPosterior:
             readings: Each is taken to have the whole turns that those before it predict.
             expected_lags: (C,): about the lags beyond the setup's, which scale the errors of G.
         """
-        stated = self._filter_lags + [line.delay for line in self.wiring.lines]
+        stated = self._stated_lags
         mean, covariance, squares = self.mean, self.covariance, []
         for slopes, phase, sigma in readings:
             spread = covariance @ slopes
@@ -84,7 +87,9 @@ class LagPosterior:
             weights: (C,): how much each channel counts in the mean lag, which does nothing.
         """
         less_mean = np.eye(len(weights)) - weights / weights.sum()
-        sigmas = np.sqrt(np.sum(less_mean @ self.covariance * less_mean, axis=1))
+        lags = less_mean @ (self._stated_lags + self.mean)
+        unaveraged = _SHARED_SLOPE_ERROR**2 * np.average(lags**2, weights=weights)
+        sigmas = np.sqrt(np.sum(less_mean @ self.covariance * less_mean, axis=1) + unaveraged)
         own, cutoff = self._filter_lags, PRIOR_WIDTHS["cutoff"]
         prior = np.diag(self.prior(self.wiring).covariance)
         # The lag grows by the share 1/r − 1 of the filter's own, and the rest of it is a delay.
@@ -108,3 +113,7 @@ class LagPosterior:
     @cached_property
     def _filter_lags(self) -> Floats:
         return mean_lags(self.wiring)
+
+    @property
+    def _stated_lags(self) -> Floats:
+        return np.asarray(self._filter_lags + [line.delay for line in self.wiring.lines])

@@ -23,7 +23,7 @@ import numpy as np
 from trapctl.arrays import Floats, Ints
 from trapctl.hardware.codes import Codes, Segment
 from trapctl.hardware.splines.cic import ORDER, Interpolator, interpolate
-from trapctl.hardware.splines.encoder import encoder_for
+from trapctl.hardware.splines.encoder import Encoder, encoder_for
 from trapctl.hardware.wiring import Wiring
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
@@ -41,6 +41,8 @@ _SLOWER_THAN_MODES = 12
 """The loop is so many times slower than every mode, which then follows it without a kick."""
 _INPUTS_A_TURN = 10
 """A turn has at least so many values that the DACs can choose freely."""
+_PIECES_A_TURN = 4
+"""On a DAC that plays splines, a turn has at least so many cubic pieces."""
 _SETTLING_MARGIN = 1.3
 """The rest after a loop lasts this many settling times, in case the filters are slower."""
 _LARGEST_VOLTS = 1.5
@@ -72,10 +74,12 @@ def mean_lags(wiring: Wiring) -> Floats:
     return np.array([lag.integrate(0, lag.x[-1]) for lag in lags])
 
 
-def can_reverse(wiring: Wiring) -> bool:
-    """Whether the DACs can play the very same codes backwards, which splines cannot."""
+def can_loop(wiring: Wiring) -> bool:
+    """Whether all channels can follow one path. Interpolators must not be mixed with others."""
     encoder = encoder_for(wiring)
-    return encoder is None or set(encoder.splines.values()) == {Interpolator(encoder.granularity)}
+    if encoder is None or encoder.granularity == 1:
+        return True
+    return set(encoder.splines.values()) == {Interpolator(encoder.granularity)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +90,8 @@ class Loop:
     backwards: Segment
     phase_per_lag: Floats
     """G (W, C) in rad/s, for the computing mode of each well."""
+    rounding_phase: Floats
+    """(W,): the phase that `backwards` adds because splines round it otherwise than `forwards`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,40 +219,69 @@ class LoopDesigner:
         wiring, shares = self.wiring, (np.arange(self._inputs)[:, None] + 0.5) / self._inputs
         angles = tau * _TURNS * shares
         path = np.sin(pi * shares) ** 2 * (np.cos(angles) * first + np.sin(angles) * second)
-        inputs = self.row + np.rint(path / wiring.volts_per_code).astype(int)
-        forwards, backwards = self._interpolated(inputs), self._interpolated(inputs[::-1])
-
-        # G is taken along the voltages that the electrodes see, which are a little smoothed.
-        changes = (forwards.codes - self.row) * wiring.volts_per_code
-        changes = np.pad(changes, ((0, self._rest.ticks // 3), (0, 0)))
-        slices = Electronics(wiring, 1).filtered(changes[-1], changes)
-        seen, stride = (slices[::2] + slices[1::2]) / 2, max(len(changes) // _POINTS, 1)
+        exact = self.row + path / wiring.volts_per_code
+        seen = self._at_electrodes(self._interpolated(np.rint(exact).astype(int)) - self.row)
+        stride = max(len(seen) // _POINTS, 1)
         slopes = self._omega_per_volt(seen[::stride])
         if slopes is None:
             return None
         sums = stride * np.einsum("twc,tc->wc", slopes, np.gradient(seen, axis=0)[::stride])
         # What so few points leave of Σ G = 0 would be read as a lag, so it is shared out.
-        shares = np.abs(sums) / np.abs(sums).sum(axis=1, keepdims=True)
-        return Loop(forwards, backwards, sums - shares * sums.sum(axis=1, keepdims=True))
+        parts = np.abs(sums) / np.abs(sums).sum(axis=1, keepdims=True)
+        sums -= parts * sums.sum(axis=1, keepdims=True)
 
-    def _interpolated(self, inputs: Ints) -> Segment:
-        """The ramp that an interpolator, whose kernel is symmetric, makes of `inputs` (K, C)."""
+        forwards, backwards = self._playable(exact), self._playable(exact[::-1])
+        rounding = np.zeros(len(sums))
+        if self._rate == 1:
+            change = self._at_electrodes(backwards[::-1] - forwards)
+            nearest = np.minimum((np.arange(len(change)) + stride // 2) // stride, len(slopes) - 1)
+            rounding = wiring.tick * np.einsum("twc,tc->w", slopes[nearest], change)
+        return Loop(Segment.ramp(forwards), Segment.ramp(backwards), sums, rounding)
+
+    def _at_electrodes(self, changes: Ints) -> Floats:
+        """The volts (T + ringing, C) that the electrodes see of `changes` (T, C) of the codes."""
+        volts = np.pad(changes * self.wiring.volts_per_code, ((0, self._rest.ticks // 3), (0, 0)))
+        slices = Electronics(self.wiring, 1).filtered(np.zeros(len(self.row)), volts)
+        return np.asarray(slices[::2] + slices[1::2]) / 2
+
+    def _playable(self, exact: Floats) -> Ints:
+        """The codes (T, C) that the DACs make of the inputs `exact` (K, C)."""
+        if self._encoder is None or self._rate > 1:
+            return self._interpolated(np.rint(exact).astype(int))
+        return self._encoder(exact, self.row, self.row, np.zeros((1, *exact.shape)))
+
+    def _interpolated(self, inputs: Ints) -> Ints:
+        """What an interpolator, whose kernel is symmetric in time, makes of `inputs` (K, C)."""
+        if self._rate == 1:
+            return inputs
         columns = zip(np.vstack([inputs, *[self.row] * ORDER]).T, self.row, strict=True)
-        return Segment.ramp(np.transpose([interpolate(one, self._rate, at) for one, at in columns]))
+        return np.transpose([interpolate(one, self._rate, at) for one, at in columns])
 
     @cached_property
+    def _encoder(self) -> Encoder | None:
+        return encoder_for(self.wiring)
+
+    @property
     def _rate(self) -> int:
         """The samples that the DACs make of each input."""
-        encoder = encoder_for(self.wiring)
-        return encoder.granularity if encoder else 1
+        return self._encoder.granularity if self._encoder else 1
+
+    @property
+    def _shortest_ticks(self) -> int:
+        """The length of the shortest segment, or piece of a spline, that the DACs can play."""
+        return self._encoder.min_ticks if self._encoder else 1
 
     @cached_property
     def _omega(self) -> float:
         """Ω, the angular frequency of the loop."""
         lag = mean_lags(self.wiring)[~self.wiring.static].max(initial=0)
-        slowest_mode = np.sqrt(self.omega_squared.min())
-        turns = lag / _FILTER_ANGLE, _SLOWER_THAN_MODES / slowest_mode
-        return float(1 / max(*turns, _INPUTS_A_TURN * self._rate * self.wiring.tick / tau))
+        ticks = max(_INPUTS_A_TURN * self._rate, _PIECES_A_TURN * self._shortest_ticks)
+        slowest_mode = float(np.sqrt(self.omega_squared.min()))
+        return min(
+            _FILTER_ANGLE / float(lag) if lag else np.inf,
+            slowest_mode / _SLOWER_THAN_MODES,
+            tau / (ticks * self.wiring.tick),
+        )
 
     @property
     def _inputs(self) -> int:
@@ -257,4 +292,5 @@ class LoopDesigner:
     def _rest(self) -> Segment:
         """The hold between two loops."""
         settling = _SETTLING_MARGIN * Electronics(self.wiring, 1).settling_ticks
-        return Segment.hold(self.row, max(ceil(settling / self._rate), ORDER + 1) * self._rate)
+        ticks = max(settling, self._shortest_ticks + self._rate)
+        return Segment.hold(self.row, ceil(ticks / self._rate) * self._rate)

@@ -1,13 +1,13 @@
 """Measuring how far each channel lags behind the others, from the phases of slow loops.
 
 This needs only Ramsey fringes of the computing modes, and no DAC that can drive a mode. Each loop
-is played forwards and backwards, and repeated to add up its phase. A few repeats tell the whole turns
-of the phase after many.
+is played forwards and backwards, and repeated to add up its phase. A few repeats tell the whole
+turns of the phase after many.
 """
 
 from collections.abc import Sequence
 from itertools import chain
-from math import ceil, hypot, log, sqrt, tau
+from math import ceil, log, sqrt, tau
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.units import MS
 from trapctl_calibration.fitting.counts import QUADRATURES, fringe_phase
 from trapctl_calibration.inference.signal_paths.lags import LagPosterior, PhaseReading
-from trapctl_calibration.inference.signal_paths.loops import Loop, LoopDesigner, can_reverse
+from trapctl_calibration.inference.signal_paths.loops import Loop, LoopDesigner, can_loop
 from trapctl_calibration.measuring.batches import Measurement, RepeatedLossError, together
 from trapctl_calibration.measuring.signal_paths.stop import Stop
 from trapctl_drivers.lab import Ramsey
@@ -43,7 +43,7 @@ def measure_by_loops(stops: Sequence[Stop], shots: int) -> Measurement[SignalPat
     There are none if the lab or its DACs cannot do this, or if the phases make no sense.
     """
     wiring = stops[0].apparatus.wiring
-    if not (stops[0].site.connection.offers(Ramsey) and can_reverse(wiring)) or wiring.static.all():
+    if not (stops[0].site.connection.offers(Ramsey) and can_loop(wiring)) or wiring.static.all():
         return {}
     prior = LagPosterior.prior(wiring)
     try:
@@ -91,9 +91,7 @@ def _phases(
         for waveform in waveforms
         for ion, f in zip(ions, frequencies, strict=True)
     ]
-    found = [fringe_phase(one, shots) for one in fractions]
-    pairs = zip(loop.phase_per_lag, found[: len(ions)], found[len(ions) :], strict=True)
-    return [
-        PhaseReading(2 * repeats * slopes, back.value - forth.value, hypot(back.sigma, forth.sigma))
-        for slopes, forth, back in pairs
-    ]
+    forth, back = np.reshape([fringe_phase(one, shots) for one in fractions], (2, -1, 2))
+    phases = back[:, 0] - forth[:, 0] - repeats * loop.rounding_phase
+    sigmas = np.hypot(back[:, 1], forth[:, 1])
+    return list(map(PhaseReading, 2 * repeats * loop.phase_per_lag, phases, sigmas))
