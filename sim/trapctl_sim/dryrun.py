@@ -8,6 +8,7 @@ import numpy as np
 
 from trapctl import InputError, Program, Setup, UnreachableError, Waveform, compile_program
 from trapctl.arrays import Complexes, Floats
+from trapctl.compiler.pipeline import compile_and_predict
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.evaluation.run import PlayedCodes, Run
 from trapctl.files.spec import Spec
@@ -69,7 +70,12 @@ def dry_run(
         hamiltonian = ideal_hamiltonian(schedule, written)
         return build_report(Run(hamiltonian, schedule, program, entangled=entangled), solver)
     setup = Setup.checked(setup or Setup())
-    waveform = replace(waveform_for(source, setup), program=program)
+    if isinstance(source, Program) and states is None:
+        waveform, run = compile_and_play(source, setup)
+        if run is not None:
+            return build_report(run, solver)
+    else:
+        waveform = replace(waveform_for(source, setup), program=program)
     return report_on(waveform, true_apparatus(setup, written), setup.total_noise, solver, entangled)
 
 
@@ -90,9 +96,31 @@ def played(waveform: Waveform, apparatus: Apparatus, noise: Noise) -> Run:
     check_limits(codes, apparatus.wiring)
     on_the_chip = PlayedCodes(Playback(apparatus, codes.idle), codes, noise)
     run = Run.of_codes(on_the_chip, waveform.schedule, waveform.program)
-    doubts = cautions(run.hamiltonian, codes, apparatus, waveform.schedule.start)
-    warnings = dict.fromkeys([*_known_warnings(waveform, apparatus), *doubts])
-    return replace(run, warnings=tuple(warnings))
+    return _with_warnings(run, waveform, apparatus)
+
+
+def compile_and_play(program: Program, setup: Setup) -> tuple[Waveform, Run | None]:
+    """Compile `program`, and give its run too if that comes at no further cost.
+
+    The compiler has played the codes to predict their error. In a lab that has neither hidden
+    errors nor trims, a dry-run would do the very same, apart from the noise.
+    """
+    waveform, prediction = compile_and_predict(program, setup)
+    known = prediction.evaluation
+    if known is None or setup.practice is not None or known.run.trimmed_map is not None:
+        return waveform, None
+    assert known.run.played is not None
+    noisy = replace(known.run.played, noise=setup.total_noise)
+    run = replace(known.run, played=noisy, nonlinear=known.nonlinear)
+    return waveform, _with_warnings(run, waveform, noisy.apparatus)
+
+
+def _with_warnings(run: Run, waveform: Waveform, apparatus: Apparatus) -> Run:
+    """Add the warnings about `waveform` in `apparatus` to its `run` there."""
+    doubts = cautions(run.hamiltonian, waveform.codes, apparatus, waveform.schedule.start)
+    return replace(
+        run, warnings=tuple(dict.fromkeys([*_known_warnings(waveform, apparatus), *doubts]))
+    )
 
 
 @one_thread()

@@ -17,6 +17,7 @@ NAMES = (
     "zmq_upload",
     "hardware",
     "calibration",
+    "tracking",
     "field_solver",
 )
 

@@ -63,16 +63,24 @@ def compile_program(
         setup: The lab. By default the reference trap.
         progress: Called with the steps done and the steps in all.
     """
+    return compile_and_predict(program, setup, progress)[0]
+
+
+def compile_and_predict(
+    program: Program, setup: Setup | None = None, progress: Progress | None = None
+) -> tuple[Waveform, Prediction]:
+    """Compile as `compile_program` does, and also give the noiseless run of the waveform."""
     check_program_size(Program.checked(program))
     setup = Setup.checked(setup or Setup())
     apparatus, origin = assemble(setup, program), origin_of(setup, program)
     try:
-        return replace(compile_for(program, apparatus, progress), origin=origin)
+        waveform, prediction = _compile(program, apparatus, progress, round_ramp)
     except IonsLostError as error:
         raise UnreachableError(
             f"{error} One of its modes is too soft for the DAC's steps. Check its frequency_mhz, "
             "and the setup's axial_mhz and bits."
         ) from None
+    return replace(waveform, origin=origin), prediction
 
 
 def check_program_size(program: Program) -> None:
@@ -84,7 +92,6 @@ def check_program_size(program: Program) -> None:
         )
 
 
-@one_thread()
 def compile_for(
     program: Program,
     apparatus: Apparatus,
@@ -98,18 +105,27 @@ def compile_for(
         apparatus: The lab, with the ions of `program` in it.
         progress: Called with the steps done and the steps in all.
         rounding: Turns the exact samples of each ramp into whole codes.
+    """
+    return _compile(program, apparatus, progress, rounding)[0]
+
+
+@one_thread()
+def _compile(
+    program: Program, apparatus: Apparatus, progress: Progress | None, rounding: RampRounding
+) -> tuple[Waveform, Prediction]:
+    """The waveform of `program`, and its predicted error. See `compile_for` for the arguments.
 
     If the program leaves `cancel_kerr` open and the Kerr effect is most of its error, it is
     compiled again with the effect cancelled. Where that pays, the waveform's program says so.
     """
-    plain, prediction = _compile_once(program, apparatus, progress, rounding)
+    plain = _, prediction = _compile_once(program, apparatus, progress, rounding)
     error = prediction.infidelity or 0.0
     is_open = program.cancel_kerr is None
     if not (is_open and worth_cancelling(prediction.kerr_infidelity, error, apparatus)):
         return plain
     cancelling = program.model_copy(update={"cancel_kerr": True})
     try:
-        cancelled, prediction = _compile_once(cancelling, apparatus, progress, rounding)
+        cancelled = _, prediction = _compile_once(cancelling, apparatus, progress, rounding)
     except UnreachableError:  # The bias has taken voltage that a step needs.
         return plain
     return cancelled if (prediction.infidelity or 0.0) < error / LEAST_BENEFIT else plain

@@ -141,7 +141,7 @@ def evaluate(run: Run) -> Evaluation:
     if run.played is None:
         return Evaluation(run, control, leak, NonlinearError())
     lab, start = run.played.apparatus, run.schedule.start
-    nonlinear = nonlinear_error(run.hamiltonian, lab, start, run.states, run.error)
+    nonlinear = run.nonlinear or nonlinear_error(run.hamiltonian, lab, start, run.states, run.error)
     return Evaluation(run, control, leak, nonlinear)
 
 

@@ -23,7 +23,7 @@ _NEAR_TWICE = 0.1
 """A mode within this share of twice another's frequency is driven by that one's oscillation."""
 _NOTABLE_CROSSING = 1e-4
 """A crossing at which a phonon hops with this chance is a tenth of an error worth a warning."""
-_ROUGH_RAMPS = "Longer ramps or finer DAC steps leave less, and `trapctl budget` tells which."
+_ROUGH_RAMPS = "Longer ramps or a DAC with more bits leave less, and `trapctl budget` tells which."
 
 
 def explain(evaluation: Evaluation) -> str:

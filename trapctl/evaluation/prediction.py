@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from trapctl.errors import InputError
-from trapctl.evaluation.evaluate import evaluate
+from trapctl.evaluation.evaluate import Evaluation, evaluate
 from trapctl.evaluation.explanation import explain, stirred_modes
 from trapctl.evaluation.run import PlayedCodes, Run
 from trapctl.gaussian.maps import AffineMap
@@ -25,11 +25,19 @@ WORTH_A_WARNING = 1e-3
 class Prediction:
     """The whole error of a waveform without noise, and what its user should know of it."""
 
-    infidelity: float | None
+    evaluation: Evaluation | None
     """None if a state is too large to be evaluated."""
     warnings: tuple[str, ...]
-    kerr_infidelity: float = 0.0
-    """The part of `infidelity` that is due to the trap's anharmonicity, away from resonances."""
+
+    @property
+    def infidelity(self) -> float | None:
+        """The whole error, if there is an `evaluation`."""
+        return self.evaluation.infidelity if self.evaluation else None
+
+    @property
+    def kerr_infidelity(self) -> float:
+        """The part of `infidelity` that the trap's anharmonicity causes, away from resonances."""
+        return self.evaluation.causes[ANHARMONICITY] if self.evaluation else 0.0
 
 
 def predict(
@@ -62,5 +70,4 @@ def predict(
         warnings.append(
             f"The predicted infidelity is {figure}, without noise. {explain(evaluation)}"
         )
-    kerr = evaluation.causes[ANHARMONICITY]
-    return Prediction(evaluation.infidelity, (*warnings, *stirred_modes(run)), kerr)
+    return Prediction(evaluation, (*warnings, *stirred_modes(run)))

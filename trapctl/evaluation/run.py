@@ -19,6 +19,7 @@ from trapctl.model.modes import computing_basis, computing_hamiltonian, stationa
 from trapctl.model.moments import Spread
 from trapctl.model.playback import Playback
 from trapctl.model.turning import Turning
+from trapctl.nonlinear.estimate import NonlinearError
 from trapctl.program.program import Program
 from trapctl.program.start import input_states
 from trapctl.program.states import VACUUM, State
@@ -64,6 +65,8 @@ class Run:
     trimmed_map: AffineMap | None = None
     """The map on all modes with what a calibration has measured beyond the forward model, if the
     run is to be judged by that instead of by its Hamiltonian alone."""
+    nonlinear: NonlinearError | None = None
+    """What the cubic and quartic terms cost these very states, if that is known already."""
 
     @classmethod
     def of_codes(cls, played: PlayedCodes, schedule: Schedule, program: Program) -> Self:

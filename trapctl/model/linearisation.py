@@ -24,7 +24,7 @@ _ENTRIES = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
 """The rows and columns of xx, yy, zz, xy, xz and yz, which make up a symmetric matrix."""
 _MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 """The place among those six of each entry of the matrix."""
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**23
 """The trap is expanded in batches of windows whose series have about this many numbers."""
 
 
@@ -123,10 +123,13 @@ class Linearisation:
             IonsLostError: If the RF drive pumps a mode at one of these points.
         """
         ions, channels = positions.shape[1], volts.shape[1]
-        size = max(1, _BATCH_VALUES // (ions * jets.size(jets.MAX_ORDER) * (channels + 4 * ions)))
+        # Ions that stay in place share their series, and only its nine combinations take memory.
+        rows = 9 if windows.points == 1 and windows.size > 1 else jets.size(jets.MAX_ORDER)
+        size = max(1, _BATCH_VALUES // (ions * rows * (channels + 4 * ions)))
         batches = [slice(first, first + size) for first in range(0, len(volts), size)]
         found = [_expanded(apparatus, volts[one], positions[one], precision) for one in batches]
-        return cls(windows, volts, positions, *map(np.concatenate, zip(*found, strict=True)))
+        joined = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
+        return cls(windows, volts, positions, *joined)
 
     @property
     def nbytes(self) -> int:
@@ -222,12 +225,12 @@ def _expanded(
     by_curvature = response.stiffness_by_curvature[..., *_ENTRIES, :]
     by_jet = np.zeros((*positions.shape[:2], 9, 9))
     by_jet[..., :3, :3], by_jet[..., 3:, 3:] = response.force_by_gradient, by_curvature
-    by_volt = (by_jet @ response.per_volt).reshape(len(volts), -1, volts.shape[1])
+    by_volt = response.weighted_per_volt(by_jet).astype(precision, order="C", copy=False)
     return (
         np.concatenate([push, secular.stiffness[..., *_ENTRIES]], axis=-1),
         crystal.mutual,
         response.x_by_position.mT,
-        by_volt.astype(precision, copy=False).mT,
+        by_volt.reshape(len(volts), -1, volts.shape[1]).mT,
         response.stiffness_by_position[..., *_ENTRIES, :].mT,
         crystal.pairs[..., jets.span(2)] / trap.masses[:, None, None] @ by_curvature.mT,
     )

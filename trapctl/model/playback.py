@@ -32,8 +32,9 @@ MAX_BURST_VALUES = 2**27
 """The most slices times channels in one unbroken span of change. Its samples then take 0.5 GB."""
 _STRETCH = 2**13
 """About so many slices of a burst are filtered and followed at a time, which bounds the memory."""
-_REMEMBERED_BYTES = 2**26
-"""The Hamiltonians of earlier bursts are kept in so much memory, which holds a layer's few."""
+_REMEMBERED_BYTES, _REMEMBERED_BYTES_AN_ION = 2**26, 2**22
+"""The Hamiltonians of earlier bursts are kept in the first of these, or for a long chain in the
+second for each ion. That holds a layer's few, both before and after rounding."""
 _IONS_PER_HALF_PERIOD = 5
 """A group of slices costs (6N)³, so it is made a half period longer for every so many ions."""
 _FEWEST_TAIL_STEPS = 5
@@ -265,7 +266,8 @@ class Playback:
     def _forget_oldest(self, kept: int) -> None:
         """Drop intervals until those left fit in memory, but never the `kept` newest."""
         sizes = {key: interval.nbytes for key, (interval, _) in self._intervals.items()}
-        excess = sum(sizes.values()) - _REMEMBERED_BYTES
+        room = max(_REMEMBERED_BYTES, _REMEMBERED_BYTES_AN_ION * len(self.apparatus.isotopes))
+        excess = sum(sizes.values()) - room
         for key in list(sizes)[: max(len(sizes) - kept, 0)]:
             if excess <= 0:
                 break

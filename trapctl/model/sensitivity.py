@@ -203,6 +203,12 @@ class Sensitivity:
             Series in time (T, R), patterns over the channels (R, n), and the effect (R,) to which
             each product adds.
         """
+        return self._factors(self.electronics, channels, count, self.samples)
+
+    def _factors(
+        self, clock: Electronics, channels: Ints, count: int | None = None, ticks: int | None = None
+    ) -> tuple[Complexes, Floats, Ints]:
+        """The `factors` of `count` effects on `channels`, for the first `ticks` of any `clock`."""
         series, patterns = [], []
         for terms in np.split(np.arange(self.shapes.shape[1]), self.firsts[1:])[:count]:
             shapes, slopes = self.shapes[:, terms], self.slopes[:, terms][..., channels]
@@ -212,7 +218,7 @@ class Sensitivity:
             felt = np.tensordot(self._between_knots, slopes @ patterns[-1].T, 1)
             series.append(np.einsum("st,str->sr", shapes, felt))
         weights = np.concatenate(series, axis=1)[..., None]
-        filtered = self._through_filter(self.electronics, channels[0], weights)[: self.samples]
+        filtered = self._through_filter(clock, channels[0], weights)[:ticks]
         effects = np.repeat(np.arange(len(patterns)), [len(one) for one in patterns])
         return filtered[..., 0], np.concatenate(patterns), effects
 
@@ -248,11 +254,13 @@ class Sensitivity:
 
         It lasts for one step of the forward model, of which each tick has `substeps`.
         """
-        if self._factorises:
-            path = next(p for p, members in self.electronics.paths.items() if channel in members)
-            shared = self._shared_steps[path]
-            return np.asarray(shared * self.slopes[0, :, channel])
-        return self._in_steps(channel, self._at_electrodes(np.array([channel])))
+        path = next(p for p, members in self.electronics.paths.items() if channel in members)
+        members = self.electronics.paths[path]
+        if path not in self._in_steps:
+            self._in_steps[path] = self._stepwise_factors(members)
+        series, patterns, firsts = self._in_steps[path]
+        effects = np.add.reduceat(series * patterns[:, members == channel].T, firsts, axis=1)
+        return effects.reshape(-1, self.electronics.substeps, self.size)
 
     def steady(self, channel: int) -> Complexes:
         """The effects (K,) of a volt that lies on the electrodes of `channel` all along."""
@@ -284,9 +292,18 @@ class Sensitivity:
         return len(self.knots) == 1 and self.shapes.shape[1] == self.size
 
     @cached_property
-    def _shared_steps(self) -> dict[object, Complexes]:
-        paths = self.electronics.paths.items()
-        return {path: self._in_steps(members[0], self.shapes[..., None]) for path, members in paths}
+    def _in_steps(self) -> dict[object, tuple[Complexes, Floats, Ints]]:
+        """The `_stepwise_factors` of a signal path, once they have been asked for."""
+        return {}
+
+    def _stepwise_factors(self, channels: Ints) -> tuple[Complexes, Floats, Ints]:
+        """The `factors` for each step of the forward model, with the first of each effect."""
+        clock = Electronics(replace(self.electronics.wiring, tick=self.electronics.step), 1)
+        if self._factorises:
+            series = self._through_filter(clock, channels[0], self.shapes[..., None])[..., 0]
+            return series, self.slopes[0][:, channels], self.firsts
+        series, patterns, effects = self._factors(clock, channels)
+        return series, patterns, np.searchsorted(effects, np.arange(self.size))
 
     @cached_property
     def _between_knots(self) -> Floats:
@@ -302,16 +319,6 @@ class Sensitivity:
         """(J, terms): the integral of each shape with what each knot counts for."""
         weights = np.broadcast_to(self._between_knots, (len(self.shapes), len(self.knots)))
         return weights.T @ self.shapes
-
-    def _at_electrodes(self, channels: Ints) -> Complexes:
-        """(S, K, channels): the effects of a volt on the electrodes during each slice."""
-        slopes = np.tensordot(self._between_knots, self.slopes[..., channels], 1)
-        return np.add.reduceat(self.shapes[..., None] * slopes, self.firsts, axis=1)
-
-    def _in_steps(self, channel: int, weights: Complexes) -> Complexes:
-        stepwise = Electronics(replace(self.electronics.wiring, tick=self.electronics.step), 1)
-        kernel = self._through_filter(stepwise, channel, weights)
-        return kernel.reshape(-1, self.electronics.substeps, self.size)
 
     def _through_filter(self, clock: Electronics, channel: int, weights: Complexes) -> Complexes:
         """Take `weights` (S, K, n) back through the filter of `channel` to the ticks of `clock`."""

@@ -17,6 +17,9 @@ _STEP = 0.1 * NM
 """For derivatives by an ion's place. They are then right to 1e-5, in spite of round-off."""
 _SOFTEST = 0.05 * ANGULAR_MHZ
 """A mode that passes below this frequency gets no correction of its X, which would be 0/0."""
+_WEAK_COUPLING = 0.02
+"""Below this share of the least stiffness, the coupling between ions is taken to first order. That
+leaves 4e-4 of a correction which is itself small, and spares a long chain a large linear system."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,18 @@ class Response:
     @cached_property
     def per_volt(self) -> Floats:
         """(..., N, 9, C): the gradient and curvature per mass of each channel at each ion."""
+        return self.weighted_per_volt(np.eye(9))
+
+    def weighted_per_volt(self, weights: Floats) -> Floats:
+        """(..., N, R, C): the combinations `weights` (..., R, 9) of the rows of `per_volt`."""
         trap, taylor = self.crystal.trap, jets.taylor_rows(self.crystal.offsets, 2)[..., 1:, :]
-        return np.asarray(taylor * trap.charge_to_mass[:, None, None] @ trap.dc)
+        rows = weights @ taylor * trap.charge_to_mass[:, None, None]
+        if trap.dc.ndim > 3:
+            return np.asarray(rows @ trap.dc)
+        # Ions that keep their sites share one large table, which is then read only once.
+        by_ion = np.moveaxis(rows, -3, 0)
+        products = by_ion.reshape(len(by_ion), -1, rows.shape[-1]) @ trap.dc
+        return np.moveaxis(products.reshape(*by_ion.shape[:-1], -1), 0, -3)
 
     @cached_property
     def force_by_gradient(self) -> Floats:
@@ -49,11 +62,17 @@ class Response:
         its Floquet frequency whether it is counted in the ions' path or in X.
         """
         crystal, weights = self.crystal, self.crystal.trap.mass_weights[:, None, None]
-        nearly = block_diagonal(np.linalg.inv(crystal.secular.amplitude) * weights)
-        joint = crystal.joint_stiffness
-        lacking = -block_diagonal(self.force_by_gradient) @ crystal.hessian - joint @ nearly
-        damped = joint @ joint + _SOFTEST**4 * np.eye(joint.shape[-1])
-        return np.asarray(nearly + np.linalg.solve(damped, joint @ lacking))
+        nearly, joint = np.linalg.inv(crystal.secular.amplitude) * weights, crystal.joint_stiffness
+        pulled = _blocks_times(self.force_by_gradient, crystal.hessian)
+        lacking = -pulled - _blocks_times(nearly.mT, joint).mT
+        own, mutual = crystal.secular.stiffness, crystal.mutual
+        if np.abs(mutual).sum(axis=-1).max() < _WEAK_COUPLING * np.linalg.eigvalsh(own).min():
+            yielding = np.linalg.inv(own)
+            rest = _blocks_times(yielding, lacking - mutual @ _blocks_times(yielding, lacking))
+        else:
+            damped = joint @ joint + _SOFTEST**4 * np.eye(joint.shape[-1])
+            rest = np.linalg.solve(damped, joint @ lacking)
+        return np.asarray(block_diagonal(nearly) + rest)
 
     @cached_property
     def stiffness_by_curvature(self) -> Floats:
@@ -139,6 +158,12 @@ class Response:
             slopes[..., mode, :, :] -= pulls
             slopes[..., mode, ion, :] += pulls.sum(axis=-2)
         return slopes
+
+
+def _blocks_times(blocks: Floats, matrices: Floats) -> Floats:
+    """The block-diagonal matrix of `blocks` (..., N, 3, 3) times `matrices` (..., 3N, K)."""
+    rows = matrices.reshape(*matrices.shape[:-2], -1, 3, matrices.shape[-1])
+    return np.reshape(blocks @ rows, matrices.shape)
 
 
 def _summed(weights: Floats, per_volt: Floats) -> Floats:

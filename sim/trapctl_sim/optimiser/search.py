@@ -45,6 +45,8 @@ _FIRST_DISTANCES = 0.6, 0.4, 0.28, 0.2
 _MERGED_UM = 8.0
 """About the distance between two ions in one well. A coarse chip makes a poor gate at distances
 between this and the idle one, so no descent from there would find it."""
+_NEARLY_MERGED_UM = 13.0
+"""From this distance a descent reaches a merged well by itself, within two of its first strides."""
 _MERGING_US = 45.0
 """About the time in which labs merge two ions. On a slow card the default is several times that."""
 _NEAREST_UM = 3.0
@@ -126,11 +128,16 @@ class _Search:
         savings = {"compact": True, "settle_us": _NO_WAIT_US}
         shortened = {key: value for key, value in savings.items() if key in self._open}
         self._try_or_slower(shortened)
-        if "distance_um" in self._open and (idle := self._family.idle_distance / UM):
-            if idle > _MERGED_UM:
-                self._try_merged(shortened | {"distance_um": _MERGED_UM})
-            for share in _FIRST_DISTANCES:
-                self._try_or_slower(shortened | {"distance_um": _three_digits(share * idle)})
+        if "distance_um" not in self._open or not (idle := self._family.idle_distance / UM):
+            return
+        # Wells that start far apart mostly belong to a coarse chip, on which a merge is the best.
+        merges_first = min(_FIRST_DISTANCES) * idle > _NEARLY_MERGED_UM
+        if merges_first:
+            self._try_merged(shortened)
+        for share in _FIRST_DISTANCES:
+            self._try_or_slower(shortened | {"distance_um": _three_digits(share * idle)})
+        if not merges_first and self._values.get("distance_um", idle) > _NEARLY_MERGED_UM:
+            self._try_merged(shortened)
 
     def vary_ramp(self) -> None:
         """Shorten or lengthen the ramps in coarse strides, for as long as that pays."""
@@ -170,12 +177,12 @@ class _Search:
         )
 
     def _try_merged(self, keys: StepKeys) -> None:
-        """Try `keys` that bring the ions into one well, with ramps as short as pays.
+        """Try `keys` with the ions brought into one well, and with ramps as short as pays.
 
         A merge takes nearly all of a chip's voltage. One of the memory frequencies usually lies
         nearer to what the RF gives by itself than their mean does, and so leaves more of it.
         """
-        known = len(self.candidates)
+        known, keys = len(self.candidates), {**keys, "distance_um": _MERGED_UM}
         if "ramp_us" in self._open:
             keys = {**keys, "ramp_us": _MERGING_US}
         frequencies = self._family.idle_mhz if "gate_frequency_mhz" in self._open else []

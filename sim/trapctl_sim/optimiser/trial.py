@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from trapctl import Program, Setup, compile_program
+from trapctl import Program, Setup
 from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.evaluation.evaluate import apportioned, combined, saturated
 from trapctl.model.assembly import assemble
 from trapctl.threads import one_thread
-from trapctl_sim.dryrun import played
+from trapctl_sim.dryrun import compile_and_play, played
 from trapctl_sim.noise.in_lab import errors_in_lab
 from trapctl_sim.optimiser.uncertainty import TRIMS, StaticCosts, Tolerance, trim_cost
 from trapctl_sim.practice.truth import true_apparatus
@@ -68,8 +68,8 @@ def trial(program: Program, setup: Setup, known_exactly: bool) -> Trial:
 
     Unless the lab is `known_exactly`, the trial also has what a calibration leaves uncertain.
     """
-    waveform = compile_program(program, setup)
-    run = played(waveform, true_apparatus(setup, program), setup.total_noise)
+    waveform, run = compile_and_play(program, setup)
+    run = run or played(waveform, true_apparatus(setup, program), setup.total_noise)
     evaluation = errors_in_lab(run).evaluation
     found = Trial(
         program,
