@@ -80,8 +80,15 @@ def _clear_of_an_end(run: Run, time: float) -> float:
     edges = run.hamiltonian.edges
     index = int(np.searchsorted(edges[1:-1], time))
     interval, end = run.hamiltonian.intervals[index], float(edges[index + 1])
-    tied = not interval.is_steady and end - time < (_EDGE + 1) * interval.durations[0, 0]
+    slices = _edge_groups(interval) * interval.durations.shape[1] + 1
+    tied = not interval.is_steady and end - time < slices * interval.durations[0, 0]
     return end if tied else time
+
+
+def _edge_groups(interval: Interval) -> int:
+    """How many groups of slices at either end of `interval` have no usable classical path."""
+    slices: int = interval.durations.shape[1]
+    return ceil(_EDGE / slices) + (slices > 1)
 
 
 def _moment(run: Run, time: float) -> tuple[Interval, int]:
@@ -117,7 +124,7 @@ def _swing(lab: Apparatus, interval: Interval, group: int) -> Floats:
     groups, slices = interval.durations.shape
     assert interval.positions is not None
     stays = slices > 1 and np.ptp(interval.positions, axis=0).max(initial=0) < _TRAVELLING
-    step, edge = ceil(_STEP / slices), ceil(_EDGE / slices) + (slices > 1)
+    step, edge = ceil(_STEP / slices), _edge_groups(interval)
     if stays or not edge <= group < groups - edge:
         return np.zeros(2 * interval.size)
     positions, volts = _played(interval, [group - step, group, group + step])
