@@ -37,7 +37,7 @@ from trapctl.model.moments import rotation_angles
 from trapctl.model.playback import Burst, Playback
 from trapctl.schedule.wells import Configuration
 from trapctl.trap.crystal import Crystal
-from trapctl.trap.response import Response
+from trapctl.trap.response import trap_slopes
 from trapctl.units import UM
 
 _KNOTS, _KNOT_DISTANCE = 12, 2 * UM
@@ -50,27 +50,6 @@ _MOST_KERNELS = 2**14
 Past that the kernels would take gigabytes, and the slopes at the start serve throughout."""
 _UNFELT = 5e-4
 """A combination of channels that has less than this share of an effect is left out of it."""
-
-
-def trap_slopes(crystal: Crystal, directions: Floats, entries: Pairs) -> tuple[Floats, Floats]:
-    """How the force and the stiffness in `crystal` change with the voltage of each of C channels.
-
-    Args:
-        crystal: The ions, with any leading axes.
-        directions: (..., 3N, Q): unit vectors in the ions' mass-weighted coordinates.
-        entries: E pairs (j, k) of directions.
-
-    Returns:
-        The acceleration (..., Q, C) along each direction, and the entries K_jk (..., E, C), per
-        volt. The stiffness changes by the channel's curvature, and because the ions move.
-    """
-    response, (first, second) = Response(crystal), np.transpose(entries)
-    one, other, crossed = directions[..., first], directions[..., second], first != second
-    # `tuning` is the quadratic form vᵀ δK v. Its entries follow by polarisation.
-    stiffness = response.tuning(one + other)
-    if crossed.any():
-        stiffness[..., crossed, :] -= response.tuning((one - other)[..., crossed])
-    return response.force(directions), stiffness / 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """How a crystal answers a small change of the voltages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -158,6 +159,29 @@ class Response:
             slopes[..., mode, :, :] -= pulls
             slopes[..., mode, ion, :] += pulls.sum(axis=-2)
         return slopes
+
+
+def trap_slopes(
+    crystal: Crystal, directions: Floats, entries: Sequence[tuple[int, int]]
+) -> tuple[Floats, Floats]:
+    """How the force and the stiffness in `crystal` change with the voltage of each of C channels.
+
+    Args:
+        crystal: The ions, with any leading axes.
+        directions: (..., 3N, Q): unit vectors in the ions' mass-weighted coordinates.
+        entries: E pairs (j, k) of directions.
+
+    Returns:
+        The acceleration (..., Q, C) along each direction, and the entries K_jk (..., E, C), per
+        volt. The stiffness changes by the channel's curvature, and because the ions move.
+    """
+    response, (first, second) = Response(crystal), np.transpose(entries)
+    one, other, crossed = directions[..., first], directions[..., second], first != second
+    # `tuning` is the quadratic form vᵀ δK v. Its entries follow by polarisation.
+    stiffness = response.tuning(one + other)
+    if crossed.any():
+        stiffness[..., crossed, :] -= response.tuning((one - other)[..., crossed])
+    return response.force(directions), stiffness / 4
 
 
 def _blocks_times(blocks: Floats, matrices: Floats) -> Floats:

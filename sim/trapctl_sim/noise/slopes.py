@@ -11,9 +11,8 @@ from trapctl.evaluation.run import Run
 from trapctl.gaussian.interval import block_diagonal
 from trapctl.model.mode_functions import Pairs
 from trapctl.model.modes import computing_vectors
-from trapctl.model.sensitivity import trap_slopes
 from trapctl.trap.crystal import Crystal, crystal_at
-from trapctl.trap.response import Response
+from trapctl.trap.response import Response, trap_slopes
 
 _RF_STEP = 1e-5
 """The relative change of the RF amplitude for a finite difference, which is then good to 1e-5."""

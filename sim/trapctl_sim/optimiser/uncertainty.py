@@ -47,9 +47,9 @@ TRIMS = "shot noise of the trims"
 _USUAL_PATH = 1e-3, 0.1 * NS
 """The rms errors of a cut-off and of a delay between channels, after a default calibration. What
 all channels share is larger, but hardly matters."""
-_USUAL_SPLINE_PATH = 3e-3, 1.5 * NS
-"""Those behind a card that plays splines. It hardly reaches the ions' modes, so its filters are
-measured more roughly."""
+_USUAL_SPLINE_PATH = 0.0, 6 * NS
+"""Those behind a card that plays splines. It hardly reaches the ions' modes, so a calibration finds
+only the whole lag of each channel, and more roughly."""
 _SIGMAS = 3.0
 """Ions must be safe from errors of so many standard deviations."""
 _WIDEST_SWING = 5 * UM
@@ -85,7 +85,7 @@ class Uncertainty:
         measured = (model.deviation.signal_paths if model else None) or {}
         usual = _USUAL_SPLINE_PATH if encoder_for(wiring) else _USUAL_PATH
         paths = (measured.get(name) for name in wiring.names)
-        errors = [(one.sigma_cutoff_mismatch, one.sigma_delay_s) if one else usual for one in paths]
+        errors = [one.independent_sigmas if one else usual for one in paths]
         cutoffs, delays = zip(*errors, strict=True)
         return cls(cutoffs, delays)
 
