@@ -5,12 +5,16 @@ import pytest
 
 from trapctl import Program, Setup
 from trapctl.model.assembly import assemble
+from trapctl.model.modes import mode_map
+from trapctl.model.playback import Playback
+from trapctl.model.trims import transports_in
 from trapctl.waveform.origin import origin_of
 from trapctl_calibration.fitting.kick_search import KickSearch
 from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.unknowns import Unknowns
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
+from trapctl_calibration.measuring.transport_compiler import TransportCompiler
 from trapctl_calibration.measuring.transport_trims import measure_transports
 from trapctl_drivers.lab import IonLostError
 from trapctl_sim import PracticeLab
@@ -118,3 +122,16 @@ def test_a_mode_that_no_trim_leaves_cold_is_named_and_left_alone():
     (kicks,), (warning,) = trimmed(MOVE, 1, 50, shots=900)
     assert "step 1 leaves ion 0's y mode excited whatever the trim" in warning
     assert abs(kicks[1]) < 1e-3
+
+
+def test_the_way_back_from_a_fast_move_leaves_the_ion_calm_behind_slow_filters():
+    """The move's own codes in reverse would leave it with over 100,000 phonons."""
+    setup = Setup(dac={"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}})
+    apparatus = assemble(setup, MOVE)
+    compiler = TransportCompiler(MOVE, apparatus)
+    layer = compiler.layers()[0]
+    back, segments = compiler.way_back(compiler.alone(layer, next(transports_in(layer))))
+    first, far = segments[0].codes[0], apparatus.places(layer.end)
+    played = Playback(apparatus, first, far).play(first, segments, far)
+    assert played.intervals[-1].positions[-1, 0, 2] == pytest.approx(0, abs=0.1e-6)
+    assert np.abs(mode_map(played, back.start, back.end).ladder()[2]).max() < 0.2

@@ -1,6 +1,7 @@
 """Compiling the transports of a program one at a time, with the trial trims of a calibration."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from math import floor
 
@@ -22,10 +23,15 @@ from trapctl.hardware.codes import Segment
 from trapctl.margins import Margin
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.trims import TimedRoute
-from trapctl.schedule.layers import Layer
+from trapctl.ramps.profiles import SmoothRamp
+from trapctl.schedule.layers import Layer, Track
+from trapctl.schedule.timing import Timing
 from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import TransportTrim
 from trapctl.trap.crystal import Crystal
+
+_SLOWINGS = 1, 2, 4
+"""The way back takes so many times as long as the transport: the first that the DACs can play."""
 
 
 class TransportCompiler:
@@ -81,6 +87,19 @@ class TransportCompiler:
         """The codes that the compiler would play for `layer` if the table had this `trim`."""
         return Renderer(self._renderer.sampler, trims=(trim,)).segments(layer)
 
+    def way_back(self, layer: Layer) -> tuple[Layer, list[Segment]]:
+        """A layer that leads the ions back after `layer`, and its codes.
+
+        The codes of `layer` in reverse would not do. They anticipate the filters' lag, so played
+        backwards they double it, which can throw the ions out of their wells.
+        """
+        timing = self._renderer.timing
+        *faster, slowest = (_reversed(layer, timing, slowing) for slowing in _SLOWINGS)
+        for back in faster:
+            with suppress(UnreachableError):
+                return back, self._renderer.segments(back)
+        return slowest, self._renderer.segments(slowest)
+
     def rough_segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
         """Codes for `layer` with this `trim` that are found quickly, and are right to α ≈ 0.2."""
         return self._renderer.rough_segments(layer, trim)
@@ -106,3 +125,30 @@ class TransportCompiler:
         path = np.vstack([self._renderer.row(lab.start), *way_out(layers, self._renderer)])
         found = strides(lab, path, lab.places(lab.start))
         return None if found is None else list(found[0][1:])
+
+
+def _reversed(layer: Layer, timing: Timing, slowing: int) -> Layer:
+    """The travel and the changes of frequency of `layer` in reverse, `slowing` times slower.
+
+    Phase gates and drives are left out, since the ions are cooled again afterwards.
+    """
+    last, opening = max(track.end for track in layer.tracks), timing.rounded(timing.opening)
+
+    def start_of(track: Track) -> float:
+        return opening + slowing * (last - track.end)
+
+    tracks = []
+    for track, path in layer.paths():
+        waypoints, heights = path.waypoints[::-1], path.heights[::-1]
+        back = replace(path, waypoints=waypoints, heights=heights, duration=slowing * path.duration)
+        origin = layer.start.mode_wells[track.mode]
+        tracks.append(
+            Track(track.mode, start_of(track), back, origin if origin.is_shared else None)
+        )
+    for track, ramp in layer.ramps():
+        if ramp.omega_end != ramp.omega_start:
+            undone = SmoothRamp(ramp.omega_end, ramp.omega_start, slowing * ramp.duration)
+            tracks.append(Track(track.mode, start_of(track), undone))
+    duration = timing.rounded(max(track.end for track in tracks) + timing.closing)
+    in_order = tuple(sorted(tracks, key=lambda track: track.start))
+    return Layer.between(layer.end, layer.start, duration, in_order)

@@ -299,18 +299,24 @@ class _TransportTrials:
         onwards = self._transport.map_after(self.compiler.hamiltonian(layer), layer)
         return np.asarray(onwards.inverse().ladder()[0] @ own.T @ read)
 
+    @cached_property
+    def _back(self) -> Waveform:
+        """What takes the ions back to the start after each shot."""
+        layer, segments = self.compiler.way_back(self.layer)
+        return self._waveform(segments, layer)
+
     def _cold_shares(self, segments: list[Segment], modes: Ints, shots: int) -> Measurement[Floats]:
         """Measure the share of so many `shots` in which `segments` leave each of `modes` cold."""
         layer, wells = self.layer, self.wells_as_read
-        backwards = [Segment(one.codes[::-1], one.ticks) for one in reversed(segments)]
         there = self._waveform(segments, replace(layer, wells_end=wells.wells))
-        back = self._waveform(backwards, Layer.between(layer.end, layer.start, layer.duration))
         squares = self._modes(wells).omega_squared
         requests = []
         for column in mode_order(wells)[modes].tolist():
             ion, axis = divmod(column, 3)
             frequency = float(np.sqrt(squares[ion, axis]) / tau)
-            experiment = Excitation(there, ion, (frequency,), shots, ("x", "y", "z")[axis], back)
+            experiment = Excitation(
+                there, ion, (frequency,), shots, ("x", "y", "z")[axis], self._back
+            )
             requests.append(self.connection.request(experiment))
         return 1 - np.concatenate((yield requests))
 

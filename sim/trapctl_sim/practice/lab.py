@@ -97,6 +97,7 @@ class PracticeLab(Lab):
         self._upcoming: Sequence[Experiment | Glide] = ()
         self._last_playback: tuple[bytes, Playback] | None = None
         self._last_kicks: tuple[Playback, object, Complexes] | None = None
+        self._safe_ways_back: set[str] = set()
         self._quiet = NoiseSamples.of([AffineMap.identity(len(wells.wells))])
         self._noise = None if setup.total_noise.is_quiet else ShotNoise(setup, program)
         self.coherence_time = self._fringe_time()
@@ -273,9 +274,19 @@ class PracticeLab(Lab):
         """The chance exp(−|α|²/(1 + n̄))/(1 + n̄) that the mode ends in its ground state."""
         end = experiment.waveform.schedule.end
         mode = mode_order(end).tolist().index(3 * experiment.ion + "xyz".index(experiment.axis))
+        self._follow_back(experiment.back)
         thermal = self._thermal[mode >= len(end.omega)]
         phonons = float(abs(self._kicks(experiment.waveform)[mode])) ** 2
         return exp(-phonons / (1 + thermal)) / (1 + thermal)
+
+    def _follow_back(self, back: Waveform) -> None:
+        """Play the way `back` from a transport once, since it could lose the ions too."""
+        if not _is_still(back.codes) and back.codes.checksum not in self._safe_ways_back:
+            near = self._apparatus.places(back.schedule.start)
+            Playback(self._apparatus, back.codes.idle, near).play(
+                back.codes.idle, back.codes.segments, near
+            )
+            self._safe_ways_back.add(back.codes.checksum)
 
     def _after_playing(self, experiment: Ramsey | Exchange, rest: Rest) -> Floats:
         """The chances of a yes after one phonon, or half of one, has gone through the waveform.
