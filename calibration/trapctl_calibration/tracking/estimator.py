@@ -26,8 +26,9 @@ from trapctl_calibration.tracking.probes import Probe, rows_of
 _IMPLAUSIBLE = 1e-6
 """Readings are not believed if they are less likely than this. With a step every few minutes, that
 is a false alarm in several years."""
-_JUMP_HOURS = 20.0
-"""A jump may be as large as the usual drift of so many hours, which is 30 V/m and 400 ppm."""
+SMALL_STEP, JUMP = 0.5, 20.0
+"""The rms sizes of the sudden changes that are allowed for, in hours of the usual drift. The first
+covers a few V/m or some 50 ppm, and the second the whole range of tracking."""
 _NONLINEARITY = 0.03
 """The slopes H may be off by this share, over the distance from a probe's first value."""
 _LEAP_ERROR = 0.1
@@ -52,6 +53,8 @@ class Estimator:
     """Its state is the drift (D,), its rate (D,), the levels' unknowns (E,) and the b_i (K,)."""
     offsets: Ints
     """(C,): the offset of the codes at the last readings."""
+    leap: float = 0.0
+    """How far those readings have moved the estimate, in hours of the usual drift."""
 
     @classmethod
     def at_start(
@@ -83,12 +86,19 @@ class Estimator:
         known, design = self._model(np.arange(len(self.probes)), offsets, np.zeros(1))
         return known + design @ forecast.mean, forecast.sigmas(design)
 
-    def given(self, batch: ProbeReadings, *, after_jump: bool = False) -> Self | None:
+    def given_any(self, batch: ProbeReadings) -> tuple[Self, float] | None:
+        """Take in a `batch` with the least sudden change that explains it, and give that too."""
+        for sudden in (0.0, SMALL_STEP, JUMP):
+            if estimator := self.given(batch, sudden):
+                return estimator, sudden
+        return None
+
+    def given(self, batch: ProbeReadings, sudden: float = 0.0) -> Self | None:
         """Take in a `batch` of readings, or give None if no drift explains them.
 
         Args:
             batch: The readings. Those of probes that are not among `probes` are passed over.
-            after_jump: Allow for a jump of everything that can drift.
+            sudden: The rms size of a sudden change to allow for, in everything that can drift.
         """
         places = {probe.index: place for place, probe in enumerate(self.probes)}
         used = np.isin(batch.probes, list(places))
@@ -108,16 +118,17 @@ class Estimator:
             + np.square(_SLOPE_ERROR * slopes.by_code) @ np.square(offsets - self.offsets)
         )
         steps = np.zeros(len(self.filter.mean))
-        steps[: len(restlessness)] = after_jump * _JUMP_HOURS**2
+        steps[: len(restlessness)] = sudden**2
         steps[-len(self.probes) :] = np.square(_OWN_WANDER * self.slopes.by_drift).sum(axis=1)
         steps[-len(self.probes) :] *= max(hours - self.filter.hours, 0.0)
         updated, chance = self.filter.widened(steps).given(hours, design, values - known, variances)
         if chance < _IMPLAUSIBLE:
             return None
         size = len(restlessness)
-        surprise = np.abs(updated.mean - self.filter.at(hours).mean)[:size].max()
-        doubts = np.pad(np.full(size, (_LEAP_ERROR * surprise) ** 2), (0, len(steps) - size))
-        return replace(self, filter=updated.widened(doubts), offsets=offsets)
+        leap = np.abs(updated.mean - self.filter.at(hours).mean)[:size].max()
+        doubts = np.pad(np.full(size, (_LEAP_ERROR * leap) ** 2), (0, len(steps) - size))
+        updated = (updated.unsettled() if sudden else updated).widened(doubts)
+        return replace(self, filter=updated, offsets=offsets, leap=float(leap))
 
     def _model(self, which: Ints, offsets: Ints, delays: Floats) -> tuple[Floats, Floats]:
         """The known part (M,) of some probes' frequencies, and their derivatives by the state.

@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from scipy.special import chdtrc
 
 from trapctl.arrays import Floats, Ints
@@ -26,10 +26,12 @@ _WALK = 0.1**2
 _RATE_WALK = 0.5
 """The b above. A rate changes by its own usual size in two hours, as a room's temperature does."""
 _RESTLESSNESS = 1e-3, 1e2
-"""The range of s. Whatever moves more than ten times as abruptly as is usual counts as a jump."""
+"""The range of s, which is a thirtieth to ten times the usual in amplitude."""
 _RESTLESSNESS_STEP = 0.7
-"""The prior of log s is this wide about its last value. So s can grow at once if the readings
-demand it, and takes some ten quiet batches to fall by a hundred."""
+"""The prior of log s is this wide about its last value, so s follows within a few batches."""
+_MOST_GROWTH = 5.0
+"""One batch raises s by at most this factor. A lone step in a quantity would otherwise pass for
+restlessness, and so for a sudden change of its rate."""
 
 
 def wander(hours: Floats | float) -> Floats:
@@ -63,6 +65,11 @@ class DriftFilter:
     def widened(self, variances: Floats) -> "DriftFilter":
         """The filter after each part of the state has taken a random step of `variances` (S,)."""
         return replace(self, covariance=self.covariance + np.diag(variances))
+
+    def unsettled(self) -> "DriftFilter":
+        """The filter with a higher restlessness, after readings that it could not have foreseen."""
+        raised = np.minimum(_MOST_GROWTH * self.restlessness, _RESTLESSNESS[1])
+        return replace(self, restlessness=raised)
 
     def sigmas(self, design: Floats) -> Floats:
         """The standard errors (M,) of quantities with the derivatives `design` (M, S)."""
@@ -119,5 +126,5 @@ class DriftFilter:
             value = np.linalg.slogdet(total)[1] + misses @ weighted + steps @ steps
             return float(value), gradient + 2 * steps / _RESTLESSNESS_STEP
 
-        bounds = [np.log(_RESTLESSNESS)] * len(before)
+        bounds = Bounds(np.log(_RESTLESSNESS[0]), np.log(self.unsettled().restlessness))
         return np.asarray(np.exp(minimize(cost, before, jac=True, bounds=bounds).x))

@@ -20,7 +20,7 @@ from trapctl_calibration.measuring.connection import LabConnection, Site
 from trapctl_calibration.tables.history import seconds_since
 from trapctl_calibration.tracking.correction import Corrector
 from trapctl_calibration.tracking.drift import HOURLY_RF
-from trapctl_calibration.tracking.estimator import Estimator
+from trapctl_calibration.tracking.estimator import JUMP, Estimator
 from trapctl_drivers.lab import Ramsey
 
 LARGEST_RF_DRIFT = 1e-3
@@ -38,6 +38,9 @@ _LINE_SEARCH = 2.0
 widens by itself if the line is not there."""
 _WIDE_SEARCH, _WIDEST_SEARCH = 8 * KHZ, 30 * KHZ
 """The least and the largest uncertainty for which a search after a surprise is laid out."""
+_MOST_REPEATS, _SETTLED = 2, 0.1
+"""A large correction is off by the errors of the slopes. So it is measured and mended up to twice,
+until the estimate moves by less than the usual drift of a tenth of an hour."""
 _USUAL_INTERVAL = 5 * MINUTE
 """The time from one step to the next, until a few have shown it. Shots of 2 ms give about this."""
 
@@ -71,17 +74,22 @@ class Step:
         if self._take_expected(everywhere, at_home):
             return self._correct()
         due: Due | None = None
-        # A large correction is off by the errors of the slopes, so it is measured and mended twice.
-        searches = (at_home, _WIDE_SEARCH), (everywhere, _WIDE_SEARCH), (everywhere, _FRINGE_SEARCH)
-        for which, least in searches:
+        for which in (at_home, *[everywhere] * _MOST_REPEATS):
             values, sigmas = self._forecast()
+            # Once a batch has found every probe, the next need not search widely.
+            found_all = any(len(batch.probes) == len(which) for batch in self.batches)
+            least = _FRINGE_SEARCH if found_all else _WIDE_SEARCH
             batch = self._measure(which, values, np.clip(sigmas, least, _WIDEST_SEARCH))
-            if not self._take(batch):
-                if not self._take(batch, after_jump=True):
-                    return "unexplained"
+            if (explained := self.estimator.given_any(batch)) is None:
+                return "unexplained"
+            self.estimator, sudden = explained
+            self.batches.append(batch)
+            if sudden == JUMP:
                 due = "jump"
             if beyond := self._correct():
                 return beyond
+            if which.all() and self.estimator.leap < _SETTLED:
+                break
         return due
 
     def _take_expected(self, everywhere: Bools, at_home: Bools) -> bool:
@@ -96,7 +104,10 @@ class Step:
         in_time, sigmas = self._forecast()
         if has_fringes and (np.hypot(in_time - values, 3 * sigmas) > 4 * widths).any():
             return False
-        return self._take(batch)
+        if estimator := self.estimator.given(batch):
+            self.estimator = estimator
+            self.batches.append(batch)
+        return estimator is not None
 
     def _forecast(self) -> tuple[Floats, Floats]:
         """The frequencies (K,) that the probes should have now, and their errors."""
@@ -121,13 +132,6 @@ class Step:
             values_hz=[round(estimate.value, 3) for estimate, _ in found],
             sigmas_hz=[float(f"{estimate.sigma:.3g}") for estimate, _ in found],
         )
-
-    def _take(self, batch: ProbeReadings, *, after_jump: bool = False) -> bool:
-        """Give the estimator a `batch` of readings, and tell whether it could explain them."""
-        if estimator := self.estimator.given(batch, after_jump=after_jump):
-            self.estimator = estimator
-            self.batches.append(batch)
-        return estimator is not None
 
     def _correct(self) -> Due | None:
         """Choose the offsets for the middle of the lab's own shots, unless none can serve."""

@@ -168,9 +168,8 @@ class Tracker:
         slopes = slopes_of(probes, apparatus, aims.potentials)
         estimator = Estimator.at_start(probes, slopes, levels, aims.potentials.kinds)
         for batch in batches:
-            estimator = (
-                estimator.given(batch) or estimator.given(batch, after_jump=True) or estimator
-            )
+            if explained := estimator.given_any(batch):
+                estimator, _ = explained
         ways = [row for probe in probes for row in probe.approach]
         played = np.vstack([self._untracked.codes.extremes, rows_of(probes), *ways])
         room = apparatus.wiring.code_range - [played.min(axis=0), played.max(axis=0)]

@@ -29,12 +29,16 @@ class Scripted(Truth):
 
 
 class ScriptedLab(PracticeLab):
-    """The practice lab of a `setup` from the end of its calibration on, with any drift."""
+    """The practice lab of a `setup` from the end of its calibration on, with any drift.
 
-    def __init__(self, setup, program, change):
+    Without a `change`, it goes on drifting as it did while it was calibrated.
+    """
+
+    def __init__(self, setup, program, change=None):
         super().__init__(setup, program)
         end = Table.load(setup.calibration).history[-1].time_s
-        self._truth = Scripted(self._truth.start, 0.0, np.zeros((1, 3)), change, end)
+        if change:
+            self._truth = Scripted(self._truth.start, 0.0, np.zeros((1, 3)), change, end)
         self.resume(end)
         self.batches = 0
 
@@ -294,10 +298,11 @@ def test_three_ions_of_two_species_keep_their_frequencies(tmp_path):
         Ion(z_um=87.6, frequency_mhz=2.6),
     ]
     program = Program(ions=ions)
-    setup = calibrated_in(tmp_path, program, Setup(practice=Practice(seed=2)))
-    rates = np.random.default_rng(0).normal(size=(3, 3))
-    lab = ScriptedLab(setup, program, lambda trap, hours: drifted(trap, 10 * hours, rates * hours))
+    practice = Practice(seed=2, rf_drift_ppm_per_h=10, field_drift_v_per_m_per_h=1)
+    setup = calibrated_in(tmp_path, program, Setup(practice=practice))
+    lab = ScriptedLab(setup, program)
     errors = detunings(Tracker(program, setup, lab), lab, steps=40)
+    print(errors[::4].round(1))
     assert np.sqrt(np.mean(errors[3:] ** 2)) < 3
 
 
