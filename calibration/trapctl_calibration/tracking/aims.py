@@ -13,6 +13,7 @@ from math import tau
 from typing import Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from trapctl import Waveform
 from trapctl.arrays import Floats, Ints
@@ -47,8 +48,8 @@ class Aims:
     """The phases that are gathered in ramps, over which the errors of the levels average out."""
     fields: Slopes
     """The fields at the ions, as phases."""
-    idle: Slopes
-    """The W idle frequencies, in Hz. They are for the record, and not among the aims."""
+    held_hz: Slopes
+    """The frequencies in Hz that gather the `held` phases. The first W are the idle ones."""
     hz_per_radian: float
     """The rms detuning over all wells and times at which the phases have the norm one."""
 
@@ -74,9 +75,16 @@ class Aims:
             np.repeat(knots.rows, len(ions), axis=0),
             phases.of(by_knot[len(knots.rows) :].ravel()),
             _field_slopes(apparatus, potentials, knots),
-            in_hz.of(by_knot[0]),
+            in_hz.of(by_knot[: len(knots.rows)].ravel()),
             1 / (tau * duration * np.sqrt(len(ions))),
         )
+
+    def remoteness(self, probes: Slopes) -> Floats:
+        """How far (K,) each of K `probes` drifts from the nearest hold in a usual hour, in Hz.
+
+        Only so much of a probe's drift has to be carried over to the gate by the model.
+        """
+        return np.asarray(cdist(probes.by_drift, self.held_hz.by_drift).min(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

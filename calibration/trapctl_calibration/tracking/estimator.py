@@ -18,6 +18,7 @@ import numpy as np
 from trapctl.arrays import Floats, Ints
 from trapctl.setup.history import ProbeReadings
 from trapctl.units import HOUR
+from trapctl_calibration.tracking.aims import Aims
 from trapctl_calibration.tracking.drift import Slopes
 from trapctl_calibration.tracking.kalman import DriftFilter, wander
 from trapctl_calibration.tracking.levels import UnknownLevels
@@ -36,9 +37,9 @@ _LEAP_ERROR = 0.1
 readings behind it were taken far from where the slopes hold."""
 _SLOPE_ERROR = 0.003
 """The slopes G are known to about this share after a calibration."""
-_OWN_WANDER = 0.003
-"""In an hour, each b_i wanders by this share of its probe's usual drift. That stands for the slow
-growth of the errors of H and G, as the drift and its correction grow."""
+_OWN_WANDER = 0.01
+"""In an hour, each b_i wanders by this share of its probe's remoteness from the gate's holds. That
+stands for the slow growth of the errors of H and G, as the drift and its correction grow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Estimator:
     probes: Sequence[Probe]
     slopes: Slopes
     """Those of the probes' frequencies, in Hz."""
+    remoteness: Floats
+    """(K,): how far each drifts from the nearest of the gate's holds in a usual hour, in Hz."""
     levels: UnknownLevels
     filter: DriftFilter
     """Its state is the drift (D,), its rate (D,), the levels' unknowns (E,) and the b_i (K,)."""
@@ -58,9 +61,10 @@ class Estimator:
 
     @classmethod
     def at_start(
-        cls, probes: Sequence[Probe], slopes: Slopes, levels: UnknownLevels, kinds: Ints
+        cls, probes: Sequence[Probe], slopes: Slopes, levels: UnknownLevels, aims: Aims
     ) -> Self:
-        """What is known when the table has just been made, of drifting quantities of `kinds`."""
+        """What is known when the table has just been made."""
+        kinds = aims.potentials.kinds
         size, count = len(kinds), len(probes)
         values, sigmas, hours = np.transpose([(p.value, p.sigma, p.hours) for p in probes])
         values = values + np.vecdot(slopes.by_code, [probe.rounding for probe in probes])
@@ -72,7 +76,8 @@ class Estimator:
         covariance[-count:, -count:] += np.diag(wandered)
         mean = np.r_[np.zeros(len(roots) - count), values]
         start = DriftFilter(kinds, mean, covariance, np.ones(kinds.max() + 1))
-        return cls(probes, slopes, levels, start, np.zeros(slopes.by_code.shape[1], int))
+        offsets = np.zeros(slopes.by_code.shape[1], int)
+        return cls(probes, slopes, aims.remoteness(slopes), levels, start, offsets)
 
     def drift(self, hours: float) -> tuple[Floats, Floats]:
         """The mean (D + E,) and covariance of the drift and the levels' unknowns, at some time."""
@@ -119,7 +124,7 @@ class Estimator:
         )
         steps = np.zeros(len(self.filter.mean))
         steps[: len(restlessness)] = sudden**2
-        steps[-len(self.probes) :] = np.square(_OWN_WANDER * self.slopes.by_drift).sum(axis=1)
+        steps[-len(self.probes) :] = np.square(_OWN_WANDER * self.remoteness)
         steps[-len(self.probes) :] *= max(hours - self.filter.hours, 0.0)
         updated, chance = self.filter.widened(steps).given(hours, design, values - known, variances)
         if chance < _IMPLAUSIBLE:

@@ -76,7 +76,7 @@ class UnknownLevels:
     @cached_property
     def _elements(self) -> dict[int, Ints]:
         """By channel, the indices of its unknown sources of error that some offset switches."""
-        found = {}
+        found: dict[int, Ints] = {}
         for channel, dac in self.wiring.converters.items():
             if dac.source_scatter.any():
                 codes = np.unique(self.rows[:, channel])[:, None]

@@ -43,8 +43,9 @@ _PROBE_ERROR = 3.0
 _CALM = 0.01
 """In judging how well an older reading still tells the frequency at the end of its run, the trap is
 taken to be this restless. The first steps of tracking make up for any more."""
-_SLOPE_ERROR = 0.01
-"""A probe's slopes are trusted to this share, so a very sensitive one is no better for that."""
+_SLOPE_ERROR = 0.03
+"""The difference between a probe's slopes and those of the gate's holds is trusted to this share.
+So a probe at a hold is preferred, and a very sensitive one is no better for that."""
 _TRIAL_OFFSET = 5
 """Probes are judged with every channel offset by so many codes, which switches the low elements."""
 
@@ -119,7 +120,8 @@ class TableProbes:
         others = np.pad(np.linalg.qr(others, mode="r"), ((0, 0), (0, levels.size)))
         sigmas, hours = np.transpose([(probe.sigma, probe.hours) for probe in candidates])
         noise = sigmas**2 + _PROBE_ERROR**2
-        noise += (_CALM * wander(hours) + _SLOPE_ERROR**2) * np.square(slopes.by_drift).sum(axis=1)
+        noise += _CALM * wander(hours) * np.square(slopes.by_drift).sum(axis=1)
+        noise += np.square(_SLOPE_ERROR * aims.remoteness(slopes))
         chosen = _most_telling(design, noise, np.vstack([held, others]), wanted)
         return [candidates[index] for index in chosen]
 
@@ -251,4 +253,5 @@ class _Ways:
         points = list(self._last_at.values())
         z = np.array(list(self._last_at)) / UM
         _, before = shortest_path(cdist(z, z, "sqeuclidean"), indices=0, return_predecessors=True)
-        return {point: points[max(index, 0)] for point, index in zip(points, before, strict=True)}
+        previous: list[int] = np.take(points, before.clip(min=0)).tolist()
+        return dict(zip(points, previous, strict=True))

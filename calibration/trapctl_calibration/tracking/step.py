@@ -115,7 +115,7 @@ class Step:
 
     def _measure(self, which: Bools, values: Floats, widths: Floats) -> ProbeReadings:
         """Measure some (K,) of the probes side by side, searching about `values` (K,) in Hz."""
-        chosen = np.flatnonzero(which)
+        chosen: list[int] = np.flatnonzero(which).tolist()
         probes, measurements = [self.estimator.probes[place] for place in chosen], []
         for probe, value, width in zip(probes, values[chosen], widths[chosen], strict=True):
             approach = tuple(row + self.offsets for row in probe.approach)

@@ -166,7 +166,7 @@ class Tracker:
         probes.sort(key=lambda probe: (-len(probe.approach), probe.placement, probe.index))
         levels = UnknownLevels(apparatus.wiring, np.vstack([aims.held_rows, rows_of(probes)]))
         slopes = slopes_of(probes, apparatus, aims.potentials)
-        estimator = Estimator.at_start(probes, slopes, levels, aims.potentials.kinds)
+        estimator = Estimator.at_start(probes, slopes, levels, aims)
         for batch in batches:
             if explained := estimator.given_any(batch):
                 estimator, _ = explained
@@ -189,7 +189,7 @@ class Tracker:
             kind="track",
             time_s=time,
             shots=step.connection.spent,
-            drift_hz=np.round(aims.idle.by_drift @ drift, 1).tolist(),
+            drift_hz=np.round(aims.held_hz.by_drift[: len(fields)] @ drift, 1).tolist(),
             missed_hz=round(self._corrector.missed_hz(state, played), 2),
             rf_ppm=round(drift[0] * HOURLY_RF / PPM, 2),
             field_v_per_m=np.round(fields.mean(axis=0), 3).tolist(),

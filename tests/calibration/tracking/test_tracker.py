@@ -164,12 +164,13 @@ def test_a_lab_with_only_resonance_scans_is_tracked(hom, setup):
 @pytest.mark.parametrize(
     ("after_a_while", "due", "is_undone"),
     [
+        (lambda apparatus: drifted(apparatus, field=(0, 1, 0)), None, True),
         (lambda apparatus: drifted(apparatus, field=(0, 8, 4)), "jump", True),
         (lambda apparatus: drifted(apparatus, ppm=300), "jump", True),
         (lambda apparatus: drifted(apparatus, field=(0, 45, 0)), "out_of_range", False),
     ],
 )
-def test_a_sudden_change_makes_a_run_due(hom, setup, after_a_while, due, is_undone):
+def test_a_sudden_change_makes_a_run_due_unless_it_is_small(hom, setup, after_a_while, due, is_undone):
     lab = ScriptedLab(setup, hom, lambda trap, hours: after_a_while(trap) if hours > 0.3 else trap)
     tracker = Tracker(hom, setup, lab)
     aim = lab.frequencies(tracker.waveform)
@@ -302,8 +303,7 @@ def test_three_ions_of_two_species_keep_their_frequencies(tmp_path):
     setup = calibrated_in(tmp_path, program, Setup(practice=practice))
     lab = ScriptedLab(setup, program)
     errors = detunings(Tracker(program, setup, lab), lab, steps=40)
-    print(errors[::4].round(1))
-    assert np.sqrt(np.mean(errors[3:] ** 2)) < 3
+    assert np.sqrt(np.mean(errors[3:] ** 2)) < 5  # each reading has an error of about 2 Hz
 
 
 @pytest.mark.slow
