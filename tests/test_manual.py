@@ -14,6 +14,19 @@ DOCS = ROOT / "docs"
 TUTORIAL = DOCS / "tutorial.md"
 
 
+CLAIMS = {
+    "guides/traps.md": {"ion height": 42.5, "Mathieu q": 0.148, "RF depth": 10},
+    "guides/rf-design.md": {"κ": 0.064, "spurious wells": 1},
+    "guides/noise.md": {"infidelity": 0.010, "heating": 0.0066},
+    "guides/optimise.md": {"infidelity before": 0.95, "infidelity": 0.010},
+    "guides/own-waveforms.md": {"most excited other mode  ion 0's z mode gains": 0.82},
+    "guides/boson-sampling.md": {"infidelity": 0.090, "duration": 2800},
+    "guides/gkp.md": {"infidelity": 0.10, "logical infidelity": 0.030, "duration": 1300},
+}
+"""The figures that a guide's text states, by the label under which its commands first print them.
+They are held to a tenth, since the last bits of the arithmetic change how codes are rounded."""
+
+
 def as_case(page):
     marks = [pytest.mark.slow] if "<!-- slow -->" in prose(page) else []
     return pytest.param(page, marks=marks, id=name_of(page))
@@ -35,10 +48,14 @@ def links(page):
 @pytest.mark.parametrize(
     "page", [as_case(page) for page in PAGES if examples(page) and page != TUTORIAL]
 )
-def test_the_examples_run_and_draw_the_pictures(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_draw_the_pictures(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_examples(page)
     assert [name for name in pictures(page) if not Path(name).exists()] == []
+    printed = capsys.readouterr().out
+    for label, figure in CLAIMS.get(name_of(page), {}).items():
+        found = re.search(rf"^{label} +(\d[\d.e+-]*)", printed, re.MULTILINE)
+        assert float(found[1]) == pytest.approx(figure, rel=0.1), label
 
 
 def test_the_bare_client_plays_a_gate(cli):

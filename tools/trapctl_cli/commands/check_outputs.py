@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trapctl_cli.options import ForceOption, JsonOption
-from trapctl_cli.output import print_json, print_table, print_warnings
+from trapctl_cli.options import ForceOption, JsonOption, VerboseOption
+from trapctl_cli.output import print_json, print_warnings, show
 
 if TYPE_CHECKING:
     from trapctl import Setup
+    from trapctl.display import Display
     from trapctl_drivers.voltmeter.check import OutputCheck
     from trapctl_drivers.voltmeter.corrections import Corrections
     from trapctl_drivers.voltmeter.diagnosis import Finding
@@ -45,6 +46,7 @@ def command(
         typer.Option(min=0, max=_METER_KOHM, help="The filters' resistance, which a meter loads."),
     ] = 0.0,
     force: ForceOption = False,
+    verbose: VerboseOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """With the trap disconnected, find crossed or dead channels, and measure gains and offsets."""
@@ -79,7 +81,7 @@ def command(
                 # A file that was edited during the check no longer describes what was measured.
                 unchanged = path.is_file() and path.read_bytes() == as_checked
                 result.save(output, like=path if unchanged else None)
-            _report(result, findings, output if findings else None, as_json)
+            _report(result, findings, output if findings else None, as_json, verbose)
     if result.faults:
         raise DeviceError("The check has found faults. Keep the trap disconnected.")
 
@@ -124,7 +126,11 @@ def _run(
 
 
 def _report(
-    result: "Corrections", findings: "Mapping[str, Finding]", output: Path | None, as_json: bool
+    result: "Corrections",
+    findings: "Mapping[str, Finding]",
+    output: Path | None,
+    as_json: bool,
+    verbose: bool,
 ) -> None:
     from dataclasses import asdict
 
@@ -143,12 +149,7 @@ def _report(
         )
         return
     if result.measured:
-        rows = (
-            (", ".join(x.electrodes), x.instrument, x.output, f"{x.gain:.6f}", f"{x.offset_v:+.6f}")
-            for x in result.measured
-        )
-        print_table(("electrodes", "instrument", "output", "gain", "offset_v"), rows)
-        print()
+        show(_measured_display(result), verbose)
     for fault in result.faults:
         print(fault)
     if result.unchecked:
@@ -159,3 +160,22 @@ def _report(
         print(f"Wrote {output}. Mend the faults, then check that setup with --only for their pins.")
     else:
         print(f"Wrote {output}. Compile your programs again with it.")
+
+
+def _measured_display(result: "Corrections") -> "Display":
+    """The range of the gains and offsets that were found, with each channel's as the details."""
+    from trapctl.display import Display, Listing
+
+    gains = [channel.gain for channel in result.measured]
+    offsets = [channel.offset_v for channel in result.measured]
+    facts = {
+        "good channels": len(result.measured),
+        "gains": f"{min(gains):.4f} to {max(gains):.4f}",
+        "offsets": f"{min(offsets):+.4f} to {max(offsets):+.4f} V",
+    }
+    rows = [
+        (", ".join(x.electrodes), x.instrument, x.output, f"{x.gain:.6f}", f"{x.offset_v:+.6f}")
+        for x in result.measured
+    ]
+    channels = Listing(("electrodes", "instrument", "output", "gain", "offset_v"), rows)
+    return Display(facts, details=Display(listings=[channels]))

@@ -1,7 +1,6 @@
 """`trapctl sweep`: dry-runs over a grid of values."""
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -125,7 +124,7 @@ def command(
         facts = {"points": len(rows), "failed": len(result.errors), **files}
         print_json({**facts, "lowest": lowest(rows, names[0]), "results": rows})
     else:
-        print(replace(display, facts={**display.facts, **files}).text())
+        print(display.with_facts(files).text())
 
 
 def _check_sheet(sheet: Path, values: dict[str, str], names: list[str], plot: Path | None) -> None:
