@@ -50,7 +50,7 @@ def read_traces(path: Path) -> list[Trace]:
         first, last = _extent(lines, delimiter, columns)
         table = _numbers(lines, first, last, delimiter, columns)
         above = _preamble(lines[:first], delimiter, columns)
-        times, traces = _stated_times(above, table), []
+        times, traces = _stated_times(above, table), list[Trace]()
         for values, headings in zip(table.T, _headings(above, columns), strict=True):
             if not _is_time(values, headings):
                 name = name_and_unit(headings[0])[0] if headings else f"column {len(traces) + 2}"

@@ -122,7 +122,7 @@ class _Recording(NamedTuple):
 
 @one_thread()
 def fit_filters(
-    files: Sequence[str | Path] | Mapping[str | Path, Sequence[str]],
+    files: Sequence[str | Path] | Mapping[str, Sequence[str]] | Mapping[Path, Sequence[str]],
     setup: Setup | None = None,
     program: Program | None = None,
 ) -> FilterFit:

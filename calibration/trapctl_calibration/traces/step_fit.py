@@ -74,7 +74,7 @@ class StepFit:
         """The rms share of the step by which the fit misses, beyond the noise of the points."""
         residuals = self.measured - self.fitted
         # Noise is independent from point to point, so only a misfit adds to this product.
-        return float(np.sqrt(max(np.mean(residuals[2:] * residuals[:-2]), 0.0)))
+        return float(np.sqrt(np.mean(residuals[2:] * residuals[:-2]).clip(0)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -210,12 +210,13 @@ def test_a_lab_with_resonances_alone_is_sent_nothing():
 
 
 def on_a_crate(setup, **instrument):
-    names = assemble(setup, ions(1)).wiring.names
+    """The lab with its 17 electrodes on the 16 outputs of one card."""
+    others = [name for name in assemble(setup, ions(1)).wiring.names if name not in ("L0", "R0")]
     channels = [
-        {"electrodes": name, "instrument": f"card{n // 16}", "output": n % 16 + 1}
-        for n, name in enumerate(names)
+        {"electrodes": names, "instrument": "card", "output": output}
+        for output, names in enumerate([["L0", "R0"], *others], 1)
     ]
-    cards = [{"name": f"card{n}"} | instrument for n in range(2)]
+    cards = [{"name": "card"} | instrument]
     keys = {"instrument": cards, "channel": channels, "crate": {"event_ns": 65, "spread": True}}
     return Setup.from_dict(
         {"dac": {"filter": BUTTERWORTH}, "practice": dict(setup.practice)} | keys
@@ -257,7 +258,7 @@ def lag_misses(errors, setup, program):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "instrument",
-    [{"model": "Fastino", "interpolation": 4}, {"model": "Shuttler", "piece_ticks": 400}],
+    [{"model": "Fastino", "interpolation": 4}, {"model": "PDQ", "piece_ticks": 100}],
 )
 def test_slow_loops_find_the_lags_of_a_crate_in_one_round_trip(instrument):
     program, wrong, sigmas = ions(1), [], []

@@ -237,7 +237,7 @@ class BurstResponse:
     def _phasors(self, omega: Floats) -> Complexes:
         """exp(−iωt) (T, Q) in the middle of each sample, with t = 0 in the middle of the burst."""
         times = (np.arange(self.ticks) + (1 - self.driven_ticks) / 2) * self.wiring.tick
-        return np.exp(-1j * np.outer(times, omega))
+        return np.asarray(np.exp(-1j * np.outer(times, omega)))
 
     def _per_volt(self, omega: Floats) -> Complexes:
         """(Q, C): the spectrum at the electrodes of one volt that is held for one sample."""

@@ -13,6 +13,7 @@ to (hA)_c B_c − (hB)_c A_c, where h is the Hessian of ω(V). The patterns A an
 each channel, as long as their effects on the ions nearly cancel.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -127,7 +128,7 @@ class LoopDesigner:
         segments = self._rest, *(ramp, self._rest) * repeats
         return Codes(self.wiring.tick, self.wiring.outputs, segments)
 
-    def loops(self, count: int, covariance: Floats, sigma: float) -> list[Loop]:
+    def loops(self, count: int, covariance: Floats, sigma: float) -> Iterator[Loop]:
         """Choose the loops that narrow the lags the most, one after the other.
 
         Args:
@@ -142,18 +143,16 @@ class LoopDesigner:
         phases = np.sqrt(np.sum(slopes @ covariance * slopes, axis=-1)).max(axis=1)
         areas = _LARGEST_PHASE / np.maximum(phases, _LARGEST_PHASE)
         patterns, slopes = patterns * np.sqrt(areas)[:, None], slopes * areas[:, None, None]
-        loops: list[Loop] = []
         for _ in range(count):
             variances = np.sum(slopes @ covariance * slopes, axis=-1)
             best = int(np.log1p(variances / sigma**2).sum(axis=1).argmax())
             slopes[best] = 0
             trials = (self._loop(*share * patterns[:, best]) for share in _SHRINKING)
             if loop := next(filter(None, trials), None):
-                loops.append(loop)
+                yield loop
                 for row in loop.phase_per_lag:
                     spread = covariance @ row
                     covariance = covariance - np.outer(spread, spread) / (row @ spread + sigma**2)
-        return loops
 
     def _candidates(self) -> Floats:
         """Random patterns A and B (2, n, C) in volts, each pair as large as the limits allow."""

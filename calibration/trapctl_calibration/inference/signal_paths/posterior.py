@@ -33,7 +33,7 @@ PRIOR_WIDTHS = {
 """The standard deviation of each Gaussian prior."""
 _USUAL_THERMAL, _USUAL_MISREAD = 0.03, 0.015
 """The middles of the last two priors. All other priors have their middle at no error."""
-_FITTED_WIDTHS = ("cutoff",), ("delay",), ("gain", "field")
+_FITTED_WIDTHS: Sequence[tuple[str, ...]] = ("cutoff",), ("delay",), ("gain", "field")
 """Labs differ widely in these errors, so the widths of their priors are fitted too. Gains and
 fields share one, since the fit of the static trap leaves both about equally uncertain."""
 _USUAL_UNKNOWNS = 0.5
@@ -232,7 +232,7 @@ class PathPosterior:
     def _factors(self) -> list[tuple[Complexes, Complexes]]:
         """For each place: the factor (M, C) on each channel's term, and d ln factor/d ln r."""
         logs = self._value("common cutoff") + self._value("cutoff")
-        found = []
+        found: list[tuple[Complexes, Complexes]] = []
         for response in self.responses:
             frequency = response.omega / tau
             stretches = np.exp(-np.stack([0 * logs, logs, logs + _CUTOFF_STEP]))
@@ -288,7 +288,8 @@ def _layout(responses: Sequence[BurstResponse]) -> dict[tuple[str, int | None], 
         modes = len(response.modes)
         shapes["field", place] = modes, channels
         shapes["curvature", place] = shapes["thermal", place] = modes, 1
-    layout, start = {}, 0
+    layout: dict[tuple[str, int | None], Ints] = {}
+    start = 0
     for key, shape in shapes.items():
         layout[key] = start + np.arange(np.prod(shape)).reshape(shape)
         start += layout[key].size

@@ -89,8 +89,9 @@ def _read(stop: Stop, designer: BurstDesigner, bursts: Ints, shots: int) -> Meas
     for burst, mode in np.argwhere(is_read):
         ion, axis = divmod(int(response.modes[mode]), 3)
         frequency = float(response.omega[mode] / tau)
-        along = ("x", "y", "z")[axis]
-        experiment = Excitation(waveforms[burst], ion, (frequency,), shots, along, stop.idle)
+        experiment = Excitation(
+            waveforms[burst], ion, (frequency,), shots, ("x", "y", "z")[axis], stop.idle
+        )
         requests.append(stop.site.request(experiment))
     excited = yield requests
     cold = np.zeros(is_read.shape)

@@ -67,6 +67,7 @@ def _readings(stop: Stop, prior: LagPosterior, shots: int) -> Measurement[list[P
     each = shots / (count * wells * 2 * len(QUADRATURES))
     plans = []
     for loop in designer.loops(count, prior.covariance, 1 / (2 * sqrt(each) * most)):
+        stop.playing(designer.codes(loop.forwards, most))  # Refuse before more are designed.
         widest = 2 * most * max(map(prior.sigma_of, loop.phase_per_lag))
         steps = ceil(log(max(widest / _FIRST_SIGMA, 1), _GROWTH))
         fewer = sorted({max(most // _GROWTH**n, 1) for n in range(1, steps + 1)} - {most})

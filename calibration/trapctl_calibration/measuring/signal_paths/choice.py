@@ -1,9 +1,11 @@
 """Choosing how to measure the filters in a lab, and judging what comes of it."""
 
 from collections.abc import Iterator, Sequence
+from math import pi
 
 import numpy as np
 
+from trapctl.hardware.splines.encoder import encoder_for
 from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl_calibration.measuring.batches import Measurement
 from trapctl_calibration.measuring.signal_paths.by_bursts import measure_by_bursts
@@ -24,8 +26,9 @@ def measure_signal_paths(
 ) -> Measurement[tuple[SignalPathErrors, list[str]]]:
     """Measure the filter and the delay of every channel that the ions feel at some `stops`.
 
-    Bursts at the modes' frequencies are the finer way, and tell a cut-off from a delay. They need
-    `Excitation`, and DACs that can drive a mode. Slow loops need only `Ramsey`.
+    On fast DACs, bursts at the modes' frequencies are the finer way, and tell a cut-off from a
+    delay. They need `Excitation`. Slow loops need only `Ramsey`, and are the finer way on other
+    DACs. Each is tried where the other cannot be done.
 
     Args:
         stops: Where to measure. A channel is known as well as the ions feel it there.
@@ -37,15 +40,23 @@ def measure_signal_paths(
     """
     connection = stops[0].site.connection
     limit = connection.spent + shots
-    errors = yield from measure_by_bursts(stops, shots)
-    if not errors:
-        errors = yield from measure_by_loops(stops, limit - connection.spent)
-    if not errors:
+    methods = measure_by_bursts, measure_by_loops
+    for method in methods if _plays_tones(stops[0]) else reversed(methods):
+        if errors := (yield from method(stops, limit - connection.spent)):
+            break
+    else:
         return {}, [
             "the ions have not shown the filters and delays, which fast transports and close gates "
             f"need to 0.3 %. That takes the Excitation or the Ramsey experiment. {_USE_A_SCOPE}"
         ]
     return errors if _is_significant(errors) else {}, list(_warnings(errors, stops))
+
+
+def _plays_tones(stop: Stop) -> bool:
+    """Whether the DACs take at least two free values in a period of each computing mode."""
+    wiring = stop.apparatus.wiring
+    encoder = encoder_for(wiring)
+    return (encoder.min_ticks if encoder else 1) * wiring.tick * max(stop.wells.omega) < pi
 
 
 def _is_significant(errors: SignalPathErrors) -> bool:
