@@ -19,26 +19,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from trapctl.arrays import Bools, Floats
+from trapctl.arrays import Floats
 from trapctl.compiler.voltages.constraints import (
     COMPUTING,
-    CROSS,
     NAMES,
-    SECOND,
     constraint_rows,
     constraint_weights,
     unit_potentials,
 )
 from trapctl.model.apparatus import Apparatus
-from trapctl.ramps.profiles import smooth_step
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap
 
-_WEAKEST = {"confining": 0.008, "across": 0.06, "tilting": 0.1}
-"""For each kind of constraint, in order of importance: a combination is corrected in full if a volt
-does this much to it, as a share of what a volt does to a well's own frequency. Below a third of
-that it is left alone. On a chip with 80 µm segments and 50 V/m of stray field, each kind then takes
-up to about a volt."""
+_TOLERATED = {"field": 0.005, "xx": 2e-4, "zz": 0.005, "xy": 0.012, "xz": 0.04, "yz": 0.04}
+"""An error of this size is worth one volt. The unit is what a volt does to a well's own frequency.
+The tilt xy counts for more than the other two, since it mixes modes of like frequencies."""
+_TOLERATED_ALONG_NULL = 2e-4
+"""That of the field along the RF null, which moves an ion the most and decides a merge."""
 
 
 def correctable_trap(
@@ -72,32 +69,21 @@ def leaves_errors(apparatus: Apparatus) -> bool:
 def _worth_correcting(drawn: LocalTrap) -> Floats:
     """F (..., 8W, 8W): what is corrected of any errors of the constraints on the `drawn` trap.
 
-    Each kind of constraint gets the voltages that those before it leave free. Among them it has the
-    damped inverse Σ f(s) v uᵀ/s, with a smooth step f from 0 to 1 in the singular value s. The step
-    keeps the voltages smooth in time as wells travel.
+    The correction V of errors e is the damped least-squares one. It minimises |(R V − e)/t|² + |V|²
+    with the tolerated errors t, and changes smoothly as the wells travel.
     """
     by_well = constraint_rows(drawn)
     scale = np.linalg.norm(by_well[..., COMPUTING, :], axis=-1).mean(axis=-1)[..., None]
     rows = by_well.reshape(*by_well.shape[:-3], -1, by_well.shape[-1])
-    errors = np.eye(rows.shape[-2])
-    volts = np.zeros(rows.mT.shape)
-    for kind, members in _kinds(drawn).items():
-        own = rows[..., members, :]
-        free = own - own @ volts @ rows
-        left, values, right = np.linalg.svd(free, full_matrices=False)
-        share = smooth_step(1.5 * values / (_WEAKEST[kind] * scale) - 0.5)
-        inverse = right.mT * (share / np.where(share > 0, values, 1.0))[..., None, :] @ left.mT
-        volts = volts + (inverse - volts @ (rows @ inverse)) @ (errors[members] - own @ volts)
-    return np.asarray(rows @ volts)
+    gram, tolerated = rows @ rows.mT, scale * _tolerated(drawn).ravel()
+    return np.linalg.solve(gram + tolerated[..., None] ** 2 * np.eye(rows.shape[-2]), gram).mT
 
 
-def _kinds(trap: LocalTrap) -> dict[str, Bools]:
-    """Which of the 8W constraints are of each kind in `_WEAKEST`."""
+def _tolerated(trap: LocalTrap) -> Floats:
+    """(W, 8): the error of each constraint that is worth a volt, in the units of `_TOLERATED`."""
     driven = np.linalg.norm(trap.axes @ jets.tensor(trap.rf, 2), axis=-1)
     along_null = driven.reshape(-1, *driven.shape[-2:])[0].argmin(axis=-1)
-    confining, tilting = np.zeros((2, len(along_null), len(NAMES)), bool)
-    confining[np.arange(len(along_null)), along_null] = True
-    confining[:, [COMPUTING, SECOND]] = True
-    tilting[:, CROSS] = True
-    across = ~(confining | tilting)
-    return {"confining": confining.ravel(), "across": across.ravel(), "tilting": tilting.ravel()}
+    of_one_well = [_TOLERATED.get(name, _TOLERATED["field"]) for name in NAMES]
+    tolerated = np.tile(of_one_well, (len(along_null), 1))
+    tolerated[np.arange(len(along_null)), along_null] = _TOLERATED_ALONG_NULL
+    return tolerated

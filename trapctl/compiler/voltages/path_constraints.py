@@ -77,20 +77,22 @@ def path_constraints(apparatus: Apparatus, block: Layer, ends: Floats) -> PathCo
     # While wells merge or split, their curvatures just go over from the one hold's to the other's.
     whole = set(block.start.groups) & set(block.end.groups)
     regrouping = np.array([group not in whole for group in groups])
-    targets[:, regrouping, SECOND:] = 0
-    if regrouping.any():
-        # The computing curvature also follows its track, which leaves out the other ions' push.
+    shared_forms = [_shared_form(block, part) for part in parts]
+    if regrouping.any() or any(shared_forms):
+        # These are the targets without the other ions' push. Beside the curvatures that are asked
+        # for, they have only what undoes the stray ones.
         faint = replace(trap, masses=_FAINT * trap.masses, charges=_FAINT * trap.charges)
         alone = exact_targets(faint, squares, reach.second_squared(squares))
-        targets[:, regrouping, COMPUTING] = alone[:, regrouping, COMPUTING]
+        repulsions = alone[..., SECOND] - targets[..., SECOND]
+        alone[..., SECOND] -= reach.second_squared(squares) / CURVATURE_UNIT
+        targets[:, regrouping, COMPUTING:] = alone[:, regrouping, COMPUTING:]
     weights[regrouping, COMPUTING] = weights[regrouping, SECOND] = _REGROUPING_WEIGHTS["own"]
     weights[regrouping, CROSS] = _REGROUPING_WEIGHTS["cross"]
     # Ions that come to share a well keep their own computing curvatures, and merge in the others.
-    for place, part in enumerate(parts):
-        if shared := _shared_form(block, part):
-            own = reach.second_squared(squares)[:, place] / CURVATURE_UNIT
-            repulsion = own - targets[:, place, SECOND]
-            targets[:, place, SECOND] = _axial_change(apparatus, shared, repulsion)
+    for place, shared in enumerate(shared_forms):
+        if shared:
+            change = _axial_change(apparatus, shared, repulsions[:, place])
+            targets[:, place, SECOND] = alone[:, place, SECOND] + change
             weights[place, SECOND] = _REGROUPING_WEIGHTS["own"]
             weights[place, CROSS] = _REGROUPING_WEIGHTS["cross"]
             regrouping[place] = True
