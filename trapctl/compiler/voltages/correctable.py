@@ -31,10 +31,10 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap
 
-_TOLERATED = {"field": 0.005, "xx": 2e-4, "zz": 0.005, "xy": 0.012, "xz": 0.04, "yz": 0.04}
+_TOLERATED = {"field": 2e-3, "xx": 1e-4, "zz": 2e-3, "xy": 0.012, "xz": 0.04, "yz": 0.04}
 """An error of this size is worth one volt. The unit is what a volt does to a well's own frequency.
 The tilt xy counts for more than the other two, since it mixes modes of like frequencies."""
-_TOLERATED_ALONG_NULL = 2e-4
+_TOLERATED_ALONG_NULL = 5e-6
 """That of the field along the RF null, which moves an ion the most and decides a merge."""
 
 
