@@ -23,13 +23,14 @@ from trapctl_calibration.inference.unknowns import PRIOR_WIDTHS
 from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary, distinct, itinerary_of
 from trapctl_calibration.itinerary.placements import Placement, home_of, z_of
 from trapctl_calibration.measuring import stages
+from trapctl_calibration.measuring.capabilities import missing_experiment_warnings
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.finishing import finish, on_top_of
 from trapctl_calibration.measuring.gate_trims import meeting_z
 from trapctl_calibration.measuring.holds import setting_of
 from trapctl_calibration.measuring.resuming import open_session
 from trapctl_calibration.tables.history import with_history
-from trapctl_drivers.lab import Lab
+from trapctl_drivers.lab import Lab, Position
 
 # Each budget is for one ion. A gate counts as two ions, if the gates come to more than the ions.
 _RUN_SHOTS = 100_000
@@ -156,11 +157,14 @@ def _within_reach(
     known: PriorKnowledge, itinerary: Itinerary, lab: Lab
 ) -> tuple[PriorKnowledge, Itinerary]:
     """Keep the part of `itinerary` that the `lab` can measure, and note where its ions will go."""
-    if lab.travels or not itinerary.waypoints:
+    missing = missing_experiment_warnings(lab, bool(itinerary.gates), bool(itinerary.waypoints))
+    known = replace(known, warnings=(*known.warnings, *missing))
+    if (lab.travels and Position in lab.supported_experiments) or not itinerary.waypoints:
         visited = tuple(waypoint.placement for waypoint in itinerary.waypoints)
         return replace(known, visited=visited), itinerary
+    lack = "has no Position experiment" if lab.travels else "does not set travels = True"
     warning = (
-        f"the program's ions travel, but {type(lab).__name__} does not set travels = True. "
+        f"the program's ions travel, but {type(lab).__name__} {lack}. "
         "Only the places where they start are calibrated."
     )
     home = home_of(known.nominal)

@@ -8,13 +8,12 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.setup.table import ChipReading, GateTrimRecord, Matrix, Reading, Table
-from trapctl_calibration.compiling import compiled
 from trapctl_calibration.inference.results import FitResult
 from trapctl_calibration.inference.tabulate import tabulate
 from trapctl_calibration.itinerary.itinerary import Itinerary
 from trapctl_calibration.itinerary.placements import z_of
 from trapctl_calibration.measuring.session import CalibrationSession
-from trapctl_calibration.measuring.transport_trims import trim_transports
+from trapctl_calibration.measuring.transport_trims import measure_transports
 
 
 def finish(
@@ -47,11 +46,9 @@ def finish(
         keys["reference_chip"] = connection.nominal.reference_chip
     if itinerary.transports:
         apparatus = replace(session.apparatus, trims=tuple(trim.to_trim() for trim in trims))
-        waveform = compiled(connection.program, apparatus)
-        records, warnings = trim_transports(session, apparatus, waveform, connection.shots_left)
-        holds = [wiring.volts(one.codes[0]) for one in waveform.codes.segments if one.is_hold]
+        records, warnings, holds = measure_transports(session, apparatus, connection.shots_left)
         keys["journeys"] = tuple(records) or None
-        keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, *holds]))
+        keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, holds]))
     return replace(
         fit, model=fit.model.model_copy(update=keys), warnings=(*fit.warnings, *warnings)
     )

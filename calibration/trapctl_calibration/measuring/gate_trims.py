@@ -83,18 +83,23 @@ def trim_timing(
     )
     session.go(gate.idle.placement)
     connection = session.connection
+    has_fringes, has_exchange = connection.offers(Ramsey), connection.offers(Exchange)
+    if not (has_fringes or has_exchange):
+        return record
     trial = trial_gate(gate, connection.program, session.apparatus, record.to_trim())
-    for_offset = int(_COMMON_OFFSET_SHARE * shots) if trial.fewest_turns else 0
+    for_offset = int(_COMMON_OFFSET_SHARE * shots) if trial.fewest_turns and has_fringes else 0
     for_hopping = shots - for_offset if earlier else int(_HOPPING_SHARE * shots)
-    ratio, common = _hopping_ratio(connection, trial, for_hopping), 0.0
+    ratio, common = _hopping_ratio(connection, trial, for_hopping) if has_exchange else 1.0, 0.0
     if for_offset:
         trial = trial.corrected(ratio)
         common = _common_offset(connection, trial, for_offset)
         trial = trial.corrected(offset=common * ANGULAR_HZ)
     if earlier:
         before, after = earlier.phase_before, earlier.phases_after
-    else:
+    elif has_fringes:
         before, after = _phases(connection, trial, shots - for_hopping - for_offset)
+    else:
+        before, after = 0.0, (0.0, 0.0)
     found = {
         "offsets_hz": tuple(hz + common for hz in offsets),
         "hopping_ratio": ratio,
