@@ -22,7 +22,7 @@ from trapctl.model.electronics import Electronics
 from trapctl.model.modes import mode_order
 from trapctl.ramps.motion import Drive
 from trapctl.ramps.profiles import SqueezeRamp, smooth_step
-from trapctl.schedule.layers import Layer
+from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.timing import Timing
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.trap.crystal import Crystal
@@ -34,6 +34,8 @@ _PROBES = 9
 """A range of frequencies is checked at so many points. The voltages are nearly linear in ω²."""
 _REMEMBERED_GUIDES = 4
 """The layer that is being planned and tuned needs one or two, and each takes some megabytes."""
+_FIRM_SHARE = 0.25
+"""Wells that merge or split are still firm for this share of their way at either end."""
 _ROOMY = 0.8
 """A place is advised only if it needs no more than this share of the limits."""
 
@@ -134,6 +136,12 @@ class Sampler:
         plain = replace(block, tracks=slow)
         if _is_guided(plain):
             return self._guide(tracks_alone(plain)).along(plain, times, ends)
+        if _passes_a_merge(plain):
+            # What rounding has added to a hold would move the ions far where their wells are soft.
+            exact = np.array([self.hold(block.start), self.hold(block.end)])
+            volts, *rest = transport_volts(self.apparatus, self.envelope, plain, times, exact)
+            brief = _FIRM_SHARE * min(path.duration for _, path in plain.paths())
+            return volts + _fading(ends - exact, slow, times, brief), *rest
         if plain.transports:
             return transport_volts(self.apparatus, self.envelope, plain, times, ends)
         freedom = self.solver(block.start).system.freedom
@@ -149,10 +157,7 @@ class Sampler:
         if block.omega == block.omega_end:
             return volts + offsets[0], Margin(), freedom
         # Each offset is right only at its own hold's frequencies, so it fades within one ramp.
-        start, end = slow[0].start, max(track.end for track in slow)
-        fade = min(fade, end - start)
-        shares = smooth_step((np.column_stack([start - times, times - end]) + fade) / fade)
-        return volts + shares @ offsets, Margin(), freedom
+        return volts + _fading(offsets, slow, times, fade), Margin(), freedom
 
     def add_drives(
         self, volts: Floats, block: Layer, times: Floats, electronics: Electronics
@@ -200,6 +205,20 @@ class Sampler:
 def _is_guided(block: Layer) -> bool:
     """Whether any well of `block` turns, or passes a junction."""
     return any(path.is_guided for _, path in block.paths())
+
+
+def _passes_a_merge(block: Layer) -> bool:
+    """Whether two wells become one during `block`, or one becomes two."""
+    wells = [*block.start.wells, *(track.arrives_as for track in block.tracks)]
+    is_shared = any(well and well.is_shared for well in wells)
+    return block.transports and (is_shared or block.start.groups != block.end.groups)
+
+
+def _fading(offsets: Floats, tracks: Sequence[Track], times: Floats, fade: float) -> Floats:
+    """(T, C): `offsets` (2, C) that fade out as the `tracks` start, and in as they end."""
+    start, end = tracks[0].start, max(track.end for track in tracks)
+    fade = min(fade, end - start)
+    return smooth_step((np.column_stack([start - times, times - end]) + fade) / fade) @ offsets
 
 
 def _check_rate(name: str, tone: float, tick: float) -> None:

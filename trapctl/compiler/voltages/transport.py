@@ -140,16 +140,23 @@ def _solved(
         volts[:, free] += change
         unmet = residuals - (constraints.rows @ (volts - blend)[:, None, :, None])[..., 0]
         found = _judged(constraints, block, volts, unmet[..., FIELDS] * FIELD_UNIT)
-        if (
-            best is None
-            or not best.margin.is_kept
-            or (found.margin.is_kept and found.omega.min() > _WORTHWHILE * best.omega.min())
-        ):
+        if best is None or not best.margin.is_kept or _is_worthwhile(found, best):
             best = found
         if best.margin.is_kept and best.omega.min() > _FIRM * best.omega[[0, -1]].min():
             break
     assert best is not None
     return best
+
+
+def _is_worthwhile(firmer: _Solution, gentler: _Solution) -> bool:
+    """Whether the `firmer` voltages gain more by their higher frequency than they cost.
+
+    Steeper voltages need more pre-distortion, and any error of a filter acts in proportion to their
+    slope. It moves an ion by that over ω², so the frequency must rise as the root of the slope.
+    """
+    steep, gentle = (np.abs(np.diff(one.volts, axis=0)).max() for one in (firmer, gentler))
+    needed = max(_WORTHWHILE, np.sqrt(steep / gentle))
+    return firmer.margin.is_kept and firmer.omega.min() > needed * gentler.omega.min()
 
 
 def _judged(constraints: PathConstraints, block: Layer, volts: Floats, unmet: Floats) -> _Solution:
