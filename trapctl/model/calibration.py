@@ -53,6 +53,8 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
         model = model_for(apparatus, table)
     practice = f"{path.name} was measured on a simulated lab, and does not suit a real trap."
     x, z = np.transpose([(well.x, well.z) for well in apparatus.start.wells])
+    if model.points_x_and_heading:
+        x = np.array(model.points_x_and_heading)[..., 0]
     places = np.stack(np.broadcast_arrays(x, np.array(model.points_z_m or [z])), axis=-1)
     fitted = with_measured_holds(deviated(apparatus, model.deviation), model.holds or ())
     if table.tracking:
@@ -60,6 +62,7 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
         fitted = replace(fitted, wiring=wiring)
     return replace(
         fitted,
+        corrects_every_error=model.corrects_every_error,
         trims=tuple(record.to_trim() for record in model.trims),
         transport_trims=tuple(record.to_trim() for record in model.journeys or ()),
         measured_places=np.unique(places.reshape(-1, 2), axis=0),

@@ -52,13 +52,23 @@ def transports_in(layer: Layer) -> Iterator[TimedRoute]:
     """The transports of `layer`, in order of time."""
     paths = list(layer.paths())
     for departure in dict.fromkeys(track.start for track, _ in paths):
-        start = layer.poses(np.array([departure]))[0, :, 1].tolist()
-        end, durations = list(start), [0.0] * len(start)
+        start = layer.poses(np.array([departure]))[0]
+        end, durations = start.copy(), [0.0] * len(start)
         for track, path in paths:
             if track.start == departure:
-                start[track.mode], end[track.mode] = path.start.z, path.end.z
+                start[track.mode], end[track.mode] = path.start, path.end
                 durations[track.mode] = path.duration
-        yield TimedRoute(Route(tuple(start), tuple(end), tuple(durations)), departure)
+            elif track.start < departure < track.end:
+                # Where another well is in mid-flight depends on the tuning, so its start counts.
+                start[track.mode] = end[track.mode] = path.start
+        sideways = (end - start)[:, ::2]
+        route = Route(
+            tuple(start[:, 1].tolist()),
+            tuple(end[:, 1].tolist()),
+            tuple(durations),
+            tuple(map(tuple, sideways.tolist())) if sideways.any() else (),
+        )
+        yield TimedRoute(route, departure)
 
 
 def trimmed_map(

@@ -119,6 +119,8 @@ class MeasuredHold(Spec):
     codes: tuple[int, ...]
     z_m: tuple[Real, ...] | None = None
     """(N,): where the wells are, if not where they start."""
+    x_and_heading: Matrix | None = None
+    """(N, 2): each well's x in metres and heading in rad, if those differ from the start."""
 
 
 class GateTrimRecord(Spec):
@@ -160,10 +162,24 @@ class TransportTrimRecord(Spec):
     durations_s: tuple[NonNegative, ...]
     kicks: tuple[tuple[Real, Real], ...]
     """The real and the imaginary part of every mode's α on arrival, the computing modes first."""
+    x_and_turns: Matrix | None = None
+    """How far each mode goes along x in metres, and turns in rad, if any does."""
+
+    @classmethod
+    def of(cls, trim: TransportTrim) -> Self:
+        """The record of a `trim`."""
+        route = trim.route
+        return cls(
+            from_m=route.start,
+            to_m=route.end,
+            durations_s=route.durations,
+            kicks=[(kick.real, kick.imag) for kick in trim.kicks],
+            x_and_turns=route.sideways or None,
+        )
 
     def to_trim(self) -> TransportTrim:
         """The trim with complex kicks, as the compiler takes it."""
-        route = Route(self.from_m, self.to_m, self.durations_s)
+        route = Route(self.from_m, self.to_m, self.durations_s, self.x_and_turns or ())
         return TransportTrim(route, tuple(complex(*kick) for kick in self.kicks))
 
 
@@ -173,6 +189,9 @@ class FittedModel(Spec):
     setup_fingerprint: str
     chip_reading: ChipReading
     """The errors were fitted against this reading of the chip, and hold for no other."""
+    corrects_every_error: bool = False
+    """Whether the voltages undo even harmless errors that cost many volts. The trims were measured
+    with those voltages, and hold for no others."""
     species: str
     sites_m: tuple[Vector, ...]
     """(N, 3): the centres of the wells at the start."""
@@ -191,6 +210,8 @@ class FittedModel(Spec):
     """The trims of moves, merges and splits."""
     points_z_m: Matrix | None = None
     """(P, N): where the wells were at each operating point, if the ions travelled."""
+    points_x_and_heading: tuple[Matrix, ...] | None = None
+    """(P, N, 2): each well's x in metres and heading in rad there, if either ever changed."""
     reference_chip: str | None = None
     """The reference trap's layout, if the ions travelled, since it depends on where they go."""
 
@@ -212,6 +233,10 @@ class FittedModel(Spec):
             (tuple(hold.z_m or hold.frequencies_hz for hold in holds), len(holds), ions),
             (points_z, len(self.points_v) if points_z else 0, ions),
         ]
+        if (sideways := self.points_x_and_heading) is not None:
+            sizes.append((points_z, len(sideways), ions))
+        for rows in [*(sideways or ()), *(hold.x_and_heading for hold in holds)]:
+            sizes += [(rows, ions, 2)] if rows is not None else []
         if along_axis := deviation.along_axis:
             sizes.append((along_axis.shifts_m, channels, 3))
             sizes.append((along_axis.charges_at_m, len(along_axis.charges_v_m), 3))
@@ -262,12 +287,12 @@ class Table(Document, Displayed):
     @model_validator(mode="before")
     @classmethod
     def _from_earlier_versions(cls, data: Any) -> Any:
-        """Versions 1 and 2 were all fitted against the first reading of chips."""
+        """Versions 1 and 2 used the first reading of chips, and corrected every error."""
         if not isinstance(data, Mapping) or data.get("version") not in (1, 2):
             return data
         upgraded = {**data, "version": VERSION}
         if isinstance(data.get("model"), Mapping):
-            upgraded["model"] = {"chip_reading": 1, **data["model"]}
+            upgraded["model"] = {"chip_reading": 1, "corrects_every_error": True, **data["model"]}
         return upgraded
 
     @classmethod

@@ -13,6 +13,8 @@ tuner's detuning, and is well short of the tens of kilohertz between two planned
 SAME_PLACE = 0.05 * UM
 """A trim holds for wells this near to where it was measured. Rounding a distance in a program's
 file stays within this, and the stray field does not change over it."""
+_SAME_TURN = 0.01
+"""In rad. Turns that differ by less move the ions of a pair by about `SAME_PLACE`."""
 LONG_HOLD = 30 * US
 """On DACs with uneven steps, a hold longer than this needs codes that were measured. An unmeasured
 row is some 30 Hz off, which turns a mode by 6 mrad in this time."""
@@ -82,14 +84,16 @@ def find_trim(
 
 @dataclass(frozen=True)
 class Route:
-    """A move, merge or split, as the way that each of the M computing modes goes along z."""
+    """A move, turn, merge or split, as the way that each of the M computing modes goes."""
 
     start: tuple[float, ...]
-    """(M,) in metres."""
+    """(M,): the z at which each sets out, in metres."""
     end: tuple[float, ...]
-    """(M,) in metres."""
+    """(M,): the z at which each arrives."""
     durations: tuple[float, ...]
     """(M,) in seconds, and zero for a mode that stays."""
+    sideways: tuple[tuple[float, ...], ...] = ()
+    """(M, 2): how far each goes along x in metres, and turns in rad. It is empty if none does."""
 
     def is_like(self, other: "Route") -> bool:
         """Whether the `other` route leaves the same motion.
@@ -97,7 +101,10 @@ class Route:
         In a nanosecond a mode of a few megahertz turns by 0.02 rad, which a trim tolerates.
         """
         places = _is_near(self.start + self.end, other.start + other.end, SAME_PLACE)
-        return places and _is_near(self.durations, other.durations, NS)
+        mine, theirs = (np.ravel(route.sideways).tolist() for route in (self, other))
+        sideways = _is_near(mine[::2], theirs[::2], SAME_PLACE)
+        turns = _is_near(mine[1::2], theirs[1::2], _SAME_TURN)
+        return places and sideways and turns and _is_near(self.durations, other.durations, NS)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Where a calibration starts: the setup's own model, and any table that the setup names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,9 +66,12 @@ def prior_knowledge(
     if (fitted_setup := as_fitted(setup)) is not setup:
         fitted = assemble(fitted_setup.model_copy(update=without_table), program)
     try:
-        model_for(fitted, table)
+        model = model_for(fitted, table)
     except InputError:
         return unused("does not fit this setup and these ions")
+    if keep_reading:
+        fitted = replace(fitted, corrects_every_error=model.corrects_every_error)
+        nominal = replace(nominal, corrects_every_error=model.corrects_every_error)
     if _have_same_potentials(fitted, nominal):
         return PriorKnowledge(nominal, table)
     if keep_reading:

@@ -40,6 +40,7 @@ def tabulate(
     model = FittedModel(
         setup_fingerprint=nominal.fingerprint,
         chip_reading=chip_reading,
+        corrects_every_error=nominal.corrects_every_error,
         species=nominal.species.name,
         sites_m=nominal.sites.tolist(),
         directions=nominal.axes[:, 0].tolist(),

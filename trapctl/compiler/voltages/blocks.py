@@ -25,12 +25,14 @@ from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.margins import Margin
 from trapctl.model.mode_functions import Pairs
+from trapctl.model.modes import mode_order
 from trapctl.model.playback import Burst, Piece, Playback, Unrounded
 from trapctl.model.sensitivity import Sensitivity, burst_sensitivity
 from trapctl.model.sidebands import Sidebands, find_sidebands
 from trapctl.model.trims import trimmed_map
 from trapctl.ramps.motion import Drive, Pose
 from trapctl.schedule.layers import Layer
+from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import TransportTrim
 from trapctl.trap.crystal import IonsLostError
 from trapctl.units import US
@@ -148,11 +150,21 @@ class BlockSolver:
         when = "on the way" if block.transports else "during a ramp"
         return volts, min(held, replace(playable, cause=f"{when}, {playable.cause}")), freedom
 
+    def _below_nyquist(self, wells: Configuration) -> Bools:
+        """(3N,): the modes of `wells` that the DACs can drive at their own frequency.
+
+        A faster mode is reached only through an image, whose original would shake the slow modes.
+        """
+        squares = self.sampler.crystal(wells).modes(wells.groups, wells.ion_frames).omega_squared
+        omega = np.sqrt(squares.ravel()[mode_order(wells)])
+        return np.asarray(omega * self.playback.apparatus.wiring.tick < np.pi)
+
     def _shimmed(
         self, block: Layer, rows: Ints, exact: Unrounded, freedom: Freedom
     ) -> tuple[Unrounded, float]:
         """Add the least voltages that leave the ions at rest, and give the largest |α| left."""
-        wiring, undriven = self.playback.apparatus.wiring, undriven_modes(block)
+        wiring = self.playback.apparatus.wiring
+        undriven = undriven_modes(block) & self._below_nyquist(block.start)
 
         def tried(shim: Floats) -> tuple[Unrounded, Complexes] | None:
             """The codes with `shim` added and the kicks that they leave, if they can be played."""

@@ -1,17 +1,18 @@
 """The part of a calibrated chip's errors that is worth correcting.
 
 Electrodes are larger than the distance between close ions, and their potentials are smooth. A stray
-field that differs from ion to ion, or a stray curvature that tilts the modes, can then be undone
-only by many volts, or not at all. Such errors are harmless: they shift an ion by a fraction of a
-micrometre or turn its modes by a degree, and the tuner allows for both. The volts are not harmless,
-since they use up the DACs' range and bring the errors of the gains and filters with them.
+curvature that tilts the modes, or that differs from ion to ion, can then be undone only by many
+volts, or not at all. Such errors are harmless: they turn a mode by a degree or so, and the tuner
+allows for that. The volts are not harmless, since they use up the DACs' range and bring the errors
+of the gains and filters with them.
 
 So the voltages are solved in a trap that has only the errors which modest voltages undo. With the
 constraints R V + b on the chip as drawn, and R′ V + b′ on the calibrated one, that trap has
 
     R V + b + F [(R′ − R) V + b′ − b],
 
-where F keeps the combinations of constraints that the electrodes reach well, and drops the others.
+where F = R G keeps the combinations of constraints that the electrodes reach well, and drops the
+others. G is the damped inverse of R that `modest_inverse` gives.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trapctl.arrays import Floats
+from trapctl.arrays import Bools, Floats
 from trapctl.compiler.voltages.constraints import (
     COMPUTING,
     NAMES,
@@ -31,11 +32,11 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap
 
-_TOLERATED = {"field": 2e-3, "xx": 1e-4, "zz": 2e-3, "xy": 0.003, "xz": 0.04, "yz": 0.04}
+_TOLERATED = {"field": 1e-4, "xx": 1e-4, "zz": 2e-3, "xy": 3e-3, "xz": 0.04, "yz": 0.04}
 """An error of this size is worth one volt. The unit is what a volt does to a well's own frequency.
 The tilt xy counts for more than the other two, since it mixes modes of like frequencies."""
 _TOLERATED_ALONG_NULL = 5e-6
-"""That of the field along the RF null, which moves an ion the most and decides a merge."""
+"""The tolerated field along the RF null, which moves an ion the most and decides a merge."""
 
 
 def correctable_trap(
@@ -53,12 +54,12 @@ def correctable_trap(
     if not leaves_errors(apparatus):
         return real
     drawn = apparatus.as_drawn.lumped_trap(groups, centres, frames)
-    errors = np.concatenate([real.dc - drawn.dc, (real.background - drawn.background)[..., None]], -1)
-    felt = constraint_weights(real) @ errors
-    flat = felt.reshape(*felt.shape[:-3], -1, felt.shape[-1])
-    left = (flat - _worth_correcting(drawn) @ flat).reshape(felt.shape)
-    ignored = unit_potentials(real) @ left
-    return replace(real, dc=real.dc - ignored[..., :-1], background=real.background - ignored[..., -1])
+    strays = (real.background - drawn.background)[..., None]
+    felt = constraint_weights(real) @ np.concatenate([real.dc - drawn.dc, strays], axis=-1)
+    errors = _flat(felt)
+    corrected = _flat(constraint_rows(drawn)) @ modest_inverse(drawn) @ errors
+    left = unit_potentials(real) @ (errors - corrected).reshape(felt.shape)
+    return replace(real, dc=real.dc - left[..., :-1], background=real.background - left[..., -1])
 
 
 def leaves_errors(apparatus: Apparatus) -> bool:
@@ -66,17 +67,22 @@ def leaves_errors(apparatus: Apparatus) -> bool:
     return apparatus.chip_errors is not None and not apparatus.corrects_every_error
 
 
-def _worth_correcting(drawn: LocalTrap) -> Floats:
-    """F (..., 8W, 8W): what is corrected of any errors of the constraints on the `drawn` trap.
+def modest_inverse(trap: LocalTrap, free: Bools | bool = True) -> Floats:
+    """G (..., C, 8W): the voltages V = G e that change the constraints by e, as far as that pays.
 
-    The correction V of errors e is the damped least-squares one. It minimises |(R V − e)/t|² + |V|²
-    with the tolerated errors t, and changes smoothly as the wells travel.
+    They minimise |(R V − e)/t|² + |V|² with the tolerated errors t, and so change smoothly as the
+    wells of `trap` travel. Only the `free` channels (C,) are used.
     """
-    by_well = constraint_rows(drawn)
+    by_well = constraint_rows(trap)
     scale = np.linalg.norm(by_well[..., COMPUTING, :], axis=-1).mean(axis=-1)[..., None]
-    rows = by_well.reshape(*by_well.shape[:-3], -1, by_well.shape[-1])
-    gram, tolerated = rows @ rows.mT, scale * _tolerated(drawn).ravel()
-    return np.linalg.solve(gram + tolerated[..., None] ** 2 * np.eye(rows.shape[-2]), gram).mT
+    rows, tolerated = _flat(by_well) * free, scale * _tolerated(trap).ravel()
+    gram = rows @ rows.mT + tolerated[..., None] ** 2 * np.eye(rows.shape[-2])
+    return np.linalg.solve(gram, rows).mT
+
+
+def _flat(by_well: Floats) -> Floats:
+    """Put the constraints (..., W, 8, K) of all wells in one list (..., 8W, K)."""
+    return by_well.reshape(*by_well.shape[:-3], -1, by_well.shape[-1])
 
 
 def _tolerated(trap: LocalTrap) -> Floats:
