@@ -12,15 +12,32 @@ import numpy as np
 from trapctl import Program, Waveform
 from trapctl.arrays import Floats, Ints
 from trapctl.compiler.pipeline import compile_for, planned_layers, sampler_for
+from trapctl.compiler.planning.planner import Planner
+from trapctl.compiler.planning.traps import LabTrap
 from trapctl.compiler.render import Renderer
 from trapctl.compiler.rounding.holds import round_hold
 from trapctl.compiler.rounding.uneven import NEAR_CODES, per_code, refined
+from trapctl.compiler.scheduling import untuned_layers
+from trapctl.compiler.voltages.constraints import (
+    COMPUTING,
+    CURVATURE_UNIT,
+    NAMES,
+    constraint_weights,
+)
+from trapctl.compiler.voltages.correctable import modest_inverse
+from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.compiler.voltages.solver import VoltageSolver
 from trapctl.model.apparatus import Apparatus
+from trapctl.ramps.profiles import SmoothRamp
 from trapctl.schedule.layers import Layer, Schedule
+from trapctl.schedule.wells import Configuration
+from trapctl.trap.crystal import Crystal
+from trapctl.trap.local import LocalTrap
 
 MEASURED_ROW_RANGE = NEAR_CODES
 """The compiler plays a measured row only within this many codes of the row that it would choose."""
+_SLOWER = 100
+"""A transport that takes so many times as long needs 1e-4 of the force that accelerates the ions."""
 
 
 def compiled(program: Program, apparatus: Apparatus) -> Waveform:
@@ -35,9 +52,83 @@ def _as_if_calibrated(program: Program) -> Program:
     return program.model_copy(update={"cancel_kerr": bool(program.cancel_kerr)})
 
 
-def untuned_layers(program: Program, nominal: Apparatus) -> Sequence[Layer]:
-    """The layers of `program` with nearly the right times, without working out any codes."""
-    return planned_layers(program, nominal)
+class SlowTransports:
+    """The voltages with which the compiler would lead the ions of `apparatus` very slowly."""
+
+    def __init__(self, apparatus: Apparatus) -> None:
+        self.apparatus, self._renderer = apparatus, Renderer(Sampler(apparatus))
+
+    @property
+    def settling_time(self) -> float:
+        """The seconds that the filters take to settle."""
+        return self._renderer.timing.settling
+
+    def layers(self, program: Program) -> list[Layer]:
+        """The layers of `program` with nearly the right times, without working out any codes."""
+        return untuned_layers(Planner(program, LabTrap(self._renderer), self._renderer.timing))
+
+    def blocks(self, layers: Sequence[Layer]) -> list[Layer]:
+        """The spans of `layers` in which any ion travels."""
+        blocks = (block for layer in layers for block in self._renderer.clock.blocks(layer))
+        return [block for block in blocks if block.transports]
+
+    def volts(self, block: Layer, times: Floats) -> Floats:
+        """The voltages (T, C) that hold the ions at rest where they are at `times` into `block`."""
+        paths = [
+            (track, replace(path, duration=_SLOWER * path.duration))
+            for track, path in block.paths()
+        ]
+        ramps = [
+            (track, SmoothRamp(ramp.omega_start, ramp.omega_end, _SLOWER * ramp.duration))
+            for track, ramp in block.ramps()
+            if ramp.omega_start != ramp.omega_end
+        ]
+        tracks = (replace(t, start=_SLOWER * t.start, profile=slow) for t, slow in paths + ramps)
+        in_order = tuple(sorted(tracks, key=lambda track: track.start))
+        slow = Layer.between(block.start, block.end, _SLOWER * block.duration, in_order)
+        sampler = self._renderer.sampler
+        ends = np.array([sampler.hold(block.start), sampler.hold(block.end)])
+        return sampler.along(slow, _SLOWER * times, ends, slow.duration)[0]
+
+
+def corrected_volts(
+    apparatus: Apparatus, wells: Configuration, drawn_volts: Floats, volts: Floats
+) -> Floats:
+    """Change `volts` (C,) so that they do on a calibrated chip what others do on the drawn one.
+
+    Args:
+        apparatus: The lab, with its chip's errors.
+        wells: The groups of ions, each at its place.
+        drawn_volts: (C,): the voltages that hold them there on the chip as it is drawn.
+        volts: Where to set out from. The static channels keep these.
+    """
+    crystal = apparatus.as_drawn.settled(drawn_volts, apparatus.places(wells))
+    real, drawn = (_lumped(lab, wells, crystal) for lab in (apparatus, apparatus.as_drawn))
+    missing = (drawn.potential(drawn_volts) - real.potential(volts))[..., None]
+    errors = (constraint_weights(real) @ missing).ravel()
+    return np.asarray(volts + modest_inverse(real, ~apparatus.wiring.static) @ errors)
+
+
+def detuning_volts(
+    apparatus: Apparatus, wells: Configuration, crystal: Crystal, detunings: Floats
+) -> Floats:
+    """The change (C,) of the voltages that adds about `detunings` (W,) to the ω of the `wells`.
+
+    It leaves the ions of `crystal` where they are.
+    """
+    firsts = [group[0] for group in wells.groups]
+    omega = np.sqrt(crystal.modes(wells.groups, wells.ion_frames).omega_squared[firsts, 0])
+    wanted = np.zeros((len(omega), len(NAMES)))
+    wanted[:, COMPUTING] = 2 * omega * detunings / CURVATURE_UNIT
+    inverse = modest_inverse(_lumped(apparatus, wells, crystal), ~apparatus.wiring.static)
+    return np.asarray(inverse @ wanted.ravel())
+
+
+def _lumped(apparatus: Apparatus, wells: Configuration, crystal: Crystal) -> LocalTrap:
+    """The trap in the middle of each of the `wells`, whose ions are those of `crystal`."""
+    centres = np.array([crystal.positions[list(group)].mean(axis=0) for group in wells.groups])
+    frames = np.array([well.frame for well in wells.wells])
+    return apparatus.lumped_trap(wells.groups, centres, frames)
 
 
 def operating_point(apparatus: Apparatus, idle: Floats, omega: Floats) -> Ints:
@@ -51,7 +142,7 @@ def operating_point(apparatus: Apparatus, idle: Floats, omega: Floats) -> Ints:
 def well_omega(apparatus: Apparatus, volts: Floats) -> Floats:
     """The ω (..., W) of each well's computing mode under `volts` (..., C)."""
     groups = apparatus.start.groups
-    squares = apparatus.settled(volts).modes(groups).omega_squared
+    squares = apparatus.settled(volts).modes(groups, apparatus.start.ion_frames).omega_squared
     return np.sqrt(squares[..., [group[0] for group in groups], 0])
 
 

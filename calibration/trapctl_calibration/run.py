@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from trapctl import InputError, Program, Setup
 from trapctl.model.calibration import waypoint_spacing
@@ -21,27 +22,18 @@ from trapctl_calibration.inference.results import FitResult
 from trapctl_calibration.inference.start import PriorKnowledge, prior_knowledge
 from trapctl_calibration.inference.unknowns import PRIOR_WIDTHS
 from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary, distinct, itinerary_of
-from trapctl_calibration.itinerary.placements import Placement, home_of, z_of
+from trapctl_calibration.itinerary.placements import Placement, home_of, placements_in
 from trapctl_calibration.measuring import stages
+from trapctl_calibration.measuring.budget import Budget
 from trapctl_calibration.measuring.capabilities import missing_experiment_warnings
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.finishing import finish, on_top_of
-from trapctl_calibration.measuring.gate_trims import meeting_z
 from trapctl_calibration.measuring.holds import setting_of
 from trapctl_calibration.measuring.resuming import open_session
+from trapctl_calibration.measuring.waypoint_visits import measure_waypoints
 from trapctl_calibration.tables.history import with_history
 from trapctl_drivers.lab import Lab, Position
 
-# Each budget is for one ion. A gate counts as two ions, if the gates come to more than the ions.
-_RUN_SHOTS = 100_000
-"""These give a gate's frequencies to about half a hertz, in a lab with 20 ms of coherence."""
-_CLOSE_GATE_FACTOR = 3
-"""A run takes so many times more if a gate brings its ions close. Its phases and kicks gather along
-the whole way, and with fewer shots they would cost several times what a good lab's noise does."""
-_FEWEST_RUN_SHOTS = 25_000
-"""With fewer than these, the stages' least numbers of shots would overrun the budget."""
-_TRIM_SHOTS, _QUICK_TRIM_SHOTS, _FEWEST_TRIM_SHOTS = 50_000, 15_000, 5_000
-"""A trim leaves out the electrodes, which take half of a run. A quick one leaves out the phases."""
 _DRIFT_WIDTHS = dict.fromkeys(PRIOR_WIDTHS, 0.0) | {
     "rf": 1e-3,
     "field": 10.0,
@@ -77,23 +69,22 @@ def calibrate(
     # A practice lab has the chip as the setup's table read it. A real one has the chip itself.
     known = prior_knowledge(setup, program, keep_reading=lab.simulated, real_lab=not lab.simulated)
     known, itinerary = _within_reach(known, itinerary_of(program, known.nominal), lab)
-    effort = len(itinerary.gates) + len(itinerary.retunings)
-    size = _size(program, effort + itinerary.travel_effort)
-    has_close_gate = any(gate.placement != gate.idle.placement for gate in itinerary.gates)
-    usual = _RUN_SHOTS * (_CLOSE_GATE_FACTOR if has_close_gate else 1)
-    budget = _budget(shots, usual * size, _FEWEST_RUN_SHOTS * size)
-    travel = stages.travel_shots(itinerary, budget, effort)
+    budget = Budget.for_run(itinerary, len(program.ions), shots)
     check_correctable(known.prior, program.omega)
-    stages.check_waypoints(known.prior, itinerary.waypoints, program.omega)
 
     origin = origin_of(setup, program, trial=True)
-    connection = LabConnection(lab, program, known.nominal, origin, budget, progress=progress)
+    connection = LabConnection(lab, program, known.nominal, origin, budget.total, progress=progress)
     with open_session(connection, known.prior, setup, journal) as session:
-        stages.measure_trap(session, itinerary, budget - sum(travel), travel.waypoints)
-        gates = [(gate, None) for gate in itinerary.gates]
-        for_gates = connection.shots_left - travel.transports
-        trims = stages.trim_gates(session, itinerary.holds, gates, for_gates)
-        fit = finish(session, trims, itinerary, known.chip_reading)
+        session.signal_paths = known.signal_paths
+        stages.measure_trap(session, itinerary, budget.trap, budget.waypoints)
+        if budget.filters:
+            warnings = stages.measure_filters(session, budget.filters)
+            known = replace(known, warnings=(*known.warnings, *warnings))
+        held = [(gate, None) for gate in itinerary.held_gates]
+        for_gates = connection.shots_left - budget.transports - budget.brief_gates
+        trims = stages.trim_held_gates(session, itinerary.holds, held, for_gates)
+        brief = [(gate, None) for gate in itinerary.brief_gates]
+        fit = finish(session, trims, brief, itinerary, budget, known.chip_reading)
     return _table(fit, "run", connection, known)
 
 
@@ -125,32 +116,29 @@ def retrim(
     known, itinerary = _within_reach(known, itinerary_of(program, known.nominal), lab)
     earlier, model = _table_to_trim(known)
     holds = model.holds or ()
-    effort = max(len(itinerary.gates), len(holds) - 1)
-    # Travel is measured in full again, though a trim has only half the shots of a run.
-    size = _size(program, effort + 2 * itinerary.travel_effort)
-    usual = _QUICK_TRIM_SHOTS if quick else _TRIM_SHOTS
-    budget = _budget(shots, usual * size, _FEWEST_TRIM_SHOTS * size)
-    travel = stages.travel_shots(itinerary, budget, effort)
+    budget = Budget.for_trim(itinerary, len(program.ions), len(holds), shots, quick)
     prior = Posterior.prior(replace(known.prior.unknowns, widths=_DRIFT_WIDTHS))
 
     origin = origin_of(setup, program, trial=True)
-    connection = LabConnection(lab, program, known.nominal, origin, budget, progress=progress)
+    connection = LabConnection(lab, program, known.nominal, origin, budget.total, progress=progress)
     with open_session(connection, prior, setup, journal) as session:
         session.holds += holds
-        stages.measure_drift(session, budget - sum(travel), has_gates=bool(itinerary.gates))
-        stages.measure_waypoints(session, itinerary.waypoints, travel.waypoints)
+        session.signal_paths = known.signal_paths
+        stages.measure_drift(session, budget.trap, has_gates=bool(itinerary.held_gates))
+        measure_waypoints(session, itinerary.waypoints, budget.waypoints)
 
         # The drift has moved every hold, so those of other programs are measured again too.
         reached = {session.home, *(setting.placement for setting in itinerary.holds)}
         others = [setting_of(hold, session.home) for hold in holds]
         settings = distinct([*itinerary.holds, *(s for s in others if s.placement in reached)])
         matches = [_with_its_trim(gate, model.trims, session.home) for gate in itinerary.gates]
-        gates = [(gate, trim if quick else None) for gate, trim in matches]
+        held = [(gate, trim if quick else None) for gate, trim in matches if not gate.is_brief]
         trims = [trim for trim in model.trims if all(trim is not old for _, old in matches)]
-        for_gates = connection.shots_left - travel.transports
-        trims += stages.trim_gates(session, settings, gates, for_gates)
-        fit = finish(session, trims, itinerary, known.chip_reading)
-    return _table(on_top_of(earlier, fit), "trim", connection, known)
+        for_gates = connection.shots_left - budget.transports - budget.brief_gates
+        trims += stages.trim_held_gates(session, settings, held, for_gates)
+        brief = [(gate, trim) for gate, trim in matches if gate.is_brief]
+        fit = finish(session, trims, brief, itinerary, budget, known.chip_reading)
+    return _table(on_top_of(earlier, fit, session.home), "trim", connection, known)
 
 
 def _within_reach(
@@ -177,8 +165,8 @@ def _table_to_trim(known: PriorKnowledge) -> tuple[Table, FittedModel]:
     if known.table is None or (model := known.table.model) is None:
         cause = known.warnings[0] if known.warnings else "the setup names no table that exists."
         raise InputError(f"there is no calibration to trim: {cause} Run `trapctl calibrate run`.")
-    visited = np.ravel([z_of(placement) for placement in known.visited])
-    gaps = np.abs(np.subtract.outer(visited, np.ravel(model.points_z_m or ())))
+    measured = np.array(placements_in(model, home_of(known.nominal)))[..., :2].reshape(-1, 2)
+    gaps = cdist(np.reshape(known.visited, (-1, 3))[:, :2], measured)
     if (gaps.min(axis=1, initial=np.inf) >= waypoint_spacing(known.nominal)).any():
         raise InputError(
             "this program's ions travel to places that the table does not know. "
@@ -192,20 +180,9 @@ def _with_its_trim(
 ) -> tuple[GateToTrim, GateTrimRecord | None]:
     """Find the trim of `gate` among a table's `records`, and put the gate's ions in its order."""
     for record in records:
-        if find_trim([record.to_trim()], gate.ions, gate.gate_omega, meeting_z(gate, home)):
+        if find_trim([record.to_trim()], gate.ions, gate.gate_omega, gate.untrimmed(home).z):
             return (gate if record.ions == gate.ions else gate.reversed()), record
     return gate, None
-
-
-def _size(program: Program, gates: int) -> int:
-    """The number of ions' worth of shots that `program` needs, with so many `gates` to measure."""
-    return max(len(program.ions), 2 * gates)
-
-
-def _budget(shots: int | None, usual: int, fewest: int) -> int:
-    if shots is not None and shots < fewest:
-        raise InputError(f"{shots} shots are too few for this program. Allow {fewest}.")
-    return shots or usual
 
 
 def _table(

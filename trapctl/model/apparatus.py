@@ -55,7 +55,7 @@ class Apparatus:
     chip_errors: ChipErrors | None = None
     """How the real chip's potentials differ from those of `electrodes`."""
     corrects_every_error: bool = False
-    """Whether the voltages undo even those of `chip_errors` that are harmless and cost many volts."""
+    """Whether the voltages undo even those `chip_errors` that are harmless and cost many volts."""
     trims: tuple[GateTrim, ...] = ()
     transport_trims: tuple[TransportTrim, ...] = ()
     measured_places: Floats | None = None

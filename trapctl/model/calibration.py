@@ -62,7 +62,7 @@ def calibrated(apparatus: Apparatus, path: Path) -> Apparatus:
         fitted = replace(fitted, wiring=wiring)
     return replace(
         fitted,
-        corrects_every_error=model.corrects_every_error,
+        corrects_every_error=bool(model.corrects_every_error),
         trims=tuple(record.to_trim() for record in model.trims),
         transport_trims=tuple(record.to_trim() for record in model.journeys or ()),
         measured_places=np.unique(places.reshape(-1, 2), axis=0),

@@ -139,6 +139,19 @@ class GateTrimRecord(Spec):
     z_m: tuple[Real, Real] | None = None
     """Where the two ions meet, if not where they start."""
 
+    @classmethod
+    def of(cls, trim: GateTrim) -> Self:
+        """The record of a `trim`."""
+        return cls(
+            ions=trim.ions,
+            gate_frequency_hz=round(trim.gate_omega / ANGULAR_HZ),
+            offsets_hz=[offset / ANGULAR_HZ for offset in trim.offsets],
+            hopping_ratio=trim.hopping_ratio,
+            phase_before=trim.phase_before,
+            phases_after=trim.phases_after,
+            z_m=trim.z,
+        )
+
     def to_trim(self) -> GateTrim:
         """The trim with angular frequencies, as the compiler takes it."""
         first, second = self.offsets_hz
@@ -189,7 +202,7 @@ class FittedModel(Spec):
     setup_fingerprint: str
     chip_reading: ChipReading
     """The errors were fitted against this reading of the chip, and hold for no other."""
-    corrects_every_error: bool = False
+    corrects_every_error: bool | None = None
     """Whether the voltages undo even harmless errors that cost many volts. The trims were measured
     with those voltages, and hold for no others."""
     species: str

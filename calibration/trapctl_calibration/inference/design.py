@@ -115,7 +115,7 @@ def choose_slopes(
         for ion in ions
         if codes > 0 and is_near[ion, channel]
     ]
-    if not candidates:
+    if not candidates or most < 1:
         return []
 
     def jacobian(sign: int) -> Floats:

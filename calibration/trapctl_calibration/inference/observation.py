@@ -53,11 +53,13 @@ class Observation:
     """Whether a frequency is that of the well's own mode, and not of the normal mode."""
     smooth: bool
     """Whether the voltages are taken as they are, and not as the uneven levels of a DAC."""
+    frames: Floats | None = None
+    """(N, 3, 3): the axes of each ion's well as rows, if any well has turned."""
 
     @cached_property
     def values(self) -> Floats:
         """(R,): the readings."""
-        crystal, axes = self.crystal, self.apparatus.ion_axes[self.ion]
+        crystal, axes = self.crystal, self._axes
         displacement = crystal.positions[:, self.ion] - self.centres[:, self._well]
         micromotion = crystal.micromotion[:, self.ion] @ axes[:2].T
         every = np.column_stack([self._omega / tau, displacement @ axes[2], micromotion])
@@ -116,6 +118,11 @@ class Observation:
         return np.outer(self.hours * self._is_frequency, is_own)
 
     @property
+    def by_field_drift(self) -> Floats:
+        """(R, W, 3): the derivatives by the drift of the field at each site, in V/m an hour."""
+        return self.hours[:, None, None] * self.by_multipole[..., :3]
+
+    @property
     def by_level(self) -> Floats:
         """(R, C): the derivatives by the error of the level that each DAC puts out, in codes."""
         return self.by_volt * self.apparatus.wiring.volts_per_code * (not self.smooth)
@@ -123,7 +130,7 @@ class Observation:
     @cached_property
     def _weights(self) -> Floats:
         """(R, N, 35): how each reading changes with the jet of the potential at every ion."""
-        crystal, axes = self.crystal, self.apparatus.ion_axes[self.ion]
+        crystal, axes = self.crystal, self._axes
         hz_per_omega_squared = (self._is_frequency / (2 * tau * self._omega))[:, None, None]
         slopes = Response(crystal).slopes(self._modes[1][..., [self._mode]])
         by_curvature, by_position = (hz_per_omega_squared * slope[:, 0] for slope in slopes)
@@ -149,6 +156,13 @@ class Observation:
         return np.asarray((weights[..., None, :] @ self.crystal.trap.dc)[..., 0, :])
 
     @property
+    def _axes(self) -> Floats:
+        """(3, 3): those of the ion's well, along which its place and its micromotion are read."""
+        return np.asarray(
+            (self.apparatus.ion_axes if self.frames is None else self.frames)[self.ion]
+        )
+
+    @property
     def _errors(self) -> ChipErrors:
         assert self.apparatus.chip_errors is not None
         return self.apparatus.chip_errors
@@ -169,7 +183,7 @@ class Observation:
     @cached_property
     def _modes(self) -> tuple[Floats, Floats]:
         """The ω² (R, 3N) and the vectors (R, 3N, 3N) of each well's own modes."""
-        modes = self.crystal.modes(self.apparatus.start.groups)
+        modes = self.crystal.modes(self.apparatus.start.groups, self.frames)
         return modes.omega_squared.reshape(len(self.volts), -1), modes.vectors
 
     @cached_property

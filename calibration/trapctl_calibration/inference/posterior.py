@@ -20,7 +20,7 @@ from trapctl.trap.crystal import IonsLostError
 from trapctl_calibration.fitting.regression import Regression, solve_robustly, solve_with_prior
 from trapctl_calibration.inference.predictor import Predictor, Queries
 from trapctl_calibration.inference.readings import hours_before_last, volts_of, with_residuals
-from trapctl_calibration.inference.unknowns import PRIOR_WIDTHS, Unknowns
+from trapctl_calibration.inference.unknowns import DRIFTS, PRIOR_WIDTHS, Unknowns
 from trapctl_calibration.itinerary.placements import Placement, configuration_at, home_of
 
 _MAX_ITERATIONS = 25
@@ -34,7 +34,7 @@ _MAX_HALVINGS = 8
 """A step that would lose an ion is halved up to this many times."""
 _NEGLIGIBLE_STEP = 0.5
 """A step that is shorter than this many widths of the prior may be left untaken."""
-_FITTED_WIDTHS = ("shape", "shift", "electrode shift", "drift", "common drift")
+_FITTED_WIDTHS = ("shape", "shift", "electrode shift", *DRIFTS)
 """Labs differ by orders of magnitude in these errors, so the widths of their priors are fitted."""
 _LOG_WIDTH_SCALE = 1.5
 """The logarithm of such a width has a Cauchy prior of this half width, which is a factor of 4.5."""

@@ -72,7 +72,7 @@ class Predictor:
         placements = queries.placements or [home_of(self._nominal)] * count
         centres, positions = map(np.array, zip(*map(self._geometry, placements), strict=True))
         predicted, jacobian = np.empty(count), np.empty((count, unknowns.size))
-        for ion, rows in self._batches(queries):
+        for ion, rows in self._batches(queries, placements):
             volts = queries.volts[rows]
             seen = Observation(
                 apparatus,
@@ -84,13 +84,14 @@ class Predictor:
                 np.broadcast_to(hours, count)[rows],
                 queries.local,
                 queries.smooth,
+                self._frames(placements[rows[0]]),
             )
-            predicted[rows] = seen.values + self._linear_terms(unknowns, vector, seen)
+            predicted[rows] = seen.values + self._level_terms(unknowns, vector, seen)
             jacobian[rows] = unknowns.jacobian(seen)
-        return predicted, jacobian
+        return predicted + unknowns.drifted(vector, jacobian), jacobian
 
-    def _linear_terms(self, unknowns: Unknowns, vector: Floats, seen: Observation) -> Floats:
-        """What the drift and the DACs' uneven steps add (R,) to the readings `seen`.
+    def _level_terms(self, unknowns: Unknowns, vector: Floats, seen: Observation) -> Floats:
+        """What the DACs' uneven steps add (R,) to the readings `seen`.
 
         A DAC puts out the level of the nearest code. Its error is known in part from measured
         levels, and the rest is among the unknowns.
@@ -100,7 +101,6 @@ class Predictor:
         return np.asarray(
             np.vecdot(seen.by_level, known_errors)
             + unknowns.by_steps(seen) @ unknowns.values(vector)["steps"]
-            + seen.by_drift @ unknowns.drifts(vector)
         )
 
     def _centres_and_ions(self, placement: Placement) -> tuple[Floats, Floats]:
@@ -108,10 +108,20 @@ class Predictor:
         configuration = configuration_at(self._nominal, placement)
         return self._nominal.centres(configuration.wells), self._nominal.places(configuration)
 
-    def _batches(self, queries: Queries) -> Iterator[tuple[int, Ints]]:
-        """Each ion, with the indices of as many of its queries at a time as fit in memory."""
+    def _frames(self, placement: Placement) -> Floats | None:
+        """The axes (N, 3, 3) of each ion's well in `placement`, or None if no well has turned."""
+        if not any(pose.heading for pose in placement):
+            return None
+        return configuration_at(self._nominal, placement).ion_frames
+
+    def _batches(
+        self, queries: Queries, placements: Sequence[Placement]
+    ) -> Iterator[tuple[int, Ints]]:
+        """Each ion, with as many of its queries as fit in memory and have the wells turned alike."""
         each = len(self._nominal.isotopes) * len(jets.EXPONENTS) * queries.volts.shape[1]
-        for ion in np.unique(queries.ions).tolist():
-            rows = np.flatnonzero(queries.ions == ion)
+        keys = np.column_stack([queries.ions, np.array(placements)[..., 2]])
+        kinds, kind_of_query = np.unique(keys, axis=0, return_inverse=True)
+        for kind, (ion, *_) in enumerate(kinds):
+            rows = np.flatnonzero(kind_of_query == kind)
             for batch in np.array_split(rows, 1 + len(rows) * each // _VALUES_AT_ONCE):
-                yield ion, batch
+                yield int(ion), batch

@@ -9,6 +9,7 @@ from trapctl import InputError, Program, Setup
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
 from trapctl.model.calibration import as_fitted, model_for
+from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.setup.table import ChipReading, Table
 from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.unknowns import Unknowns
@@ -28,6 +29,12 @@ class PriorKnowledge:
     """The defaults with which the chip of `nominal` was read."""
     visited: tuple[Placement, ...] = ()
     """Where the ions are to be measured, apart from where they start."""
+
+    @property
+    def signal_paths(self) -> SignalPathErrors:
+        """How the filters and delays differ from the setup's, if an earlier table knows."""
+        model = self.table.model if self.table else None
+        return (model.deviation.signal_paths if model else None) or {}
 
     @cached_property
     def prior(self) -> Posterior:
@@ -70,8 +77,8 @@ def prior_knowledge(
     except InputError:
         return unused("does not fit this setup and these ions")
     if keep_reading:
-        fitted = replace(fitted, corrects_every_error=model.corrects_every_error)
-        nominal = replace(nominal, corrects_every_error=model.corrects_every_error)
+        fitted = replace(fitted, corrects_every_error=bool(model.corrects_every_error))
+        nominal = replace(nominal, corrects_every_error=bool(model.corrects_every_error))
     if _have_same_potentials(fitted, nominal):
         return PriorKnowledge(nominal, table)
     if keep_reading:

@@ -40,7 +40,7 @@ def tabulate(
     model = FittedModel(
         setup_fingerprint=nominal.fingerprint,
         chip_reading=chip_reading,
-        corrects_every_error=nominal.corrects_every_error,
+        corrects_every_error=nominal.corrects_every_error or None,
         species=nominal.species.name,
         sites_m=nominal.sites.tolist(),
         directions=nominal.axes[:, 0].tolist(),
@@ -63,7 +63,8 @@ def _modes(posterior: Posterior, idle: Floats) -> tuple[ModeFrequency, ...]:
     ions = [group[0] for group in posterior.unknowns.nominal.start.groups]
     queries = Queries.of([(idle, ion, "frequency") for ion in ions], local=True)
     frequencies, jacobian = posterior.linearise(queries)
-    sigmas, drifts = posterior.sigmas(jacobian), posterior.unknowns.drifts(posterior.mean)
+    later, _ = posterior.predictor.linearise(posterior.unknowns, posterior.mean, queries, hours=1.0)
+    sigmas, drifts = posterior.sigmas(jacobian), later - frequencies
     is_timed = len({reading.time_s for reading in posterior.readings} - {None}) > 1
     return tuple(
         ModeFrequency(

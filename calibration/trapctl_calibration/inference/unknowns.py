@@ -39,10 +39,14 @@ PRIOR_WIDTHS = {
     "far charges": 100.0,  # V/m
     "common drift": 1e3,  # Hz an hour, of all frequencies together
     "drift": 100.0,  # Hz an hour, of each well's own
+    "field drift": 0.3,  # V/m an hour, of a field that is the same everywhere
+    "site field drift": 0.3,  # V/m an hour, at each site, for ions that stay there
     "steps": 1.0,  # of the errors of a DAC's steps that its data sheet allows
 }
 """The standard deviation of each prior. Each is on the wide side of what a lab that has not been
 calibrated is likely to have, so that the readings decide."""
+DRIFTS = "common drift", "drift", "field drift", "site field drift"
+"""The kinds of error that grow with time. They are zero at the last reading, and in no table."""
 _TUBE_RADII = {"near charges": 0.8, "far charges": 4.0}
 """In units of the ions' distance from the electrodes. The narrow tube makes the detail of the stray
 field, and the wide one what varies slowly."""
@@ -92,6 +96,7 @@ class Unknowns:
             **(self._kinds_along_axis() if self.along_axis else self._kinds_at_sites()),
             "common drift": ErrorKind(np.ones(1), lambda seen: seen.by_drift.sum(1, keepdims=True)),
             "drift": ErrorKind(np.ones(wells), lambda seen: seen.by_drift),
+            "field drift": ErrorKind(np.ones(3), self._by_field_drift),
             "steps": ErrorKind(steps, self.by_steps),
         }
 
@@ -114,6 +119,7 @@ class Unknowns:
             "curvature": ErrorKind(correctable[:, 3:], lambda seen: seen.by_multipole[..., 3:]),
             "shift": ErrorKind(correctable[:, :3], by_shift),
             "shape": ErrorKind(shapes, by_shape),
+            "site field drift": ErrorKind(correctable[:, :3], lambda seen: seen.by_field_drift),
         }
 
     def _kinds_along_axis(self) -> dict[str, ErrorKind]:
@@ -184,10 +190,10 @@ class Unknowns:
         blocks = (kind.derivative(seen) * self._scale(name) for name, kind in self.kinds.items())
         return np.hstack([block.reshape(len(block), block[0].size) for block in blocks])
 
-    def drifts(self, vector: Floats) -> Floats:
-        """The drift (W,) of each well's frequency in Hz an hour, for a `vector` of unknowns."""
-        values = self.values(vector)
-        return values["common drift"] + values["drift"]
+    def drifted(self, vector: Floats, jacobian: Floats) -> Floats:
+        """What the drifts in a `vector` (P,) add to readings with the derivatives (R, P)."""
+        parts = [self.slices[name] for name in DRIFTS if name in self.slices]
+        return np.asarray(sum(jacobian[:, part] @ vector[part] for part in parts))
 
     def by_steps(self, seen: Observation) -> Floats:
         """The derivatives (R, ...) of the readings `seen` by the errors of the DACs' elements."""
@@ -221,6 +227,9 @@ class Unknowns:
 
     def _scale(self, name: str) -> Floats:
         return self.kinds[name].unit * self.widths[name]
+
+    def _by_field_drift(self, seen: Observation) -> Floats:
+        return np.asarray(np.einsum("rwi,wij->rj", seen.by_field_drift, self.nominal.axes))
 
     def _by_rf(self, seen: Observation) -> Floats:
         return seen.by_log_rf[:, None] * self.nominal.rf_amplitude / seen.apparatus.rf_amplitude

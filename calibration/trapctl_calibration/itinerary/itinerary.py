@@ -3,21 +3,21 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import ceil
-from typing import NamedTuple
+from math import acos, ceil, pi, tau
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from trapctl import Program, UnreachableError
+from trapctl import Program
 from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.trims import transports_in
 from trapctl.program import Beamsplitter
 from trapctl.schedule.layers import Layer, Operation
 from trapctl.schedule.wells import Configuration
-from trapctl.setup.trim import LONG_HOLD
-from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, ANGULAR_MHZ, UM
-from trapctl_calibration.compiling import untuned_layers
+from trapctl.setup.trim import LONG_HOLD, GateTrim
+from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, ANGULAR_MHZ
+from trapctl_calibration.compiling import SlowTransports
 from trapctl_calibration.itinerary.placements import Placement, placement_of, starting_at
 from trapctl_calibration.itinerary.waypoints import Waypoint, waypoints_on
 
@@ -27,9 +27,9 @@ _SPLITTING_IN_KAPPAS = 8
 """Close ions are tuned apart by this many hopping rates each, which mixes their modes by 0.1 %."""
 _SAME_HOLD = 50 * ANGULAR_HZ
 """Holds whose frequencies are this close differ only by tuning, and can share a row of codes."""
-_STRAIGHT_WIDTH, _STRAIGHT_TURN = 2 * UM, 0.05
-"""A path that wanders by less than this many metres in x, and this many radians in heading, runs
-along z. The RF null of a straight trap wanders less, and the stray field hardly changes over it."""
+_BRIEF_ANGLE = 0.2 * tau
+"""A gate is brief if its ions could turn by this angle 2θ in a ramp and the filters' settling time.
+Its shortest hold would then leave no room for a fringe of holds a quarter turn apart."""
 _READINGS_A_GATE = 16
 """Locating an ion at so many waypoints takes as many shots as trimming one gate."""
 
@@ -61,10 +61,23 @@ class GateToTrim:
     """Where all wells are during the hold."""
     kappa: float
     """The size of the hopping rate in the hold, as the compiler planned it, in rad/s."""
-    ramp_us: float | None
-    """The key of the program's step, if it has one."""
-    distance_um: float | None
-    """The key of the program's step, if it has one."""
+    is_brief: bool
+    """Whether it has no hold to speak of, so that it has to be measured from end to end."""
+    thetas: tuple[float, ...]
+    """The least and the greatest mixing angle with which the program plays it, or its only one."""
+    keys: dict[str, Any]
+    """The keys of the program's step that say how the gate is played."""
+
+    @property
+    def travels(self) -> bool:
+        """Whether the wells come closer for the gate."""
+        return self.placement != self.idle.placement
+
+    def untrimmed(self, home: Placement) -> GateTrim:
+        """The gate's trim before anything is measured, in a lab whose wells start at `home`."""
+        first, second = (self.placement[well].z for well in self.wells)
+        is_at_home = self.placement == self.idle.placement == home
+        return GateTrim(self.ions, self.gate_omega, z=None if is_at_home else (first, second))
 
     def split(self, sign: int) -> Floats:
         """The frequencies (W,) of the hold, with the two ions tuned apart.
@@ -82,20 +95,15 @@ class GateToTrim:
             self, ions=(self.ions[1], self.ions[0]), wells=(self.wells[1], self.wells[0])
         )
 
-    def alone(self, program: Program) -> Program:
-        """The ions of `program` with this gate alone, as a bare 50:50 beamsplitter.
-
-        That is one ramp, one hold and one ramp back, with no phase gates and no echoes.
-        """
+    def alone(self, program: Program, theta: float) -> Program:
+        """The ions of `program` with this gate alone, as a beamsplitter of the angle `theta`."""
+        frequency_mhz = self.gate_omega / ANGULAR_MHZ
         step = Beamsplitter(
-            ions=self.ions,
-            gate_frequency_mhz=self.gate_omega / ANGULAR_MHZ,
-            ramp_us=self.ramp_us,
-            distance_um=self.distance_um,
+            ions=self.ions, theta_pi=theta / pi, gate_frequency_mhz=frequency_mhz, **self.keys
         )
-        bare = {"method": "tuned", "phases": "tracked", "c3po": False, "steps": (step,)}
+        alone = {"method": "tuned", "c3po": False, "steps": (step,)}
         memory_mhz = [omega / ANGULAR_MHZ for omega in self.idle.omega]
-        return starting_at(program, self.idle.placement, memory_mhz).model_copy(update=bare)
+        return starting_at(program, self.idle.placement, memory_mhz).model_copy(update=alone)
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,16 @@ class Itinerary:
     waypoints: tuple[Waypoint, ...]
     transports: int
     """The number of distinct moves, merges and splits, and of ways to and from a close gate."""
+
+    @property
+    def held_gates(self) -> list[GateToTrim]:
+        """The gates that do their work in a steady hold."""
+        return [gate for gate in self.gates if not gate.is_brief]
+
+    @property
+    def brief_gates(self) -> list[GateToTrim]:
+        """The gates that have to be measured from end to end."""
+        return [gate for gate in self.gates if gate.is_brief]
 
     @property
     def travel_effort(self) -> int:
@@ -134,33 +152,35 @@ def itinerary_of(program: Program, nominal: Apparatus) -> Itinerary:
     """List what `program` asks of the error-free lab `nominal`.
 
     Gates and settings count only while the ions are grouped into the wells that they start in.
-
-    Raises:
-        UnreachableError: If the program has a step that a calibration cannot measure.
     """
-    every_layer = untuned_layers(program, nominal)
-    for layer in every_layer:
-        _check_covered(layer)
-    groups = nominal.start.groups
+    transports, groups = SlowTransports(nominal), nominal.start.groups
+    every_layer = transports.layers(program)
     layers = [layer for layer in every_layer if layer.start.groups == layer.end.groups == groups]
     gates: dict[object, GateToTrim] = {}
     for layer in layers:
         for operation in layer.operations:
-            if gate := _gate_to_trim(program, layer, operation):
-                gates.setdefault((frozenset(gate.ions), gate.gate_omega, gate.placement), gate)
+            if gate := _gate_to_trim(program, layer, operation, transports.settling_time):
+                key = frozenset(gate.ions), gate.gate_omega, gate.placement
+                first = gates.setdefault(key, gate)
+                thetas = sorted({*first.thetas, *gate.thetas})
+                gates[key] = replace(first, thetas=tuple(dict.fromkeys([thetas[0], thetas[-1]])))
 
     ends = [nominal.start, *(layer.end for layer in every_layer if layer.end.groups == groups)]
     idle = list(dict.fromkeys(map(WellSetting.of, ends)))
     retunings = [after for before, after in pairwise(idle) if after.omega != before.omega]
-    meetings = [WellSetting(g.placement, tuple(g.split(0).tolist())) for g in gates.values()]
-    long_holds = [setting for layer in layers for setting in _long_holds(layer)]
+    held = [gate for gate in gates.values() if not gate.is_brief]
+    meetings = [WellSetting(gate.placement, tuple(gate.split(0).tolist())) for gate in held]
+    brief = {gate.placement for gate in gates.values() if gate.is_brief and gate.travels}
+    long_holds = [
+        one for layer in layers for one in _long_holds(layer) if one.placement not in brief
+    ]
     routes = {transport.route for layer in every_layer for transport in transports_in(layer)}
     return Itinerary(
         gates=tuple(gates.values()),
         idle_settings=tuple(idle[1:]),
         retunings=tuple(retunings),
         holds=distinct([*idle, *meetings, *long_holds]),
-        waypoints=waypoints_on(every_layer, nominal) if program.travels else (),
+        waypoints=waypoints_on(every_layer, transports) if program.travels else (),
         transports=len(routes),
     )
 
@@ -175,30 +195,19 @@ def distinct(settings: Iterable[WellSetting]) -> tuple[WellSetting, ...]:
     return tuple(kept)
 
 
-def _check_covered(layer: Layer) -> None:
-    """Refuse a `layer` that no table could correct, before any shot is spent on it."""
-    for track, path in layer.paths():
-        across, _, turn = np.ptp(path.waypoints, axis=0)
-        if track.arrives_as and track.arrives_as.is_shared:
-            cause = "passes its ions through one shared well, in which they cannot be read apart"
-        elif across > _STRAIGHT_WIDTH or turn > _STRAIGHT_TURN:
-            cause = "turns a well or moves it along x, and a table records only places along z"
-        elif path.is_guided:
-            cause = "leaves the straight line of the RF null, as it does in a junction"
-        else:
-            continue
-        steps = [operation.step for operation in layer.operations if track.mode in operation.modes]
-        raise UnreachableError(
-            f"step {(steps or [layer.operations[0].step])[0]} cannot be calibrated: it {cause}. "
-            "Without that step, the program's other places and gates can be."
-        )
+def _gate_to_trim(
+    program: Program, layer: Layer, operation: Operation, settling_time: float
+) -> GateToTrim | None:
+    """Describe an `operation` of `layer`, if it passes phonons between two lone ions.
 
-
-def _gate_to_trim(program: Program, layer: Layer, operation: Operation) -> GateToTrim | None:
-    """Describe an `operation` of `layer`, if it passes phonons between two lone ions."""
+    A gate is tried in a program of its own, which cannot start with a well that has turned. Gates
+    that come after a turn are therefore left to the model.
+    """
     meeting = operation.meeting
     wells = [layer.start.mode_wells[mode] for mode in operation.modes]
     if meeting is None or any(len(well.ions) > 1 for well in wells):
+        return None
+    if any(well.heading for well in layer.start.wells):
         return None
     first, second = (layer.start.wells.index(well) for well in wells)
     poses = [well.pose for well in layer.start.wells]
@@ -211,8 +220,9 @@ def _gate_to_trim(program: Program, layer: Layer, operation: Operation) -> GateT
         idle=WellSetting.of(layer.start),
         placement=placement_of(poses),
         kappa=abs(meeting.kappa),
-        ramp_us=getattr(step, "ramp_us", None),
-        distance_um=getattr(step, "distance_um", None),
+        is_brief=abs(meeting.kappa) * (meeting.ramp + settling_time) > _BRIEF_ANGLE,
+        thetas=(round(acos(min(abs(operation.map.ladder()[0][0, 0]), 1.0)) / pi, 6) * pi,),
+        keys=step.model_dump(include={"ramp_us", "sigma", "distance_um", "compact", "settle_us"}),
     )
 
 

@@ -11,6 +11,7 @@ from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.motion import Pose
 from trapctl.schedule.wells import Configuration
+from trapctl.setup.table import FittedModel, Matrix
 from trapctl.units import UM
 
 Placement: TypeAlias = tuple[Pose, ...]
@@ -34,9 +35,37 @@ def z_of(placement: Placement) -> tuple[float, ...]:
     return tuple(pose.z for pose in placement)
 
 
-def at_z(home: Placement, z: Sequence[float]) -> Placement:
-    """The placement that a table records as `z` (W,), for wells that start at `home`."""
-    return placement_of(pose._replace(z=one) for pose, one in zip(home, z, strict=True))
+def x_and_heading(placement: Placement) -> Matrix:
+    """The x and the heading of each well, which a table records if they ever change."""
+    return tuple((pose.x, pose.heading) for pose in placement)
+
+
+def at_z(home: Placement, z: Sequence[float], sideways: Matrix | None = None) -> Placement:
+    """The placement that a table records, for wells that start at `home`.
+
+    Args:
+        home: Where the wells start.
+        z: (W,): the z of each.
+        sideways: (W, 2): the x and the heading of each. By default they are those at home.
+    """
+    rest = sideways or x_and_heading(home)
+    return placement_of(Pose(x, one, heading) for one, (x, heading) in zip(z, rest, strict=True))
+
+
+def placements_in(model: FittedModel, home: Placement) -> list[Placement]:
+    """Where the wells that start at `home` were at each operating point of a table's `model`."""
+    count = len(model.points_v)
+    along, sideways = model.points_z_m or [z_of(home)] * count, model.points_x_and_heading
+    return [at_z(home, z, sideways[point] if sideways else None) for point, z in enumerate(along)]
+
+
+def recorded(placements: Sequence[Placement]) -> dict[str, object]:
+    """The keys with which a table's model records `placements`, of which the first is home."""
+    sideways = tuple(map(x_and_heading, placements))
+    return {
+        "points_z_m": tuple(map(z_of, placements)),
+        "points_x_and_heading": sideways if len(set(sideways)) > 1 else None,
+    }
 
 
 def distance_between(first: Placement, second: Placement) -> float:
@@ -60,6 +89,8 @@ def starting_at(
         keys = {}
         if round(well.z_um, 3) != _in_um(pose.z):
             keys["z_um"] = _in_um(pose.z)
+        if round(well.x_um or 0.0, 3) != _in_um(pose.x):
+            keys["x_um"] = _in_um(pose.x)
         if frequencies_mhz:
             keys["frequency_mhz"] = frequencies_mhz[number]
         if well.ions in crystals:

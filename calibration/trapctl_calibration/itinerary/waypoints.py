@@ -1,98 +1,138 @@
-"""The waypoints along a program's transports, at which a calibration measures the stray field."""
+"""The waypoints along a program's transports, at which a calibration measures the stray field.
 
-from collections.abc import Iterator, Sequence
+The ions rest at each waypoint under the voltages with which a very slow transport would pass it.
+They can therefore be measured wherever the compiler can take them: in the soft wells of a merge, in
+a crystal that has turned, or in the middle of a junction.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from math import ceil
+from math import pi
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.spatial.distance import pdist
 
 from trapctl.arrays import Floats
+from trapctl.compiler.voltages.waypoints import parts_of
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import waypoint_spacing
+from trapctl.ramps.motion import Pose
 from trapctl.schedule.layers import Layer
-from trapctl.units import ANGULAR_KHZ
-from trapctl_calibration.itinerary.placements import Placement, home_of, placement_of, z_of
+from trapctl.schedule.wells import Configuration
+from trapctl_calibration.compiling import SlowTransports
+from trapctl_calibration.itinerary.placements import Placement, home_of, placement_of
 
-_CLOSEST_WELLS = 1.5
-"""Wells that merge are measured no closer together than this many spacings of the waypoints.
-Any closer, the barrier between them is too low to trust to a model that is still wrong."""
 _LARGEST_APPROACH = 0.25
 """From one waypoint to the next, no distance between two wells changes by more than this share.
 Close wells are shallow, so they are approached in shorter steps."""
-_LEAST_DETUNING = 150 * ANGULAR_KHZ
-"""At a waypoint, neighbouring wells are tuned at least this far apart. Even 15 µm from each other,
-their ions then hop too slowly to mix."""
+_LARGEST_TURN = pi / 8
+"""From one waypoint to the next, no crystal turns by more than this many radians."""
+_SAMPLES_A_STEP = 8
+"""A path is searched for its waypoints at least so finely."""
+_NEAR_ENOUGH, _SAME_PLACE = 0.6, 0.02
+"""In steps. A path that comes this near to an earlier waypoint needs no new one. Where it ends the
+ions may stay for long, and so it has to come as near as the second number."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Waypoint:
-    """A placement of the wells at which the stray field is measured."""
+    """A moment of a transport at which the ions are stopped and measured."""
 
     placement: Placement
+    """Where the ions of each starting well then are."""
     previous: Placement
-    """The waypoint from which the ions come, a short way off."""
+    """The waypoint from which they come, a short way off."""
+    block: Layer
+    """The transport."""
+    time: float
+    """In seconds into `block`."""
+    wells: Configuration
+    """The groups of ions that then stay together, each at its place."""
+    volts: Floats
+    """(C,): the voltages that hold them there on the chip as it is drawn."""
 
     @property
     def moved(self) -> list[int]:
-        """The wells that are not where they were at the previous waypoint."""
+        """The starting wells that are not where they were at the previous waypoint."""
         return [well for well, pose in enumerate(self.placement) if pose != self.previous[well]]
 
-    def frequencies(self, memory: Floats) -> Floats:
-        """The ω (W,) at which to measure here: those of `memory`, with neighbours tuned apart."""
-        omega = memory.copy()
-        for before, well in pairwise(np.argsort(z_of(self.placement))):
-            if abs(omega[well] - omega[before]) < _LEAST_DETUNING:
-                towards_mean = omega.mean() - omega[before]
-                omega[well] = omega[before] + np.copysign(_LEAST_DETUNING, towards_mean)
-        return omega
 
+def waypoints_on(layers: Sequence[Layer], transports: SlowTransports) -> tuple[Waypoint, ...]:
+    """Waypoints along the transports of `layers`, in the order of their first visit.
 
-def waypoints_on(layers: Sequence[Layer], nominal: Apparatus) -> tuple[Waypoint, ...]:
-    """Waypoints along every transport of `layers`, in the order of their first visit.
-
-    The placement in which the wells of the lab `nominal` start is not among them.
+    The placement in which the wells start is not among them. They end before any step that divides
+    a starting well, since a placement has only one pose for all of its ions.
     """
-    spacing, last = waypoint_spacing(nominal), home_of(nominal)
-    waypoints = {last: Waypoint(last, last)}
-    turning_points = [np.array(last), *_turning_points(layers, nominal, _CLOSEST_WELLS * spacing)]
-    for start, end in pairwise(turning_points):
-        length = np.linalg.norm((end - start)[:, :2], axis=1).max()
-        steps = ceil(length / spacing - 1e-6)
-        for here, there in pairwise(np.linspace(start, end, steps + 1)):
-            for placement in map(placement_of, _short_steps(here, there)):
-                last = waypoints.setdefault(placement, Waypoint(placement, last)).placement
-    return tuple(waypoints.values())[1:]
+    nominal = transports.apparatus
+    spacing, here = waypoint_spacing(nominal), home_of(nominal)
+    known, waypoints = [here], list[Waypoint]()
+    for block in dict.fromkeys(transports.blocks(layers)):
+        if not _keeps_wells_whole(block, nominal):
+            break
+        stops: list[tuple[Placement, Placement, float]] = []
+        ends = {track.end for track, _ in block.paths()}
+        for time in _times(block, spacing, ends):
+            placement = _placement(nominal, _wells_at(block, time))
+            if time not in ends and _steps(here, placement, spacing) < 1:
+                continue
+            nearest = min(known, key=lambda other: _steps(other, placement, spacing))
+            reach = _SAME_PLACE if time in ends else _NEAR_ENOUGH
+            if _steps(nearest, placement, spacing) < reach:
+                here = nearest
+            else:
+                stops.append((placement, here, time))
+                known.append(here := placement)
+        if stops:
+            all_volts = transports.volts(block, np.array([time for *_, time in stops]))
+            waypoints += [
+                Waypoint(placement, previous, block, time, _wells_at(block, time), volts)
+                for (placement, previous, time), volts in zip(stops, all_volts, strict=True)
+            ]
+    return tuple(waypoints)
 
 
-def _short_steps(start: Floats, end: Floats) -> list[Floats]:
-    """Halve the step between two sets of poses (W, 3) until no two wells approach too fast.
-
-    The result ends with `end`, and leaves out `start`.
-    """
-    change = np.log(pdist(end[:, :2]) / pdist(start[:, :2]))
-    if np.abs(change).max(initial=0) < _LARGEST_APPROACH:
-        return [end]
-    middle = (start + end) / 2
-    return _short_steps(start, middle) + _short_steps(middle, end)
+def _keeps_wells_whole(block: Layer, nominal: Apparatus) -> bool:
+    """Whether the ions of each starting well stay together throughout `block`."""
+    parts = [set(part.ions) for part in parts_of(block)]
+    return all(any(part >= set(group) for part in parts) for group in nominal.start.groups)
 
 
-def _turning_points(layers: Sequence[Layer], nominal: Apparatus, gap: float) -> Iterator[Floats]:
-    """The poses (W, 3) of the starting wells whenever a track of a transport ends.
+def _times(block: Layer, spacing: float, ends: set[float]) -> list[float]:
+    """Times into `block` that lie much closer than its waypoints will, with its paths' `ends`."""
+    times = set(ends)
+    for track, path in block.paths():
+        steps = path.length / spacing + abs(path.end.heading - path.start.heading) / _LARGEST_TURN
+        # A well is 2.5 times as fast in the middle of its path as on average.
+        count = int(_SAMPLES_A_STEP * (2.5 * steps + 10))
+        times.update(np.linspace(track.start, track.end, count, endpoint=False).tolist())
+    return sorted(times)
 
-    Wells that have merged are held a `gap` apart instead, so that each ion can still be measured.
-    """
-    wells = nominal.start.wells
-    x, home_z = np.transpose([(well.x, well.z) for well in wells])
-    for layer in (layer for layer in layers if layer.transports):
-        ends = sorted({track.end for track in layer.tracks})
-        for by_mode in layer.poses(np.array(ends)):
-            poses = np.array([by_mode[list(well.modes)].mean(axis=0) for well in wells])
-            for line in np.unique(x):
-                # The nearest z that keep the wells of one line in order, and a gap apart.
-                order = np.flatnonzero(x == line)[np.argsort(home_z[x == line])]
-                least = np.append(0, np.minimum(np.diff(home_z[order]), gap).cumsum())
-                poses[order, 1] = isotonic_regression(poses[order, 1] - least).x + least
-            yield poses
+
+def _wells_at(block: Layer, time: float) -> Configuration:
+    """The groups of ions that stay together in `block`, where they are at a `time` into it."""
+    poses = block.poses(np.array([time]))[0]
+    parts = [part.at(Pose(*poses[part.modes[0]].tolist())) for part in parts_of(block)]
+    return block.start.with_wells(parts)
+
+
+def _placement(nominal: Apparatus, wells: Configuration) -> Placement:
+    """The pose of each starting well's ions among `wells`, in which they may have joined others."""
+    poses = []
+    for group in nominal.start.groups:
+        well = next(well for well in wells.wells if group[0] in well.ions)
+        if len(well.ions) == len(group):
+            poses.append(well.pose)
+        else:
+            x, _, z = nominal.places(wells)[list(group)].mean(axis=0)
+            centre_x = nominal.centres([well])[0, 0]
+            poses.append(Pose(well.x + x - centre_x, z, well.heading))
+    return placement_of(poses)
+
+
+def _steps(first: Placement, second: Placement, spacing: float) -> float:
+    """How far two placements lie apart, in the longest steps from one waypoint to the next."""
+    one, other = np.array(first), np.array(second)
+    moves = np.linalg.norm((other - one)[:, :2], axis=1) / spacing
+    turns = np.abs(other - one)[:, 2] / _LARGEST_TURN
+    approaches = np.abs(np.log(pdist(other[:, :2]) / pdist(one[:, :2]))) / _LARGEST_APPROACH
+    return float(np.concatenate([moves, turns, approaches]).max())

@@ -1,36 +1,45 @@
 """From the end of a session to its table, with the transports trimmed on the final model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from math import hypot
 
 import numpy as np
 
 from trapctl.arrays import Floats
+from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import ChipReading, GateTrimRecord, Matrix, Reading, Table
 from trapctl_calibration.inference.results import FitResult
 from trapctl_calibration.inference.tabulate import tabulate
-from trapctl_calibration.itinerary.itinerary import Itinerary
-from trapctl_calibration.itinerary.placements import z_of
+from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary
+from trapctl_calibration.itinerary.placements import Placement, placements_in, recorded
+from trapctl_calibration.measuring.brief_gates import trim_brief_gate
+from trapctl_calibration.measuring.budget import Budget
 from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_calibration.measuring.transport_trims import measure_transports
+from trapctl_drivers.lab import Ramsey
 
 
 def finish(
     session: CalibrationSession,
     trims: Sequence[GateTrimRecord],
+    brief_gates: Sequence[tuple[GateToTrim, GateTrimRecord | None]],
     itinerary: Itinerary,
+    budget: Budget,
     chip_reading: ChipReading,
 ) -> FitResult:
-    """Tabulate about the voltages at which the ions will now idle, and trim the transports.
+    """Tabulate about the voltages at which the ions will now idle, and trim what is left.
 
-    The transports take the shots that are left. The trim of a transport belongs to one fit of the
-    stray field, so none is kept from an earlier table.
+    The trim of a transport belongs to one fit of the stray field, so none is kept from an earlier
+    table. The brief gates come last, since any other change would change their codes.
 
     Args:
         session: The readings and the posterior.
-        trims: The trims of the gates.
+        trims: The trims of the other gates.
+        brief_gates: Each gate that is measured from end to end, with any earlier trim.
         itinerary: What the program asks of the trap.
+        budget: The shots of the whole run.
         chip_reading: The defaults with which the model's chip was read.
     """
     session.go(session.home)
@@ -39,25 +48,45 @@ def finish(
     posterior = replace(session.posterior, readings=_renumbered(session.posterior.readings, 1))
     fit = tabulate(posterior, [idle, *session.points], chip_reading)
     assert fit.model is not None
-    keys: dict[str, object] = {"trims": tuple(trims), "holds": tuple(session.holds) or None}
+    paths = {"signal_paths": session.signal_paths or None}
+    keys: dict[str, object] = {
+        "deviation": fit.model.deviation.model_copy(update=paths),
+        "holds": tuple(session.holds) or None,
+    }
     warnings: list[str] = []
     if posterior.unknowns.along_axis:
-        keys["points_z_m"] = tuple(map(z_of, [session.home, *session.placements]))
+        keys |= recorded([session.home, *session.placements])
         keys["reference_chip"] = connection.nominal.reference_chip
+    apparatus = replace(session.apparatus, trims=tuple(trim.to_trim() for trim in trims))
     if itinerary.transports:
-        apparatus = replace(session.apparatus, trims=tuple(trim.to_trim() for trim in trims))
-        records, warnings, holds = measure_transports(session, apparatus, connection.shots_left)
+        shots = connection.shots_left - budget.brief_gates
+        records, warnings, holds = measure_transports(session, apparatus, shots)
+        apparatus = replace(apparatus, transport_trims=tuple(one.to_trim() for one in records))
         keys["journeys"] = tuple(records) or None
         keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, holds]))
+    keys["trims"] = (*trims, *_trim_brief_gates(session, apparatus, brief_gates))
     return replace(
         fit, model=fit.model.model_copy(update=keys), warnings=(*fit.warnings, *warnings)
     )
 
 
-def on_top_of(earlier: Table, fit: FitResult) -> FitResult:
+def _trim_brief_gates(
+    session: CalibrationSession,
+    apparatus: Apparatus,
+    gates: Sequence[tuple[GateToTrim, GateTrimRecord | None]],
+) -> Iterator[GateTrimRecord]:
+    """Spend the shots that are left on the `gates`, if the lab can run a fringe through them."""
+    for done, (gate, earlier) in enumerate(gates if session.connection.offers(Ramsey) else ()):
+        shots = session.connection.shots_left // (len(gates) - done)
+        work = partial(trim_brief_gate, session, apparatus, gate, shots, earlier)
+        yield session.stage(f"brief gate {done + 1}", work, GateTrimRecord)
+
+
+def on_top_of(earlier: Table, fit: FitResult, home: Placement) -> FitResult:
     """Give the `fit` of a trim the readings, range and errors of the table that it builds on.
 
-    A trim does not measure the electrodes again, so an entry is no surer than it was.
+    A trim does not measure the electrodes again, so an entry is no surer than it was. The wells
+    start at `home`.
     """
     old, new = earlier.model, fit.model
     assert old is not None
@@ -73,13 +102,12 @@ def on_top_of(earlier: Table, fit: FitResult) -> FitResult:
             "determined": before.determined and sigma is not None,
         }
         entries.append(before.model_copy(update=update))
-    keys = {
+    keys: dict[str, object] = {
         "points_v": new.points_v + old.points_v,
         "measured_v": _voltage_range(np.array(new.measured_v + old.measured_v)),
     }
     if new.points_z_m:
-        at_home = new.points_z_m[:1] * len(old.points_v)
-        keys["points_z_m"] = new.points_z_m + (old.points_z_m or at_home)
+        keys |= recorded([*placements_in(new, home), *placements_in(old, home)])
     return replace(
         fit,
         modes=tuple(mode.model_copy(update={"drift_hz_per_h": None}) for mode in fit.modes),

@@ -1,28 +1,27 @@
-"""Trimming one gate: what its resonance, hopping rate and phases do beyond the model.
+"""Trimming a gate with a steady hold: what its resonance, hopping rate and phases do in the lab.
 
 The model is often better than a few thousand shots can measure. So each part of a trim is shrunk by
 as much as it may be noise, since applying noise would only add error.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import hypot, remainder, tau
 
 import numpy as np
 from scipy.special import chdtrc
 
-from trapctl import Waveform
 from trapctl.arrays import Floats
 from trapctl.setup.table import GateTrimRecord
-from trapctl.units import ANGULAR_HZ
+from trapctl.setup.trim import GateTrim
 from trapctl_calibration.fitting.counts import QUADRATURES, fringe_phase
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.itinerary.itinerary import GateToTrim
-from trapctl_calibration.itinerary.placements import Placement
 from trapctl_calibration.measuring import measure
 from trapctl_calibration.measuring.batches import Measurement, together
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
-from trapctl_calibration.measuring.trial_gate import TrialGate, trial_gate
+from trapctl_calibration.measuring.trial_gate import PlayedGate, TrialGate, trial_gate
 from trapctl_drivers.lab import Exchange, Ramsey
 
 _UNTRIMMED_ERROR = 500.0
@@ -33,12 +32,8 @@ _TIMING_SHARE, _TIMING_SHARE_WITHOUT_PHASES = 0.57, 0.3
 """The share for the hopping rate and the phases. What is left goes to the fine resonance."""
 _HOPPING_SHARE = 0.21
 """The share of the timing's shots that the hopping rate gets. The phases get the rest."""
-_COMMON_OFFSET_SHARE = 0.1
-"""The share of the timing's shots that finds the common frequency of close ions."""
 _SHORT_EXCHANGES_SHARE = 0.15
 """The share of the hopping rate's shots for the exchanges that count the turns of the longest."""
-_EXTRA_TURNS = 0, 3, 15
-"""The lengths of the fringes that find a common frequency. Each counts the next one's turns."""
 _FALSE_PHASES = 0.02
 """Phases are trimmed only if noise would give ones as large this seldom."""
 
@@ -75,44 +70,22 @@ def trim_timing(
         earlier: A trim whose phases are kept.
         offsets: How far in Hz each ion lies above the model during the hold.
     """
-    record = GateTrimRecord(
-        ions=gate.ions,
-        gate_frequency_hz=round(gate.gate_omega / ANGULAR_HZ),
-        offsets_hz=offsets,
-        z_m=meeting_z(gate, session.home),
-    )
+    untrimmed = GateTrimRecord.of(gate.untrimmed(session.home))
+    record = untrimmed.model_copy(update={"offsets_hz": tuple(offsets)})
     session.go(gate.idle.placement)
     connection = session.connection
     has_fringes, has_exchange = connection.offers(Ramsey), connection.offers(Exchange)
     if not (has_fringes or has_exchange):
         return record
     trial = trial_gate(gate, connection.program, session.apparatus, record.to_trim())
-    for_offset = int(_COMMON_OFFSET_SHARE * shots) if trial.fewest_turns and has_fringes else 0
-    for_hopping = shots - for_offset if earlier else int(_HOPPING_SHARE * shots)
-    ratio, common = _hopping_ratio(connection, trial, for_hopping) if has_exchange else 1.0, 0.0
-    if for_offset:
-        trial = trial.corrected(ratio)
-        common = _common_offset(connection, trial, for_offset)
-        trial = trial.corrected(offset=common * ANGULAR_HZ)
+    for_hopping = shots if earlier else int(_HOPPING_SHARE * shots)
+    ratio = _hopping_ratio(connection, trial, for_hopping)
     if earlier:
         before, after = earlier.phase_before, earlier.phases_after
-    elif has_fringes:
-        before, after = _phases(connection, trial, shots - for_hopping - for_offset)
     else:
-        before, after = 0.0, (0.0, 0.0)
-    found = {
-        "offsets_hz": tuple(hz + common for hz in offsets),
-        "hopping_ratio": ratio,
-        "phase_before": before,
-        "phases_after": after,
-    }
+        before, after = _phases(connection, trial, shots - for_hopping)
+    found = {"hopping_ratio": ratio, "phase_before": before, "phases_after": after}
     return record.model_copy(update=found)
-
-
-def meeting_z(gate: GateToTrim, home: Placement) -> tuple[float, float] | None:
-    """The z of the two ions in the hold of `gate`, or None if all wells stay at `home`."""
-    first, second = (gate.placement[well].z for well in gate.wells)
-    return None if gate.placement == gate.idle.placement == home else (first, second)
 
 
 def _shrunk(estimates: Sequence[Estimate]) -> tuple[float, ...]:
@@ -170,9 +143,8 @@ def _hopping_ratio(connection: LabConnection, trial: TrialGate, shots: int) -> f
     groups = (lengths[:-1], _SHORT_EXCHANGES_SHARE), (lengths[-1:], 1 - _SHORT_EXCHANGES_SHARE)
     for group, share in groups:
         ratio, each = 1 + excess.value, max(1, int(shots * share / 4 / max(len(group), 1)))
-        turns = [trial.fewest_turns + length for length in group]
-        fringes = (_exchange_fringe(connection, trial, n, ratio, each) for n in turns)
-        for n, phase in zip(turns, connection.run(together(fringes)), strict=True):
+        fringes = (_exchange_fringe(connection, trial, n, ratio, each) for n in group)
+        for n, phase in zip(group, connection.run(together(fringes)), strict=True):
             per_radian = ratio / (tau * (n + 0.5))
             expected = (ratio - 1 - excess.value) / per_radian
             lag = remainder(phase.value - expected, tau) if phase.sigma < tau / 2 else 0.0
@@ -190,32 +162,10 @@ def _exchange_fringe(
     source, readout = trial.trim.ions
     gates = [trial.turning(tau * (turns + quarter / 4) / ratio) for quarter in (4, 1, 2, 3)]
     arrived = yield [
-        connection.request(Exchange(waveform, source, (hold,), shots, readout))
-        for waveform, hold in gates
+        connection.request(Exchange(gate.waveform, source, (hold,), shots, readout))
+        for gate, hold in gates
     ]
     return fringe_phase(1 - np.concatenate(arrived), shots)
-
-
-def _common_offset(connection: LabConnection, trial: TrialGate, shots: int) -> float:
-    """Measure how far in Hz both ions lie above the model, from fringes over whole turns.
-
-    Close ions are measured apart only far from their gate frequency. What the model then misses
-    would pass for a phase of the gate, since their trial gate holds much longer than the real one.
-    """
-    each = max(1, shots // (len(QUADRATURES) * len(_EXTRA_TURNS)))
-    fades = _EXTRA_TURNS[-1] * tau / trial.kappa > connection.lab.coherence_time / 2
-    extra_turns = _EXTRA_TURNS[:-1] if fades else _EXTRA_TURNS
-    gates = [trial.turning(tau * (trial.fewest_turns + extra)) for extra in extra_turns]
-    fringes = (_phase_residual(connection, trial, waveform, 0, 0, each) for waveform, _ in gates)
-    reference, *phases = connection.run(together(fringes))
-    _, shortest_hold = gates[0]
-    offset = Estimate(0.0, 1.0)
-    for (_, hold), phase in zip(gates[1:], phases, strict=True):
-        per_hz = tau * (hold - shortest_hold)
-        unexplained = remainder(phase.value - reference.value - per_hz * offset.value, tau)
-        sigma = hypot(phase.sigma, reference.sigma) / per_hz
-        offset = Estimate(offset.value + unexplained / per_hz, sigma)
-    return _shrunk([offset])[0]
 
 
 def _phases(
@@ -229,9 +179,9 @@ def _phases(
     each = max(1, shots // (4 * len(QUADRATURES)))
     design, fringes = [], []
     for angle, ways in ((0.0, ((0, 0), (1, 1))), (tau / 2, ((0, 1), (1, 0)))):
-        waveform, _ = trial.turning(angle + tau * trial.fewest_turns)
+        gate, _ = trial.turning(angle)
         for start, end in ways:
-            fringes.append(_phase_residual(connection, trial, waveform, start, end, each))
+            fringes.append(_phase_residual(connection, gate, trial.trim, start, end, each))
             design.append([start == 0, end == 0, end == 1])
     phases, sigmas = np.transpose(connection.run(together(fringes)))
     basis, triangle = np.linalg.qr(np.array(design) / sigmas[:, None])
@@ -243,23 +193,16 @@ def _phases(
 
 
 def _phase_residual(
-    connection: LabConnection,
-    trial: TrialGate,
-    waveform: Waveform,
-    start: int,
-    end: int,
-    shots: int,
+    connection: LabConnection, gate: PlayedGate, trim: GateTrim, start: int, end: int, shots: int
 ) -> Measurement[Estimate]:
-    """Measure the phase beyond the model's that a phonon gains in a trial `waveform`.
+    """Measure the phase that a phonon gains in a `gate`, beyond the model's with its `trim`.
 
     It goes from the gate's ion `start` to its ion `end`, each 0 or 1. The fringe is closed at the
     phases that the model predicts, with so many `shots` at each.
     """
-    ion, readout = trial.trim.ions[start], trial.trim.ions[end]
-    first, reference = (np.sqrt(trial.playback.idle.omega_squared[[ion, readout]]) / tau).tolist()
-    expected = -tau * reference * waveform.duration
-    expected -= np.angle(trial.amplitudes(waveform)[end, start])
+    fringe = gate.fringe(start, end, QUADRATURES, shots)
+    expected = -tau * fringe.reference * gate.waveform.duration
+    expected -= np.angle(gate.amplitudes(trim)[end, start])
     phases = tuple(((expected + np.array(QUADRATURES)) % tau).tolist())
-    experiment = Ramsey(waveform, ion, phases, shots, readout, reference, (first, reference))
-    (fringe,) = yield [connection.request(experiment)]
-    return fringe_phase(fringe, shots)
+    (fractions,) = yield [connection.request(replace(fringe, points=phases))]
+    return fringe_phase(fractions, shots)

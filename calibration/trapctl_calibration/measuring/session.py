@@ -16,15 +16,16 @@ from trapctl.arrays import Floats, Ints
 from trapctl.errors import UnreachableError, located
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import with_measured_holds
+from trapctl.model.deviation import with_signal_paths
+from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.setup.table import MeasuredHold, Observable, Reading
-from trapctl.units import ANGULAR_KHZ, MS
+from trapctl.units import ANGULAR_KHZ
 from trapctl_calibration.compiling import operating_point
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.inference.design import choose_slopes
 from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.predictor import Queries
 from trapctl_calibration.itinerary.placements import Placement, distance_between, home_of
-from trapctl_calibration.itinerary.waypoints import Waypoint
 from trapctl_calibration.measuring import measure
 from trapctl_calibration.measuring.batches import Measurement, timed, together
 from trapctl_calibration.measuring.checkpoints import FitStart, T, run_stage
@@ -43,9 +44,6 @@ _PHASE_GATE_DETUNINGS = np.array([-60, -40, -20, 20, 40, 60]) * ANGULAR_KHZ
 """These span the detunings through which a phase gate leads an ion."""
 _CLEARANCE = 15 * ANGULAR_KHZ
 """A detuning that ends this near another well's frequency is left out, since the two would mix."""
-_AXIAL_WEIGHT_ON_PATH = 12
-"""At a waypoint, the position along z gets this many parts of the shots and the rest four. It is
-the field along the path that shakes a travelling ion."""
 
 
 class _Order(NamedTuple):
@@ -74,6 +72,8 @@ class CalibrationSession:
     """On DACs with uneven steps, the rows of codes that have been chosen for the long holds."""
     approaches: dict[Placement, list[Ints]] = field(default_factory=dict)
     """For each waypoint that was visited, the rows of codes that lead there from home."""
+    signal_paths: SignalPathErrors = field(default_factory=dict)
+    """How the filters and delays differ from the setup's."""
     fit_start: FitStart | None = None
     """Where the last fit set out from."""
     _orders: list[_Order] = field(default_factory=list)
@@ -96,7 +96,11 @@ class CalibrationSession:
     @property
     def apparatus(self) -> Apparatus:
         """The lab as a table would now describe it."""
-        return with_measured_holds(self.posterior.apparatus, self.holds)
+        fitted = self.posterior.apparatus
+        if not (self.holds or self.signal_paths):
+            return fitted
+        wiring = with_signal_paths(fitted.wiring, self.signal_paths)
+        return with_measured_holds(replace(fitted, wiring=wiring), self.holds)
 
     def stage(self, name: str, work: Callable[[], T], kind: object = None) -> T:
         """Do some `work`, which a resumed run skips if it was finished before the interruption.
@@ -133,49 +137,49 @@ class CalibrationSession:
             self.posterior = replace(self.posterior, placement=placement)
         return self.connection.here
 
-    def visit(self, waypoint: Waypoint, shots: int) -> None:
-        """Go to a `waypoint`, and spend `shots` on locating the ions that have moved there."""
-        self.go(waypoint.placement)
-        row = self.row_for(waypoint.frequencies(self.memory))
-        approach = [*self.approaches.get(waypoint.previous, ()), row]
-        self.connection.approach = self.approaches.setdefault(waypoint.placement, approach)
-        ions = [self.ions[well] for well in waypoint.moved]
-        self.locate(row, ions, shots, MS, _AXIAL_WEIGHT_ON_PATH)
-
     def locate(
-        self,
-        row: Ints,
-        ions: Sequence[int],
-        shots: int,
-        longest_wait: float | None,
-        axial_weight: int = 2,
+        self, row: Ints, ions: Sequence[int], shots: int, longest_wait: float | None
     ) -> None:
         """Order readings of the position, the micromotion and the frequency of some ions.
 
         Args:
             row: (C,): the codes that hold the ions.
             ions: The ions to read.
-            shots: How many to take in all.
+            shots: How many to take in all. Each of the three kinds gets a third.
             longest_wait: The longest fringe in seconds, if not as long as the lab allows.
-            axial_weight: The parts of the shots that go to the position along z. The micromotion
-                along x and along y gets one part each, and the frequency two.
+        """
+        self.order_places(row, ions, shots // 3, shots // 6)
+        self.order_frequencies(row, ions, shots // 3, longest_wait)
+
+    def order_places(self, row: Ints, ions: Sequence[int], along: int, across: int) -> None:
+        """Order readings of where the codes `row` (C,) hold some `ions`.
+
+        Their positions along z share the shots `along`. Their micromotion, which tells how far they
+        lie off the RF null, gets the shots `across` in x and as many in y.
         """
         connection, site, point = self.connection, self.connection.here, self.add_point(row)
-        part = max(shots // ((4 + axial_weight) * len(ions)), _FEWEST_SHOTS // 4)
+        along = max(along // len(ions), _FEWEST_SHOTS // 2)
+        across = max(across // len(ions), _FEWEST_SHOTS // 4)
         for ion, place in zip(ions, self.expect_positions(row, ions), strict=True):
             # A displacement that no channel can undo is not in the model, and so is not read.
             x, y, z = self.posterior.unknowns.is_correctable[connection.nominal.homes[ion], :3]
             if z and connection.offers(Position):
-                scans = measure.position(site, row, ion, axial_weight * part, place)
-                self.order(point, ion, "position", scans)
+                self.order(point, ion, "position", measure.position(site, row, ion, along, place))
             if x and connection.offers(Micromotion):
-                fringe = measure.micromotion(site, row, ion, "x", part)
+                fringe = measure.micromotion(site, row, ion, "x", across)
                 self.order(point, ion, "micromotion_x", fringe)
             if y and connection.offers(Micromotion):
-                fringe = measure.micromotion(site, row, ion, "y", part)
+                fringe = measure.micromotion(site, row, ion, "y", across)
                 self.order(point, ion, "micromotion_y", fringe)
+
+    def order_frequencies(
+        self, row: Ints, ions: Sequence[int], shots: int, longest_wait: float | None
+    ) -> None:
+        """Order the frequencies of some ions, with arguments like those of `locate`."""
+        site, point = self.connection.here, self.add_point(row)
+        each = max(shots // len(ions), _FEWEST_SHOTS // 2)
         for ion, guess in zip(ions, self.expect([row] * len(ions), ions), strict=True):
-            fringes = measure.frequency(site, row, ion, guess, 2 * part, longest_wait)
+            fringes = measure.frequency(site, row, ion, guess, each, longest_wait)
             self.order(point, ion, "frequency", fringes)
 
     def measure_slopes(self, omegas: Sequence[Floats], ions: Sequence[int], shots: int) -> None:
@@ -247,8 +251,12 @@ class CalibrationSession:
 
     def add_point(self, row: Ints) -> int:
         """Note that something is measured at or about the codes `row`, and give its index."""
-        self.points.append(self.connection.nominal.wiring.volts(row))
-        self.placements.append(self.connection.placement)
+        volts, placement = self.connection.nominal.wiring.volts(row), self.connection.placement
+        if not (
+            self.points and (self.points[-1] == volts).all() and self.placements[-1] == placement
+        ):
+            self.points.append(volts)
+            self.placements.append(placement)
         return len(self.points) - 1
 
     def order(

@@ -1,25 +1,23 @@
 """The stages of a calibration, from coarse to fine, and the share of the shots that each gets."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
-from trapctl.errors import located
+from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.setup.table import GateTrimRecord
 from trapctl.units import MS, UM
-from trapctl_calibration.compiling import operating_point
 from trapctl_calibration.inference.design import stiff_point
-from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary, WellSetting
-from trapctl_calibration.itinerary.placements import Placement, z_of
-from trapctl_calibration.itinerary.waypoints import Waypoint
+from trapctl_calibration.itinerary.placements import Placement
 from trapctl_calibration.measuring.gate_trims import trim_gate, trim_timing
 from trapctl_calibration.measuring.holds import choose_holds, measure_holds
 from trapctl_calibration.measuring.session import CalibrationSession
+from trapctl_calibration.measuring.signal_paths import Stop, measure_signal_paths
+from trapctl_calibration.measuring.waypoint_visits import measure_waypoints
 
 # The stages of `measure_trap` take these parts of the shots. With gates to trim, a part is 1 %.
 _STIFF_WELL_PARTS = 2
@@ -45,20 +43,9 @@ _CHOOSING_SHARE = 0.2
 """On uneven DACs, the share of the gates' shots that goes to choosing the rows of the holds."""
 _TIMING_SHARE = 0.42
 """The share of what is then left that goes to the gates' hopping rates and phases."""
-_TRANSPORT_SHARE = 0.3
-"""The share of the shots for travel that trims moves, merges and splits."""
-_OUTWARD_SHARE = 0.25
-"""The share of the waypoints' shots that is taken at the first visit."""
 _DRIFT_SHARES = 0.1, 0.25, 0.85
 """In a trim, the share of the shots for finding the ions roughly. Then that for finding them finely
 if gates or holds are measured next, and if nothing is."""
-
-
-class TravelShots(NamedTuple):
-    """The parts of a run's shots that are set aside because its ions travel."""
-
-    waypoints: int
-    transports: int
 
 
 class _Region(NamedTuple):
@@ -68,29 +55,6 @@ class _Region(NamedTuple):
     omegas: list[Floats]
     ions: list[int]
     """The ions whose wells differ from their first."""
-
-
-def travel_shots(itinerary: Itinerary, budget: int, other_effort: int) -> TravelShots:
-    """Share a `budget` between the travel of `itinerary` and so many gates' worth of other work.
-
-    With no other work, the ions at home still count as half a gate.
-    """
-    effort = itinerary.travel_effort
-    shots = budget * effort / (effort + max(other_effort, 0.5))
-    transports = int(_TRANSPORT_SHARE * shots) if itinerary.transports else 0
-    return TravelShots(int(shots) - transports, transports)
-
-
-def check_waypoints(prior: Posterior, waypoints: Sequence[Waypoint], memory: Floats) -> None:
-    """Refuse unless the electrodes can hold the ions at rest at each of the `waypoints`.
-
-    A transport only passes through them, and may do so where no well of the `memory` ω could stay.
-    """
-    for waypoint in waypoints:
-        places = ", ".join(f"{z / UM:.0f}" for z in z_of(waypoint.placement))
-        with located(f"the ions would have to rest at z = {places} µm to be calibrated there"):
-            apparatus = replace(prior, placement=waypoint.placement).apparatus
-            operating_point(apparatus, memory, waypoint.frequencies(memory))
 
 
 def measure_trap(
@@ -106,8 +70,8 @@ def measure_trap(
     """
     regions, is_uneven = _regions(session, itinerary), session.posterior.unknowns.uneven_dacs
     # The parts of the stages that do not run are shared among those that do.
-    part = shots / (100 if itinerary.gates else 62 if regions else 32)
-    if is_uneven and not itinerary.gates:
+    part = shots / (100 if itinerary.held_gates else 62 if regions else 32)
+    if is_uneven and not itinerary.held_gates:
         part *= 1 - _HOLDS_SHARE_WITHOUT_GATES
 
     session.stage("ions", partial(_find_ions, session, part))
@@ -154,28 +118,23 @@ def measure_drift(session: CalibrationSession, shots: int, has_gates: bool) -> N
         session.refit()
 
 
-def measure_waypoints(
-    session: CalibrationSession, waypoints: Sequence[Waypoint], shots: int
-) -> None:
-    """Spend `shots` on the `waypoints`: roughly on the way out, and finely on the way back.
+def measure_filters(session: CalibrationSession, shots: int) -> list[str]:
+    """Spend `shots` on the filters and delays, and give warnings about what stays unknown.
 
-    Each rough reading corrects the voltages of the next waypoint, so that no ion is tipped out.
+    If the ions show no error, the session keeps those that it has from an earlier table.
     """
-    if not waypoints:
-        return
-    each = shots / sum(len(waypoint.moved) for waypoint in waypoints)
 
-    def visit(some: Sequence[Waypoint], share: float) -> None:
-        for waypoint in some:
-            session.visit(waypoint, int(share * each * len(waypoint.moved)))
-        session.refit()
+    def work() -> tuple[SignalPathErrors, list[str]]:
+        site = session.go(session.home)
+        stop = Stop(site, session.posterior.apparatus, session.row_for(session.memory))
+        return session.connection.run(measure_signal_paths([stop], shots))
 
-    for number, waypoint in enumerate(waypoints, start=1):
-        session.stage(f"waypoint {number}", partial(visit, [waypoint], _OUTWARD_SHARE))
-    session.stage("way back", partial(visit, waypoints[::-1], 1 - _OUTWARD_SHARE))
+    errors, warnings = session.stage("filters", work, tuple[SignalPathErrors, list[str]])
+    session.signal_paths = errors or session.signal_paths
+    return warnings
 
 
-def trim_gates(
+def trim_held_gates(
     session: CalibrationSession,
     holds: Sequence[WellSetting],
     gates: Sequence[tuple[GateToTrim, GateTrimRecord | None]],
@@ -215,7 +174,7 @@ def _regions(session: CalibrationSession, itinerary: Itinerary) -> list[_Region]
     """The holds of the gates, and the idle settings after each lasting change."""
     regions = [
         _Region(gate.placement, [gate.split(1), gate.split(-1)], list(gate.ions))
-        for gate in itinerary.gates
+        for gate in itinerary.held_gates
     ]
     for placement, omega in itinerary.idle_settings:
         changed = (omega != session.memory) | np.not_equal(placement, session.home).any(axis=1)

@@ -255,7 +255,9 @@ def exact_targets(trap: LocalTrap, omega_squared: Floats, second_squared: Floats
             gradient - crystal.gradient,
             curvature - error / damping[..., None, None],
         )
-    return np.asarray(np.vecdot(constraint_weights(trap), (potential - trap.background)[..., None, :]))
+    return np.asarray(
+        np.vecdot(constraint_weights(trap), (potential - trap.background)[..., None, :])
+    )
 
 
 def constraint_weights(trap: LocalTrap) -> Floats:
@@ -266,7 +268,7 @@ def constraint_weights(trap: LocalTrap) -> Floats:
 
 
 def unit_potentials(trap: LocalTrap) -> Floats:
-    """(..., W, 35, 8): potentials that obey Laplace's equation, and add 1 to one of `NAMES` each."""
+    """(..., W, 35, 8): solutions of Laplace's equation that add 1 to one of `NAMES` each."""
     fields = jets.from_tensors(trap.axes * FIELD_UNIT, np.zeros((3, 3)))
     axes = trap.axes[..., None, :, :]
     curvatures = jets.from_tensors(np.zeros(3), axes.mT @ TRACELESS_CURVATURES @ axes)

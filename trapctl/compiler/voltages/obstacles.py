@@ -22,6 +22,11 @@ _MOST_WELLS_TO_RELAX = 16
 """With more wells than this, trying looser constraints would make a refusal slow."""
 _BISECTIONS = 16
 """So many find the edge of what works to 2e-5 of ω², which is finer than a message shows it."""
+_OTHER_PLACES = (
+    " Place the ions further apart, and within the range of z in which `trapctl trap` says that a "
+    "well is held."
+)
+"""The remedy where no frequency and no looser constraint would help."""
 _CROSS_KEYS = {"xy": "xy_mhz2", "xz": "xz_mhz2", "yz": "yz_mhz2"}
 
 
@@ -51,7 +56,7 @@ def obstacle(solver: Solver, omega_squared: Floats) -> str:
     ]
     anchor = next((anchor for anchor in anchors if _works(solver, anchor)), None)
     if anchor is None:
-        return f"the trap cannot hold these ions: {cause}.{relaxation}"
+        return f"the trap cannot hold these ions: {cause}.{relaxation or _OTHER_PLACES}"
 
     # Blame the well that is out of reach on its own, or else the one that is asked the most.
     suspects = np.argsort(-np.abs(row - anchor))[:_SUSPECTS]

@@ -64,7 +64,7 @@ class Waypoints:
 
 def find_waypoints(apparatus: Apparatus, block: Layer) -> Waypoints:
     """Lay waypoints along the paths of `block`, from its first track's start to its last's end."""
-    times, parts = _times(block), _parts(block)
+    times, parts = _times(block), parts_of(block)
     step = np.gradient(times) / 8
     beside = np.concatenate([times - step, times, times + step])
     centres = np.stack([centres_at(apparatus, block, part, beside) for part in parts], axis=1)
@@ -135,7 +135,7 @@ def _times(block: Layer) -> Floats:
     return np.asarray(np.interp(np.linspace(0, count, ceil(count - 1e-6) + 1), numbers, times))
 
 
-def _parts(block: Layer) -> list[Well]:
+def parts_of(block: Layer) -> list[Well]:
     """The smallest wells, before or after `block`, that between them hold each ion once."""
     wells = sorted([*block.start.wells, *block.end.wells], key=lambda well: len(well.ions))
     parts: list[Well] = []
