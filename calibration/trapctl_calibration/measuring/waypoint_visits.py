@@ -8,13 +8,14 @@ are nearly those that the program will play.
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations, groupby
+from math import tau
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.model.apparatus import Apparatus
 from trapctl.trap.crystal import Crystal
-from trapctl.units import ANGULAR_HZ, ANGULAR_KHZ, MS, UM
+from trapctl.units import ANGULAR_HZ, MS, UM
 from trapctl_calibration.compiling import SlowTransports, corrected_volts, detuning_volts
 from trapctl_calibration.itinerary.placements import configuration_at
 from trapctl_calibration.itinerary.waypoints import Waypoint
@@ -27,9 +28,11 @@ _AXIAL_WEIGHT = 12
 It is the field along the path that shakes a travelling ion."""
 _SLOW_HOPPING = 10 * ANGULAR_HZ
 """Hopping that is slower than this does not show within a fringe of a millisecond."""
-_LEAST_DETUNING, _DETUNING_IN_KAPPAS = 60 * ANGULAR_KHZ, 12
-"""Two ions are read apart if their frequencies differ by this much and by so many hopping rates.
-The first is several times what a stray curvature does, and the second mixes them by 0.2 %."""
+_DETUNING_IN_KAPPAS, _DETUNING_IN_SIGMAS = 12, 2.5
+"""Two ions are tuned apart by so many hopping rates, which mixes them by 0.2 %. So many widths of
+the search for their frequencies are added, since an unknown curvature could bring them closer."""
+_ENOUGH_APART = 0.75
+"""They are read if they reach this share of that detuning."""
 _MOST_DETUNING_VOLTS = 1.2
 """Ions that more volts would have to tune apart keep their frequencies, which are then not read."""
 _SAFE_SHIFT = 1.5 * UM
@@ -114,35 +117,43 @@ def _tuned_apart(
     lab = session.connection.nominal
     model, wells = session.apparatus, configuration_at(lab, waypoint.placement)
     crystal = model.settled(lab.wiring.volts(row), lab.places(wells))
-    detunings = _detunings(model, crystal, sign)
-    if detunings.any():
-        change = detuning_volts(model, wells, crystal, detunings)
-        apart = _row(session, lab.wiring.volts(row) + change)
-        moved, is_held = model.try_settling(lab.wiring.volts(apart), crystal.positions)
-        if is_held and np.abs(change).max() < _MOST_DETUNING_VOLTS:
-            shift = np.abs(moved.positions - crystal.positions).max()
-            if shift + 2 * session.position_uncertainty(apart) < _SAFE_SHIFT:
-                row, crystal = apart, moved
-    vectors = crystal.modes(wells.groups, wells.ion_frames).vectors
-    purities = np.square(vectors.T @ np.linalg.eigh(crystal.joint_stiffness)[1]).max(axis=1)
-    # A stray curvature that is still unknown could bring ions into resonance that are near it.
-    clear = np.abs(_detunings(model, crystal, sign)) < _LEAST_DETUNING / 4
     ions = session.ions
-    return row, [
-        ion for ion, ok in zip(ions, clear, strict=True) if ok and purities[3 * ion] > _PURE_MODE
-    ]
+    sigma = tau * max(guess.sigma for guess in session.expect([row] * len(ions), ions))
+    omega, wanted = _gaps(model, crystal, sigma)
+    if (detunings := _detunings(omega, wanted, sign)).any():
+        change = detuning_volts(model, wells, crystal, detunings)
+        if np.abs(change).max() < _MOST_DETUNING_VOLTS:
+            apart = _row(session, lab.wiring.volts(row) + change)
+            moved, is_held = model.try_settling(lab.wiring.volts(apart), crystal.positions)
+            shift = np.abs(moved.positions - crystal.positions).max()
+            if is_held and shift + 2 * session.position_uncertainty(apart) < _SAFE_SHIFT:
+                row, crystal = apart, moved
+                omega, wanted = _gaps(model, crystal, sigma)
+    is_clear = (np.abs(np.subtract.outer(omega, omega)) >= _ENOUGH_APART * wanted).all(axis=1)
+    vectors = crystal.modes(wells.groups, wells.ion_frames).vectors[:, 3 * np.array(ions)]
+    purities = np.square(vectors.T @ np.linalg.eigh(crystal.joint_stiffness)[1]).max(axis=1)
+    return row, np.compress(is_clear & (purities > _PURE_MODE), ions).tolist()
 
 
-def _detunings(model: Apparatus, crystal: Crystal, sign: int) -> Floats:
-    """The changes (W,) of the wells' ω after which no two ions of `crystal` hop noticeably."""
+def _gaps(model: Apparatus, crystal: Crystal, sigma: float) -> tuple[Floats, Floats]:
+    """The ω (W,) of the wells of `crystal`, and by how much (W, W) they must differ to be read.
+
+    `sigma` is the width in rad/s within which a frequency has to be sought.
+    """
     ions = [group[0] for group in model.start.groups]
     squares = crystal.modes(model.start.groups, model.start.ion_frames).omega_squared
-    omega, changes = np.sqrt(squares[ions, 0]), np.zeros(len(ions))
-    kappas = np.abs(crystal.coupling[np.ix_(ions, ions)]) / omega
-    for one, other in combinations(range(len(ions)), 2):
+    omega = np.sqrt(squares[ions, 0])
+    kappas = np.abs(crystal.coupling[np.ix_(ions, ions)]) / omega * (1 - np.eye(len(ions)))
+    wanted = _DETUNING_IN_KAPPAS * kappas + _DETUNING_IN_SIGMAS * sigma
+    return omega, wanted * (kappas > _SLOW_HOPPING)
+
+
+def _detunings(omega: Floats, wanted: Floats, sign: int) -> Floats:
+    """Changes (W,) after which the wells' `omega` (W,) lie at least the `wanted` (W, W) apart."""
+    changes = np.zeros(len(omega))
+    for one, other in combinations(range(len(omega)), 2):
         gap = omega[one] + changes[one] - omega[other] - changes[other]
-        wanted = max(_LEAST_DETUNING, _DETUNING_IN_KAPPAS * kappas[one, other])
-        if kappas[one, other] > _SLOW_HOPPING and abs(gap) < wanted:
-            direction = np.sign(gap) if abs(gap) > _LEAST_DETUNING / 2 else sign
-            changes[[one, other]] += np.array([0.5, -0.5]) * (direction * wanted - gap)
+        if abs(gap) < wanted[one, other]:
+            direction = np.sign(gap) if abs(gap) > wanted[one, other] / 2 else sign
+            changes[[one, other]] += np.array([0.5, -0.5]) * (direction * wanted[one, other] - gap)
     return changes
