@@ -1,6 +1,7 @@
 """Frequency-per-volt tables that turn a wrong model into a working gate."""
 
 from trapctl.setup.table import Table
+from trapctl_calibration.files.journal import read_counts
 from trapctl_calibration.fit import fit_measurements
 from trapctl_calibration.plan import plan_measurements
 from trapctl_calibration.run import calibrate, retrim
@@ -18,6 +19,7 @@ __all__ = [
     "fit_filters",
     "fit_measurements",
     "plan_measurements",
+    "read_counts",
     "retrim",
     "save_calibrated_setup",
     "step_waveform",

@@ -37,7 +37,7 @@ from trapctl.trap.local import LocalTrap
 MEASURED_ROW_RANGE = NEAR_CODES
 """The compiler plays a measured row only within this many codes of the row that it would choose."""
 _SLOWER = 100
-"""A transport that takes so many times as long needs 1e-4 of the force that accelerates the ions."""
+"""A transport that takes so many times as long needs 1e-4 of the force to accelerate the ions."""
 
 
 def compiled(program: Program, apparatus: Apparatus) -> Waveform:

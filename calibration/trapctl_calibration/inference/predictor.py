@@ -117,7 +117,7 @@ class Predictor:
     def _batches(
         self, queries: Queries, placements: Sequence[Placement]
     ) -> Iterator[tuple[int, Ints]]:
-        """Each ion, with as many of its queries as fit in memory and have the wells turned alike."""
+        """Each ion, with as many of its queries as fit in memory and share their headings."""
         each = len(self._nominal.isotopes) * len(jets.EXPONENTS) * queries.volts.shape[1]
         keys = np.column_stack([queries.ions, np.array(placements)[..., 2]])
         kinds, kind_of_query = np.unique(keys, axis=0, return_inverse=True)

@@ -1,8 +1,8 @@
-"""Trimming a gate that is over too quickly to have a steady hold, such as one through a merged well.
+"""Trimming a gate that is too brief to have a steady hold, such as one through a merged well.
 
 Its ions hop on their way in and out as much as in between, and cannot be read apart while they are
-close. So the gate is measured as a whole, with the very codes that the compiler would play. A phonon
-goes from ion k to ion j with an amplitude u_jk, and a Ramsey fringe through the gate gives
+close. So the gate is measured as a whole, with the very codes that the compiler would play. A
+phonon goes from ion k to ion j with an amplitude u_jk, and a Ramsey fringe through the gate gives
 
     z_jk = C_j u_jk,    u = exp(−i φ_after) U(κ, δ) exp(−i φ_before).
 

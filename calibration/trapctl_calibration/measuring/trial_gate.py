@@ -95,7 +95,7 @@ class TrialGate:
 def played_gate(
     gate: GateToTrim, theta: float, program: Program, apparatus: Apparatus, trim: GateTrim
 ) -> PlayedGate:
-    """Compile one `gate` as `program` would, with the mixing angle `theta` and its `trim` so far."""
+    """Compile one `gate` as `program` would, with the angle `theta` and its `trim` so far."""
     return _compiled(gate, gate.alone(program, theta), apparatus, trim)
 
 

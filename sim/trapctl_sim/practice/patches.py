@@ -25,21 +25,24 @@ _RMS_FIELD = 0.2
 
 
 def draw_patches(
-    nominal: Apparatus, span: tuple[float, float], at_sites: Floats, field: float, seed: int
+    nominal: Apparatus, stops: Floats, at_sites: Floats, field: float, seed: int
 ) -> StrayPotentials:
     """Draw the point charges that make a random stray field along the ions' path.
 
     Args:
         nominal: The lab without errors.
-        span: The lowest and the highest z that an ion visits.
+        stops: (K, 2): the x and z of the places that the ions visit besides their sites.
         at_sites: Jets (W, 35) whose field and curvature the charges are to have at the sites.
         field: The rms in V/m of each component of the field elsewhere.
         seed: With its place along z it picks each patch, so a longer path has the same ones.
     """
     sites = nominal.sites
     distance = electrode_distance(nominal.local_trap().dc.mT[:1])
-    first, last = np.floor((np.array(span) - sites[0, 2]) / distance).astype(int)
-    half_width = _HALF_WIDTH + np.ptp(sites[:, 0]) / 2 / distance
+    # A stop that lies over the strip about the sites does not widen it.
+    across = stops[np.abs(stops[:, :1] - sites[:, 0]).min(axis=1) > distance, 0]
+    x, z = np.append(sites[:, 0], across), np.append(sites[:, 2], stops[:, 1])
+    first, last = np.floor((np.array([z.min(), z.max()]) - sites[0, 2]) / distance).astype(int)
+    half_width = _HALF_WIDTH + np.ptp(x) / 2 / distance
     count = round(_PER_LENGTH * half_width / _HALF_WIDTH)
     places, sizes = [], []
     for cell in range(first - _MARGIN, last + _MARGIN + 1):
@@ -47,7 +50,7 @@ def draw_patches(
         corner = np.array([-half_width, -1, cell])
         places.append(rng.uniform(corner, corner + np.array([2 * half_width, 0, 1]), (count, 3)))
         sizes.append(rng.standard_normal(count))
-    middle = np.array([(sites[:, 0].min() + sites[:, 0].max()) / 2, *sites[0, 1:]])
+    middle = np.array([(x.min() + x.max()) / 2, *sites[0, 1:]])
     upper = middle + distance * np.vstack(places)
     lower = upper - [0, _DIPOLE_LENGTH * distance, 0]
     strengths = np.concatenate(sizes) * field * distance**2 / _RMS_FIELD

@@ -14,10 +14,8 @@ from trapctl.setup.practice import Practice
 from trapctl.setup.setup import Stray
 from trapctl.trap import jets
 from trapctl.trap.chip_errors import ChipErrors, SiteMultipoles, StrayPotentials
-from trapctl.units import MM, NS, UM
+from trapctl.units import HOUR, MM, NS, UM
 from trapctl_sim.practice.patches import draw_patches
-
-HOUR = 3600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,19 +105,24 @@ def draw_truth(setup: Setup, program: Program, practice: Practice) -> Truth:
     )
 
 
-def _stops(setup: Setup, program: Program) -> list[float] | None:
-    """The z in metres to which the steps of `program` send its ions, or None if none travels."""
+def _stops(setup: Setup, program: Program) -> Floats | None:
+    """The x and z (K, 2) to which the steps of `program` send its ions, or None if none travels.
+
+    A step that names only one of the two keeps the other as it is at the start.
+    """
     if not program.travels:
         return None
-    stops = [z for step in program.steps for z in getattr(step, "z_um", None) or ()]
+    x, _, z = program.positions[0] / UM
+    stops = [(x, one) for step in program.steps for one in getattr(step, "z_um", None) or ()]
+    stops += [(one, z) for step in program.steps for one in getattr(step, "x_um", None) or ()]
     zones = {name for step in program.steps for name in getattr(step, "to", None) or ()}
-    stops += [zone.z_um for name, zone in setup.zones.items() if name in zones]
-    return [z * UM for z in stops]
+    stops += [(zone.x_um or x, zone.z_um) for name, zone in setup.zones.items() if name in zones]
+    return np.reshape(stops, (-1, 2)) * UM
 
 
 def _chip_errors(
     nominal: Apparatus,
-    stops: list[float] | None,
+    stops: Floats | None,
     practice: Practice,
     multipoles: Floats,
     displacements: Floats,
@@ -128,7 +131,7 @@ def _chip_errors(
 
     Args:
         nominal: The lab without errors.
-        stops: The z to which the ions go, or None if they do not travel.
+        stops: (K, 2): the x and z to which the ions go, or None if they do not travel.
         practice: Gives the seed, and the size of the stray field between the sites.
         multipoles: (W, 8): the stray field and curvature at each site.
         displacements: (W, 1, 3): that of the electrodes under each site, along the chip's axes.
@@ -137,10 +140,8 @@ def _chip_errors(
     stray = StrayPotentials(basis, multipoles.ravel())
     per_volt = nominal.local_trap().dc.mT
     if stops is not None:
-        visited = [*nominal.sites[:, 2], *stops]
         at_sites = (multipoles[:, None] @ basis.at_sites)[:, 0]
-        span = min(visited), max(visited)
-        stray = draw_patches(nominal, span, at_sites, practice.field_v_per_m, practice.seed)
+        stray = draw_patches(nominal, stops, at_sites, practice.field_v_per_m, practice.seed)
         # Each electrode is displaced like those under the site that it acts on the most.
         curvatures = np.linalg.norm(jets.tensor(per_volt, 2), axis=(-2, -1))
         displacements = displacements[curvatures.argmax(axis=0), 0]
