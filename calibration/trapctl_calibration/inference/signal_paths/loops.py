@@ -102,6 +102,8 @@ class LoopDesigner:
     apparatus: Apparatus
     row: Ints
     wells: Configuration
+    pause: int = 1
+    """The rests between loops are so many times longer than the filters need."""
 
     @property
     def wiring(self) -> Wiring:
@@ -239,7 +241,10 @@ class LoopDesigner:
 
     def _at_electrodes(self, changes: Ints) -> Floats:
         """The volts (T + ringing, C) that the electrodes see of `changes` (T, C) of the codes."""
-        volts = np.pad(changes * self.wiring.volts_per_code, ((0, self._rest.ticks // 3), (0, 0)))
+        volts = np.pad(
+            changes * self.wiring.volts_per_code,
+            ((0, self._rest.ticks // (3 * self.pause)), (0, 0)),
+        )
         slices = Electronics(self.wiring, 1).filtered(np.zeros(len(self.row)), volts)
         return np.asarray(slices[::2] + slices[1::2]) / 2
 
@@ -290,6 +295,6 @@ class LoopDesigner:
     @cached_property
     def _rest(self) -> Segment:
         """The hold between two loops."""
-        settling = _SETTLING_MARGIN * Electronics(self.wiring, 1).settling_ticks
+        settling = self.pause * _SETTLING_MARGIN * Electronics(self.wiring, 1).settling_ticks
         ticks = max(settling, self._shortest_ticks + self._rate)
         return Segment.hold(self.row, ceil(ticks / self._rate) * self._rate)

@@ -6,6 +6,7 @@ turns of the phase after many.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from math import ceil, log, sqrt, tau
 
@@ -60,14 +61,12 @@ def measure_by_loops(stops: Sequence[Stop], shots: int) -> Measurement[SignalPat
 
 def _readings(stop: Stop, prior: LagPosterior, shots: int) -> Measurement[list[PhaseReading]]:
     """Choose the loops for one `stop`, and read each after a few repeats and after many."""
-    designer, wells = LoopDesigner(stop.apparatus, stop.row, stop.wells), len(stop.wells.wells)
-    longest = min(_LONGEST_FRINGE, _COHERENCE_SHARE * stop.site.connection.lab.coherence_time)
-    most = max(int(longest / designer.period), 1)
+    designer, most = _fastest_playable(stop, prior)
+    wells = len(stop.wells.wells)
     count = ceil(_READINGS_A_CHANNEL * np.sum(~designer.wiring.static) / wells)
     each = shots / (count * wells * 2 * len(QUADRATURES))
     plans = []
     for loop in designer.loops(count, prior.covariance, 1 / (2 * sqrt(each) * most)):
-        stop.playing(designer.codes(loop.forwards, most))  # Refuse before more are designed.
         widest = 2 * most * max(map(prior.sigma_of, loop.phase_per_lag))
         steps = ceil(log(max(widest / _FIRST_SIGMA, 1), _GROWTH))
         fewer = sorted({max(most // _GROWTH**n, 1) for n in range(1, steps + 1)} - {most})
@@ -78,6 +77,27 @@ def _readings(stop: Stop, prior: LagPosterior, shots: int) -> Measurement[list[P
         for loop, repeats, share in plans
     )
     return list(chain(*found))
+
+
+def _fastest_playable(stop: Stop, prior: LagPosterior) -> tuple[LoopDesigner, int]:
+    """A designer whose loops the lab can play one after another, and how many a fringe may have.
+
+    A crate that falls behind during a loop needs a longer rest to catch up.
+    """
+    longest = min(_LONGEST_FRINGE, _COHERENCE_SHARE * stop.site.connection.lab.coherence_time)
+    designer = LoopDesigner(stop.apparatus, stop.row, stop.wells)
+    trials = [loop.forwards for loop in designer.loops(1, prior.covariance, 1.0)]
+    while True:
+        most = max(int(longest / designer.period), 1)
+        try:
+            for ramp in trials:
+                stop.playing(designer.codes(ramp, most))
+        except UnreachableError:
+            if most == 1:
+                raise
+            designer = replace(designer, pause=2 * designer.pause)
+        else:
+            return designer, most
 
 
 def _phases(
