@@ -14,6 +14,7 @@ import numpy as np
 
 from trapctl import UnreachableError
 from trapctl.arrays import Ints
+from trapctl.hardware.limits import check_playable
 from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl_calibration.inference.signal_paths.bursts import BurstResponse
 from trapctl_calibration.inference.signal_paths.design import BurstDesigner
@@ -85,6 +86,8 @@ def _read(stop: Stop, designer: BurstDesigner, bursts: Ints, shots: int) -> Meas
     variance = response.converter_variance(bursts)
     is_read = variance < _NOISIEST**2
     waveforms = [stop.playing(response.codes(burst)) for burst in bursts]
+    for waveform in waveforms:
+        check_playable(waveform.codes, response.wiring)
     requests = []
     for burst, mode in np.argwhere(is_read):
         ion, axis = divmod(int(response.modes[mode]), 3)

@@ -13,6 +13,7 @@ from math import ceil, log, sqrt, tau
 import numpy as np
 
 from trapctl import UnreachableError
+from trapctl.hardware.limits import check_playable
 from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl.units import MS
 from trapctl_calibration.fitting.counts import QUADRATURES, fringe_phase
@@ -82,7 +83,8 @@ def _readings(stop: Stop, prior: LagPosterior, shots: int) -> Measurement[list[P
 def _fastest_playable(stop: Stop, prior: LagPosterior) -> tuple[LoopDesigner, int]:
     """A designer whose loops the lab can play one after another, and how many a fringe may have.
 
-    A crate that falls behind during a loop needs a longer rest to catch up.
+    A crate that falls behind during a loop needs a longer rest to catch up. All loops have the same
+    events, so one of them tells.
     """
     longest = min(_LONGEST_FRINGE, _COHERENCE_SHARE * stop.site.connection.lab.coherence_time)
     designer = LoopDesigner(stop.apparatus, stop.row, stop.wells)
@@ -91,7 +93,7 @@ def _fastest_playable(stop: Stop, prior: LagPosterior) -> tuple[LoopDesigner, in
         most = max(int(longest / designer.period), 1)
         try:
             for ramp in trials:
-                stop.playing(designer.codes(ramp, most))
+                check_playable(designer.codes(ramp, most), designer.wiring)
         except UnreachableError:
             if most == 1:
                 raise

@@ -8,7 +8,6 @@ import numpy as np
 from trapctl import Waveform
 from trapctl.arrays import Floats, Ints
 from trapctl.hardware.codes import Codes
-from trapctl.hardware.limits import check_playable
 from trapctl.model.apparatus import Apparatus
 from trapctl.schedule.layers import Layer, Schedule
 from trapctl.schedule.wells import Configuration
@@ -44,11 +43,6 @@ class Stop:
         return np.asarray(np.max(fields / fields.max(axis=1, keepdims=True), axis=0))
 
     def playing(self, codes: Codes) -> Waveform:
-        """The waveform of `codes` that start and end at this stop.
-
-        Raises:
-            UnreachableError: If the lab cannot play them, as when its crate would not keep up.
-        """
-        check_playable(codes, self.apparatus.wiring)
+        """The waveform of `codes` that start and end at this stop."""
         layer = Layer.between(self.wells, self.wells, codes.duration)
         return replace(self.idle, codes=codes, schedule=Schedule((layer,)))
