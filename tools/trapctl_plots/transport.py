@@ -46,37 +46,37 @@ def draw_transport(figure: FigureBase, report: Report) -> None:
     if (run := report.run) is None or run.played is None:
         raise InputError("there is no path to draw, since the run is ideal or the ions are lost.")
     timeline = TimeAxis.of(run.schedule)
-    journey = trajectory_of(run, timeline.samples(_SAMPLES))
+    trajectory = trajectory_of(run, timeline.samples(_SAMPLES))
     lab = run.played.apparatus
     turns = any(path.is_guided for layer in run.schedule.layers for _, path in layer.paths())
     if turns:
         above, positions, omega, phonons = figure.subplots(4, 1, height_ratios=[5, 2, 2, 3])
-        _draw_paths(above, lab, journey)
+        _draw_paths(above, lab, trajectory)
     else:
         panels = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 3])
         positions, potential, omega, phonons = panels
         timeline.dress(potential)
     for axes in (positions, omega, phonons):
         timeline.dress(axes)
-    places, z = timeline.place(journey.times), journey.positions[..., 2] / UM
+    places, z = timeline.place(trajectory.times), trajectory.positions[..., 2] / UM
 
     for ion, own in enumerate(z.T):
         positions.plot(places, own, label=f"ion {ion}" if ion < _MOST_NAMED else None)
     positions.set_ylabel("z (µm)")
     if turns:
         positions.set_prop_cycle(None)
-        positions.plot(places, journey.positions[..., 0] / UM, "--")
+        positions.plot(places, trajectory.positions[..., 0] / UM, "--")
         positions.set_ylabel("z, and x dashed (µm)")
     else:
-        _draw_potential(potential, places, lab, journey)
+        _draw_potential(potential, places, lab, trajectory)
         potential.plot(places, z, color="black", linewidth=0.8)
 
-    named = np.sort(np.argsort(-journey.phonons[-1])[:_MOST_NAMED]).tolist()
+    named = np.sort(np.argsort(-trajectory.phonons[-1])[:_MOST_NAMED]).tolist()
     for index, mode in enumerate(report.modes):
         colour = f"C{named.index(index)}" if index in named else "0.8"
         label = f"{mode.name}: {mode.added_quanta:+.0e}" if index in named else None
-        omega.plot(places, journey.omega[:, index] / ANGULAR_MHZ, color=colour)
-        numbers = journey.phonons[:, index].clip(_FEWEST_PHONONS)
+        omega.plot(places, trajectory.omega[:, index] / ANGULAR_MHZ, color=colour)
+        numbers = trajectory.phonons[:, index].clip(_FEWEST_PHONONS)
         phonons.plot(places, numbers, color=colour, linewidth=1, label=label)
     omega.set(ylabel="ω/2π (MHz)", ylim=0)
     phonons.set(ylabel="phonons in the moving wells", yscale="log", xlabel=timeline.label)
@@ -91,9 +91,9 @@ def draw_transport(figure: FigureBase, report: Report) -> None:
         )
 
 
-def _draw_paths(axes: Axes, lab: Apparatus, journey: Trajectory) -> None:
+def _draw_paths(axes: Axes, lab: Apparatus, trajectory: Trajectory) -> None:
     """Each ion's path from above, from a ring to a dot, over the layout if the chip has one."""
-    seen = journey.positions[..., ::2]
+    seen = trajectory.positions[..., ::2]
     corners = seen.min(axis=(0, 1)), seen.max(axis=(0, 1))
     margin = max(_MARGIN, _MARGIN_SHARE * float(np.max(corners[1] - corners[0])))
     box = np.array([corners[0] - margin, corners[1] + margin])
@@ -111,15 +111,15 @@ def _draw_paths(axes: Axes, lab: Apparatus, journey: Trajectory) -> None:
     axes.set(xlabel="z (µm)", ylabel="x (µm)", aspect="equal")
 
 
-def _draw_potential(axes: Axes, places: Floats, lab: Apparatus, journey: Trajectory) -> None:
+def _draw_potential(axes: Axes, places: Floats, lab: Apparatus, trajectory: Trajectory) -> None:
     """It counts from the lowest ion, and its colours end at a height that shows the wells."""
-    own = journey.positions[..., 2]
+    own = trajectory.positions[..., 2]
     try:
         z = np.linspace(own.min() - _MARGIN, own.max() + _MARGIN, _PLACES)
-        volts = axial_potential(lab, journey, z)
+        volts = axial_potential(lab, trajectory, z)
     except InputError:  # The trap's source ends within the margin.
         z = np.linspace(own.min(), own.max(), _PLACES)
-        volts = axial_potential(lab, journey, z)
+        volts = axial_potential(lab, trajectory, z)
     floors = [np.interp(ions, z, row).min() for ions, row in zip(own, volts, strict=True)]
     millivolts = 1000 * (volts.T - floors)
     top = np.percentile(np.abs(millivolts), 75)
