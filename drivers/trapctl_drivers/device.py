@@ -38,7 +38,7 @@ class Status:
 
     state: Literal["empty", "loaded", "armed", "playing", "fault"]
     checksum: str | None = None
-    """That of the waveform that it holds."""
+    """The checksum of the waveform that the device holds."""
     plays: int = 0
     """How many triggers have fired."""
     report: Mapping[str, Any] | None = None

@@ -112,7 +112,7 @@ def _draw_paths(axes: Axes, lab: Apparatus, trajectory: Trajectory) -> None:
 
 
 def _draw_potential(axes: Axes, places: Floats, lab: Apparatus, trajectory: Trajectory) -> None:
-    """It counts from the lowest ion, and its colours end at a height that shows the wells."""
+    """Draw the potential above that of the lowest ion, in colours that show the wells."""
     own = trajectory.positions[..., 2]
     try:
         z = np.linspace(own.min() - _MARGIN, own.max() + _MARGIN, _PLACES)

@@ -47,7 +47,7 @@ class Design(Displayed):
 
     @property
     def kappa(self) -> float:
-        """That of the weakest site."""
+        """The strength κ of the weakest site."""
         return min(well.kappa for well in self.wells)
 
     def to_dict(self) -> dict[str, Any]:

@@ -151,7 +151,7 @@ _last_read: dict[tuple[type, str, str], Electrodes] = {}
 
 
 def electrodes_of(trap: Trap, positions: Floats) -> Electrodes:
-    """Those of `trap`, for ions above `positions` (N, 3).
+    """The electrodes of `trap`, for ions above `positions` (N, 3).
 
     The last chip that was read is kept while its keys and its files' content stay the same, since a
     solver's exports take longer to read than a gate takes to compile.

@@ -30,7 +30,7 @@ class State(Spec):
 
     version: Literal[1] = 1
     checksum: Checksum | None = None
-    """That of the waveform that is loaded, or that the outputs are on their way to."""
+    """The checksum of the waveform that is loaded, or that the outputs are on their way to."""
     way: Sequence[Sequence[int]] = ()
     """The rows of codes that are still to be passed, up to that waveform's idle row."""
     at_end: bool = False
@@ -44,7 +44,7 @@ class State(Spec):
 
     @property
     def checksums(self) -> set[str]:
-        """Those of all waveforms that must be kept."""
+        """The checksums of all waveforms that must be kept."""
         return {*self.names.values(), *filter(None, [self.checksum])}
 
 

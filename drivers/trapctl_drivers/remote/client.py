@@ -28,7 +28,11 @@ _Value = TypeVar("_Value")
 
 
 class RemoteDevice(GuardedDevice):
-    """It takes control with its first upload, arm, trigger or abort, and keeps it until closed."""
+    """A controller's device, as its client sees it.
+
+    The client takes control with its first upload, arm, trigger or abort, and keeps it until it is
+    closed.
+    """
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ class Job:
         return [track.column for track in self.part.tracks]
 
     def holding(self, row: Ints) -> Part:
-        """The same share, of a waveform that only holds the codes `row` (C,)."""
+        """This instrument's share of a waveform that only holds the codes `row` (C,)."""
         codes = replace(self.part.codes, segments=(Segment.hold(row, 1),))
         return replace(self.part, codes=codes)
 

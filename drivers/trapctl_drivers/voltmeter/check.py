@@ -82,7 +82,7 @@ def driven_electrodes(setup: Setup) -> list[str]:
 
 
 def chosen_electrodes(setup: Setup, only: Sequence[str]) -> list[str]:
-    """Those named in `only`, each entry of which may list several with commas, or else all."""
+    """The electrodes named in `only`, or else all. An entry may list several with commas."""
     known = driven_electrodes(setup)
     names = [name.strip() for one in only for name in ([one] if one in known else one.split(","))]
     for name in names:

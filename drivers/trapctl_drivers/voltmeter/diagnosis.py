@@ -123,7 +123,7 @@ def _diagnose(electrode: str, read: Read, levels: Levels, tolerance: float) -> F
 def _sources(
     columns: Sequence[int], total: float, rise: Callable[[Sequence[int]], float], tolerance: float
 ) -> list[int]:
-    """Those of the columns that move the pin, given the `total` by which they do so together."""
+    """Find the columns that move the pin, given the `total` by which they do so together."""
     if abs(total) <= tolerance:
         return []
     if len(columns) == 1:

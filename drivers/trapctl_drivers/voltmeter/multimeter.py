@@ -12,7 +12,7 @@ from trapctl.errors import DeviceError, located
 from trapctl_drivers.visa.link import Link
 
 _QUERY = "MEAS:VOLT:DC?"
-"""It also resets the function, range and trigger that someone else may have left."""
+"""This query also resets the function, range and trigger that someone else may have left."""
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?", re.IGNORECASE)
 _OVERLOAD = 1e30
 """An overload reads as 9.9e37."""

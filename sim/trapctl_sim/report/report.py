@@ -151,7 +151,7 @@ class Report(Displayed):
 
     @property
     def logical_infidelity(self) -> float | None:
-        """That of the GKP qubits after ideal decoding, if the gates are a logical operation."""
+        """The GKP qubits' infidelity after ideal decoding, if the gates are a logical operation."""
         return self.gkp.infidelity if self.gkp else None
 
     def density_matrix(self, ion: int, levels: int | None = None) -> Complexes:

@@ -87,7 +87,7 @@ def command(
 
 
 def _open_meter(address: str, setup: "Setup", tolerance: float) -> "Multimeter":
-    """It shares the VISA library and the timeout of the rack's first instrument."""
+    """Open the meter with the VISA library and the timeout of the rack's first instrument."""
     from trapctl import InputError
     from trapctl_drivers.voltmeter.multimeter import Multimeter
 
