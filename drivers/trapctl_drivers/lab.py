@@ -60,7 +60,8 @@ class Exchange(_Experiment):
 class Position(_Experiment):
     """Image one photon of the ion. Yes: it came from beyond the point, in metres along its z.
 
-    Points count from where the program puts the ion.
+    Points count from the ion's well in `waveform.schedule.start`. The ion's axes, here and in the
+    other experiments, are that well's, and turn with its heading.
     """
 
 

@@ -268,6 +268,17 @@ def test_the_counts_of_every_version_of_a_journal_can_be_read(version):
     assert read_counts(path)[0]["kind"] == "Position"
 
 
+def test_resonance_scans_alone_calibrate_a_gate_and_the_table_says_what_is_missing(hom, tmp_path):
+    setup = Setup(practice={"seed": 1})
+    lab = Basic(setup, hom)
+    table = calibrate(hom, setup, lab)
+    missing = [text.split()[4] for text in table.warnings if text.startswith("the lab has no")]
+    assert missing == ["Ramsey", "Position", "Micromotion", "Exchange"]
+    table.save(tmp_path / "table.json")
+    report = dry_run(hom, setup.model_copy(update={"calibration": tmp_path / "table.json"}))
+    assert report.infidelity < 1e-4
+
+
 class Counting(PracticeLab):
     batches = 0
 

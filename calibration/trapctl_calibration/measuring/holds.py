@@ -22,7 +22,7 @@ from trapctl_calibration.compiling import (
 )
 from trapctl_calibration.inference.design import safe_offsets
 from trapctl_calibration.itinerary.itinerary import WellSetting
-from trapctl_calibration.itinerary.placements import Placement, at_z, z_of
+from trapctl_calibration.itinerary.placements import Placement, at_z, x_and_heading, z_of
 from trapctl_calibration.measuring import measure
 from trapctl_calibration.measuring.session import CalibrationSession
 
@@ -76,15 +76,17 @@ def measure_holds(session: CalibrationSession, shots: int) -> None:
 
 def setting_of(hold: MeasuredHold, home: Placement) -> WellSetting:
     """The setting that a table's `hold` was chosen for, in a lab whose wells start at `home`."""
-    placement = at_z(home, hold.z_m) if hold.z_m else home
+    placement = at_z(home, hold.z_m, hold.x_and_heading) if hold.z_m else home
     return WellSetting(placement, tuple(hz * ANGULAR_HZ for hz in hold.frequencies_hz))
 
 
 def _record(session: CalibrationSession, setting: WellSetting, row: Ints) -> MeasuredHold:
+    sideways = x_and_heading(setting.placement)
     return MeasuredHold(
         frequencies_hz=[omega / ANGULAR_HZ for omega in setting.omega],
         codes=row.tolist(),
         z_m=None if setting.placement == session.home else z_of(setting.placement),
+        x_and_heading=None if sideways == x_and_heading(session.home) else sideways,
     )
 
 

@@ -8,7 +8,7 @@ from math import floor
 import numpy as np
 
 from trapctl import Program
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.compiler.pacing import Pacer
 from trapctl.compiler.pipeline import sampler_for
 from trapctl.compiler.planning.plan import LayerPlan
@@ -22,13 +22,15 @@ from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.hardware.codes import Segment
 from trapctl.margins import Margin
 from trapctl.model.apparatus import Apparatus
+from trapctl.model.modes import mode_map
+from trapctl.model.playback import Playback
 from trapctl.model.trims import TimedRoute
 from trapctl.ramps.profiles import SmoothRamp
 from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.timing import Timing
 from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import TransportTrim
-from trapctl.trap.crystal import Crystal
+from trapctl.trap.crystal import Crystal, IonsLostError
 
 _SLOWINGS = 1, 2, 4
 """The way back takes so many times as long as the transport: the first that the DACs can play."""
@@ -86,6 +88,30 @@ class TransportCompiler:
     def segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
         """The codes that the compiler would play for `layer` if the table had this `trim`."""
         return Renderer(self._renderer.sampler, trims=(trim,)).segments(layer)
+
+    def kick_of_unknown_steps(self, layer: Layer, segments: Sequence[Segment]) -> float:
+        """About the largest |α| that the DACs' unmeasured steps add when `segments` play `layer`.
+
+        The codes are played on the model, and on DACs that are drawn from the same data sheet.
+        """
+        lab, rng = self._renderer.apparatus, np.random.default_rng(0)
+        if not lab.wiring.converters:
+            return 0.0
+        lines = (
+            replace(line, converter=line.converter and line.converter.unit(rng))
+            for line in lab.wiring.lines
+        )
+        drawn = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
+        model, row, near = self._renderer.playback, segments[0].codes[0], lab.places(layer.start)
+
+        def kicks(playback: Playback) -> Complexes:
+            return mode_map(playback.play(row, segments, near), layer.start, layer.end).ladder()[2]
+
+        try:
+            other = kicks(Playback(drawn, row, near, accuracy=model.accuracy))
+        except IonsLostError:
+            return np.inf
+        return float(np.abs(other - kicks(model)).max())
 
     def way_back(self, layer: Layer) -> tuple[Layer, list[Segment]]:
         """A layer that leads the ions back after `layer`, and its codes.

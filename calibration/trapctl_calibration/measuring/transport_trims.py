@@ -57,6 +57,9 @@ _SIGNIFICANT = 3.0
 """A kick within so many standard errors of zero is not trimmed."""
 _TRIAL_ERROR = 0.03
 """How far the lab's gains and frequencies make a trial trim differ from what was asked for."""
+_RANDOM_KICK = 2.0
+"""A transport gets a trim of zero if the DACs' unknown steps kick a mode by more than this |α|, as
+they do in the soft wells of a merge. Every trim brings new codes, and with them a new kick."""
 _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 
@@ -72,13 +75,6 @@ class TransportTrims(NamedTuple):
     """One for each mode that no trim leaves cold, and for each transport that loses the ions."""
     held_volts: Floats
     """(H, C): the voltages at which the program's ions rest, before and after they travel."""
-
-
-def trim_transports(
-    session: CalibrationSession, apparatus: Apparatus, waveform: Waveform, shots: int
-) -> tuple[list[TransportTrimRecord], list[str]]:
-    """The trims and the warnings of `measure_transports`."""
-    return measure_transports(session, apparatus, shots)[:2]
 
 
 def measure_transports(
@@ -105,6 +101,9 @@ def measure_transports(
 
     def trim(route: Route, shots: int) -> _Outcome:
         index = first_of_route[route]
+        trials = _TransportTrials(connection, compiler, layers[index], route)
+        if not trials.can_be_trimmed:
+            return TransportTrimRecord.of(TransportTrim(route, (0j,) * trials.mode_count)), []
         # Transports that overlap in time have the same layer, which is gone through only once.
         earlier = [layer for layer, _ in groupby(layers[:index]) if layer != layers[index]]
         approach = compiler.slow_path(earlier)
@@ -114,7 +113,6 @@ def measure_transports(
                 "be measured."
             )
         connection.approach = approach
-        trials = _TransportTrials(connection, compiler, layers[index], route)
         try:
             kicks, never_cold = trials.measure(shots)
         except RepeatedLossError:
@@ -122,12 +120,7 @@ def measure_transports(
                 f"step {steps[index]} lost the ions twice when its transport was tried, so it has "
                 "no trim. Do not play it as it is: let the ions travel for longer, and trim again."
             ]
-        record = TransportTrimRecord(
-            from_m=route.start,
-            to_m=route.end,
-            durations_s=route.durations,
-            kicks=[(kick.real, kick.imag) for kick in kicks.tolist()],
-        )
+        record = TransportTrimRecord.of(TransportTrim(route, tuple(kicks.tolist())))
         wells = trials.wells_as_read
         names = (mode_name(wells, wells.ion_frames, mode) for mode in never_cold)
         return record, [
@@ -154,6 +147,22 @@ class _TransportTrials:
     layer: Layer
     """The transport by itself, or with any others that overlap it in time."""
     route: Route
+
+    @property
+    def mode_count(self) -> int:
+        """3N."""
+        return len(mode_order(self.layer.end))
+
+    @property
+    def can_be_trimmed(self) -> bool:
+        """Whether any mode is this transport's, and would keep its kick when the codes change."""
+        if not self._is_ours.any():
+            return False
+        return self.compiler.kick_of_unknown_steps(self.layer, self._untrimmed) < _RANDOM_KICK
+
+    @cached_property
+    def _untrimmed(self) -> list[Segment]:
+        return self.compiler.segments(self.layer, self._trim(np.zeros(self.mode_count, complex)))
 
     @cached_property
     def _transport(self) -> TimedRoute:
@@ -196,10 +205,7 @@ class _TransportTrials:
         """The kicks (3N,) from about so many `shots`, and the modes that were never found cold."""
         limit, is_ours = self.connection.spent + shots, self._is_ours
         nothing, at_first = np.zeros(len(is_ours), complex), np.ones(len(is_ours))
-        if not is_ours.any():
-            return nothing, []
-        untrimmed = self.compiler.segments(self.layer, self._trim(nothing))
-        first = self._cold_shares(untrimmed, np.flatnonzero(is_ours), _FIRST_SHOTS)
+        first = self._cold_shares(self._untrimmed, np.flatnonzero(is_ours), _FIRST_SHOTS)
         at_first[is_ours] = self.connection.run(first)
         kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots))
         kicks *= is_ours
@@ -217,7 +223,7 @@ class _TransportTrials:
                 return nothing, np.flatnonzero(never_cold | (np.abs(kicks) > _STEEPEST)).tolist()
             if are_small:
                 # A lone triangle cannot tell a warm mode from a kick, but with its middle it can.
-                tried, played = [*tried, nothing], [*played, untrimmed]
+                tried, played = [*tried, nothing], [*played, self._untrimmed]
             share = (limit - self.connection.spent) * (1.0 if is_last else _EARLY_SHARE)
             each = max(int(share) // (len(tried) * len(modes)), _SEARCH_SHOTS)
             cold += self.connection.run(together(self._cold_shares(s, modes, each) for s in played))

@@ -20,7 +20,7 @@ from trapctl.program.start import starting_configuration
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.practice import Practice
 from trapctl.trap.crystal import IonsLostError
-from trapctl.units import MS, UM, US
+from trapctl.units import HOUR, MS, UM, US
 from trapctl_drivers.lab import (
     Counts,
     Exchange,
@@ -36,7 +36,7 @@ from trapctl_drivers.lab import (
 )
 from trapctl_sim.practice.rest import Rest, rests_of
 from trapctl_sim.practice.shots import NoiseSamples, ShotNoise
-from trapctl_sim.practice.truth import HOUR, draw_truth
+from trapctl_sim.practice.truth import draw_truth
 
 COOLING = 2 * MS
 """The time that a shot takes besides its waveform, for cooling and readout."""
@@ -240,7 +240,7 @@ class PracticeLab(Lab):
     def _chances(self, experiment: Experiment, rest: Rest) -> Floats:
         """The chance of a yes at each point of an `experiment`, before any error of the readout."""
         ion, points, waveform = experiment.ion, np.array(experiment.points), experiment.waveform
-        x, y, z = self._apparatus.ion_axes[ion]
+        x, y, z = waveform.schedule.start.ion_frames[ion]
         mode = waveform.schedule.start.ion_modes[ion]
         match experiment:
             case Resonance():
