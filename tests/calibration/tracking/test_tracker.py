@@ -164,7 +164,7 @@ def test_a_lab_with_only_resonance_scans_is_tracked(hom, setup):
 @pytest.mark.parametrize(
     ("after_a_while", "due", "is_undone"),
     [
-        (lambda apparatus: drifted(apparatus, field=(0, 1, 0)), None, True),
+        (lambda apparatus: drifted(apparatus, field=(0, 2.5, 0)), None, True),
         (lambda apparatus: drifted(apparatus, field=(0, 8, 4)), "jump", True),
         (lambda apparatus: drifted(apparatus, ppm=300), "jump", True),
         (lambda apparatus: drifted(apparatus, field=(0, 45, 0)), "out_of_range", False),
