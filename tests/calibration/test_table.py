@@ -55,7 +55,7 @@ def test_the_stored_table_of_version_2_keeps_its_stray_charges_and_its_transport
 def test_every_stored_table_opens_whole_and_is_saved_in_the_newest_version(path, tmp_path):
     stored, table = json.loads(path.read_text()), Table.load(path)
     table.save(tmp_path / "again.json")
-    reading = {"chip_reading": 1} if stored["version"] < 3 else {}
+    reading = {"chip_reading": 1, "corrects_every_error": True} if stored["version"] < 3 else {}
     expected = stored | {"version": 3, "model": stored["model"] | reading}
     assert json.loads((tmp_path / "again.json").read_text()) == expected
     assert Table.load(tmp_path / "again.json").digest == table.digest
