@@ -121,16 +121,12 @@ def test_bad_requests_change_no_file(cli, arguments, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_a_trap_that_could_not_undo_its_errors_is_refused_before_any_shot(cli):
+def test_a_trap_with_too_few_electrodes_to_undo_every_error_is_calibrated(cli):
     Path("ion.toml").write_text("[[ion]]\nz_um = 0\nfrequency_mhz = 2.8\n")
     five_wire = (EXAMPLES / "five_wire.toml").read_text(encoding="utf-8")
     Path("strict.toml").write_text(five_wire.partition("[confinement]")[0], encoding="utf-8")
-    run = "calibrate", "run", "ion.toml", "--seed", 1, "--setup"
-    refused = cli(*run, "strict.toml")
-    assert refused.status == 2
-    assert "allow more with xy_mhz2" in refused.err
-    assert not Path("table.journal").exists()
-    assert cli(*run, EXAMPLES / "five_wire.toml").status == 0
+    table = cli("calibrate", "run", "ion.toml", "--seed", 1, "--setup", "strict.toml", "--json")
+    assert table.json["modes"][0]["frequency_hz"] == pytest.approx(2.8e6, abs=100)
 
 
 def test_columns_are_named_on_the_command_line(cli):

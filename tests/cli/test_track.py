@@ -57,6 +57,7 @@ def contents():
 @pytest.mark.usefixtures("_calibrated")
 def test_a_practice_hour_keeps_the_table_the_setup_and_the_waveform_up_to_date(cli):
     before, age = contents(), Setup.load("lab.toml").practice.age_h
+    morning = compile_program(Program.load("ion.toml"), Setup.load("lab.toml"))
     day = cli(*TRACK, "--hours", 0.5, "--waveform", "ion.h5", "--json").json
     assert (day["run_due"], day["due"]) == (False, None)
     assert day["steps"] > 5
@@ -66,8 +67,7 @@ def test_a_practice_hour_keeps_the_table_the_setup_and_the_waveform_up_to_date(c
     setup = Setup.load("lab.toml")
     assert setup.practice.age_h == pytest.approx(age + 0.5, abs=0.1)
     assert Path("lab.toml").read_text().count("# Our trap.") == 1
-    compiled = compile_program(Program.load("ion.toml"), setup)
-    assert Waveform.load("ion.h5").codes.checksum == compiled.codes.checksum
+    assert (Waveform.load("ion.h5").codes.idle - morning.codes.idle).tolist() == day["offset_codes"]
 
     shown = cli("calibrate", "show", "table.json", "--history", "--csv", "a.csv", "--plot", "a.png")
     assert "is not due" in shown.out

@@ -8,9 +8,11 @@ The right side, summed over the wells, is the cost of a drift. It is about the i
 phonons. The integral is taken at knots along the waveform, and the aims are its terms' roots.
 """
 
+from bisect import bisect
 from dataclasses import dataclass
+from itertools import accumulate
 from math import tau
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -19,6 +21,7 @@ from trapctl import Waveform
 from trapctl.arrays import Floats, Ints
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.playback import Playback
+from trapctl.schedule.layers import Schedule
 from trapctl.trap.response import Response
 from trapctl.units import MS
 from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
@@ -59,23 +62,20 @@ class Aims:
         knots, ions = _Knots.of(waveform, apparatus), [g[0] for g in apparatus.start.groups]
         count, duration = len(knots.shares), waveform.duration if waveform.program.steps else _WAIT
         potentials = DriftingPotentials.along(apparatus, knots.positions.reshape(-1, 3))
-        in_hz = Slopes.stacked(
-            [
-                frequency_slopes(
-                    apparatus, potentials, knots.volts, knots.positions, ion, local=True
-                )
-                for ion in ions
-            ]
+        of_knots = knots.volts, knots.positions, knots.frames
+        volts, positions, frames = (np.repeat(one, len(ions), axis=0) for one in of_knots)
+        in_hz = frequency_slopes(
+            apparatus, potentials, volts, positions, frames, np.tile(ions, count), local=True
         )
-        phases = in_hz.scaled(np.tile(tau * duration * np.sqrt(knots.shares), len(ions)))
-        by_knot = np.arange(count * len(ions)).reshape(len(ions), count).T
+        phases = in_hz.scaled(np.repeat(tau * duration * np.sqrt(knots.shares), len(ions)))
+        held, ramped = np.split(np.arange(len(volts)), [len(knots.rows) * len(ions)])
         return cls(
             potentials,
-            phases.of(by_knot[: len(knots.rows)].ravel()),
+            phases.of(held),
             np.repeat(knots.rows, len(ions), axis=0),
-            phases.of(by_knot[len(knots.rows) :].ravel()),
+            phases.of(ramped),
             _field_slopes(apparatus, potentials, knots),
-            in_hz.of(by_knot[: len(knots.rows)].ravel()),
+            in_hz.of(held),
             1 / (tau * duration * np.sqrt(len(ions))),
         )
 
@@ -87,6 +87,16 @@ class Aims:
         return np.asarray(cdist(probes.by_drift, self.held_hz.by_drift).min(axis=1))
 
 
+class _Knot(NamedTuple):
+    """The voltages (C,) and the ions' positions (N, 3) at one time of a waveform."""
+
+    volts: Floats
+    positions: Floats
+    time: float
+    lasts: float
+    """The seconds of the waveform for which it stands."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Knots:
     """K moments of a waveform. The first H are its holds, with the idle one at their head."""
@@ -95,6 +105,8 @@ class _Knots:
     """(K, C)."""
     positions: Floats
     """(K, N, 3): where the ions are."""
+    frames: Floats
+    """(K, N, 3, 3): the axes of each ion's well."""
     shares: Floats
     """(K,): the share of the time that each stands for."""
     rows: Ints
@@ -107,24 +119,34 @@ class _Knots:
         played = playback.hamiltonian(codes).intervals
         rows = np.array([codes.idle, *(one.codes[-1] for one in codes.library[0])])
         levels = wiring.levels(rows)
-        places, times = {0: playback.idle.positions}, {0: _IDLE_SHARE * codes.duration}
+        ends = dict(zip(played, accumulate(i.duration for i in played), strict=True))
+        changes = sum(not interval.is_steady for interval in ends)
+        holds = {0: _Knot(levels[0], playback.idle.positions, 0.0, _IDLE_SHARE * codes.duration)}
         ramps = []
-        for interval in dict.fromkeys(played):
-            assert interval.volts is not None
-            assert interval.positions is not None
-            time = interval.duration * played.count(interval)
-            if interval.is_steady:
-                row = int(np.abs(levels - interval.volts).max(axis=1).argmin())
-                places[row], times[row] = interval.positions[0], times.get(row, 0.0) + time
-            else:
-                ramps.append((interval.volts, interval.positions, time))
-        knots = [(levels[row], places[row], times[row]) for row in places]
-        for volts, positions, time in ramps:
-            count = max(_RAMP_KNOTS // len(ramps), 2)
-            middles = ((np.arange(count) + 0.5) / count * len(volts)).astype(int)
-            knots += [(volts[middle], positions[middle], time / count) for middle in middles]
-        volts, positions, durations = map(np.array, zip(*knots, strict=True))
-        return cls(volts, positions, durations / durations.sum(), rows[list(places)])
+        for interval, end in ends.items():
+            volts, positions = interval.volts, interval.positions
+            assert volts is not None
+            assert positions is not None
+            count = 1 if interval.is_steady else max(_RAMP_KNOTS // changes, 2)
+            lasts = interval.duration * played.count(interval) / count
+            for share in (np.arange(count) + 0.5) / count:
+                group, time = int(share * len(volts)), end - (1 - share) * interval.duration
+                knot = _Knot(volts[group], positions[group], time, lasts)
+                if interval.is_steady:
+                    row = int(np.abs(levels - knot.volts).max(axis=1).argmin())
+                    earlier = holds[row].lasts if row in holds else 0.0
+                    holds[row] = knot._replace(lasts=earlier + lasts)
+                else:
+                    ramps.append(knot)
+        volts, positions, times, lasting = map(np.array, zip(*holds.values(), *ramps, strict=True))
+        frames = np.array([_frames_at(waveform.schedule, time) for time in times])
+        return cls(volts, positions, frames, lasting / lasting.sum(), rows[list(holds)])
+
+
+def _frames_at(schedule: Schedule, time: float) -> Floats:
+    """The axes (N, 3, 3) of each ion's well, at some `time` of a `schedule`."""
+    layer = min(bisect(schedule.edges, time), len(schedule.layers)) - 1
+    return schedule.layers[layer].configuration(time - schedule.edges[layer]).ion_frames
 
 
 def _field_slopes(apparatus: Apparatus, potentials: DriftingPotentials, knots: _Knots) -> Slopes:

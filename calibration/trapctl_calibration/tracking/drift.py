@@ -19,7 +19,7 @@ from trapctl.trap import jets
 from trapctl.trap.chip_errors import SiteMultipoles
 from trapctl.trap.crystal import Crystal, crystal_at
 from trapctl.units import NM, PPM
-from trapctl_calibration.inference.observation import Observation
+from trapctl_calibration.inference.observation import OBSERVABLES, Observation
 
 HOURLY_RF = 20 * PPM
 """The usual change of the RF amplitude in an hour. A stabilised drive keeps within about 10 ppm."""
@@ -104,31 +104,45 @@ def frequency_slopes(
     potentials: DriftingPotentials,
     volts: Floats,
     positions: Floats,
-    ion: int,
+    frames: Floats,
+    ions: Ints,
     *,
     local: bool,
 ) -> Slopes:
-    """The slopes in Hz of one ion's frequency, under each of M rows of voltages.
+    """The slopes in Hz of M frequencies, each of one ion under one row of voltages.
 
     Args:
         apparatus: The calibrated lab.
         potentials: What may drift.
         volts: (M, C): the voltages.
         positions: (M, N, 3): where the ions are under each row. They need not be at rest.
-        ion: The ion whose computing mode is meant.
+        frames: (M, N, 3, 3): the axes of each ion's well.
+        ions: (M,): the ion whose computing mode is meant.
         local: Take the mode of the ion's own well, and not the normal mode that a lab sees.
     """
     each = positions.shape[1] * len(jets.EXPONENTS) * (volts.shape[1] + len(potentials.kinds))
-    parts = []
-    for rows in np.array_split(np.arange(len(volts)), 1 + len(volts) * each // _VALUES_AT_ONCE):
-        crystal, zeros = apparatus.on_path(volts[rows], positions[rows]), np.zeros(len(rows))
-        centres = np.broadcast_to(apparatus.sites, (len(rows), *apparatus.sites.shape))
-        seen = Observation(
-            apparatus, volts[rows], crystal, ion, zeros.astype(int), centres, zeros, local, False
-        )
-        by_rf = replace(seen, crystal=_with_more_rf(crystal, volts[rows])).values - seen.values
-        parts.append(Slopes(np.c_[by_rf, seen.by_amplitude(potentials)], seen.by_level))
-    return Slopes.stacked(parts)
+    _, kinds = np.unique(np.c_[ions, frames.reshape(len(ions), -1)], axis=0, return_inverse=True)
+    alike = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
+    by_drift, by_code = np.empty((len(ions), len(potentials.kinds))), np.empty(volts.shape)
+    for own in alike:
+        for rows in np.array_split(own, min(1 + len(own) * each // _VALUES_AT_ONCE, len(own))):
+            crystal = apparatus.on_path(volts[rows], positions[rows])
+            seen = Observation(
+                apparatus,
+                volts[rows],
+                crystal,
+                int(ions[rows[0]]),
+                observables=np.full(len(rows), OBSERVABLES.index("frequency")),
+                centres=np.broadcast_to(apparatus.sites, (len(rows), *apparatus.sites.shape)),
+                hours=np.zeros(len(rows)),
+                local=local,
+                smooth=False,
+                frames=frames[rows[0]],
+            )
+            by_rf = replace(seen, crystal=_with_more_rf(crystal, volts[rows])).values - seen.values
+            by_drift[rows] = np.c_[by_rf, seen.by_amplitude(potentials)]
+            by_code[rows] = seen.by_level
+    return Slopes(by_drift, by_code)
 
 
 def _with_more_rf(crystal: Crystal, volts: Floats) -> Crystal:

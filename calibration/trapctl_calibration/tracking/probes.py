@@ -24,7 +24,12 @@ from trapctl.setup.table import FittedModel, Reading, Table
 from trapctl.trap.crystal import IonsLostError
 from trapctl.units import HOUR, UM
 from trapctl_calibration.inference.readings import volts_of
-from trapctl_calibration.itinerary.placements import Placement, at_z, home_of
+from trapctl_calibration.itinerary.placements import (
+    Placement,
+    configuration_at,
+    home_of,
+    placements_in,
+)
 from trapctl_calibration.tracking.aims import Aims
 from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
 from trapctl_calibration.tracking.kalman import wander
@@ -46,6 +51,9 @@ taken to be this restless. The first steps of tracking make up for any more."""
 _SLOPE_ERROR = 0.03
 """The difference between a probe's slopes and those of the gate's holds is trusted to this share.
 So a probe at a hold is preferred, and a very sensitive one is no better for that."""
+_STEP_UNITS = UM, UM, 0.1
+"""In the length of a step, a turn by 0.1 rad counts as a micrometre along x or z. That is about how
+far it carries the ions of a small crystal."""
 _TRIAL_OFFSET = 5
 """Probes are judged with every channel offset by so many codes, which switches the low elements."""
 
@@ -174,13 +182,8 @@ def slopes_of(
     """The slopes in Hz of the frequencies of the `probes`, in the calibrated lab `apparatus`."""
     volts = apparatus.wiring.volts(rows_of(probes))
     positions, ions = np.array([p.positions for p in probes]), np.array([p.ion for p in probes])
-    parts = [
-        frequency_slopes(
-            apparatus, potentials, volts[ions == ion], positions[ions == ion], ion, local=False
-        )
-        for ion in np.unique(ions).tolist()
-    ]
-    return Slopes.stacked(parts).of(np.argsort(np.argsort(ions, kind="stable")))
+    frames = np.array([configuration_at(apparatus, p.placement).ion_frames for p in probes])
+    return frequency_slopes(apparatus, potentials, volts, positions, frames, ions, local=False)
 
 
 def _most_telling(design: Floats, noise: Floats, aims: Floats, count: int) -> list[int]:
@@ -226,32 +229,33 @@ class _Ways:
     def __init__(self, model: FittedModel, apparatus: Apparatus, travels: bool) -> None:
         self._apparatus, self._travels = apparatus, travels
         self._rows = np.rint(apparatus.wiring.codes(np.array(model.points_v))).astype(int)
-        self._z = model.points_z_m or ((),) * len(self._rows)
+        self._places = placements_in(model, home_of(apparatus))
         # The first point is where the ions idle at home, and stands for that place.
-        self._last_at = {z: point for point, z in enumerate(self._z)} | {self._z[0]: 0}
+        self._last_at = {place: point for point, place in enumerate(self._places)}
+        self._last_at[self._places[0]] = 0
         self._way_to = cached_method(self._find_way)
 
     def to(self, point: int) -> _Way | None:
         """The way to the place of an operating `point`, if there is a safe one."""
-        return self._way_to(self._last_at[self._z[point]])
+        return self._way_to(self._last_at[self._places[point]])
 
     def _find_way(self, point: int) -> _Way | None:
-        home = home_of(self._apparatus)
         if point == 0:
-            return _Way(home, (), self._apparatus.places(self._apparatus.start))
+            return _Way(self._places[0], (), self._apparatus.places(self._apparatus.start))
         previous = self._previous[point]
         if self._travels and (way := self._way_to(previous)):
             row = self._rows[point]
             with suppress(IonsLostError):
                 positions = followed(self._apparatus, self._rows[previous], row, way.positions)
-                return _Way(at_z(home, self._z[point]), (*way.approach, row), positions)
+                return _Way(self._places[point], (*way.approach, row), positions)
         return None
 
     @cached_property
     def _previous(self) -> dict[int, int]:
         """For each place the one before it, on the way with the least sum of squared steps."""
         points = list(self._last_at.values())
-        z = np.array(list(self._last_at)) / UM
-        _, before = shortest_path(cdist(z, z, "sqeuclidean"), indices=0, return_predecessors=True)
+        poses = np.reshape(np.array(list(self._last_at)) / _STEP_UNITS, (len(points), -1))
+        steps = cdist(poses, poses, "sqeuclidean")
+        _, before = shortest_path(steps, indices=0, return_predecessors=True)
         previous: list[int] = np.take(points, before.clip(min=0)).tolist()
         return dict(zip(points, previous, strict=True))

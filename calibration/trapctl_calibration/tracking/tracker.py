@@ -5,16 +5,15 @@ from contextlib import suppress
 from dataclasses import replace
 from math import ceil
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from trapctl import InputError, Program, Setup, TrapctlError, Waveform, compile_program
-from trapctl.arrays import Ints
 from trapctl.files.atomic import check_writable
 from trapctl.hardware.codes import Segment
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
-from trapctl.model.tracked import with_offset_codes
 from trapctl.setup.history import Due, HistoryEntry, ProbeReadings, Tracking, thinned
 from trapctl.setup.table import Table
 from trapctl.threads import one_thread
@@ -70,8 +69,11 @@ class Tracker:
         if not 0 < share <= 1:
             raise InputError(f"the share of the shots must be above 0 and at most 1, not {share}.")
         table, source = _table_to_track(setup, lab)
-        tracked = assemble(setup, program)
-        _check_same_stray_field(table, tracked)
+        # Here, codes count from those of the table as it was made.
+        self._apparatus, self._untracked = _as_calibrated(program, setup, table, source)
+        _check_same_stray_field(table, self._apparatus)
+        no_offsets = [0] * len(self._apparatus.wiring.lines)
+        self._tracking = table.tracking or Tracking(offset_codes=no_offsets)
         self._path = Path(table_path or source).absolute()
         check_writable(self._path)
         self._saved = self._path.read_bytes() if self._path.exists() else None
@@ -82,16 +84,9 @@ class Tracker:
         """The calibration, with the history and the correction as of the last step."""
         self.setup: Setup = setup
         """The setup that names this table. Any program compiled with it has the correction."""
-        self.waveform: Waveform = compile_program(program, setup)
+        self.waveform: Waveform = _with_offsets(self._untracked, self._tracking.offset_codes)
         """The program's waveform, as of the last step."""
 
-        # From here on, codes count from those of the table as it was made.
-        tracking = table.tracking or Tracking(offset_codes=[0] * len(tracked.wiring.lines))
-        self._tracking, undone = tracking, -np.array(tracking.offset_codes)
-        self._apparatus = replace(
-            tracked, wiring=with_offset_codes(tracked.wiring, undone.tolist())
-        )
-        self._untracked = _with_offsets(self.waveform, undone)
         self._estimator, self._corrector = self._take_up()
         count = len(self._estimator.probes)
         if shots is not None and shots < _FEWEST_PROBE_SHOTS * count:
@@ -151,7 +146,7 @@ class Tracker:
         update = {"history": thinned([*history, entry]), "tracking": tracking}
         self._save(self.table.model_copy(update=update))
         self._estimator, self._tracking = step.estimator, tracking
-        self.waveform = _with_offsets(self._untracked, step.offsets)
+        self.waveform = _with_offsets(self._untracked, tracking.offset_codes)
         return entry
 
     def _take_up(self) -> tuple[Estimator, Corrector]:
@@ -233,6 +228,25 @@ def _table_to_track(setup: Setup, lab: Lab) -> tuple[Table, Path]:
     return table, path
 
 
+def _as_calibrated(
+    program: Program, setup: Setup, table: Table, path: Path
+) -> tuple[Apparatus, Waveform]:
+    """The lab and the waveform that the `table` at `path` gave before it was tracked.
+
+    With the offsets in the table, round-off could break a tie in the rounding another way. Other
+    codes would then meet other errors of the DACs than the calibration has measured.
+    """
+    with TemporaryDirectory() as folder:
+        untracked = Path(folder, path.name)
+        table.model_copy(update={"tracking": None}).save(untracked)
+        setup = setup.model_copy(update={"calibration": untracked})
+        try:
+            return assemble(setup, program), compile_program(program, setup)
+        except TrapctlError as error:
+            error.args = (str(error).replace(str(untracked), str(path)),)
+            raise
+
+
 def _check_same_stray_field(table: Table, apparatus: Apparatus) -> None:
     """Refuse a shim that was saved after the table, since tracking would add it a second time."""
     made = [entry for entry in history_of(table) if entry.kind != "track"]
@@ -244,12 +258,12 @@ def _check_same_stray_field(table: Table, apparatus: Apparatus) -> None:
         )
 
 
-def _with_offsets(waveform: Waveform, offsets: Ints) -> Waveform:
+def _with_offsets(waveform: Waveform, offsets: Sequence[int]) -> Waveform:
     """A copy of `waveform` with `offsets` (C,) added to every row of its codes and its way back."""
     distinct, order = waveform.codes.library
-    moved = [Segment(segment.codes + offsets, segment.ticks) for segment in distinct]
+    moved = [Segment(np.add(segment.codes, offsets), segment.ticks) for segment in distinct]
     codes = replace(waveform.codes, segments=tuple(moved[place] for place in order))
-    waypoints = tuple(tuple((row + offsets).tolist()) for row in waveform.waypoints)
+    waypoints = tuple(tuple(np.add(row, offsets).tolist()) for row in waveform.waypoints)
     return replace(waveform, codes=codes, waypoints=waypoints)
 
 

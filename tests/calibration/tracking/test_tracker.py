@@ -103,8 +103,10 @@ def test_a_steady_drift_is_undone_with_one_batch_a_step(hom, setup, tmp_path):
     last, hours = table.history[-1], table.tracking.age_s / HOUR
     assert last.rf_ppm == pytest.approx(10 * hours, abs=8)
     assert last.field_v_per_m == pytest.approx(np.multiply([0.75, -0.35, -0.25], hours), abs=0.3)
-    # The compiler gives the very codes that the tracker has made without it.
-    assert compile_program(hom, tracker.setup).codes.checksum == tracker.waveform.codes.checksum
+    for old, new in zip(first.codes.segments, tracker.waveform.codes.segments, strict=True):
+        assert (new.codes - old.codes == table.tracking.offset_codes).all()
+    compiled = lab.frequencies(compile_program(hom, tracker.setup))
+    assert compiled == pytest.approx(lab.frequencies(tracker.waveform), abs=2)
 
 
 @pytest.mark.slow
