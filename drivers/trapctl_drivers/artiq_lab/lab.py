@@ -29,6 +29,8 @@ from trapctl_drivers.lab import (
 _Row = tuple[int, ...]
 _Way = tuple[_Row, ...]
 """Rows of codes that lead in short steps from the ions' home to another place."""
+_Traces = dict[tuple[str, bool], Message]
+"""The waveforms of a batch, by their checksum and by whether they only bring the ions back."""
 _ASTRAY = -1
 """The number for a place at which no `Gate` may start."""
 
@@ -84,7 +86,7 @@ class ArtiqLab(Lab):
 
     def measure_batch(self, batch: Sequence[Experiment | Glide]) -> Iterator[Counts]:
         way, tasks = self._way, []
-        traces: dict[str, Message] = {}
+        traces: _Traces = {}
         for number, entry in enumerate(batch, 1):
             codes = self._crate.checked(entry.waveform.codes)
             place = place_number(entry.waveform.schedule.start)
@@ -97,7 +99,7 @@ class ArtiqLab(Lab):
             # In the middle of a transport's shot, the ions are not where it starts.
             place = _ASTRAY if isinstance(entry, Excitation) else place
             task = self._task(type(entry).__name__, codes, way, place) | _pulse_settings(entry)
-            tasks.append(task | {"traces": self._numbered(self._played(entry, codes), traces)})
+            tasks.append(task | {"traces": self._played(entry, traces)})
         if any(isinstance(entry, Glide) for entry in batch):
             # If this batch is cut short, the experiment leads the ions home. The caller, who finds
             # no `idling`, then starts from there too.
@@ -130,21 +132,25 @@ class ArtiqLab(Lab):
         row, settling = self._crate.row(codes), self._crate.settling_time
         return {"kind": kind, "way": way, "row": row, "place": place, "settling_s": settling}
 
-    def _played(self, experiment: Experiment, codes: Codes) -> list[Codes]:
-        """What each shot plays by DMA. For a single row of codes, that is nothing."""
-        if not codes.largest_steps.any():
-            return []
-        if isinstance(experiment, Excitation) and experiment.back.codes.largest_steps.any():
-            back = self._crate.checked(experiment.back.codes)
-            return [codes, self._crate.nearest_playable(back)]
-        return [codes]
+    def _played(self, experiment: Experiment, traces: _Traces) -> list[int]:
+        """What each shot plays by DMA, as numbers among a batch's `traces`, to which it is added.
 
-    def _numbered(self, played: list[Codes], traces: dict[str, Message]) -> list[int]:
-        """The numbers of these waveforms among a batch's `traces`, which get any that they lack."""
-        for codes in played:
-            if codes.checksum not in traces:
-                traces[codes.checksum] = self._crate.trace(codes)
-        return [list(traces).index(codes.checksum) for codes in played]
+        A single row of codes needs no trace.
+        """
+        played = [(experiment.waveform.codes, False)]
+        if isinstance(experiment, Excitation):
+            played.append((experiment.back.codes, True))
+        numbers = []
+        for codes, is_back in played:
+            if not codes.largest_steps.any():
+                continue
+            key = codes.checksum, is_back
+            if key not in traces:
+                checked = self._crate.checked(codes)
+                playable = self._crate.nearest_playable(checked) if is_back else checked
+                traces[key] = self._crate.trace(playable)
+            numbers.append(list(traces).index(key))
+        return numbers
 
 
 def _pulse_settings(experiment: Experiment) -> dict[str, Any]:
@@ -166,7 +172,7 @@ def _pulse_settings(experiment: Experiment) -> dict[str, Any]:
     frequencies[ion] = opening
     if readout != ion:
         frequencies[readout] = closing
-    places = start.places[list(start.ion_modes)]
+    poses = start.poses[list(start.ion_modes)]
     axis = experiment.axis if isinstance(experiment, Micromotion | Excitation) else "x"
     return {
         "ion": int(ion),
@@ -178,7 +184,7 @@ def _pulse_settings(experiment: Experiment) -> dict[str, Any]:
         "reference_hz": float(experiment.reference) if isinstance(experiment, Ramsey) else 0.0,
         "opening_hz": float(opening),
         "closing_hz": float(closing),
-        "wells": np.column_stack([frequencies, places]).tolist(),
+        "wells": np.column_stack([frequencies, poses]).tolist(),
     }
 
 
