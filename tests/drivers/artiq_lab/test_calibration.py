@@ -67,6 +67,7 @@ def test_a_lab_with_only_a_tickle_gets_a_table(cli, tmp_path, monkeypatch):
         options = "--setup", path, "--lab", address, "--shots", 30_000, "--save-setup", "new.toml"
         outcome = cli("calibrate", "run", "one.toml", *options)
     assert outcome.status == 0, outcome.err
+    assert "no Ramsey experiment" in " ".join(Table.load("table.json").warnings)
     before, after = (
         true_frequencies(crate, compile_program(program, setup))[0]
         for setup in (RACK, Setup.load("new.toml"))
