@@ -92,17 +92,18 @@ class SlowTransports:
 
 
 def corrected_volts(
-    apparatus: Apparatus, wells: Configuration, drawn_volts: Floats, volts: Floats
+    apparatus: Apparatus, wells: Configuration, near: Floats, drawn_volts: Floats, volts: Floats
 ) -> Floats:
     """Change `volts` (C,) so that they do on a calibrated chip what others do on the drawn one.
 
     Args:
         apparatus: The lab, with its chip's errors.
         wells: The groups of ions, each at its place.
+        near: (N, 3): about where the ions rest.
         drawn_volts: (C,): the voltages that hold them there on the chip as it is drawn.
         volts: Where to set out from. The static channels keep these.
     """
-    crystal = apparatus.as_drawn.settled(drawn_volts, apparatus.places(wells))
+    crystal = apparatus.as_drawn.settled(drawn_volts, near)
     real, drawn = (_lumped(lab, wells, crystal) for lab in (apparatus, apparatus.as_drawn))
     missing = (drawn.potential(drawn_volts) - real.potential(volts))[..., None]
     errors = (constraint_weights(real) @ missing).ravel()

@@ -105,6 +105,17 @@ class Apparatus:
             centres[away] = self.nulls_above(feet, [well.ions[0] for well in gone])
         return centres
 
+    def carried_sites(self, wells: Sequence[Well]) -> Floats:
+        """The points (W, 3) from which a lab counts the places of the ions in `wells`.
+
+        Each is the site at which the well's first ion starts, carried along in the plane of the
+        chip. Unlike `centres` they exist in the middle of a junction too.
+        """
+        homes = [self.homes[well.ions[0]] for well in wells]
+        starts = [self.start.wells[home] for home in homes]
+        moves = [(w.x - s.x, 0.0, w.z - s.z) for w, s in zip(wells, starts, strict=True)]
+        return np.asarray(self.sites[homes] + moves)
+
     def nulls_above(self, feet: Floats, ions: Sequence[int]) -> Floats:
         """The points (P, 3) of the RF null that would hold `ions` (P,) above `feet` (P, 3)."""
         assert self.known_chip is not None

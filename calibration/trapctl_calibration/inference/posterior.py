@@ -5,7 +5,7 @@ step is a linear regression that also leaves out outliers.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -58,12 +58,22 @@ class Posterior:
     error_scale: float = 1.0
     """How many times their stated errors the readings scatter. The covariance allows for it."""
     converged: bool = True
+    _elsewhere: dict[Placement, "Posterior"] = field(default_factory=dict, init=False, repr=False)
+    """This knowledge with the wells at other placements. Each keeps the models that it built."""
 
     @classmethod
     def prior(cls, unknowns: Unknowns) -> Self:
         """What is known of the `unknowns` before any reading, with the wells where they start."""
         size, nominal = unknowns.size, unknowns.nominal
         return cls(unknowns, Predictor(nominal), np.zeros(size), np.eye(size), home_of(nominal))
+
+    def at(self, placement: Placement) -> "Posterior":
+        """This posterior with the wells at `placement`."""
+        self._elsewhere.setdefault(self.placement, self)
+        if placement not in self._elsewhere:
+            moved = self._elsewhere[placement] = replace(self, placement=placement)
+            object.__setattr__(moved, "_elsewhere", self._elsewhere)
+        return self._elsewhere[placement]
 
     @cached_property
     def apparatus(self) -> Apparatus:

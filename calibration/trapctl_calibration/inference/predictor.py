@@ -13,7 +13,7 @@ from trapctl.setup.table import Observable
 from trapctl.trap import jets
 from trapctl_calibration.inference.observation import OBSERVABLES, Observation
 from trapctl_calibration.inference.unknowns import Unknowns
-from trapctl_calibration.itinerary.placements import Placement, configuration_at, home_of
+from trapctl_calibration.itinerary.placements import Placement, configuration_at, home_of, ions_at
 
 _VALUES_AT_ONCE = 2**22
 """Readings are predicted in batches whose potentials per volt hold this many floats, or 32 MB."""
@@ -106,7 +106,7 @@ class Predictor:
     def _centres_and_ions(self, placement: Placement) -> tuple[Floats, Floats]:
         """The centres (W, 3) of the wells in `placement`, and about where (N, 3) the ions rest."""
         configuration = configuration_at(self._nominal, placement)
-        return self._nominal.centres(configuration.wells), self._nominal.places(configuration)
+        return self._nominal.carried_sites(configuration.wells), ions_at(self._nominal, placement)
 
     def _frames(self, placement: Placement) -> Floats | None:
         """The axes (N, 3, 3) of each ion's well in `placement`, or None if no well has turned."""

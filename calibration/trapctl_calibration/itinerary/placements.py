@@ -10,12 +10,13 @@ from trapctl import Program
 from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.motion import Pose
-from trapctl.schedule.wells import Configuration
+from trapctl.schedule.wells import Configuration, turned
 from trapctl.setup.table import FittedModel, Matrix
 from trapctl.units import UM
 
 Placement: TypeAlias = tuple[Pose, ...]
 """The pose of each of the W wells, rounded so that two visits to one place compare as equal."""
+_CRYSTAL_RADIUS = 5 * UM
 
 
 def placement_of(poses: Iterable[Pose] | Floats) -> Placement:
@@ -69,8 +70,12 @@ def recorded(placements: Sequence[Placement]) -> dict[str, object]:
 
 
 def distance_between(first: Placement, second: Placement) -> float:
-    """The farthest that any well travels from one placement to the other, in metres."""
-    return float(np.linalg.norm(np.subtract(first, second)[:, :2], axis=1).max())
+    """The farthest that any well travels from one placement to the other, in metres.
+
+    A turn counts as the way that it takes the end of a short crystal.
+    """
+    change = np.subtract(first, second) * (1, 1, _CRYSTAL_RADIUS)
+    return float(np.linalg.norm(change, axis=1).max())
 
 
 def configuration_at(apparatus: Apparatus, placement: Placement) -> Configuration:
@@ -78,6 +83,15 @@ def configuration_at(apparatus: Apparatus, placement: Placement) -> Configuratio
     wells = zip(apparatus.start.wells, home_of(apparatus), placement, strict=True)
     carried = (well if pose == home else well.at(pose) for well, home, pose in wells)
     return replace(apparatus.start, wells=tuple(carried))
+
+
+def ions_at(apparatus: Apparatus, placement: Placement) -> Floats:
+    """About where (N, 3) the ions rest, once their starting wells are carried to `placement`."""
+    wells = configuration_at(apparatus, placement).wells
+    homes, at_start = apparatus.homes, apparatus.places(apparatus.start)
+    turns = turned(np.subtract(placement, home_of(apparatus))[homes, 2])
+    within_wells = ((at_start - apparatus.sites[homes])[:, None] @ turns)[:, 0]
+    return np.asarray(apparatus.carried_sites(wells)[homes] + within_wells)
 
 
 def starting_at(

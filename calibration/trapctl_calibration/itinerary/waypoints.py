@@ -27,29 +27,45 @@ _LARGEST_APPROACH = 0.25
 Close wells are shallow, so they are approached in shorter steps."""
 _LARGEST_TURN = pi / 8
 """From one waypoint to the next, no crystal turns by more than this many radians."""
-_SAMPLES_A_STEP = 8
-"""A path is searched for its waypoints at least so finely."""
+_STRIDE = 0.2
+"""In steps from one waypoint to the next. The voltages glide straight for only so far, since a
+shallow well can vanish midway between two that lie farther apart."""
+_SAMPLES_A_STEP = 16
+"""A path is searched for its strides at least so finely."""
 _NEAR_ENOUGH, _SAME_PLACE = 0.6, 0.02
 """In steps. A path that comes this near to an earlier waypoint needs no new one. Where it ends the
 ions may stay for long, and so it has to come as near as the second number."""
 
 
 @dataclass(frozen=True, eq=False)
-class Waypoint:
-    """A moment of a transport at which the ions are stopped and measured."""
+class Moment:
+    """The wells at one time of a transport."""
 
+    time: float
+    """In seconds into the transport's block."""
     placement: Placement
     """Where the ions of each starting well then are."""
-    previous: Placement
-    """The waypoint from which they come, a short way off."""
-    block: Layer
-    """The transport."""
-    time: float
-    """In seconds into `block`."""
     wells: Configuration
     """The groups of ions that then stay together, each at its place."""
     volts: Floats
     """(C,): the voltages that hold them there on the chip as it is drawn."""
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoint:
+    """A place on a transport at which the ions are stopped and measured."""
+
+    previous: Placement
+    """The waypoint from which they come, a short way off."""
+    block: Layer
+    """The transport."""
+    moments: tuple[Moment, ...]
+    """The strides by which they come. The last one ends at the waypoint."""
+
+    @property
+    def placement(self) -> Placement:
+        """Where the ions of each starting well are."""
+        return self.moments[-1].placement
 
     @property
     def moved(self) -> list[int]:
@@ -69,25 +85,25 @@ def waypoints_on(layers: Sequence[Layer], transports: SlowTransports) -> tuple[W
     for block in dict.fromkeys(transports.blocks(layers)):
         if not _keeps_wells_whole(block, nominal):
             break
-        stops: list[tuple[Placement, Placement, float]] = []
         ends = {track.end for track, _ in block.paths()}
-        for time in _times(block, spacing, ends):
-            placement = _placement(nominal, _wells_at(block, time))
-            if time not in ends and _steps(here, placement, spacing) < 1:
+        times, strides = _times(block, spacing, ends), list[Moment]()
+        for time, volts in zip(times, transports.volts(block, np.array(times)), strict=True):
+            wells = _wells_at(block, time)
+            placement = _placement(nominal, wells)
+            last = strides[-1].placement if strides else here
+            if time not in ends and _steps(last, placement, spacing) < _STRIDE:
+                continue
+            strides.append(Moment(time, placement, wells, volts))
+            if time not in ends and _steps(here, placement, spacing) < 1 - _STRIDE / 2:
                 continue
             nearest = min(known, key=lambda other: _steps(other, placement, spacing))
             reach = _SAME_PLACE if time in ends else _NEAR_ENOUGH
             if _steps(nearest, placement, spacing) < reach:
                 here = nearest
             else:
-                stops.append((placement, here, time))
+                waypoints.append(Waypoint(here, block, tuple(strides)))
                 known.append(here := placement)
-        if stops:
-            all_volts = transports.volts(block, np.array([time for *_, time in stops]))
-            waypoints += [
-                Waypoint(placement, previous, block, time, _wells_at(block, time), volts)
-                for (placement, previous, time), volts in zip(stops, all_volts, strict=True)
-            ]
+            strides = []
     return tuple(waypoints)
 
 

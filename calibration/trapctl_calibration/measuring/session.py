@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
+from math import pi
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,10 @@ _PHASE_GATE_DETUNINGS = np.array([-60, -40, -20, 20, 40, 60]) * ANGULAR_KHZ
 """These span the detunings through which a phase gate leads an ion."""
 _CLEARANCE = 15 * ANGULAR_KHZ
 """A detuning that ends this near another well's frequency is left out, since the two would mix."""
+_PLACE_OBSERVABLES: tuple[Observable, ...] = "position", "micromotion_x", "micromotion_y"
+_WIDEST_GUESS = 1 / 3
+"""An optical fringe gives the micromotion only up to its period, half a wavelength. It is read
+only if the model knows it to this share of that."""
 
 
 class _Order(NamedTuple):
@@ -133,8 +138,7 @@ class CalibrationSession:
         nearest = min(approaches, key=lambda waypoint: distance_between(waypoint, placement))
         self.connection.approach = approaches[nearest]
         self.connection.placement = placement
-        if placement != self.posterior.placement:
-            self.posterior = replace(self.posterior, placement=placement)
+        self.posterior = self.posterior.at(placement)
         return self.connection.here
 
     def locate(
@@ -160,17 +164,19 @@ class CalibrationSession:
         connection, site, point = self.connection, self.connection.here, self.add_point(row)
         along = max(along // len(ions), _FEWEST_SHOTS // 2)
         across = max(across // len(ions), _FEWEST_SHOTS // 4)
-        for ion, place in zip(ions, self.expect_positions(row, ions), strict=True):
+        period = pi / connection.lab.wavenumber
+        for ion in ions:
             # A displacement that no channel can undo is not in the model, and so is not read.
             x, y, z = self.posterior.unknowns.is_correctable[connection.nominal.homes[ion], :3]
+            place, in_x, in_y = self._expected(row, [(ion, kind) for kind in _PLACE_OBSERVABLES])
             if z and connection.offers(Position):
                 self.order(point, ion, "position", measure.position(site, row, ion, along, place))
-            if x and connection.offers(Micromotion):
+            if x and connection.offers(Micromotion) and in_x.sigma < _WIDEST_GUESS * period:
                 fringe = measure.micromotion(site, row, ion, "x", across)
-                self.order(point, ion, "micromotion_x", fringe)
-            if y and connection.offers(Micromotion):
+                self.order(point, ion, "micromotion_x", _unwrapped(fringe, in_x.value, period))
+            if y and connection.offers(Micromotion) and in_y.sigma < _WIDEST_GUESS * period:
                 fringe = measure.micromotion(site, row, ion, "y", across)
-                self.order(point, ion, "micromotion_y", fringe)
+                self.order(point, ion, "micromotion_y", _unwrapped(fringe, in_y.value, period))
 
     def order_frequencies(
         self, row: Ints, ions: Sequence[int], shots: int, longest_wait: float | None
@@ -238,16 +244,16 @@ class CalibrationSession:
         sigmas = np.hypot(_SEARCH_MARGIN * self.posterior.sigmas(jacobian), _JUMP_MARGIN)
         return list(map(Estimate, values.tolist(), sigmas.tolist()))
 
-    def expect_positions(self, row: Ints, ions: Sequence[int]) -> list[Estimate]:
-        """Where along z, in metres from its site, the codes `row` should hold each of `ions`."""
-        volts = self.connection.nominal.wiring.volts(row)
-        queries = Queries.of([(volts, ion, "position") for ion in ions])
-        values, jacobian = self.posterior.linearise(queries)
-        return list(map(Estimate, values.tolist(), self.posterior.sigmas(jacobian).tolist()))
-
     def position_uncertainty(self, row: Ints) -> float:
         """The largest standard error in metres of where along z the codes `row` hold an ion."""
-        return max(place.sigma for place in self.expect_positions(row, self.ions))
+        places = self._expected(row, [(ion, "position") for ion in self.ions])
+        return max(place.sigma for place in places)
+
+    def _expected(self, row: Ints, readings: Sequence[tuple[int, Observable]]) -> list[Estimate]:
+        """What each pair of an ion and an observable should read under the codes `row` (C,)."""
+        volts = self.connection.nominal.wiring.volts(row)
+        values, jacobian = self.posterior.linearise(Queries.of([(volts, *one) for one in readings]))
+        return list(map(Estimate, values.tolist(), self.posterior.sigmas(jacobian).tolist()))
 
     def add_point(self, row: Ints) -> int:
         """Note that something is measured at or about the codes `row`, and give its index."""
@@ -287,3 +293,9 @@ class CalibrationSession:
                     source=f"reading {len(self.readings) + 1}",
                 )
             )
+
+
+def _unwrapped(fringe: Measurement[Estimate], near: float, period: float) -> Measurement[Estimate]:
+    """Add as many of its `period` to the result of a `fringe` as bring it nearest to `near`."""
+    value, sigma = yield from fringe
+    return Estimate(value + period * round((near - value) / period), sigma)

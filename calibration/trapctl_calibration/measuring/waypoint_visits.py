@@ -8,21 +8,27 @@ are nearly those that the program will play.
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations, groupby
-from math import tau
+from math import ceil, tau
 
 import numpy as np
 
 from trapctl.arrays import Floats, Ints
 from trapctl.model.apparatus import Apparatus
+from trapctl.schedule.wells import Configuration
 from trapctl.trap.crystal import Crystal
 from trapctl.units import ANGULAR_HZ, MS, UM
 from trapctl_calibration.compiling import SlowTransports, corrected_volts, detuning_volts
-from trapctl_calibration.itinerary.placements import configuration_at
-from trapctl_calibration.itinerary.waypoints import Waypoint
+from trapctl_calibration.itinerary.placements import Placement, configuration_at, ions_at
+from trapctl_calibration.itinerary.waypoints import Moment, Waypoint
 from trapctl_calibration.measuring.session import CalibrationSession
 
 _OUTWARD_SHARE = 0.25
 """The share of the waypoints' shots that is taken at the first visit."""
+_SAFE_STEP = 2 * UM
+"""The ions go on to a waypoint once their places there are known this well. A push of a few times
+this can tip an ion out of a soft well."""
+_HALFWAY_SHARE = 0.05
+"""The share of a waypoint's shots for each stop that is made on the way until then."""
 _AXIAL_WEIGHT = 12
 """At a waypoint, the position along the path gets this many parts of the shots and the rest four.
 It is the field along the path that shakes a travelling ion."""
@@ -54,52 +60,78 @@ def measure_waypoints(
 
 
 def _go_out(session: CalibrationSession, waypoint: Waypoint, each: float) -> None:
-    """Visit a `waypoint` for the first time. Each well that has moved has `each` shots in all."""
-    session.go(session.home)
-    volts = waypoint.volts.copy()
-    if (static := session.apparatus.wiring.static).any():
-        volts[static] = session.apparatus.wiring.volts(session.row_for(session.memory))[static]
-    volts = corrected_volts(session.apparatus, waypoint.wells, waypoint.volts, volts)
-    _visit(session, waypoint, volts, _OUTWARD_SHARE * each, 1)
-    session.refit()
+    """Visit a `waypoint` for the first time. Each well that has moved has `each` shots in all.
+
+    While the model is unsure where the waypoint's voltages would put the ions, they go only half
+    of the strides that are left, and are measured there first.
+    """
+    here, ahead = waypoint.previous, waypoint.moments
+    while ahead:
+        rows = [_row(session, _expected_volts(session, moment)) for moment in ahead]
+        session.go(waypoint.placement)
+        is_safe = session.position_uncertainty(rows[-1]) < _SAFE_STEP
+        taken = len(ahead) if is_safe else ceil(len(ahead) / 2)
+        there, ahead = ahead[taken - 1].placement, ahead[taken:]
+        session.approaches[there] = [*session.approaches.get(here, ()), *rows[:taken]]
+        share = _HALFWAY_SHARE if ahead else _OUTWARD_SHARE
+        _visit(session, there, waypoint.moved, rows[taken - 1], share * each, 1)
+        session.refit()
+        here = there
+
+
+def _expected_volts(session: CalibrationSession, moment: Moment) -> Floats:
+    """The voltages (C,) that should hold the ions as at a `moment`, by the readings so far."""
+    model, volts = _model(session), moment.volts.copy()
+    if (static := model.wiring.static).any():
+        session.go(session.home)
+        volts[static] = model.wiring.volts(session.row_for(session.memory))[static]
+    near = ions_at(model, moment.placement)
+    return corrected_volts(model, moment.wells, near, moment.volts, volts)
+
+
+def _model(session: CalibrationSession) -> Apparatus:
+    """The lab by the readings so far, with its wells starting at home."""
+    return session.posterior.at(session.home).apparatus
 
 
 def _come_back(session: CalibrationSession, waypoints: Sequence[Waypoint], each: float) -> None:
     """Visit all `waypoints` again from the last to the first, in the same round trips."""
-    session.go(session.home)
-    transports = SlowTransports(session.apparatus)
+    transports = SlowTransports(_model(session))
     for block, group in groupby(waypoints[::-1], lambda waypoint: waypoint.block):
         own = list(group)
-        all_volts = transports.volts(block, np.array([waypoint.time for waypoint in own]))
-        for waypoint, volts in zip(own, all_volts, strict=True):
-            _visit(session, waypoint, volts, (1 - _OUTWARD_SHARE) * each, -1)
+        all_volts = transports.volts(block, np.array([one.moments[-1].time for one in own]))
+        for one, volts in zip(own, all_volts, strict=True):
+            shots = (1 - _OUTWARD_SHARE) * each
+            _visit(session, one.placement, one.moved, _row(session, volts), shots, -1)
     session.refit()
 
 
 def _visit(
-    session: CalibrationSession, waypoint: Waypoint, volts: Floats, shots: float, sign: int
+    session: CalibrationSession,
+    placement: Placement,
+    moved: Sequence[int],
+    row: Ints,
+    shots: float,
+    sign: int,
 ) -> None:
-    """Order the readings at one waypoint.
+    """Order the readings at one place, to which the session knows the approach.
 
     Args:
         session: Gains the readings.
-        waypoint: Where to measure.
-        volts: (C,): the voltages that hold the ions there.
-        shots: How many to take for each well that has moved.
+        placement: Where the wells are.
+        moved: The wells whose ions are read.
+        row: (C,): the codes that hold the ions there.
+        shots: How many to take for each of those wells.
         sign: Which way ions of equal frequencies are tuned apart. The two visits use opposite
             signs, so that the errors of the electrodes which do that cancel.
     """
-    row = _row(session, volts)
-    session.approaches.setdefault(
-        waypoint.placement, [*session.approaches.get(waypoint.previous, ()), row]
-    )
-    session.go(waypoint.placement)
-    groups = [session.connection.nominal.start.groups[well] for well in waypoint.moved]
+    session.go(placement)
+    groups = [session.connection.nominal.start.groups[well] for well in moved]
     # The two ends of a crystal show how it is turned.
     ends = list(dict.fromkeys(ion for group in groups for ion in (group[0], group[-1])))
     part = shots * len(groups) / (_AXIAL_WEIGHT + 4)
     session.order_places(row, ends, int(_AXIAL_WEIGHT * part), int(part))
-    apart, readable = _tuned_apart(session, waypoint, row, sign)
+    apart, readable = _tuned_apart(session, placement, row, sign)
     if ions := [group[0] for group in groups if group[0] in readable]:
         session.order_frequencies(apart, ions, int(2 * part), MS)
 
@@ -111,15 +143,15 @@ def _row(session: CalibrationSession, volts: Floats) -> Ints:
 
 
 def _tuned_apart(
-    session: CalibrationSession, waypoint: Waypoint, row: Ints, sign: int
+    session: CalibrationSession, placement: Placement, row: Ints, sign: int
 ) -> tuple[Ints, list[int]]:
     """Codes (C,) near `row` under which the most frequencies can be read, and whose those are."""
-    lab = session.connection.nominal
-    model, wells = session.apparatus, configuration_at(lab, waypoint.placement)
-    crystal = model.settled(lab.wiring.volts(row), lab.places(wells))
+    lab, model = session.connection.nominal, _model(session)
+    wells = configuration_at(lab, placement)
+    crystal = model.settled(lab.wiring.volts(row), ions_at(lab, placement))
     ions = session.ions
     sigma = tau * max(guess.sigma for guess in session.expect([row] * len(ions), ions))
-    omega, wanted = _gaps(model, crystal, sigma)
+    omega, wanted = _gaps(wells, crystal, sigma)
     if (detunings := _detunings(omega, wanted, sign)).any():
         change = detuning_volts(model, wells, crystal, detunings)
         if np.abs(change).max() < _MOST_DETUNING_VOLTS:
@@ -128,20 +160,20 @@ def _tuned_apart(
             shift = np.abs(moved.positions - crystal.positions).max()
             if is_held and shift + 2 * session.position_uncertainty(apart) < _SAFE_SHIFT:
                 row, crystal = apart, moved
-                omega, wanted = _gaps(model, crystal, sigma)
+                omega, wanted = _gaps(wells, crystal, sigma)
     is_clear = (np.abs(np.subtract.outer(omega, omega)) >= _ENOUGH_APART * wanted).all(axis=1)
     vectors = crystal.modes(wells.groups, wells.ion_frames).vectors[:, 3 * np.array(ions)]
     purities = np.square(vectors.T @ np.linalg.eigh(crystal.joint_stiffness)[1]).max(axis=1)
     return row, np.compress(is_clear & (purities > _PURE_MODE), ions).tolist()
 
 
-def _gaps(model: Apparatus, crystal: Crystal, sigma: float) -> tuple[Floats, Floats]:
-    """The ω (W,) of the wells of `crystal`, and by how much (W, W) they must differ to be read.
+def _gaps(wells: Configuration, crystal: Crystal, sigma: float) -> tuple[Floats, Floats]:
+    """The ω (W,) of the `wells` of `crystal`, and by how much (W, W) they must differ to be read.
 
     `sigma` is the width in rad/s within which a frequency has to be sought.
     """
-    ions = [group[0] for group in model.start.groups]
-    squares = crystal.modes(model.start.groups, model.start.ion_frames).omega_squared
+    ions = [group[0] for group in wells.groups]
+    squares = crystal.modes(wells.groups, wells.ion_frames).omega_squared
     omega = np.sqrt(squares[ions, 0])
     kappas = np.abs(crystal.coupling[np.ix_(ions, ions)]) / omega * (1 - np.eye(len(ions)))
     wanted = _DETUNING_IN_KAPPAS * kappas + _DETUNING_IN_SIGMAS * sigma
