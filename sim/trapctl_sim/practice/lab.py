@@ -170,7 +170,8 @@ class PracticeLab(Lab):
         """Samples of the noise during a `waveform`, each as a map that acts before its codes."""
         if self._noise is None:
             return self._quiet
-        if _is_still(waveform.codes):
+        # Codes without a track, such as loops that measure filters, keep the wells nearly idle.
+        if _is_still(waveform.codes) or not any(one.tracks for one in waveform.schedule.layers):
             return self._noise.waiting(waveform.duration)
         return self._noise.during(waveform, self._playback(waveform.codes))
 
