@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from math import tau
 from typing import Literal, get_args
@@ -167,6 +168,8 @@ class Lab(ABC):
         Args:
             waveform: The new ions are to idle under it, in the wells where the program starts.
         """
+        with suppress(IonLostError):
+            self.park(waveform)  # so that whoever loads by hand finds the wells at home
         raise DeviceError(
             f"{type(self).__name__} has no `reload` method. Load the ions again, and repeat "
             "the run, which goes on from its journal if it has one."

@@ -129,9 +129,10 @@ def test_a_lab_that_cannot_reload_says_how_to_go_on():
     class Plain(Echo):
         reload = Lab.reload
 
-    connection = connected(Plain(fatal=[7]))
+    connection = connected(lab := Plain(fatal=[7]))
     with pytest.raises(DeviceError, match=r"sees no ion.*Plain has no `reload`.*repeat the run"):
         connection.run(echo(connection.here, 7))
+    assert lab.log == [7, "glide 0"]
 
 
 @pytest.mark.parametrize("says_where", [True, False])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from math import ceil, e, exp, sqrt, tau
+from math import e, exp, sqrt, tau
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,6 +16,7 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import waypoint_spacing
 from trapctl.model.modes import mode_map, mode_order
 from trapctl.model.playback import Playback
+from trapctl.model.slews import followed
 from trapctl.program.start import starting_configuration
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.setup.practice import Practice
@@ -51,8 +52,6 @@ _SHORTEST_FRINGE = 10 * US
 _DRIFT_STEP = 5.0
 """The drift is taken to stand still for this many seconds, so that experiments which follow each
 other share one model. At 10 ppm an hour, a mode moves by 0.04 Hz meanwhile."""
-_GLIDE_VOLTS = 0.3
-"""The ions are followed through a change of idle voltages in steps of at most this."""
 _LONGEST_JUMP = 3.0
 """An ion is lost if a change of idle voltages moves it by more than this many spacings of a
 calibration's waypoints. That is three quarters of its distance from the electrodes."""
@@ -228,11 +227,12 @@ class PracticeLab(Lab):
 
     def _followed(self, apparatus: Apparatus, row: Ints, positions: Floats) -> Floats:
         """Where the ions at `positions` (N, 3) go, as the voltages glide to the codes `row`."""
-        volts, start = apparatus.wiring.levels(row), positions
-        before = volts if self._volts is None else self._volts
-        steps = ceil(np.abs(volts - before).max() / _GLIDE_VOLTS)
-        for between in np.linspace(volts, before, max(steps, 1), endpoint=False)[::-1]:
-            positions = apparatus.settled(between, positions).positions
+        start = positions
+        if self._volts is None:
+            positions = apparatus.settled(apparatus.wiring.levels(row), positions).positions
+        else:
+            before = np.rint(apparatus.wiring.codes(self._volts)).astype(int)
+            positions = followed(apparatus, before, row, positions)
         jumps = np.linalg.norm(positions - start, axis=1)
         if jumps.max() > _LONGEST_JUMP * waypoint_spacing(self._truth.start):
             raise IonsLostError(f"ion {jumps.argmax()} is lost: its well has jumped away.")
@@ -253,7 +253,9 @@ class PracticeLab(Lab):
                 stays_cold = np.exp(-(np.abs(kicks) ** 2)).mean()
                 return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines))
             case Position():
-                centre = self._apparatus.centres([waveform.schedule.start.mode_wells[mode]])[0]
+                centre = self._apparatus.carried_sites([waveform.schedule.start.mode_wells[mode]])[
+                    0
+                ]
                 return np.asarray(ndtr(((rest.positions[ion] - centre) @ z - points) / IMAGE_WIDTH))
             case Micromotion():
                 amplitude = rest.micromotion[ion] @ (x if experiment.axis == "x" else y)
