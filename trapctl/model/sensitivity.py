@@ -238,7 +238,9 @@ class Sensitivity:
         if path not in self._in_steps:
             self._in_steps[path] = self._stepwise_factors(members)
         series, patterns, firsts = self._in_steps[path]
-        effects = np.add.reduceat(series * patterns[:, members == channel].T, firsts, axis=1)
+        effects = series * patterns[:, members == channel].T
+        if len(patterns) > self.size:
+            effects = np.add.reduceat(effects, firsts, axis=1)
         return effects.reshape(-1, self.electronics.substeps, self.size)
 
     def steady(self, channel: int) -> Complexes:

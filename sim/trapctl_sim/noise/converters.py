@@ -72,15 +72,13 @@ class _Ramp:
 
     def of_levels(self, column: int, volts: Floats) -> Complexes:
         """The kicks, angles and hops (2M + P, K) of K errors `volts` (T + 1, K) of one channel."""
-        count, step = len(self.cell.omega), self._played.playback.electronics.step
+        count = len(self.cell.omega)
         effects = np.outer(self._sensitivity.steady(column)[self._kept], volts[0])
         effects[:count] = 0  # An ion follows a steady offset, and is not kicked by it.
         if (changes := np.diff(volts, axis=0)).any():
             steps = self._sensitivity.per_step(column)[..., self._kept]
             effects[count:] += steps[..., count:].sum(axis=1).T @ (volts[1:] - volts[0])
-            # A pulse lasts one step of the model, whereas a level jumps at that step's start.
-            jumps = steps[:, 0, :count] / (np.exp(1j * self._omega * step) - 1)
-            effects[:count] = -jumps.T @ changes
+            effects[:count] = -(steps[:, 0, :count] * self._jump_per_step).T @ changes
         # A phase also turns the displacement that the burst itself is about to add.
         effects[:count] -= 1j * (effects[count : 2 * count].T * self.cell.coming).T
         return effects
@@ -96,8 +94,7 @@ class _Ramp:
         step = self._played.playback.electronics.step
         pulses = self._sensitivity.per_step(column)[:, 0, self._kept] / step
         if instant:
-            turned = 1j * self._omega * step
-            pulses[:, : len(self.cell.omega)] *= turned / np.expm1(turned)
+            pulses[:, : len(self.cell.omega)] *= 1j * self._omega * step * self._jump_per_step
         return np.asarray(pulses.T @ areas)
 
     @cached_property
@@ -115,6 +112,11 @@ class _Ramp:
             at_rest=at_rest,
             coordinates=partial(coordinates, run=self._timeline.run),
         )
+
+    @cached_property
+    def _jump_per_step(self) -> Complexes:
+        """(T, M): the kick of a jump at the start of a step, over that of a pulse of one step."""
+        return np.asarray(1 / np.expm1(1j * self._omega * self._played.playback.electronics.step))
 
     @cached_property
     def _kept(self) -> Ints:

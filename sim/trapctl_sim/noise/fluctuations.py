@@ -19,6 +19,8 @@ Rates = Sequence[tuple[Ints, Floats]]
 
 _BATCH_ENTRIES = 2**22
 """Signals are summed in batches of this many values, 32 MB."""
+_UNFELT = 1e-4
+"""A combination of signals with less than this share of the power in any one rate is left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,9 @@ def drift(timeline: Timeline, rates: Rates) -> Fluctuation:
 
 def wander(timeline: Timeline, rates: Rates, tones: Tones) -> Fluctuation:
     """Signals that have the spectrum of `tones`."""
-    return _signals(timeline, rates, tones.size, tones.integrals, steady=False)
+    return _signals(
+        timeline, _felt_combinations(timeline, rates), tones.size, tones.integrals, steady=False
+    )
 
 
 def diffusion(timeline: Timeline, dephasing: Floats) -> Fluctuation:
@@ -85,6 +89,25 @@ def linear_turns(timeline: Timeline, turns: Floats) -> Fluctuation:
         return float(np.square(np.tensordot(turns, table, ((0, 1), (0, 1)))).sum())
 
     return Fluctuation(turns.shape[-1], disturb, mean_square=mean_square)
+
+
+def _felt_combinations(timeline: Timeline, rates: Rates) -> Rates:
+    """The `rates` per unit of only those combinations of their signals that the modes feel.
+
+    Independent signals with one spectrum stay so under any rotation among them. A few combinations
+    of the channels then do all that happens, and only those need random numbers.
+    """
+    terms, signals = rates[0][1].shape
+    if signals <= terms:
+        return rates
+    times = [timeline.durations[cells].sum() for cells, _ in rates]
+    # Each rate counts alike, however small it is, since a state may feel nothing but that one.
+    sizes = sum(time * np.vecdot(own, own) for time, (_, own) in zip(times, rates, strict=True))
+    weights = 1 / np.maximum(sizes, np.finfo(float).tiny)[:, None]
+    gram = sum(time * own.T @ (weights * own) for time, (_, own) in zip(times, rates, strict=True))
+    powers, combinations = np.linalg.eigh(gram)
+    felt = combinations[:, -max(1, np.count_nonzero(powers > _UNFELT)) :]
+    return [(cells, own @ felt) for cells, own in rates]
 
 
 def _signals(

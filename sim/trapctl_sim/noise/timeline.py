@@ -252,6 +252,7 @@ def _weighted_products(left: Complexes, weights: Complexes | Floats, right: Comp
 
     `left` and `right` are (B, K, W), and the `weights` are (B, runs, K).
     """
-    weighted = weights.swapaxes(0, 1)[..., None] * right
-    flat = weighted.reshape(len(weighted), -1, right.shape[-1])
-    return np.asarray((left.reshape(flat.shape[1:]).conj().T @ flat).real)
+    weighted, width = weights.swapaxes(0, 1)[..., None] * right, right.shape[-1]
+    rows = np.concatenate([left.real, left.imag]).reshape(-1, width)
+    parts = np.concatenate([weighted.real, weighted.imag], axis=1)
+    return np.asarray(rows.T @ parts.reshape(len(parts), -1, width))

@@ -97,17 +97,21 @@ def drawn_disturbance(
         affordable, _draws_needed(timeline, random, sum(effects[: len(ranked)]), rng)
     )
     pairs = min(most, 2 ** round(log2(max(_FEWEST, wanted)))) // 2
-    leading, parts = whitened(normal[:pairs, : len(ranked)]), []
-    for source, fluctuation in enumerate(fluctuations):
-        columns = [column for column, (_, owner, _) in enumerate(ranked) if owner == source]
-        directions = found[source][1][[ranked[column][2] for column in columns]]
-        batches = []
-        for rows in np.split(leading, max(1, pairs // _PAIRS_A_BATCH)):
+    leading, batches = whitened(normal[:pairs, : len(ranked)]), []
+    columns = [
+        [column for column, (_, owner, _) in enumerate(ranked) if owner == source]
+        for source in range(len(fluctuations))
+    ]
+    for rows in np.split(leading, max(1, pairs // _PAIRS_A_BATCH)):
+        parts = []
+        for fluctuation, own, (_, combinations) in zip(fluctuations, columns, found, strict=True):
             numbers = fluctuation.numbers(len(rows), rng)
-            numbers += (rows[:, columns] - numbers @ directions.T) @ directions
-            batches.append(_paired(fluctuation, numbers, rng))
-        parts.append(_side_by_side(batches))
-    return reduce(add, parts), kicks[: max(_KICKS, 2 * pairs)]
+            if own:
+                directions = combinations[[ranked[column][2] for column in own]]
+                numbers += (rows[:, own] - numbers @ directions.T) @ directions
+            parts.append(_paired(fluctuation, numbers, rng))
+        batches.append(reduce(add, parts))
+    return _side_by_side(batches), kicks[: max(_KICKS, 2 * pairs)]
 
 
 def whitened(numbers: Floats) -> Floats:
