@@ -5,6 +5,7 @@ chains those stages, and remembers what each has given.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 from cachetools import LRUCache
@@ -67,6 +68,14 @@ class Renderer:
         self.timing = self.clock.timing
         trims = trims or self.apparatus.transport_trims
         self._solver = BlockSolver(sampler, self.playback, self.clock.default_ramp, trims)
+
+    def with_trims(self, trims: Sequence[TransportTrim]) -> "Renderer":
+        """A renderer for other `trims`, which starts from the holds and the shims of this one."""
+        other = copy(self)
+        other._rounded_blocks = {}
+        other._exact_blocks = LRUCache(_REMEMBERED_BYTES, self._exact_blocks.getsizeof)
+        other._solver = self._solver.with_trims(trims)
+        return other
 
     def row(self, configuration: Configuration) -> Ints:
         """The codes (C,) that hold `configuration`."""

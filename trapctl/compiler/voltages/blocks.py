@@ -68,6 +68,10 @@ class BlockSolver:
     _shims: dict[object, tuple[float, Floats]] = field(default_factory=dict)
     """The last duration and shim (T, C) for each set of paths, since tuning repeats them."""
 
+    def with_trims(self, trims: Sequence[TransportTrim]) -> "BlockSolver":
+        """A solver for other `trims`. It starts from this one's shims, and leaves them alone."""
+        return replace(self, trims=trims, _shims=dict(self._shims))
+
     def solve(self, block: Layer, rows: Ints) -> tuple[Unrounded, Margin]:
         """The codes of `block`, not yet rounded, and the margin by which they can be played.
 
