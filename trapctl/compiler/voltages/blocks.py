@@ -155,10 +155,7 @@ class BlockSolver:
         return volts, min(held, replace(playable, cause=f"{when}, {playable.cause}")), freedom
 
     def _below_nyquist(self, wells: Configuration) -> Bools:
-        """(3N,): the modes of `wells` that the DACs can drive at their own frequency.
-
-        A faster mode is reached only through an image, whose original would shake the slow modes.
-        """
+        """(3N,): the modes of `wells` that the DACs can drive at their own frequency."""
         squares = self.sampler.crystal(wells).modes(wells.groups, wells.ion_frames).omega_squared
         omega = np.sqrt(squares.ravel()[mode_order(wells)])
         return np.asarray(omega * self.playback.apparatus.wiring.tick < np.pi)
@@ -167,8 +164,7 @@ class BlockSolver:
         self, block: Layer, rows: Ints, exact: Unrounded, freedom: Freedom
     ) -> tuple[Unrounded, float]:
         """Add the least voltages that leave the ions at rest, and give the largest |α| left."""
-        wiring = self.playback.apparatus.wiring
-        undriven = undriven_modes(block) & self._below_nyquist(block.start)
+        wiring, undriven = self.playback.apparatus.wiring, undriven_modes(block)
 
         def tried(shim: Floats) -> tuple[Unrounded, Complexes] | None:
             """The codes with `shim` added and the kicks that they leave, if they can be played."""
@@ -192,16 +188,20 @@ class BlockSolver:
                 (exact, kicks_of(self.played_map(block, rows, exact)) * undriven),
             )
         best, kicks = found
-        for _ in range(_SHIM_ROUNDS):
-            if np.abs(kicks).max() < _SMALL_KICK:
-                break
-            sensitivity = self.sensitivity(block, rows, best, quick=True)
-            better = cancelling_change(sensitivity, kicks, exact.ticks)
-            better[: len(shim)] += shim[: len(better)]
-            found = tried(better)
-            if found is None or np.linalg.norm(found[1]) > np.linalg.norm(kicks):
-                break
-            shim, (best, kicks) = better, found
+        # A mode above the Nyquist frequency is reached only through the image of a slow tone. That
+        # tone would shake the soft wells in the middle of a merge, so it is kept to the ends.
+        is_slow = self._below_nyquist(block.start)
+        for modes, at_ends in ((~is_slow & (np.abs(kicks) > _SMALL_KICK), True), (is_slow, False)):
+            for _ in range(_SHIM_ROUNDS):
+                if np.abs(kicks * modes).max() < _SMALL_KICK:
+                    break
+                sensitivity = self.sensitivity(block, rows, best, quick=True)
+                better = cancelling_change(sensitivity, kicks * modes, exact.ticks, at_ends=at_ends)
+                better[: len(shim)] += shim[: len(better)]
+                found = tried(better)
+                if found is None or np.linalg.norm(found[1][modes]) > np.linalg.norm(kicks[modes]):
+                    break
+                shim, (best, kicks) = better, found
         if len(shim) and np.abs(kicks).max() < _SMALL_KICK:
             self._shims[key] = block.duration, shim
         return best, float(np.abs(kicks).max())

@@ -15,13 +15,16 @@ _VOLTS_PER_KICK = 10.0
 filters hardly let the samples reach is thereby left alone."""
 
 
-def cancelling_change(sensitivity: Sensitivity, kicks: Complexes, samples: int) -> Floats:
+def cancelling_change(
+    sensitivity: Sensitivity, kicks: Complexes, samples: int, *, at_ends: bool = False
+) -> Floats:
     """Find the least change of a block's codes that undoes some kicks.
 
     Args:
         sensitivity: The block's response to its codes.
         kicks: (3N,): the displacement α of each mode that is to be undone.
         samples: The length of the block.
+        at_ends: Change only its first and its last quarter, in which the wells are firm.
 
     Returns:
         The change (T, C) of the first T codes: all `samples`, or as many as `sensitivity` covers.
@@ -29,7 +32,12 @@ def cancelling_change(sensitivity: Sensitivity, kicks: Complexes, samples: int) 
     """
     wiring, count = sensitivity.electronics.wiring, len(kicks)
     samples = min(samples, sensitivity.samples)
-    window = np.sin(np.linspace(0, np.pi, samples))[:, None] ** 2
+    phase = np.linspace(0, np.pi, samples)[:, None]
+    window = (
+        np.sin(4 * phase) ** 2 * (np.abs(phase - np.pi / 2) > np.pi / 4)
+        if at_ends
+        else np.sin(phase) ** 2
+    )
     gram, factors = np.eye(2 * count) / (_VOLTS_PER_KICK**2 * samples), []
     for channels in sensitivity.electronics.paths.values():
         # The real and the imaginary part of each kick count as two effects.
