@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.calibration import calibrated_run, close_gate, fast_move, phonons_left
 from tests.core.newton.transports import IN_20_US, MERGE, SPLIT
-from trapctl import DeviceError, InputError, Program, Setup, UnreachableError, compile_program
+from trapctl import DeviceError, InputError, Program, Setup, compile_program
 from trapctl.model.assembly import assemble
 from trapctl.setup.practice import Practice
 from trapctl.setup.trim import GateTrim
@@ -20,9 +20,9 @@ from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.predictor import Queries
 from trapctl_calibration.inference.unknowns import Unknowns
 from trapctl_calibration.itinerary.itinerary import itinerary_of
-from trapctl_calibration.itinerary.placements import at_z, home_of, z_of
+from trapctl_calibration.itinerary.placements import at_z, home_of
 from trapctl_calibration.measuring.trial_gate import trial_gate
-from trapctl_drivers.lab import Excitation, Lab
+from trapctl_drivers.lab import Excitation
 from trapctl_sim import PracticeLab, dry_run
 from trapctl_sim.practice.truth import true_apparatus
 
@@ -105,44 +105,6 @@ def test_a_lab_that_does_not_travel_is_measured_at_home_with_the_old_experiments
         retrim(program, setup, PracticeLab(setup, program))
 
 
-class Untouched(Lab):
-    travels = True
-
-    def measure(self, experiment):
-        pytest.fail("no shot may be taken")
-
-
-def test_a_crystal_that_turns_is_refused_before_any_shot():
-    well = {"ions": [0, 1], "z_um": 0, "frequency_mhz": 2.6}
-    step = {"gate": "rotate", "ions": [0, 1], "angle_pi": 0.1}
-    program = Program.from_dict({"ion": [{}, {}], "well": [well], "step": [step]})
-    with pytest.raises(UnreachableError, match="step 1 cannot be calibrated: it turns a well"):
-        calibrate(program, Setup(), Untouched())
-
-
-@pytest.mark.parametrize(
-    ("step", "message"),
-    [
-        ({"gate": "beamsplitter", "distance_um": 7}, "step 1 cannot be calibrated.*shared well"),
-        ({"gate": "merge"}, "would have to rest at z = "),
-    ],
-)
-def test_wells_that_coarse_electrodes_merge_are_refused_before_any_shot(step, message):
-    rails = [{"name": "RF", "x_um": x, "z_um": [-3000, 3000]} for x in ([-120, -20], [20, 120])]
-    columns = {"L": [-500, -120], "C": [-20, 20], "R": [120, 500]}
-    segments = [
-        {"name": f"{side}{n}", "x_um": x, "z_um": [80 * n - 320, 80 * n - 240]}
-        for side, x in columns.items()
-        for n in range(9)
-    ]
-    tilts = {"xy_mhz2": 0.6, "xz_mhz2": 0.6, "yz_mhz2": 0.6}
-    setup = Setup(trap={"kind": "polygons", "electrode": rails + segments}, confinement=tilts)
-    ions = [{"z_um": -40, "frequency_mhz": 2.8}, {"z_um": 120, "frequency_mhz": 2.4}]
-    program = Program.from_dict({"ion": ions, "step": [step | {"ions": [0, 1]}]})
-    with pytest.raises(UnreachableError, match=message):
-        calibrate(program, setup, Untouched())
-
-
 def test_the_stray_field_varies_along_the_axis_and_keeps_its_values_at_the_sites():
     setup = Setup(trap=CHIP, practice={"seed": 4, "curvature_v_per_mm2": 0.3})
     still, going = (true_apparatus(setup, p) for p in (Program(ions=PAIR), close_gate()))
@@ -176,15 +138,6 @@ def test_the_derivatives_by_errors_along_the_axis_are_those_of_differences():
         step[own] = 1e-3 * rng.normal(size=own.stop - own.start)
         up, down = (replace(posterior, mean=sign * step).linearise(queries)[0] for sign in (1, -1))
         assert (up - down) / 2 == pytest.approx(jacobian @ step, rel=0.02, abs=1e-14)
-
-
-def test_wells_that_merge_are_measured_only_while_they_are_apart():
-    program = Program(ions=PAIR, steps=[{"gate": "merge", "ions": [0, 1], "duration_us": 20}])
-    itinerary = itinerary_of(program, assemble(Setup(), program))
-    gaps = np.ptp([z_of(waypoint.placement) for waypoint in itinerary.waypoints], axis=1)
-    assert 14e-6 < gaps[-1] < 16e-6
-    assert (gaps[1:] / gaps[:-1]).min() > 0.75
-    assert itinerary.transports == 1
 
 
 @pytest.mark.parametrize("thermal", [0, 1.5])
@@ -262,17 +215,14 @@ def test_a_merge_and_a_split_leave_two_ions_calm():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("distance_um", "turns"), [(22, 0), (9, 1)])
-def test_a_trial_gate_turns_by_the_angle_asked_for_even_if_its_gate_has_no_hold(distance_um, turns):
-    step = {"gate": "beamsplitter", "ions": [0, 1], "distance_um": distance_um, "ramp_us": 5.7}
+def test_a_trial_gate_turns_by_the_angle_asked_for():
+    step = {"gate": "beamsplitter", "ions": [0, 1], "distance_um": 22, "ramp_us": 5.7}
     program = Program.from_dict({"ion": PAIR, "step": [step | {"gate_frequency_mhz": 2.9}]})
     slow = {"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}}
     apparatus = assemble(Setup(trap=CHIP, dac=slow), program)
-    (gate,) = itinerary_of(program, apparatus).gates
+    (gate,) = itinerary_of(program, apparatus).held_gates
     trial = trial_gate(gate, program, apparatus, GateTrim(gate.ions, gate.gate_omega))
     assert trial.kappa == pytest.approx(gate.kappa, rel=0.03)
-    assert trial.fewest_turns == turns
     for angle in (np.pi / 2, 2.5, np.pi, 5.0):
-        waveform = trial.turning(angle + 2 * np.pi * turns)[0]
-        staying = abs(trial.amplitudes(waveform)[0, 0]) ** 2
+        staying = abs(trial.turning(angle)[0].amplitudes(trial.trim)[0, 0]) ** 2
         assert staying == pytest.approx(np.cos(angle / 2) ** 2, abs=0.01)

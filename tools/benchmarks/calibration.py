@@ -22,14 +22,11 @@ from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Report
 
 EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-SEEDS, TRAVEL_SEEDS, CHAIN_SEEDS = 20, 6, 3
-EVERY_ERROR = {
-    "curvature_v_per_mm2": 0.3,
-    "misplacement_um": 0.3,
-    "filter_percent": 3.0,
-    "rf_drift_ppm_per_h": 1.0,
-    "field_drift_v_per_m_per_h": 0.005,
-}
+SEEDS, LAB_SEEDS, TRAVEL_SEEDS, CHAIN_SEEDS = 20, 10, 6, 3
+EVERY_STEADY_ERROR = {"curvature_v_per_mm2": 0.3, "misplacement_um": 0.3, "filter_percent": 3.0}
+EVERY_ERROR = EVERY_STEADY_ERROR | {"rf_drift_ppm_per_h": 1.0, "field_drift_v_per_m_per_h": 0.005}
+OPTIMISED_GATES = {"cryogenic.toml": "hom_optimised.toml", "buildable.toml": "hom_merged.toml"}
+"""The example labs that have noise, each with its gate."""
 UNEVEN = Setup.from_dict(
     {"dac": {"dnl_lsb": 0.5, "filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}}}
 )
@@ -44,6 +41,18 @@ class CalibrationTrial:
     after: Floats
     pulls: Floats
     """Each entry's distance from the truth, in units of its standard error."""
+
+
+@dataclass(frozen=True, eq=False)
+class LabTrial:
+    """A program that was calibrated in a lab with every hidden error, and then run in it."""
+
+    table: Table
+    report: Report
+    pulls: Floats
+    """Each entry's distance from the truth, in units of its standard error."""
+    reloads: int
+    """How often the ions were lost."""
 
 
 def two_ion_gates() -> list[Program]:
@@ -79,12 +88,26 @@ def trial(
     with TemporaryDirectory() as folder:
         table.save(path := Path(folder, "table.json"))
         after = infidelities(programs, later.model_copy(update={"calibration": path}))
+    pulls = _pulls(table, later, programs[0])
+    return CalibrationTrial(table, infidelities(programs, setup), after, pulls)
+
+
+def lab_trial(program: Program, hardware: Setup, seed: int) -> LabTrial:
+    """Calibrate `program` on `hardware` with every hidden error, and run it with the noise."""
+    practice = Practice.model_validate({"seed": seed} | EVERY_STEADY_ERROR)
+    setup = hardware.model_copy(update={"practice": practice})
+    lab = PracticeLab(setup, program)
+    table = calibrate(program, setup, lab)
+    report = _run_with(table, program, setup)
+    return LabTrial(table, report, _pulls(table, setup, program), lab.reloads)
+
+
+def _pulls(table: Table, setup: Setup, program: Program) -> Floats:
+    """How far each entry lies from the hidden truth of `setup`, in its standard errors."""
     found, sigmas = np.array([(e.hz_per_v, e.sigma_hz_per_v) for e in table.entries], float).T
     assert table.model is not None
-    truth = true_slopes(later, programs[0], np.array(table.model.points_v[0]))
-    return CalibrationTrial(
-        table, infidelities(programs, setup), after, (found - truth.ravel()) / sigmas
-    )
+    truth = true_slopes(setup, program, np.array(table.model.points_v[0]))
+    return np.asarray((found - truth.ravel()) / sigmas)
 
 
 def fast_move() -> Program:
@@ -103,7 +126,10 @@ def close_gate() -> Program:
 def calibrated_run(program: Program, practice: Practice) -> Report:
     """Calibrate with a program, and then run it on the hidden truth."""
     setup = Setup(practice=practice)
-    table = calibrate(program, setup, PracticeLab(setup, program))
+    return _run_with(calibrate(program, setup, PracticeLab(setup, program)), program, setup)
+
+
+def _run_with(table: Table, program: Program, setup: Setup) -> Report:
     with TemporaryDirectory() as folder:
         table.save(path := Path(folder, "table.json"))
         return dry_run(program, setup.model_copy(update={"calibration": path}))
@@ -129,11 +155,12 @@ def infidelities(programs: Sequence[Program], setup: Setup) -> Floats:
 
 
 def true_slopes(setup: Setup, program: Program, volts: Floats) -> Floats:
-    """Hz per commanded volt (N, C) of the hidden truth, by central differences."""
+    """Hz per commanded volt (W, C) of the hidden truth, by central differences."""
     truth, step = true_apparatus(setup, program), 1e-4
     nominal = assemble(setup, program).wiring
     rows = volts + step * np.array([1, -1])[:, None, None] * np.eye(len(volts))
-    up, down = np.sqrt(truth.settled(truth.wiring.volts(nominal.codes(rows))).omega_squared)
+    crystal, groups = truth.settled(truth.wiring.volts(nominal.codes(rows))), truth.start.groups
+    up, down = np.sqrt(crystal.modes(groups).omega_squared[..., [ions[0] for ions in groups], 0])
     return np.asarray((up - down).T / (2 * step * ANGULAR_HZ))
 
 
@@ -158,10 +185,22 @@ def measure() -> list[Row]:
     found = f"in full {close.infidelity:.1e}, with {phonons_left(close):.1e} phonons left"
     return [
         *rows,
+        *(_lab_row(setup, program) for setup, program in OPTIMISED_GATES.items()),
         Row("131.4 µm in 10 µs after calibration", f"{left} phonons"),
         Row("HOM at 15 µm after calibration", found),
         *scans.rows(),
     ]
+
+
+def _lab_row(setup_name: str, program_name: str) -> Row:
+    setup, program = Setup.load(EXAMPLES / setup_name), Program.load(EXAMPLES / program_name)
+    trials = [lab_trial(program, setup, seed) for seed in range(1, LAB_SEEDS + 1)]
+    return Row(
+        f"{program_name} after calibration in {setup_name}, with every hidden error",
+        _spread(np.array([one.report.infidelity for one in trials])),
+        f"{sum(one.reloads for one in trials)} ions lost",
+        f"{np.mean([np.abs(one.pulls) < 2 for one in trials]):.1%} of entries within 2σ",
+    )
 
 
 def _rows(name: str, trials: Sequence[CalibrationTrial]) -> list[Row]:

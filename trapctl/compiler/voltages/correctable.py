@@ -2,7 +2,7 @@
 
 Electrodes are larger than the distance between close ions, and their potentials are smooth. A stray
 curvature that tilts the modes, or that differs from ion to ion, can then be undone only by many
-volts, or not at all. Such errors are harmless: they turn a mode by a degree or so, and the tuner
+volts, or not at all. Such errors are harmless: they turn a mode by a few degrees, and the tuner
 allows for that. The volts are not harmless, since they use up the DACs' range and bring the errors
 of the gains and filters with them.
 
