@@ -22,7 +22,7 @@ from trapctl.trap import jets
 from trapctl.trap.solids.faces import Conductor, Prism
 from trapctl.trap.solids.field import potential_jets
 from trapctl.trap.solids.panels import Panels, panels_of
-from trapctl.trap.solids.refinement import Goal, Solution, solve
+from trapctl.trap.solids.refinement import Goal, SurfaceCharges, solve
 from trapctl.units import NM, UM
 
 Range = tuple[float, float]
@@ -65,7 +65,7 @@ def _five_wires() -> list[list[Box]]:
     return [[((-20, 20), sheet, whole)], _mirrored((25, 100), sheet, whole), *dc]
 
 
-def _solved(chip: Sequence[Sequence[Box]], tolerance: float | None) -> tuple[Solution, float]:
+def _solved(chip: Sequence[Sequence[Box]], tolerance: float | None) -> tuple[SurfaceCharges, float]:
     """The solution for a `chip`, and the CPU time from its drawing to its charges."""
     start = time.process_time()
     corners = []
@@ -146,7 +146,7 @@ def _graded_triangles(chip: Sequence[Sequence[Box]], cell: float) -> Panels:
     return panels_of(np.concatenate(corners), np.array(owners))
 
 
-def _error(panels: Panels, charges: Floats, exact: Solution) -> float:
+def _error(panels: Panels, charges: Floats, exact: SurfaceCharges) -> float:
     """The largest relative error of any electrode's curvature, at the null above the origin."""
     site = exact.sites.points[:1]
     found = jets.tensor(potential_jets(panels, charges, site, 2)[0], 2)

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 from trapctl.arrays import Complexes
-from trapctl.gaussian.channel import Channel
+from trapctl.gaussian.channel import GaussianChannel
 from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
@@ -106,9 +106,9 @@ class Run:
         return stationary_basis(self.hamiltonian.intervals[-1], -1, self.schedule.end)
 
     @cached_property
-    def channel(self) -> Channel:
+    def channel(self) -> GaussianChannel:
         """What the harmonic motion does to the computing modes, with the others traced out."""
-        return Channel.of(self.whole, len(self.states))
+        return GaussianChannel.of(self.whole, len(self.states))
 
     @property
     def actual(self) -> AffineMap:

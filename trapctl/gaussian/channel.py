@@ -16,7 +16,7 @@ _SINGULAR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class GaussianChannel:
     """A Gaussian channel on M modes, as a leak that is followed by a unitary.
 
     The leak takes the mean r to damping @ r, and the covariance Σ to damping Σ dampingᵀ + noise.
@@ -65,3 +65,6 @@ def nearest_symplectic(block: AffineMap) -> AffineMap:
         left, _, right = np.linalg.svd(block.ladder()[0])
         return AffineMap(AffineMap.from_ladder(left @ right).matrix, block.shift)
     return AffineMap(block.matrix @ inverse_root, block.shift)
+
+
+Channel = GaussianChannel

@@ -22,7 +22,14 @@ from trapctl.nonlinear.local_modes import (
     LocalModes,
     hopping_rates,
 )
-from trapctl.nonlinear.terms import NO_MODE, Occupation, Terms, is_cubic, may_resonate, slow_terms
+from trapctl.nonlinear.terms import (
+    NO_MODE,
+    NonlinearTerms,
+    Occupation,
+    is_cubic,
+    may_resonate,
+    slow_terms,
+)
 
 AnharmonicityAt: TypeAlias = Callable[[Interval, Ints], Anharmonicity]
 """Gives the anharmonic terms in K groups (K,) of an interval."""
@@ -37,7 +44,7 @@ _NEIGHBOUR_ANGLE = 3e-5
 class Quadrature:
     """∫H dt/ħ over a cell, as a weighted sum of T terms at each of n nodes."""
 
-    terms: Terms
+    terms: NonlinearTerms
     times: Floats
     """(K,): the times into the cell at which the terms have their rates."""
     modes: Ints
@@ -99,7 +106,7 @@ class Cell(ABC):
 
     def _slow_terms(
         self, groups: Ints, omega: Floats, occupation: Occupation, spans: Floats | float
-    ) -> Terms:
+    ) -> NonlinearTerms:
         """The terms worth integrating, in the `groups` (K,) where the modes have `omega` (K, D)."""
         anharmonicity = self._anharmonicity_at(self.interval, groups)
         terms = slow_terms(anharmonicity, self.modes, omega, occupation, self.neighbours, spans)
@@ -114,11 +121,11 @@ def advanced(flow: Floats, interval: Interval) -> Floats:
     return later
 
 
-def worth_keeping(terms: Terms, angles: Floats) -> Bools:
+def worth_keeping(terms: NonlinearTerms, angles: Floats) -> Bools:
     """Which `terms` are worth keeping, if they gather these `angles` (T,) in a cell."""
     return angles > np.where(is_cubic(terms.modes), _NEGLIGIBLE_CUBIC, _NEGLIGIBLE_QUARTIC)
 
 
-def modes_used_by(terms: Terms) -> Ints:
+def modes_used_by(terms: NonlinearTerms) -> Ints:
     """The modes that occur in `terms`, in rising order."""
     return np.unique(terms.modes[terms.modes != NO_MODE])

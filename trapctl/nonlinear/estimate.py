@@ -78,11 +78,6 @@ class NonlinearError:
         resonant = self.infidelity * self.resonant_share
         return {ANHARMONICITY: self.infidelity - resonant, RESONANCE: resonant}
 
-    @property
-    def is_rough(self) -> bool:
-        """Whether `infidelity` may be off by more than a factor of two."""
-        return self.low < self.infidelity / 2 or self.high > 2 * self.infidelity
-
     def total(self, harmonic: float) -> float:
         """The whole infidelity of a run that has the `harmonic` infidelity without these terms."""
         return self._joined(self.infidelity, harmonic)

@@ -6,7 +6,6 @@ last word on a waveform.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import expm1
 from typing import Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from trapctl.nonlinear.couplings import Anharmonicity
 from trapctl.nonlinear.local_modes import LocalModes, frequencies, hopping_rates
 from trapctl.nonlinear.perturbation import slow_share
 from trapctl.nonlinear.saturation import PhononNumbers
-from trapctl.nonlinear.terms import NO_MODE, Occupation, Terms, is_cubic, slow_terms
+from trapctl.nonlinear.terms import NO_MODE, NonlinearTerms, Occupation, is_cubic, slow_terms
 from trapctl.program.states import VACUUM, Coherent, State
 from trapctl.schedule.wells import Configuration
 from trapctl.trap.crystal import Crystal
@@ -67,7 +66,7 @@ class HoldCouplings:
             hopping_rates(stiffness, 3) > _NEIGHBOUR_HOPPING,
             spans=0.0,
         )
-        terms = Terms(np.append(np.argsort(order), NO_MODE)[terms.modes], terms.rates)
+        terms = NonlinearTerms(np.append(np.argsort(order), NO_MODE)[terms.modes], terms.rates)
 
         # The terms that keep every phonon number, with a last column for those of one mode.
         shifts = np.zeros((len(order), len(order) + 1))
@@ -121,23 +120,6 @@ class HoldCouplings:
         joining = np.where(c == d, pairs[c], n[c] * n[d])
         splitting = np.where(c == d, pairs[c] + 4 * n[c] + 2, (n[c] + 1) * (n[d] + 1))
         return float(self.exchanges(duration) @ (joining * (n[a] + 1) + splitting * n[a]))
-
-
-def hold_error(
-    crystal: Crystal, configuration: Configuration, states: Sequence[State], duration: float
-) -> float:
-    """About the infidelity that the nonlinear terms give `states` in a hold.
-
-    Args:
-        crystal: The ions at rest.
-        configuration: The wells that hold them.
-        states: The state of each computing mode.
-        duration: How long they are held, in seconds.
-    """
-    couplings = HoldCouplings.of(crystal, configuration)
-    return -expm1(
-        -couplings.kerr_variance(states, duration) - couplings.resonant_loss(states, duration)
-    )
 
 
 def resonance_chances(

@@ -25,7 +25,7 @@ NO_MODE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class NonlinearTerms:
     """H/ħ is the Hermitian part of Σ rate · A_a† A_b† A_c A_d."""
 
     modes: Ints
@@ -38,9 +38,9 @@ class Terms:
         padded = np.concatenate([omega, np.zeros_like(omega[..., :1])], axis=-1)
         return np.asarray(padded[..., self.modes] @ [1, 1, -1, -1])
 
-    def only(self, kept: Bools) -> "Terms":
+    def only(self, kept: Bools) -> "NonlinearTerms":
         """The terms for which `kept` (T,) is true."""
-        return Terms(self.modes[kept], self.rates[:, kept])
+        return NonlinearTerms(self.modes[kept], self.rates[:, kept])
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def slow_terms(
     occupation: Occupation,
     neighbours: Bools,
     spans: Floats | float,
-) -> Terms:
+) -> NonlinearTerms:
     """The terms that come within `SLOW_LIMIT` of resonance, at K times.
 
     Args:
@@ -94,11 +94,11 @@ def slow_terms(
             sites.of_modes(chosen, spans[places]), held[places], swinging[places]
         ):
             named = np.where(factors == NO_MODE, NO_MODE, places[sets[:, None], factors])
-            found.append(Terms(named, rates * count[sets]))
+            found.append(NonlinearTerms(named, rates * count[sets]))
     return _added(found, len(held), len(omega))
 
 
-def may_resonate(terms: Terms, omega: Floats) -> Bools:
+def may_resonate(terms: NonlinearTerms, omega: Floats) -> Bools:
     """Which `terms` could be slow while the frequencies run through the rows of `omega` (G, D)."""
     middle, reach = (omega.max(axis=0) + omega.min(axis=0)) / 2, np.ptp(omega, axis=0) / 2
     slack = np.append(reach, 0.0)[terms.modes].sum(axis=1)
@@ -159,10 +159,12 @@ def _rows(*columns: Ints | int) -> Ints:
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
-def _added(parts: list[Terms], modes: int, times: int) -> Terms:
+def _added(parts: list[NonlinearTerms], modes: int, times: int) -> NonlinearTerms:
     """One list from `parts`, in which the rates of equal products are summed."""
     named = np.concatenate([np.empty((0, 4), int), *(part.modes for part in parts)])
     rates = np.concatenate([np.empty((times, 0)), *(part.rates for part in parts)], axis=1)
     keys = np.ravel_multi_index(tuple(named.T + 1), (modes + 1,) * 4)
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-    return Terms(named[first], np.array([np.bincount(places, row, len(first)) for row in rates]))
+    return NonlinearTerms(
+        named[first], np.array([np.bincount(places, row, len(first)) for row in rates])
+    )

@@ -4,9 +4,9 @@ from math import inf
 
 from trapctl.arrays import Floats
 from trapctl_sim.emulators.instrument import PlayedOutputs, Trace
-from trapctl_sim.emulators.playlists import SHORTEST, Playlist, Playlists, SequenceStep
+from trapctl_sim.emulators.playlists import SHORTEST, EmulatedStep, Playlist, Playlists
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.tree import Call, Stored, handles
+from trapctl_sim.emulators.tree import Call, StoredSetting, handles
 from trapctl_sim.emulators.values import Number, choice, integer, quoted, string, switch, text
 
 AMPLITUDES = {"DCHB": (0.025, 0.75), "DCHV": (0.01, 5.0)}
@@ -22,31 +22,35 @@ class Awg5200(Playlists):
     """All outputs that play a sequence follow the steps of the first of them."""
 
     STORED = (
-        Stored("OUTPut#[:STATe]", switch, 0, "on"),
-        Stored("OUTPut#:PATH", choice(*AMPLITUDES), "DCHB", "path"),
-        Stored("OUTPut#:WVALue[:ANALog][:STATe]", choice("FIRSt", "ZERO"), "ZERO", "waiting"),
-        Stored("OUTPut#:SVALue[:ANALog][:STATe]", choice("OFF", "ZERO"), "ZERO"),
-        Stored(f"{_LEVEL}[:AMPLitude]", Number(0.01, 5), 0.5, "amplitude"),
-        Stored(f"{_LEVEL}:OFFSet", Number(-2, 2), 0.0, "offset"),
-        Stored("[SOURce#]:DAC:RESolution", Number(12, 16, whole=True), 16, neutral=(16,)),
-        Stored("[SOURce#]:DMODe", choice("NRZ", "MIX", "RZ"), "NRZ", neutral=("NRZ",)),
-        Stored("[SOURce#]:DDR", switch, 0, neutral=_OFF),
-        Stored("[SOURce#]:SKEW", Number(-2e-9, 2e-9), 0.0, neutral=(0.0,)),
-        Stored("[SOURce]:RCCouple", switch, 0, "run modes coupled"),
-        Stored("OUTPut:OFF", switch, 0, "all off"),
-        Stored("AUXoutput@:SOURce", _FLAGS, "AFL", "flag"),
-        Stored("AUXoutput@:SOURce:CMAPping", Number(1, 8, whole=True), 1, "flag output"),
-        Stored("TRIGger:SOURce", choice("EXTernal", "INTernal"), "EXT", neutral=("EXT",)),
-        Stored("TRIGger:SLOPe", choice("POSitive", "NEGative"), "POS", neutral=("POS",)),
-        Stored("SYNChronize:ENABle", switch, 0, neutral=_OFF),
-        Stored("CLOCk:JITTer", switch, 0, neutral=_OFF),
-        Stored("[SOURce#]:RMODe", _MODES, "CONT", "mode"),
-        Stored("[SOURce#]:TINPut", _TRIGGERS, "ATR", "input"),
-        Stored("CLOCk:SRATe", Number(298, 2.5e9), 2.5e9, "rate"),
-        Stored("CLOCk:SOURce", choice("INTernal", "EFIXed", "EVARiable", "EXTernal"), "INT"),
-        Stored("INSTrument:MODE", choice("AWG", "FGEN"), "AWG", neutral=("AWG",)),
-        Stored("INSTrument:COUPle:SOURce", choice("NONE", "ALL", "PAIR"), "NONE", "coupling"),
-        Stored("MMEMory:CDIRectory", text, '"\\"'),
+        StoredSetting("OUTPut#[:STATe]", switch, 0, "on"),
+        StoredSetting("OUTPut#:PATH", choice(*AMPLITUDES), "DCHB", "path"),
+        StoredSetting(
+            "OUTPut#:WVALue[:ANALog][:STATe]", choice("FIRSt", "ZERO"), "ZERO", "waiting"
+        ),
+        StoredSetting("OUTPut#:SVALue[:ANALog][:STATe]", choice("OFF", "ZERO"), "ZERO"),
+        StoredSetting(f"{_LEVEL}[:AMPLitude]", Number(0.01, 5), 0.5, "amplitude"),
+        StoredSetting(f"{_LEVEL}:OFFSet", Number(-2, 2), 0.0, "offset"),
+        StoredSetting("[SOURce#]:DAC:RESolution", Number(12, 16, whole=True), 16, neutral=(16,)),
+        StoredSetting("[SOURce#]:DMODe", choice("NRZ", "MIX", "RZ"), "NRZ", neutral=("NRZ",)),
+        StoredSetting("[SOURce#]:DDR", switch, 0, neutral=_OFF),
+        StoredSetting("[SOURce#]:SKEW", Number(-2e-9, 2e-9), 0.0, neutral=(0.0,)),
+        StoredSetting("[SOURce]:RCCouple", switch, 0, "run modes coupled"),
+        StoredSetting("OUTPut:OFF", switch, 0, "all off"),
+        StoredSetting("AUXoutput@:SOURce", _FLAGS, "AFL", "flag"),
+        StoredSetting("AUXoutput@:SOURce:CMAPping", Number(1, 8, whole=True), 1, "flag output"),
+        StoredSetting("TRIGger:SOURce", choice("EXTernal", "INTernal"), "EXT", neutral=("EXT",)),
+        StoredSetting("TRIGger:SLOPe", choice("POSitive", "NEGative"), "POS", neutral=("POS",)),
+        StoredSetting("SYNChronize:ENABle", switch, 0, neutral=_OFF),
+        StoredSetting("CLOCk:JITTer", switch, 0, neutral=_OFF),
+        StoredSetting("[SOURce#]:RMODe", _MODES, "CONT", "mode"),
+        StoredSetting("[SOURce#]:TINPut", _TRIGGERS, "ATR", "input"),
+        StoredSetting("CLOCk:SRATe", Number(298, 2.5e9), 2.5e9, "rate"),
+        StoredSetting("CLOCk:SOURce", choice("INTernal", "EFIXed", "EVARiable", "EXTernal"), "INT"),
+        StoredSetting("INSTrument:MODE", choice("AWG", "FGEN"), "AWG", neutral=("AWG",)),
+        StoredSetting(
+            "INSTrument:COUPle:SOURce", choice("NONE", "ALL", "PAIR"), "NONE", "coupling"
+        ),
+        StoredSetting("MMEMory:CDIRectory", text, '"\\"'),
     )
     ERROR_FORMAT = '{},"{}"'
     QUEUE_DEPTH = 32
@@ -64,7 +68,7 @@ class Awg5200(Playlists):
     answers_every_query = True
     """Otherwise it lacks SOUR:RCC? and CLOC:JITT?, which the maker's drivers never ask."""
 
-    def _has_query(self, setting: Stored) -> bool:
+    def _has_query(self, setting: StoredSetting) -> bool:
         return self.answers_every_query or not setting.pattern.endswith(("RCCouple", "JITTer"))
 
     def _identity(self) -> str:
@@ -232,7 +236,7 @@ class Awg5200(Playlists):
             return self.jump_leaves_waiting_step
         return playlist.jump_timing == "IMM" or self.late_jump_leaves_endless_step
 
-    def _raises_first_aux(self, step: SequenceStep) -> bool:
+    def _raises_first_aux(self, step: EmulatedStep) -> bool:
         """A track's flag leaves only through an auxiliary output that is routed to it."""
         _, track = self._assets.get(self._get("flag output", 1), ("", None))
         return self._get("flag", 1) == "AFL" and step.flags.get(track or 0) in ("PULS", "HIGH")

@@ -42,7 +42,7 @@ _LIMITS = {"LMINimum": SHORTEST, "LMAXimum": LONGEST, "GRANularity": 1}
 
 
 @dataclass
-class SequenceStep:
+class EmulatedStep:
     properties: dict[str, Value] = field(
         default_factory=lambda: {name: default for name, (_, default) in _PROPERTIES.items()}
     )
@@ -61,7 +61,7 @@ class SequenceStep:
 class Playlist:
     length: int
     tracks: int
-    steps: dict[int, SequenceStep] = field(default_factory=lambda: defaultdict(SequenceStep))
+    steps: dict[int, EmulatedStep] = field(default_factory=lambda: defaultdict(EmulatedStep))
     jump_timing: Value = "END"
 
     def after(self, step: int, way: str) -> int | None:
@@ -94,7 +94,7 @@ class Playlists(Emulator):
             raise ScpiError(-224, "no such sequence")
         return self._sequences[name]
 
-    def _step(self, call: Call, count: int) -> SequenceStep:
+    def _step(self, call: Call, count: int) -> EmulatedStep:
         sequence = self._sequence(call.take(count)[0])
         step, track = (*call.numbers, 1)[:2]
         if not (1 <= step <= sequence.length and 1 <= track <= sequence.tracks):

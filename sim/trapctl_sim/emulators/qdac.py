@@ -17,7 +17,7 @@ from trapctl_sim.emulators.qdac_settings import (
     each_generator,
 )
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.tree import Call, Reply, Stored, handles
+from trapctl_sim.emulators.tree import Call, Reply, StoredSetting, handles
 from trapctl_sim.emulators.values import Number, array, choice, integer, keyword, quoted, string
 
 RANGES = {"LOW": 2.0, "HIGH": 10.0}
@@ -54,7 +54,7 @@ class Qdac(Emulator):
     has_sync_cable = True
     """Its In 3 is connected to Out 4 of the other units."""
 
-    def _has_query(self, setting: Stored) -> bool:
+    def _has_query(self, setting: StoredSetting) -> bool:
         return self.answers_every_query or not _UNPROVEN_QUERY.search(setting.pattern)
 
     def _identity(self) -> str:
@@ -92,8 +92,12 @@ class Qdac(Emulator):
         command = replace(call.command, arguments=tuple(others))
         return [Call(command, (port,)) for port in ports]
 
-    def _call(self, target: Stored | str, call: Call) -> Reply:
-        if isinstance(target, Stored) and target.name == "AWG trace" and not call.command.is_query:
+    def _call(self, target: StoredSetting | str, call: Call) -> Reply:
+        if (
+            isinstance(target, StoredSetting)
+            and target.name == "AWG trace"
+            and not call.command.is_query
+        ):
             name = string(*call.take(1))
             if name not in self._traces and (name or not self.takes_empty_trace_name):
                 raise ScpiError(-224, "no such trace")

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from trapctl_sim.emulators.tree import Stored
+from trapctl_sim.emulators.tree import StoredSetting
 from trapctl_sim.emulators.values import Number, choice, switch, text
 
 SOURCE = "SOURce#"
@@ -25,54 +25,56 @@ def each_generator(ending: str) -> list[str]:
     return [f"{SOURCE}:{node}:{ending}" for node in GENERATORS.values()]
 
 
-def _triggering(name: str, node: str) -> list[Stored]:
+def _triggering(name: str, node: str) -> list[StoredSetting]:
     head = f"{SOURCE}:{node}"
     is_awg = name == "AWG"
     markers = ("STARt", "END", "PSTart", "PEND", "SSTart", "SEND")
     return [
-        Stored(f"{head}:TRIGger:SOURce", _TRIGGERS, "IMM", f"{name} source"),
-        Stored(f"{head}:INITiate:CONTinuous", switch, 0, f"{name} continuous"),
-        Stored(f"{head}:DELay", Number(0, 3600), 0.0, f"{name} delay", (0.0,) * is_awg),
-        *(Stored(f"{head}:MARKer:{edge}", Number(0, 14, whole=True), 0) for edge in markers),
+        StoredSetting(f"{head}:TRIGger:SOURce", _TRIGGERS, "IMM", f"{name} source"),
+        StoredSetting(f"{head}:INITiate:CONTinuous", switch, 0, f"{name} continuous"),
+        StoredSetting(f"{head}:DELay", Number(0, 3600), 0.0, f"{name} delay", (0.0,) * is_awg),
+        *(StoredSetting(f"{head}:MARKer:{edge}", Number(0, 14, whole=True), 0) for edge in markers),
     ]
 
 
-def _periodic(name: str) -> list[Stored]:
+def _periodic(name: str) -> list[StoredSetting]:
     head = f"{SOURCE}:{GENERATORS[name]}"
     return [
-        Stored(f"{head}:COUNt", _COUNT, -1, f"{name} count"),
-        Stored(f"{head}:FREQuency", Number(2.7e-4, 5e5), 1e3),
-        Stored(f"{head}:PERiod", Number(2e-6, 3600), 1e-3),
-        Stored(f"{head}:POLarity", choice("NORMal", "INVerted"), "NORM"),
-        Stored(f"{head}:SPAN", Number(0, 20), 0.2),
-        Stored(f"{head}:OFFSet", _VOLTS, 0.0),
-        Stored(f"{head}:SLEW", _SLEW, FASTEST_SLEW),
+        StoredSetting(f"{head}:COUNt", _COUNT, -1, f"{name} count"),
+        StoredSetting(f"{head}:FREQuency", Number(2.7e-4, 5e5), 1e3),
+        StoredSetting(f"{head}:PERiod", Number(2e-6, 3600), 1e-3),
+        StoredSetting(f"{head}:POLarity", choice("NORMal", "INVerted"), "NORM"),
+        StoredSetting(f"{head}:SPAN", Number(0, 20), 0.2),
+        StoredSetting(f"{head}:OFFSet", _VOLTS, 0.0),
+        StoredSetting(f"{head}:SLEW", _SLEW, FASTEST_SLEW),
     ]
 
 
 STORED = (
-    Stored(
+    StoredSetting(
         f"{SOURCE}[:VOLTage]:FILTer", choice("DC", "MEDium", "HIGH"), "HIGH", "filter", ("HIGH",)
     ),
-    Stored(f"{SOURCE}[:DC]:VOLTage:MODE", choice("FIXed", "LIST", "SWEep"), "FIX", "mode"),
-    Stored(f"{SOURCE}[:DC]:VOLTage:SLEW", _SLEW, FASTEST_SLEW, "slew"),
-    Stored(f"{SOURCE}[:DC]:LIST:DWELl", Number(2e-6, 36000), 1e-3, "dwell"),
-    Stored(f"{SOURCE}[:DC]:LIST:TMODe", choice("AUTO", "STEPped"), "AUTO"),
-    Stored(f"{SOURCE}[:DC]:LIST:DIRection", choice("UP", "DOWN"), "UP", "direction"),
-    Stored(f"{SOURCE}[:DC]:LIST:COUNt", _COUNT, 1, "DC count"),
-    Stored(f"{SOURCE}:AWG:DEFine", text, '""', "AWG trace"),
-    Stored(f"{SOURCE}:AWG:SCALe", _VOLTS, 1.0, "AWG scale"),
-    Stored(f"{SOURCE}:AWG:OFFSet", _VOLTS, 0.0, "AWG offset"),
-    Stored(f"{SOURCE}:AWG:SLEW", _SLEW, FASTEST_SLEW, "AWG slew", (FASTEST_SLEW, inf)),
-    Stored(f"{SOURCE}:AWG:COUNt", _COUNT, -1, "AWG count"),
-    Stored("SENSe#:RANGe", choice("LOW", "HIGH"), "HIGH", neutral=("HIGH",)),
-    Stored("SENSe#:NPLCycles", Number(1, 100, whole=True), 1),
-    Stored("OUTPut:TRIGger@:SOURce", _TRIGGERS, "HOLD", "trigger output"),
-    Stored("OUTPut:TRIGger@:WIDTh", Number(1e-6, 3600), 1e-6),
-    Stored("OUTPut:TRIGger@:DELay", Number(0, 3600), 0.0, "trigger delay"),
-    Stored("OUTPut:TRIGger@:POLarity", choice("NORMal", "INVerted"), "NORM", "trigger polarity"),
-    Stored("SYSTem:CLOCk:SOURce", choice("INTernal", "EXTernal"), "INT", "clock"),
-    Stored("SYSTem:CLOCk:SEND", switch, 0, "sends clock"),
+    StoredSetting(f"{SOURCE}[:DC]:VOLTage:MODE", choice("FIXed", "LIST", "SWEep"), "FIX", "mode"),
+    StoredSetting(f"{SOURCE}[:DC]:VOLTage:SLEW", _SLEW, FASTEST_SLEW, "slew"),
+    StoredSetting(f"{SOURCE}[:DC]:LIST:DWELl", Number(2e-6, 36000), 1e-3, "dwell"),
+    StoredSetting(f"{SOURCE}[:DC]:LIST:TMODe", choice("AUTO", "STEPped"), "AUTO"),
+    StoredSetting(f"{SOURCE}[:DC]:LIST:DIRection", choice("UP", "DOWN"), "UP", "direction"),
+    StoredSetting(f"{SOURCE}[:DC]:LIST:COUNt", _COUNT, 1, "DC count"),
+    StoredSetting(f"{SOURCE}:AWG:DEFine", text, '""', "AWG trace"),
+    StoredSetting(f"{SOURCE}:AWG:SCALe", _VOLTS, 1.0, "AWG scale"),
+    StoredSetting(f"{SOURCE}:AWG:OFFSet", _VOLTS, 0.0, "AWG offset"),
+    StoredSetting(f"{SOURCE}:AWG:SLEW", _SLEW, FASTEST_SLEW, "AWG slew", (FASTEST_SLEW, inf)),
+    StoredSetting(f"{SOURCE}:AWG:COUNt", _COUNT, -1, "AWG count"),
+    StoredSetting("SENSe#:RANGe", choice("LOW", "HIGH"), "HIGH", neutral=("HIGH",)),
+    StoredSetting("SENSe#:NPLCycles", Number(1, 100, whole=True), 1),
+    StoredSetting("OUTPut:TRIGger@:SOURce", _TRIGGERS, "HOLD", "trigger output"),
+    StoredSetting("OUTPut:TRIGger@:WIDTh", Number(1e-6, 3600), 1e-6),
+    StoredSetting("OUTPut:TRIGger@:DELay", Number(0, 3600), 0.0, "trigger delay"),
+    StoredSetting(
+        "OUTPut:TRIGger@:POLarity", choice("NORMal", "INVerted"), "NORM", "trigger polarity"
+    ),
+    StoredSetting("SYSTem:CLOCk:SOURce", choice("INTernal", "EXTernal"), "INT", "clock"),
+    StoredSetting("SYSTem:CLOCk:SEND", switch, 0, "sends clock"),
     *(one for name, node in GENERATORS.items() for one in _triggering(name, node)),
     *(one for name in ("SINE", "SQU", "TRI") for one in _periodic(name)),
 )

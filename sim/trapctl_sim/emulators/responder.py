@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from trapctl_sim.emulators.scpi import Command, ScpiError
-from trapctl_sim.emulators.tree import Call, Reply, Stored, handles, route
+from trapctl_sim.emulators.tree import Call, Reply, StoredSetting, handles, route
 from trapctl_sim.emulators.values import Number, Value
 
 
@@ -16,7 +16,7 @@ class Responder(ABC):
     Where the sources can be read in two ways, a switch in `READINGS` picks one.
     """
 
-    STORED: ClassVar[Sequence[Stored]]
+    STORED: ClassVar[Sequence[StoredSetting]]
     ERROR_FORMAT: ClassVar[str]
     QUEUE_DEPTH: ClassVar[int] = 20
     READINGS: ClassVar[tuple[str, ...]] = ("rounds_replies", "line_feed_ends_message")
@@ -40,7 +40,7 @@ class Responder(ABC):
         target, numbers, ports = route(type(self), command.header + "?" * command.is_query)
         if any(port not in self.ports for port in ports):
             raise ScpiError(-114)
-        if command.is_query and isinstance(target, Stored) and not self._has_query(target):
+        if command.is_query and isinstance(target, StoredSetting) and not self._has_query(target):
             raise ScpiError(-113)
         replies = [self._call(target, call) for call in self._calls(Call(command, numbers))]
         return b",".join(map(self._format, replies)) if command.is_query else None
@@ -57,12 +57,12 @@ class Responder(ABC):
 
     @abstractmethod
     def _power_on(self) -> None:
-        """Reset all state that is not in a `Stored` setting."""
+        """Reset all state that is not in a `StoredSetting` setting."""
 
     def _stored(self, name: str, call: Call) -> None:  # noqa: B027 (a hook that most do not need)
         """React to a setting that has just been stored."""
 
-    def _has_query(self, setting: Stored) -> bool:
+    def _has_query(self, setting: StoredSetting) -> bool:
         return True
 
     def _calls(self, call: Call) -> list[Call]:
@@ -74,7 +74,7 @@ class Responder(ABC):
     def _put(self, name: str, *numbers: int, value: Value) -> None:
         self._values[(name, *numbers)] = value
 
-    def _call(self, target: Stored | str, call: Call) -> Reply:
+    def _call(self, target: StoredSetting | str, call: Call) -> Reply:
         if isinstance(target, str):
             reply: Reply = getattr(self, target)(call)
             return reply

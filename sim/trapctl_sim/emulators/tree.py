@@ -14,7 +14,7 @@ Handler = TypeVar("Handler", bound=Callable[..., Reply])
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredSetting:
     """A setting that a command stores and its query returns. `name` is how the code finds it."""
 
     pattern: str
@@ -63,7 +63,7 @@ def handles(*patterns: str) -> Callable[[Handler], Handler]:
 
 
 @lru_cache(maxsize=4096)
-def route(kind: type, header: str) -> tuple[Stored | str, tuple[int, ...], list[int]]:
+def route(kind: type, header: str) -> tuple[StoredSetting | str, tuple[int, ...], list[int]]:
     """What a header leads to, the numbers in it, and those of them that name outputs."""
     for expression, marks, target in _tree(kind):
         if match := expression.fullmatch(header):
@@ -77,8 +77,8 @@ def route(kind: type, header: str) -> tuple[Stored | str, tuple[int, ...], list[
 
 
 @cache
-def _tree(kind: type) -> list[tuple[re.Pattern[str], list[str], Stored | str]]:
-    routes: list[tuple[str, Stored | str]] = [
+def _tree(kind: type) -> list[tuple[re.Pattern[str], list[str], StoredSetting | str]]:
+    routes: list[tuple[str, StoredSetting | str]] = [
         (pattern, name)
         for name in dir(kind)
         for pattern in getattr(getattr(kind, name), "patterns", ())

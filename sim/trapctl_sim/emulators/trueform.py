@@ -8,7 +8,7 @@ from trapctl.arrays import Floats
 from trapctl_sim.emulators.arbs import DEFAULT, ArbChannel, Arbs, ArbStep, name_in
 from trapctl_sim.emulators.instrument import Emulator, PlayedOutputs, Trace
 from trapctl_sim.emulators.scpi import ScpiError
-from trapctl_sim.emulators.tree import Call, Reply, Stored, handles
+from trapctl_sim.emulators.tree import Call, Reply, StoredSetting, handles
 from trapctl_sim.emulators.trueform_settings import ARB, COUPLINGS, SHAPES, STORED
 from trapctl_sim.emulators.values import Number, array, keyword, number, quoted
 
@@ -123,10 +123,10 @@ class Trueform(Emulator):
         if clipped:
             raise ScpiError(-222, "value clipped to limit")
 
-    def _call(self, target: Stored | str, call: Call) -> Reply:
+    def _call(self, target: StoredSetting | str, call: Call) -> Reply:
         if target in COUPLINGS and len(self.ports) == 1:
             raise ScpiError(-113)
-        is_load = isinstance(target, Stored) and target.name == "load"
+        is_load = isinstance(target, StoredSetting) and target.name == "load"
         if is_load and not call.command.is_query and self._get("guarded", call.port):
             raise ScpiError(-221, "the load cannot change while the voltage limits are on")
         return super()._call(target, call)

@@ -34,7 +34,7 @@ _STRAY = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Rest:
+class PlannedRest:
     """A span of a layer in which the wells rest, with the trap meanwhile."""
 
     start: float
@@ -62,7 +62,7 @@ class PlannedTimeline(Timeline):
         self,
         run: Run,
         apparatus: Apparatus,
-        rests: Sequence[Rest],
+        rests: Sequence[PlannedRest],
         repeats: float,
         before: AffineMap,
     ) -> None:

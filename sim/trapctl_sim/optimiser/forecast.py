@@ -35,7 +35,7 @@ from trapctl.trap.crystal import Crystal
 from trapctl.units import ANGULAR_KHZ
 from trapctl_sim.noise.keys import NAMES
 from trapctl_sim.noise.leading_order import leading_order
-from trapctl_sim.noise.planned import PlannedTimeline, Rest
+from trapctl_sim.noise.planned import PlannedRest, PlannedTimeline
 from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.optimiser.uncertainty import STATICS, TIMING, Tolerance
 
@@ -213,15 +213,17 @@ class Forecaster:
         causes = {cause: cost / steps for cause, cost in static.causes.items()}
         return GateForecast(known.draft, known.causes | causes, static.swing)
 
-    def _rests(self, family: StepFamily, draft: Draft) -> list[Rest]:
+    def _rests(self, family: StepFamily, draft: Draft) -> list[PlannedRest]:
         """The wells idle alike in all layers, but meet alike only in the steps of `family`."""
         rests, idle = [], (draft.layer.start, draft.layer.end)
         for start, end, wells in draft.holds:
             repeats = self._repeats(draft) if wells in idle else draft.count * len(family.numbers)
-            rests.append(Rest(start, end, wells, *self.drafter.hold(wells), repeats))
+            rests.append(PlannedRest(start, end, wells, *self.drafter.hold(wells), repeats))
         return rests
 
-    def _costs(self, family: StepFamily, draft: Draft, rests: list[Rest]) -> dict[str, float]:
+    def _costs(
+        self, family: StepFamily, draft: Draft, rests: list[PlannedRest]
+    ) -> dict[str, float]:
         drafter, layer = self.drafter, draft.layer
         run = Run(drafter.hamiltonian(layer), Schedule((layer,)), drafter.program)
         before = self._outline[1][family.numbers[0]]
@@ -301,7 +303,7 @@ def _idle_modes(interval: Interval, group: int) -> Floats:
     return np.asarray(expm(hopping / 2 / np.where(np.abs(gaps) > RESONANT, gaps, np.inf)))
 
 
-def _check_clearance(draft: Draft, rests: list[Rest]) -> None:
+def _check_clearance(draft: Draft, rests: list[PlannedRest]) -> None:
     """Refuse a gate that takes a computing mode near or past another mode of its ions."""
     layer, gaps = draft.layer, []
     ions = [ion for operation in layer.operations for ion in layer.ions_of(operation)]

@@ -39,7 +39,7 @@ _RING_ERRORS = 10.0 ** np.arange(-24, -2)
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class CoherentSum:
     """The state Σ_t weights[t] exp(logs[t] + centres[t]·z) of m modes, before their frames."""
 
     weights: Complexes
@@ -48,12 +48,12 @@ class Terms:
     centres: Complexes
     """(T, m)."""
 
-    def times(self, other: "Terms") -> "Terms":
+    def times(self, other: "CoherentSum") -> "CoherentSum":
         """The product state of these modes and those of `other`."""
         mine, theirs = np.indices((len(self.weights), len(other.weights))).reshape(2, -1)
         centres = np.c_[self.centres[mine], other.centres[theirs]]
         weights = self.weights[mine] * other.weights[theirs]
-        return Terms(weights, self.logs[mine] + other.logs[theirs], centres)
+        return CoherentSum(weights, self.logs[mine] + other.logs[theirs], centres)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +79,14 @@ class Kernels:
             self.pairs[draws], self.mixing[draws], self.absorbed[draws], self.log_norm[draws]
         )
 
-    def on(self, terms: Terms) -> tuple[Complexes, Complexes]:
+    def on(self, terms: CoherentSum) -> tuple[Complexes, Complexes]:
         """For each term, the exponent (K, T) and the coefficients of z (K, T, m) that it leaves."""
         w = terms.centres
         return terms.logs + ((w @ self.absorbed) * w).sum(axis=-1) / 2, w @ self.mixing.mT
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster:
+class ModeCluster:
     """The `inputs` of a mixture that end in the modes `outputs`, and in no others."""
 
     mixture: Mixture
@@ -94,23 +94,23 @@ class Cluster:
     outputs: list[int]
 
     @cached_property
-    def factors(self) -> list[Terms]:
+    def factors(self) -> list[CoherentSum]:
         """Each input as a sum of coherent states."""
         is_quiet = self.mixture.draws == 1 and not self.mixture.blurs.any()
         return _expansions([self.mixture.states[source] for source in self.inputs], is_quiet)
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> CoherentSum:
         """The product of all `factors`, without its faintest terms."""
         terms, sizes = (
-            Terms(np.ones(1, complex), np.zeros(1), np.zeros((1, 0), complex)),
+            CoherentSum(np.ones(1, complex), np.zeros(1), np.zeros((1, 0), complex)),
             np.ones(1),
         )
         for source, factor in zip(self.inputs, self.factors, strict=True):
             is_comb = isinstance(closed_form(self.mixture.states[source]), Comb)
             sizes = np.outer(sizes, np.abs(factor.weights) ** is_comb).ravel()
             terms, kept = terms.times(factor), sizes > _FAINTEST_PEAK
-            terms = Terms(terms.weights[kept], terms.logs[kept], terms.centres[kept])
+            terms = CoherentSum(terms.weights[kept], terms.logs[kept], terms.centres[kept])
             sizes = sizes[kept]
         return terms
 
@@ -126,7 +126,7 @@ class Cluster:
         return (from_x - 1j * from_p) / 2, (from_x + 1j * from_p) / 2
 
 
-def clusters_of(mixture: Mixture) -> list[Cluster]:
+def clusters_of(mixture: Mixture) -> list[ModeCluster]:
     """Split the modes of `mixture` into groups, which keeps the number of terms small."""
     sizes = [_term_count(state) for state in mixture.states]
     choices = [_split(mixture, coupling) for coupling in _COUPLINGS]
@@ -157,12 +157,14 @@ def displacements(mixture: Mixture, draws: Ints, kicks: Floats) -> Complexes:
     return np.asarray((x + 1j * p) / np.sqrt(2))
 
 
-def _split(mixture: Mixture, coupling: float) -> list[Cluster]:
+def _split(mixture: Mixture, coupling: float) -> list[ModeCluster]:
     modes = len(mixture.states)
     links = np.pad(mixture.gains > coupling, ((0, modes), (modes, 0)))
     outputs, inputs = connected_components(links, directed=False)[1].reshape(2, -1)
     return [
-        Cluster(mixture, *(np.flatnonzero(side == label).tolist() for side in (inputs, outputs)))
+        ModeCluster(
+            mixture, *(np.flatnonzero(side == label).tolist() for side in (inputs, outputs))
+        )
         for label in np.unique(outputs[: mixture.count])
     ]
 
@@ -179,7 +181,7 @@ def _term_count(state: State) -> int:
     )
 
 
-def _expansions(states: Sequence[State], is_quiet: bool) -> list[Terms]:
+def _expansions(states: Sequence[State], is_quiet: bool) -> list[CoherentSum]:
     """Each of `states` as a sum of coherent states, with rings as small as rounding allows.
 
     A few states without noise get rings of more points, which gives them ten exact digits.
@@ -200,13 +202,13 @@ def _expansions(states: Sequence[State], is_quiet: bool) -> list[Terms]:
     raise TooCostlyError
 
 
-def _peaks(comb: Comb) -> Terms:
+def _peaks(comb: Comb) -> CoherentSum:
     kept = np.abs(comb.weights) > _FAINTEST_PEAK
     centres = comb.centres[kept]
-    return Terms(comb.weights[kept] + 0j, -np.square(centres) / 2, centres[:, None] + 0j)
+    return CoherentSum(comb.weights[kept] + 0j, -np.square(centres) / 2, centres[:, None] + 0j)
 
 
-def _ring(amplitudes: Complexes, error: float) -> Terms:
+def _ring(amplitudes: Complexes, error: float) -> CoherentSum:
     """L coherent states on a ring of radius ρ, which have the L Fock `amplitudes` exactly.
 
     They also repeat each level n at n + L, with the relative weight ρ^(2L) n!/(n + L)! ≤ `error`.
@@ -217,4 +219,4 @@ def _ring(amplitudes: Complexes, error: float) -> Terms:
     logs = np.where(amplitudes != 0, gammaln(n + 1) / 2 - n * log_radius, -np.inf)
     weights = np.fft.fft(amplitudes * np.exp(logs - logs.max())) / count
     centres = np.exp(log_radius + 2j * pi * n / count)
-    return Terms(weights, np.full(count, logs.max()), centres[:, None])
+    return CoherentSum(weights, np.full(count, logs.max()), centres[:, None])

@@ -16,7 +16,7 @@ import numpy as np
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.evaluation.fidelity.polynomials import TooCostlyError
-from trapctl_sim.outcomes.clusters import Cluster, Kernels, clusters_of, displacements
+from trapctl_sim.outcomes.clusters import Kernels, ModeCluster, clusters_of, displacements
 from trapctl_sim.outcomes.draws import whitened
 from trapctl_sim.outcomes.mixture import Mixture
 
@@ -106,7 +106,7 @@ def _likeliest_pairs(first: Floats, second: Floats, most: int) -> tuple[Ints, In
 
 
 def _table(
-    cluster: Cluster, alphas: Complexes, allowed: float, unlisted: float
+    cluster: ModeCluster, alphas: Complexes, allowed: float, unlisted: float
 ) -> tuple[Ints, Floats, float]:
     """A cluster's outcomes (S, count), their chances (S, K) in each draw, and the work spent."""
     outcomes, chances, work, missing = [], [], 0.0, 1.0
@@ -129,7 +129,7 @@ def _table(
     return distinct, traced, work
 
 
-def _shells(cluster: Cluster, alphas: Complexes) -> Iterator[tuple[Ints, Complexes, float]]:
+def _shells(cluster: ModeCluster, alphas: Complexes) -> Iterator[tuple[Ints, Complexes, float]]:
     """For each total of phonons: its outcomes (S, m), their amplitudes (S, K), and the work.
 
     The shells end where they would no longer fit into memory.

@@ -20,7 +20,13 @@ from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.evaluation.fidelity.polynomials import TooCostlyError
 from trapctl.gaussian.bloch_messiah import BlochMessiah
 from trapctl.gaussian.maps import AffineMap
-from trapctl_sim.outcomes.clusters import Cluster, Kernels, Terms, clusters_of, displacements
+from trapctl_sim.outcomes.clusters import (
+    CoherentSum,
+    Kernels,
+    ModeCluster,
+    clusters_of,
+    displacements,
+)
 from trapctl_sim.outcomes.mixture import Mixture
 
 _SLIGHT_SQUEEZE = 2e-3
@@ -77,7 +83,9 @@ def heterodyne(amplitudes: Complexes, shots: int, rng: np.random.Generator) -> C
     return np.asarray(np.sqrt(squares[:, 0]) * np.exp(2j * pi * phases / angles))
 
 
-def _of_cluster(cluster: Cluster, draws: Ints, alphas: Complexes, rng: np.random.Generator) -> Ints:
+def _of_cluster(
+    cluster: ModeCluster, draws: Ints, alphas: Complexes, rng: np.random.Generator
+) -> Ints:
     """The phonon numbers (S, m) of shots with these `draws` (S,) and displacements (S, m)."""
     u, v = cluster.ladders(cluster.mixture.draws)
     if np.linalg.norm(v, 2, axis=(1, 2)).max() < _SLIGHT_SQUEEZE:
@@ -120,7 +128,7 @@ class _Factors:
         return cls(*map(np.array, zip(*((f.first, f.r, f.last) for f in forms), strict=True)))
 
     def carried(
-        self, beta: Complexes, draws: Ints, terms: Terms, rng: np.random.Generator
+        self, beta: Complexes, draws: Ints, terms: CoherentSum, rng: np.random.Generator
     ) -> Complexes:
         """Turn heterodyne outcomes `beta` (S, m) of the inputs into those of the outputs."""
         first, r = self.first[draws], np.zeros(beta.shape)
@@ -137,7 +145,7 @@ class _Factors:
         return np.asarray(np.matvec(self.last[draws], beta))
 
 
-def _amplitudes_alone(factor: Terms) -> Complexes:
+def _amplitudes_alone(factor: CoherentSum) -> Complexes:
     """(1, L): the Fock amplitudes of one input, before its frame."""
     found = _amplitudes(
         factor.weights, factor.logs[None] + 0j, factor.centres[None], np.zeros((1, 1, 1), complex)
@@ -148,7 +156,11 @@ def _amplitudes_alone(factor: Terms) -> Complexes:
 
 
 def _counted(
-    kernels: Kernels, terms: Terms, beta: Complexes, alpha: Complexes, rng: np.random.Generator
+    kernels: Kernels,
+    terms: CoherentSum,
+    beta: Complexes,
+    alpha: Complexes,
+    rng: np.random.Generator,
 ) -> Ints:
     """Replace the heterodyne outcomes `beta` (S, m) by phonon numbers, after displacements `alpha`.
 

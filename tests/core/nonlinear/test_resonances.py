@@ -12,10 +12,11 @@ from tests.core.newton.comparison import LAG, of
 from tests.core.newton.motion import Rest
 from tests.core.nonlinear.test_cross_kerr import anharmonic_terms
 from trapctl import Program, Setup, compile_program
+from trapctl.evaluation.evaluate import saturated
 from trapctl.gaussian.hamiltonian import ModeBasis
 from trapctl.model.modes import mode_basis
 from trapctl.nonlinear.estimate import RESONANCE, first_order_error
-from trapctl.nonlinear.holds import hold_error
+from trapctl.nonlinear.holds import HoldCouplings
 from trapctl.nonlinear.interaction import Interaction, played_anharmonicity
 from trapctl.units import ANGULAR_MHZ
 from trapctl_sim import dry_run
@@ -112,7 +113,8 @@ def test_two_phonons_at_the_resonance_join_as_in_a_rabi_oscillation():
     assert report.harmonic_infidelity < 1e-7
     assert max(report.causes, key=report.causes.get) == RESONANCE
     assert any("2:1 resonance" in warning for warning in waveform.warnings)
-    planned = hold_error(both.playback.idle, waveform.schedule.start, report.run.states, 6e-4)
+    couplings = HoldCouplings.of(both.playback.idle, waveform.schedule.start)
+    planned = saturated(couplings.resonant_loss(report.run.states, 6e-4))
     assert planned == pytest.approx(expected, rel=0.3)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.evaluation.fidelity.mode_state import ModeState
-from trapctl.gaussian.channel import Channel
+from trapctl.gaussian.channel import GaussianChannel
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.moments import Spread
 from trapctl.program.states import State
@@ -18,7 +18,7 @@ _MOST_WAVENUMBERS = 200
 """The finest grid, along one axis, on which a state is integrated. It takes about 0.1 s."""
 
 
-def leak_infidelity(channel: Channel, states: Sequence[State]) -> float:
+def leak_infidelity(channel: GaussianChannel, states: Sequence[State]) -> float:
     """The infidelity that the leak of `channel` causes in the product of `states`.
 
     Each mode's own leak counts exactly. What joins two modes is of second order, and is left out.

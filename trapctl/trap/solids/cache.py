@@ -17,7 +17,7 @@ from platformdirs import user_cache_path
 from trapctl.errors import InputError
 from trapctl.files.atomic import atomic_path
 from trapctl.trap.solids.panels import panels_of
-from trapctl.trap.solids.refinement import Solution
+from trapctl.trap.solids.refinement import SurfaceCharges
 from trapctl.trap.solids.sites import Sites
 
 # Raise this with any change that makes the solver find other charges, or store them otherwise.
@@ -33,13 +33,13 @@ def path_for(content: Iterable[bytes]) -> Path:
     return folder / f"field-{_VERSION}-{digest.hexdigest()[:32]}.npz"
 
 
-def load(path: Path) -> Solution | None:
+def load(path: Path) -> SurfaceCharges | None:
     """The solution in the file at `path`, if there is a sound one."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             panels = panels_of(stored["corners"], stored["conductors"])
             sites = Sites(stored["sites"], stored["clearances"], bool(stored["are_nulls"]))
-            solution = Solution(panels, stored["charges"], sites, stored["errors"])
+            solution = SurfaceCharges(panels, stored["charges"], sites, stored["errors"])
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
         return None
     with suppress(OSError):
@@ -47,7 +47,7 @@ def load(path: Path) -> Solution | None:
     return solution
 
 
-def store(path: Path, solution: Solution) -> bool:
+def store(path: Path, solution: SurfaceCharges) -> bool:
     """Keep the `solution` at `path`. Returns whether that was possible."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

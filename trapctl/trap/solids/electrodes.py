@@ -12,7 +12,7 @@ from trapctl.errors import InputError
 from trapctl.units import UM
 
 if TYPE_CHECKING:
-    from trapctl.trap.solids.refinement import Solution
+    from trapctl.trap.solids.refinement import SurfaceCharges
 
 # The error is known up to this many times a site's distance from the metal. Sites are one apart.
 _WATCHED = 1.5
@@ -29,7 +29,7 @@ class SolvedElectrodes:
     """The parts that stay at 0 V."""
     volts: Floats
     """(C, 1 + E): the voltage of each conductor, with the RF and then each DC electrode at 1 V."""
-    solution: "Solution"
+    solution: "SurfaceCharges"
     notes: tuple[str, ...] = ()
     """What had to be assumed about the drawing."""
 

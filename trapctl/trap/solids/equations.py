@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from trapctl.arrays import Floats, Ints
 from trapctl.errors import InputError
-from trapctl.trap.solids.matrix import Cluster, Matrix
+from trapctl.trap.solids.matrix import Matrix, PanelCluster
 from trapctl.trap.solids.workers import on_all_cores
 
 # The preconditioner treats clusters of up to so many panels, each with so many neighbours. It then
@@ -70,7 +70,7 @@ def solved(matrix: Matrix, sides: Floats, guess: Floats, energies: Floats) -> Fl
     raise _ill_posed()
 
 
-def _inverse_rows(matrix: Matrix, cluster: Cluster) -> tuple[Ints, Floats]:
+def _inverse_rows(matrix: Matrix, cluster: PanelCluster) -> tuple[Ints, Floats]:
     """The rows of L⁻¹ that belong to `cluster`, where A = L Lᵀ, and the columns that they fill.
 
     Nearby metal screens the rest, so they follow from the matrix among the cluster and the panels

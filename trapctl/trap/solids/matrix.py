@@ -32,19 +32,19 @@ _BLOCKS_A_JOB = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster:
+class PanelCluster:
     """The panels from `start` up to `stop`, in the tree's order."""
 
     start: int
     stop: int
     box: Floats
-    children: tuple["Cluster", ...]
+    children: tuple["PanelCluster", ...]
 
     @property
     def unknowns(self) -> slice:
         return slice(3 * self.start, 3 * self.stop)
 
-    def parts(self, most_panels: int) -> list["Cluster"]:
+    def parts(self, most_panels: int) -> list["PanelCluster"]:
         """The largest clusters within this one that have at most `most_panels`."""
         if self.stop - self.start <= most_panels or not self.children:
             return [self]
@@ -52,7 +52,7 @@ class Cluster:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class MatrixBlock:
     """A block of a matrix. It is `left`, or `left @ right` if it has a low rank."""
 
     rows: slice
@@ -65,14 +65,14 @@ class Block:
 class Matrix:
     """The symmetric matrix (3P, 3P) of the panels in `tree`."""
 
-    tree: Cluster
-    blocks: Sequence[Block]
+    tree: PanelCluster
+    blocks: Sequence[MatrixBlock]
     """Those on and below the diagonal."""
-    tests: Sequence[Block]
+    tests: Sequence[MatrixBlock]
     """The blocks of the matrix (2P, 3P) from charges to the potential's quadratic moments."""
 
     def __matmul__(self, vectors: Floats) -> Floats:
-        def partial(blocks: Sequence[Block]) -> Floats:
+        def partial(blocks: Sequence[MatrixBlock]) -> Floats:
             total = np.zeros_like(vectors)
             for block in blocks:
                 rows, columns, left, right = block.rows, block.columns, block.left, block.right
@@ -118,7 +118,7 @@ class Matrix:
             found[top:bottom, first:last] = part
         return found
 
-    def couplings_before(self, cluster: Cluster) -> Floats:
+    def couplings_before(self, cluster: PanelCluster) -> Floats:
         """How strongly each panel before a `cluster` couples to it: the largest A_ij/√(A_ii A_jj).
 
         It is 0 for panels that are far from the cluster.
@@ -142,7 +142,7 @@ class Matrix:
         )
 
 
-def clustered(panels: Panels) -> tuple[Ints, Cluster]:
+def clustered(panels: Panels) -> tuple[Ints, PanelCluster]:
     """The order (P,) in which `panels` make a tree of clusters, and that tree.
 
     A cluster is halved along the coordinate of its panels' boxes that varies most. Long panels
@@ -151,25 +151,25 @@ def clustered(panels: Panels) -> tuple[Ints, Cluster]:
     boxes = panels["box"].reshape(-1, 6)
     order = np.arange(len(panels))
 
-    def grown(start: int, stop: int) -> Cluster:
+    def grown(start: int, stop: int) -> PanelCluster:
         own = boxes[order[start:stop]]
         box = np.array([own[:, :3].min(axis=0), own[:, 3:].max(axis=0)])
         if stop - start <= _LEAF:
-            return Cluster(start, stop, box, ())
+            return PanelCluster(start, stop, box, ())
         keys = own[:, np.argmax(np.ptp(own, axis=0))]
         order[start:stop] = order[start:stop][np.argsort(keys, kind="stable")]
         # The cut is at the middle in space, unless that leaves a cluster of very few panels.
         below = int(np.count_nonzero(keys < (keys.min() + keys.max()) / 2))
         middle = start + min(max(below, _LEAF // 2), stop - start - _LEAF // 2)
-        return Cluster(start, stop, box, (grown(start, middle), grown(middle, stop)))
+        return PanelCluster(start, stop, box, (grown(start, middle), grown(middle, stop)))
 
     return order, grown(0, len(panels))
 
 
-def assembled(panels: Panels, tree: Cluster) -> Matrix:
+def assembled(panels: Panels, tree: PanelCluster) -> Matrix:
     """The matrix of `panels`, which are in the order of `tree`."""
 
-    def blocks_of(pairs: Sequence[tuple[Cluster, Cluster]]) -> list[list[Block]]:
+    def blocks_of(pairs: Sequence[tuple[PanelCluster, PanelCluster]]) -> list[list[MatrixBlock]]:
         scratch = new_scratch()
         return [_blocks(panels, rows, columns, scratch) for rows, columns in pairs]
 
@@ -179,13 +179,15 @@ def assembled(panels: Panels, tree: Cluster) -> Matrix:
     return Matrix(tree, [own for own, *_ in found], [test for _, *tests in found for test in tests])
 
 
-def _are_apart(first: Cluster, second: Cluster) -> bool:
+def _are_apart(first: PanelCluster, second: PanelCluster) -> bool:
     gaps = np.maximum(np.maximum(first.box[0] - second.box[1], second.box[0] - first.box[1]), 0)
     one, other = first.box[1] - first.box[0], second.box[1] - second.box[0]
     return bool(min(one @ one, other @ other) < _WIDTH_OVER_DISTANCE**2 * (gaps @ gaps))
 
 
-def _partition(rows: Cluster, columns: Cluster) -> Iterator[tuple[Cluster, Cluster]]:
+def _partition(
+    rows: PanelCluster, columns: PanelCluster
+) -> Iterator[tuple[PanelCluster, PanelCluster]]:
     """The pairs of clusters that tile the lower triangle: each is far apart, or two leaves."""
     if not (rows.children or columns.children) or _are_apart(rows, columns):
         yield rows, columns
@@ -195,7 +197,9 @@ def _partition(rows: Cluster, columns: Cluster) -> Iterator[tuple[Cluster, Clust
             yield from _partition(row, column)
 
 
-def _blocks(panels: Panels, rows: Cluster, columns: Cluster, scratch: Scratch) -> list[Block]:
+def _blocks(
+    panels: Panels, rows: PanelCluster, columns: PanelCluster, scratch: Scratch
+) -> list[MatrixBlock]:
     """The block between two clusters, and then the blocks that test each one's potential."""
     targets, sources = panels[rows.start : rows.stop], panels[columns.start : columns.stop]
     row_tests, column_tests = (slice(2 * own.start, 2 * own.stop) for own in (rows, columns))
@@ -208,20 +212,20 @@ def _blocks(panels: Panels, rows: Cluster, columns: Cluster, scratch: Scratch) -
             of_rows, of_columns = (f[..., :3].reshape(rank, -1) for f in factors)
             on_rows, on_columns = (f[..., 3:].reshape(rank, -1).T for f in factors)
             return [
-                Block(rows.unknowns, columns.unknowns, of_rows.T, of_columns),
-                Block(row_tests, columns.unknowns, on_rows.astype(np.float32), of_columns),
-                Block(column_tests, rows.unknowns, on_columns.astype(np.float32), of_rows),
+                MatrixBlock(rows.unknowns, columns.unknowns, of_rows.T, of_columns),
+                MatrixBlock(row_tests, columns.unknowns, on_rows.astype(np.float32), of_columns),
+                MatrixBlock(column_tests, rows.unknowns, on_columns.astype(np.float32), of_rows),
             ]
     whole = couplings(targets, sources, rows is columns, scratch)
     testing_rows = whole[:, 3:, :, :3].reshape(2 * len(targets), -1).astype(np.float32)
     testing_columns = whole[:, :3, :, 3:].reshape(3 * len(targets), -1).astype(np.float32).T
     own = whole[:, :3, :, :3].reshape(3 * len(targets), -1)
     blocks = [
-        Block(rows.unknowns, columns.unknowns, own, None),
-        Block(row_tests, columns.unknowns, testing_rows, None),
+        MatrixBlock(rows.unknowns, columns.unknowns, own, None),
+        MatrixBlock(row_tests, columns.unknowns, testing_rows, None),
     ]
     if rows is not columns:
-        blocks.append(Block(column_tests, rows.unknowns, testing_columns, None))
+        blocks.append(MatrixBlock(column_tests, rows.unknowns, testing_columns, None))
     return blocks
 
 

@@ -86,7 +86,7 @@ class Goal:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SurfaceCharges:
     """The charges of each electrode at 1 V, with the others and infinity at 0 V."""
 
     panels: Panels
@@ -106,7 +106,7 @@ class _Round:
     """(P, 2, K): the root of the energy that a cut across u or v would about gain."""
 
 
-def solve(drawn: Panels, volts: Floats, goal: Goal, progress: Progress) -> Solution:
+def solve(drawn: Panels, volts: Floats, goal: Goal, progress: Progress) -> SurfaceCharges:
     """Find the charges on some conductors, to the tolerance of the `goal`.
 
     Args:
@@ -146,7 +146,7 @@ def solve(drawn: Panels, volts: Floats, goal: Goal, progress: Progress) -> Solut
         history.append((effects, float(gains.sum())))
         errors = _estimated_errors(history, scales)
         if errors.max() <= tolerance:
-            return Solution(found.panels, own.reshape(-1, count), sites, errors)
+            return SurfaceCharges(found.panels, own.reshape(-1, count), sites, errors)
 
         # The work grows about as the inverse root of the error.
         done = max(done, round(100 * np.sqrt(tolerance / errors.max())))

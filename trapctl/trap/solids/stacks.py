@@ -21,7 +21,7 @@ _COVER_MARGIN = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class MetalPiece:
     """An outline in the chip's plane, filled with metal between two heights."""
 
     name: str
@@ -33,7 +33,7 @@ class Piece:
         return Prism(as_geometry(self.region), *self.heights)
 
 
-def conductors_from(pieces: Iterable[Piece], cover: float | None) -> dict[str, Conductor]:
+def conductors_from(pieces: Iterable[MetalPiece], cover: float | None) -> dict[str, Conductor]:
     """The metal under each name, with a grounded sheet at the height `cover` if there is one."""
     prisms: dict[str, list[Prism]] = {}
     for piece in pieces:
@@ -49,7 +49,7 @@ def conductors_from(pieces: Iterable[Piece], cover: float | None) -> dict[str, C
 class Stack:
     """The metal of a layout with several layers, in the file's own (x, y)."""
 
-    pieces: Sequence[Piece]
+    pieces: Sequence[MetalPiece]
     """Each bears the name of its conductor."""
     unlabelled_ground: frozenset[str]
     """The conductors that are ground for want of a label."""
@@ -97,7 +97,7 @@ def stack_of(
 
 def _labelled_pieces(
     artwork: Artwork, heights: Mapping[str, tuple[float, float]], gap_layers: Sequence[int | str]
-) -> tuple[list[Piece], set[str]]:
+) -> tuple[list[MetalPiece], set[str]]:
     """The pieces of each layer from the top down, and those of their names that are labels.
 
     A label on a layer of metal names the metal of that layer. Any other names the topmost metal at
@@ -109,7 +109,7 @@ def _labelled_pieces(
     metal_numbers = {layer.number for layers in levels.values() for layer in layers}
     gaps = artwork.on(layer for choice in gap_layers for layer in artwork.matching(choice))
     waiting = list(zip(artwork.labels, artwork.label_layers, strict=True))
-    pieces: list[Piece] = []
+    pieces: list[MetalPiece] = []
     labelled: set[str] = set()
     count = 0
     for level, layers in levels.items():
@@ -126,14 +126,14 @@ def _labelled_pieces(
         layout = replace(artwork, labels=own).layout(metal, gaps)
         for name, region in layout.regions.items():
             number = numbered(count + int(name[1:])) if name in layout.unnamed else None
-            pieces.append(Piece(number or name, region, level))
+            pieces.append(MetalPiece(number or name, region, level))
         labelled |= layout.labelled
         count += sum(map(len, layout.regions.values()))
         gaps = []
     return pieces, labelled
 
 
-def _joined(pieces: Sequence[Piece], given: Collection[str]) -> list[Piece]:
+def _joined(pieces: Sequence[MetalPiece], given: Collection[str]) -> list[MetalPiece]:
     """Give each numbered piece the name of the metal that it touches.
 
     Two `given` names stay apart, so that a short between them is refused with its place.
@@ -145,3 +145,6 @@ def _joined(pieces: Sequence[Piece], given: Collection[str]) -> list[Piece]:
     in_order = sorted(pieces, key=lambda piece: piece.name not in given)
     names = {nets[piece.name]: piece.name for piece in reversed(in_order)}
     return [x if x.name in given else replace(x, name=names[nets[x.name]]) for x in pieces]
+
+
+Piece = MetalPiece

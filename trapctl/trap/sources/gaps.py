@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import connected_components
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.trap.sources.geometry import Geometries, Metal, as_geometry, as_region, segments
 from trapctl.trap.sources.outlines import TOUCH, Region
-from trapctl.trap.sources.rungs import SAME_POINT, Ladder, ladder, lengths
+from trapctl.trap.sources.rungs import SAME_POINT, RungedWalls, ladder, lengths
 
 _GROUND = -1
 _STRAIGHTNESS = 0.004
@@ -117,11 +117,11 @@ def _sides(cells: Geometries, rungs: Floats) -> _Sides:
     return _Sides(ends, cell_of_ring[ring], following, np.isin(own, of_rungs), twin)
 
 
-def _cells(cut: Ladder) -> Geometries:
+def _cells(cut: RungedWalls) -> Geometries:
     return _polygons(shapely.linestrings(np.concatenate([cut.walls, cut.rungs])))
 
 
-def _without_fans(cut: Ladder) -> Ladder:
+def _without_fans(cut: RungedWalls) -> RungedWalls:
     """Of two rungs that fan out from a corner to one straight wall, keep the shorter.
 
     The longer runs askew, and would put a kink into the border.
@@ -133,10 +133,10 @@ def _without_fans(cut: Ladder) -> Ladder:
     is_fan = (none == 0) & (shorter > 0) & (longer > shorter + SAME_POINT)
     askew = sides.ends[3 * np.flatnonzero(is_fan) + size[is_fan].argmax(axis=1)]
     rungs, dropped = _identities(cut.rungs, askew)
-    return Ladder(cut.walls, cut.rungs[~np.isin(rungs, dropped)])
+    return RungedWalls(cut.walls, cut.rungs[~np.isin(rungs, dropped)])
 
 
-def _gap_cells(cut: Ladder, metal: Metal, widest: float) -> Geometries:
+def _gap_cells(cut: RungedWalls, metal: Metal, widest: float) -> Geometries:
     """The cells between the walls and the rungs that are no wider than `widest`."""
     cells = _cells(cut)
     cells = np.delete(cells, metal.meeting(shapely.point_on_surface(cells))[1])
@@ -196,7 +196,7 @@ def _hubs(cells: Geometries, sides: _Sides) -> Floats:
     return np.asarray(hubs)
 
 
-def _borders(cut: Ladder, sides: _Sides, owners: Ints, hubs: Floats) -> Floats:
+def _borders(cut: RungedWalls, sides: _Sides, owners: Ints, hubs: Floats) -> Floats:
     """The segments (B, 2, 2) that part the electrodes from each other and from the ground."""
     walls, in_gaps = _identities(cut.walls, sides.ends)
     middles, hub = sides.ends.mean(axis=1), hubs[sides.cell]

@@ -23,14 +23,14 @@ _BATCH = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class RungedWalls:
     """The walls (W, 2, 2) of the metal, cut wherever one of the rungs (R, 2, 2) ends on them."""
 
     walls: Floats
     rungs: Floats
 
 
-def ladder(walls: Floats, metal: Metal, widest: float) -> Ladder:
+def ladder(walls: Floats, metal: Metal, widest: float) -> RungedWalls:
     """Put rungs across every gap up to `widest`.
 
     Args:
@@ -46,7 +46,7 @@ def ladder(walls: Floats, metal: Metal, widest: float) -> Ladder:
     ]
     on, along = (np.concatenate(part) for part in zip(*found, strict=True))
     cut_walls, ends = _cut(walls, on.ravel(), along.ravel())
-    return Ladder(cut_walls, _uncrossed(ends.reshape(-1, 2, 2)))
+    return RungedWalls(cut_walls, _uncrossed(ends.reshape(-1, 2, 2)))
 
 
 def lengths(segments: Floats) -> Floats:
