@@ -23,7 +23,7 @@ from trapctl.units import UM
 
 if TYPE_CHECKING:
     from trapctl.trap.solids.faces import Conductor
-    from trapctl.trap.solids.stacks import Piece, Stack
+    from trapctl.trap.solids.stacks import MetalPiece, Stack
     from trapctl.trap.sources.artwork import Artwork
 
 
@@ -148,7 +148,7 @@ class Chip(Drawing):
         """Whether the metal has heights, so that the chip is solved in three dimensions."""
 
     @abstractmethod
-    def _solids(self) -> tuple[Sequence["Piece"], Collection[str]]:
+    def _solids(self) -> tuple[Sequence["MetalPiece"], Collection[str]]:
         """The metal with its heights, in (x, z), and what is ground for want of a label."""
 
     @abstractmethod
@@ -249,10 +249,12 @@ class PolygonTrap(Chip):
     def is_solid(self) -> bool:
         return any(shape.y_um for shape in self.shapes)
 
-    def _solids(self) -> tuple[Sequence["Piece"], Collection[str]]:
-        from trapctl.trap.solids.stacks import Piece
+    def _solids(self) -> tuple[Sequence["MetalPiece"], Collection[str]]:
+        from trapctl.trap.solids.stacks import MetalPiece
 
-        return [Piece(x.name, x.region(), _in_metres(x.y_um)) for x in self.shapes if x.y_um], ()
+        return [
+            MetalPiece(x.name, x.region(), _in_metres(x.y_um)) for x in self.shapes if x.y_um
+        ], ()
 
     def layout(self) -> Layout:
         return layout_of((shape.name, shape.region()) for shape in self.shapes)
@@ -310,7 +312,7 @@ class GdsTrap(Chip):
                 drawn = self._conductors(pieces, self._rf_in(pieces))
             return drawn.moved(np.array(self.origin_um) * UM, swap=self._runs_along_x(drawn))
 
-    def _solids(self) -> tuple[Sequence["Piece"], Collection[str]]:
+    def _solids(self) -> tuple[Sequence["MetalPiece"], Collection[str]]:
         stack = self._stack()
         origin = np.array(self.origin_um) * UM
         order = [1, 0] if self._runs_along_x(stack.from_above()) else [0, 1]

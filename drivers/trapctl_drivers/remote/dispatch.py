@@ -27,7 +27,7 @@ from trapctl_drivers.remote.protocol import (
     Switch,
     Verify,
 )
-from trapctl_drivers.remote.sessions import Job, Session, Sessions
+from trapctl_drivers.remote.sessions import AcceptedRequest, Session, Sessions
 from trapctl_drivers.remote.transfer import Incoming
 
 Send = Callable[[bytes], None]
@@ -41,7 +41,7 @@ class Dispatcher:
         self._controller = controller
         self._sessions = Sessions()
         self._device_thread = ThreadPoolExecutor(1, "trapctl device")
-        self._loading = Job()
+        self._loading = AcceptedRequest()
 
     def handle(self, frames: Sequence[memoryview], send: Send) -> None:
         """Call `send` exactly once: now, or later from the device's thread."""
@@ -88,7 +88,9 @@ class Dispatcher:
             "further_ops": ["shim", "switch", "forget"],
         }
 
-    def _start(self, request: Request, payload: memoryview, session: Session, job: Job) -> None:
+    def _start(
+        self, request: Request, payload: memoryview, session: Session, job: AcceptedRequest
+    ) -> None:
         try:
             if request.op in _NEEDS_CONTROL:
                 self._sessions.claim(session)
@@ -115,7 +117,9 @@ class Dispatcher:
                 self._sessions.release(session)
         return {}
 
-    def _device_work(self, request: Request, session: Session, job: Job) -> _Work | None:
+    def _device_work(
+        self, request: Request, session: Session, job: AcceptedRequest
+    ) -> _Work | None:
         """What the device's thread has to do for a request, if anything."""
         controller, client = self._controller, session.client
         match request:
@@ -159,13 +163,13 @@ def _upload(session: Session) -> Incoming:
     return session.upload
 
 
-def _finish(request_id: int, work: _Work, session: Session, job: Job) -> None:
+def _finish(request_id: int, work: _Work, session: Session, job: AcceptedRequest) -> None:
     reply = _answer(request_id, work)
     session.heard = time.monotonic()  # waiting for the device is not silence
     job.reply.set_result(reply)
 
 
-def _repeat(request_id: int, job: Job) -> bytes:
+def _repeat(request_id: int, job: AcceptedRequest) -> bytes:
     if job.reply.done():
         return job.reply.result()
     return Reply(id=request_id, pending=job.progress).encode()

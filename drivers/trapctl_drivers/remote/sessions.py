@@ -13,7 +13,7 @@ CACHED_REPLIES = 32
 
 
 @dataclass
-class Job:
+class AcceptedRequest:
     """A request that was taken on. Its reply is kept, for a client that asks again."""
 
     reply: Future[bytes] = field(default_factory=Future)
@@ -31,7 +31,7 @@ class Job:
 class Session:
     client: str
     heard: float = field(default_factory=time.monotonic)
-    jobs: dict[int, Job] = field(default_factory=dict)
+    jobs: dict[int, AcceptedRequest] = field(default_factory=dict)
     """By request id, in rising order."""
     upload: Incoming | None = None
 
@@ -39,7 +39,7 @@ class Session:
     def waiting(self) -> bool:
         return any(not job.reply.done() for job in self.jobs.values())
 
-    def take_on(self, request_id: int) -> Job:
+    def take_on(self, request_id: int) -> AcceptedRequest:
         """The job for a new request. An id that may have run before never runs again."""
         if request_id <= max(self.jobs, default=-1):
             raise RefusalError("stale", f"request {request_id} comes after a later one.")
@@ -48,7 +48,7 @@ class Session:
             if not self.jobs[oldest].reply.done():
                 raise RefusalError("busy", "too many requests wait for the device.")
             del self.jobs[oldest]
-        job = self.jobs[request_id] = Job()
+        job = self.jobs[request_id] = AcceptedRequest()
         return job
 
 

@@ -26,7 +26,7 @@ from trapctl_drivers.ions.trapped import KnownTrap, Trapped
 from trapctl_drivers.visa.account import UNTOUCHED, account, append, on_failure
 from trapctl_drivers.visa.driver import Driver, OutputColumn
 from trapctl_drivers.visa.glide import stairs
-from trapctl_drivers.visa.upload import Job, Upload, each, place_of
+from trapctl_drivers.visa.upload import InstrumentShare, Upload, each, place_of
 
 _SETTLING_S = 0.002
 """Covers the padding at the end of a waveform and the latency of a trigger."""
@@ -48,7 +48,7 @@ class Rack(LocalDevice):
         self._drivers, self._setup = drivers, setup or Setup()
         super().__init__(KnownTrap(setup), DeviceNotes(_folder(drivers, self._setup)))
         self._wire = wire
-        self._jobs: Sequence[Job] = ()
+        self._jobs: Sequence[InstrumentShare] = ()
         self._state = Status("empty")
         self._ends_at = 0.0
 
@@ -134,7 +134,7 @@ class Rack(LocalDevice):
             raise DeviceError("the rack holds no whole waveform. Upload one first.")
         with self._disarming_on_failure():
             # If it is armed already, a pulse from outside may or may not have come since.
-            each(self._players, Job.disarm)
+            each(self._players, InstrumentShare.disarm)
             each(self._jobs, _check_unchanged)
             self._rewind()
             # The leader first: whatever its trigger output does then, no follower listens yet.
@@ -160,7 +160,7 @@ class Rack(LocalDevice):
                 self._ends_at = time.monotonic() + duration
             time.sleep(duration)
             each(self._players, _check_played)
-            each(self._players, Job.disarm)
+            each(self._players, InstrumentShare.disarm)
         self._state = replace(self._state, state="loaded")
 
     def _status(self) -> Status:
@@ -199,11 +199,11 @@ class Rack(LocalDevice):
             driver.link.close()
 
     @property
-    def _players(self) -> list[Job]:
+    def _players(self) -> list[InstrumentShare]:
         return [job for job in self._jobs if job.part.playing]
 
     @property
-    def _leaders(self) -> list[Job]:
+    def _leaders(self) -> list[InstrumentShare]:
         return [job for job in self._players if job.driver.role.leads]
 
     @property
@@ -216,7 +216,7 @@ class Rack(LocalDevice):
             return "at the idle voltages"
         return "at the idle or the final voltages, or on the way back"
 
-    def _load(self, jobs: Sequence[Job], upload: Upload, via: Ints) -> None:
+    def _load(self, jobs: Sequence[InstrumentShare], upload: Upload, via: Ints) -> None:
         self._jobs, self._state = (), replace(self._state, state="fault", checksum=None)
         self._disarm(jobs)
         upload.run(via)
@@ -224,7 +224,7 @@ class Rack(LocalDevice):
         self._rewind()
         self._state = replace(self._state, state="loaded")
 
-    def _ports(self, driver: Driver, jobs: Sequence[Job]) -> Collection[int]:
+    def _ports(self, driver: Driver, jobs: Sequence[InstrumentShare]) -> Collection[int]:
         """The outputs that are ours: those in use, else those of the setup, else all."""
         instrument, channels = driver.instrument, self._setup.channels
         return (
@@ -233,7 +233,7 @@ class Rack(LocalDevice):
             or range(1, instrument.traits.outputs + 1)
         )
 
-    def _disarm(self, jobs: Sequence[Job], unreached: Mapping[str, str] = {}) -> None:
+    def _disarm(self, jobs: Sequence[InstrumentShare], unreached: Mapping[str, str] = {}) -> None:
         """One instrument that does not answer must not leave the others armed."""
         failures, states = dict(unreached), {}
         for driver in self._drivers:
@@ -262,7 +262,7 @@ class Rack(LocalDevice):
                         left[driver] = driver.step_back(self._ports(driver, self._jobs))
                 time.sleep(self._setup.limits.idle_step_time)
 
-    def _plan(self, codes: Codes, way_back: Ints | None, wiring: Wiring) -> list[Job]:
+    def _plan(self, codes: Codes, way_back: Ints | None, wiring: Wiring) -> list[InstrumentShare]:
         check_playable(codes, wiring)
         if way_back is None:
             raise UnreachableError(f"{NO_WAY_BACK} {ROUND_TRIP}")
@@ -271,7 +271,7 @@ class Rack(LocalDevice):
             with located(place_of(driver)):
                 tracks = _tracks(codes, wiring, driver)
                 part = driver.plan(codes, tracks, self._setup.limits, down)
-            jobs.append(Job(driver, part))
+            jobs.append(InstrumentShare(driver, part))
         return jobs
 
     @contextmanager
@@ -318,11 +318,11 @@ def _tracks(codes: Codes, wiring: Wiring, driver: Driver) -> list[OutputColumn]:
     return tracks
 
 
-def _check_unchanged(job: Job) -> None:
+def _check_unchanged(job: InstrumentShare) -> None:
     if difference := job.driver.difference(job.part, read_back=False):
         raise DeviceError(f"it has changed since the upload: {difference}. Upload again.")
 
 
-def _check_played(job: Job) -> None:
+def _check_played(job: InstrumentShare) -> None:
     if job.driver.has_missed_trigger(job.part):
         raise DeviceError("it missed the trigger, so the run is void. Check its trigger cable.")

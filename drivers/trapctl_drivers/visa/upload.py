@@ -19,7 +19,7 @@ from trapctl_drivers.visa.link import Link
 
 
 @dataclass(frozen=True)
-class Job:
+class InstrumentShare:
     """An instrument and its share of a waveform."""
 
     driver: Driver
@@ -50,7 +50,9 @@ def place_of(driver: Driver) -> str:
     return f"instrument {driver.instrument.name}"
 
 
-def each(jobs: Sequence[Job], work: Callable[[Job], object]) -> list[Job]:
+def each(
+    jobs: Sequence[InstrumentShare], work: Callable[[InstrumentShare], object]
+) -> list[InstrumentShare]:
     """Do `work` in turn, naming the instrument in any error. Return the jobs where it was true."""
     chosen = []
     for job in jobs:
@@ -64,7 +66,12 @@ class Upload:
     """One upload. Making it only asks questions, and `run` then changes the instruments."""
 
     def __init__(
-        self, jobs: Sequence[Job], limits: Limits, *, disturb: bool, progress: Progress | None
+        self,
+        jobs: Sequence[InstrumentShare],
+        limits: Limits,
+        *,
+        disturb: bool,
+        progress: Progress | None,
     ) -> None:
         self._jobs = jobs
         self._limits = limits
@@ -159,12 +166,14 @@ class Upload:
             self._via.popleft()
         self._via.clear()
 
-    def _stage(self, job: Job) -> None:
+    def _stage(self, job: InstrumentShare) -> None:
         self._mark([job], "at its former voltages, with part of the waveform")
         job.driver.stage(job.part, self._tally)
         self._mark([job], "at its former voltages")
 
-    def _glide(self, jobs: Sequence[Job], way: Callable[[Job], list[SettingChange]]) -> None:
+    def _glide(
+        self, jobs: Sequence[InstrumentShare], way: Callable[[InstrumentShare], list[SettingChange]]
+    ) -> None:
         moves: dict[str, tuple[Link, list[SettingChange]]] = {}
         each(jobs, lambda job: moves.update({job.place: (job.driver.link, way(job))}))
         glide(moves, self._limits)
@@ -179,7 +188,7 @@ class Upload:
                 raise
             self._interruption = request
 
-    def _mark(self, jobs: Sequence[Job], state: str) -> None:
+    def _mark(self, jobs: Sequence[InstrumentShare], state: str) -> None:
         self._states.update((job.place, state) for job in jobs)
 
     def _account(self) -> str:
@@ -187,7 +196,7 @@ class Upload:
         return account(heading, self._states)
 
 
-def _moves(job: Job, start: Ints, end: Ints) -> list[SettingChange]:
+def _moves(job: InstrumentShare, start: Ints, end: Ints) -> list[SettingChange]:
     """The moves of an instrument's steady outputs from one row of codes (C,) to another."""
     moves = []
     for track in job.part.tracks:
@@ -197,7 +206,7 @@ def _moves(job: Job, start: Ints, end: Ints) -> list[SettingChange]:
     return moves
 
 
-def _check_can_travel(job: Job) -> None:
+def _check_can_travel(job: InstrumentShare) -> None:
     if job.driver.level_node is None or job.driver.must_drop(job.part):
         raise UnreachableError(
             "the ions would have to be led to the new wells, and this instrument cannot change "
@@ -205,7 +214,7 @@ def _check_can_travel(job: Job) -> None:
         )
 
 
-def _check_zero_is_allowed(job: Job) -> None:
+def _check_zero_is_allowed(job: InstrumentShare) -> None:
     for line in (track.line for track in job.part.tracks):
         if not line.min_volts <= line.offset <= line.max_volts:
             raise UnreachableError(
@@ -215,6 +224,6 @@ def _check_zero_is_allowed(job: Job) -> None:
             )
 
 
-def _check_arrived(job: Job) -> None:
+def _check_arrived(job: InstrumentShare) -> None:
     if difference := job.driver.difference(job.part, read_back=False):
         raise DeviceError(f"it does not hold what was sent: {difference}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from trapctl.arrays import Floats
 from trapctl.evaluation.run import Run
-from trapctl.gaussian.channel import Channel
+from trapctl.gaussian.channel import GaussianChannel
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.modes import mode_map
 from trapctl.model.moments import Spread, generator, homogeneous, rotation_angles
@@ -25,13 +25,13 @@ def mode_shares(run: Run) -> Floats:
     return _fractions(variances + spread.leak_costs(*run.channel.own_leaks()).clip(0))
 
 
-def layer_channels(run: Run) -> Iterator[Channel]:
+def layer_channels(run: Run) -> Iterator[GaussianChannel]:
     """What each layer of `run` does to the computing modes, in the lab frame."""
-    known: dict[object, Channel] = {}
+    known: dict[object, GaussianChannel] = {}
     parts = cut(run.hamiltonian, np.append(run.schedule.edges[1:-1], np.inf))
     for layer, part in zip(run.schedule.layers, parts, strict=True):
         if (key := (part.intervals, layer.start, layer.end)) not in known:
-            known[key] = Channel.of(mode_map(part, layer.start, layer.end), len(run.states))
+            known[key] = GaussianChannel.of(mode_map(part, layer.start, layer.end), len(run.states))
         yield known[key]
 
 

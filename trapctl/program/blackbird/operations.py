@@ -16,7 +16,7 @@ import numpy as np
 from trapctl.errors import InputError, located
 from trapctl.files.spec import MAX_TOML_BYTES
 from trapctl.files.text import read_text
-from trapctl.program.blackbird.script import Operation, operations_in
+from trapctl.program.blackbird.script import ScriptLine, operations_in
 
 _Keys = dict[str, Any]
 
@@ -71,7 +71,7 @@ def _default_ion(mode: int) -> _Keys:
     return {"z_um": round(mode * _PITCH_UM, 6), "frequency_mhz": frequency}
 
 
-def _check_playable(operation: Operation, used: set[int], measured: set[int]) -> None:
+def _check_playable(operation: ScriptLine, used: set[int], measured: set[int]) -> None:
     name, modes = operation.name, set(operation.modes)
     if name not in (*_STATES, *_GATES, *_MEASUREMENTS):
         raise InputError(
@@ -92,7 +92,7 @@ def _check_playable(operation: Operation, used: set[int], measured: set[int]) ->
         raise InputError(f"{name} cannot be played with arguments. Select among the shots instead.")
 
 
-def _called(function: Callable[..., _Keys], operation: Operation) -> _Keys:
+def _called(function: Callable[..., _Keys], operation: ScriptLine) -> _Keys:
     positional, named = operation.values()
     try:
         return function(*positional, **named)

@@ -41,7 +41,7 @@ _Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
-class Operation:
+class ScriptLine:
     """One line such as `BSgate(pi/4, 0) | [0, 1]`, with its arguments worked out."""
 
     line: int
@@ -60,10 +60,10 @@ class Operation:
         return [_checked(argument, self.variables) for argument in call.args], named
 
 
-def operations_in(script: str) -> list[Operation]:
+def operations_in(script: str) -> list[ScriptLine]:
     """The operations of a `script` in order of time, with its loops unrolled."""
     numbered = enumerate((text.partition("#")[0].rstrip() for text in script.splitlines()), 1)
-    found: list[Operation] = []
+    found: list[ScriptLine] = []
     for operation in _block([line for line in numbered if line[1]], {"pi": np.pi}):
         if len(found) == MAX_OPERATIONS:
             raise InputError(f"the script has more than {MAX_OPERATIONS:,} operations.")
@@ -71,7 +71,7 @@ def operations_in(script: str) -> list[Operation]:
     return found
 
 
-def _block(lines: list[_Line], variables: dict[str, Any]) -> Iterator[Operation]:
+def _block(lines: list[_Line], variables: dict[str, Any]) -> Iterator[ScriptLine]:
     """Read `lines`. An array's rows and a loop's body are the deeper lines that follow it."""
     place = 0
     while place < len(lines):
@@ -90,7 +90,7 @@ def _block(lines: list[_Line], variables: dict[str, Any]) -> Iterator[Operation]
                 variables = variables | {match[1]: _value(match[2], variables)}
             elif match := _OPERATION.fullmatch(text):
                 modes = _whole_numbers(_value(match[3], variables), "modes")
-                yield Operation(number, match[1], match[2] or "", variables, modes)
+                yield ScriptLine(number, match[1], match[2] or "", variables, modes)
             elif not _METADATA.fullmatch(text):
                 raise InputError(_unreadable(text))
         for value in values:
