@@ -45,7 +45,10 @@ class Budget:
     def for_run(cls, itinerary: Itinerary, ions: int, shots: int | None) -> Self:
         """Share the `shots` of a whole run, or by default as many as `itinerary` needs."""
         holds = len(itinerary.held_gates) + len(itinerary.retunings)
-        filters = _FILTERS * ions * bool(itinerary.waypoints)
+        # Ions that travel cannot do without the filters. The phases of any other gate gain by them.
+        has_shots_to_spare = shots is None or shots >= RUN_SHOTS * ions
+        are_wanted = bool(itinerary.waypoints or (itinerary.gates and has_shots_to_spare))
+        filters = _FILTERS * ions * are_wanted
         return cls._shared(itinerary, ions, holds, 1, filters, shots, RUN_SHOTS, FEWEST_RUN_SHOTS)
 
     @classmethod
