@@ -164,7 +164,11 @@ class VoltageSolver:
             in_tune = np.abs(squares) < _IN_TUNE * constraints.reach.ceiling[:, None]
             if in_tune.all() and np.abs(offsets).max() < _IN_PLACE:
                 return excess
-            step, near = constraints.excess(crystal, offsets, squares), crystal.positions
+            step = constraints.excess(crystal, offsets, squares)
+            if last is None:
+                # The search sets out from here from now on. An ion midway between two expansions of
+                # the trap would otherwise change from one to the other, and its ω by a hertz.
+                near = crystal.positions
             excess, last = _accelerated(excess, step, last), (excess, step)
         return None
 
