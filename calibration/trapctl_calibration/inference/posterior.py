@@ -29,7 +29,10 @@ _UNDAMPED_ITERATIONS = 6
 _DAMPING_RATE = 0.6
 """Each damped step keeps this share of the freedom that the one before it had."""
 _LINEAR_ENOUGH = 0.2
-"""The fit has converged when a step's linear forecast is right to this share of every error."""
+"""The fit has converged when a step's linear forecast is right to this share of the errors."""
+_MOST_READINGS = 0.99
+"""That must hold for this share of the readings. The model jumps by a few hertz where an ion passes
+from one expansion of the trap to the next, and among hundreds of readings one may lie just there."""
 _MAX_HALVINGS = 8
 """A step that would lose an ion is halved up to this many times."""
 _NEGLIGIBLE_STEP = 0.5
@@ -137,7 +140,8 @@ class Posterior:
             if stepped is None:
                 break
             mean, values, jacobian = stepped
-            nonlinearity = np.abs((measured - values) / errors - forecast)[~fit.outliers].max()
+            misses = np.abs((measured - values) / errors - forecast)[~fit.outliers]
+            nonlinearity = np.quantile(misses, _MOST_READINGS, method="higher")
             converged = bool(nonlinearity < _LINEAR_ENOUGH * error_scale)
             if converged:
                 break
