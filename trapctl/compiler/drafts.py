@@ -51,7 +51,7 @@ StepKeys = Mapping[str, float | bool]
 _APPROACH_SLOWNESS = 2.0
 """Wells that close in on each other need about this many times as long as a well that travels the
 same way alone, since their ions push each other."""
-_MOST_PHONONS = 5.0
+MOST_PHONONS = 5.0
 """A gate may leave so many phonons in an axial mode. They swing two ions in one well by about 1 %
 of their distance, which changes the next gate's hopping by a part in a thousand."""
 _RAMP_RESERVE = 0.85
@@ -287,7 +287,7 @@ class Drafter:
         played = self._renderer.played(layer)
         if layer.transports and not isinstance(played, Margin):
             phonons = np.abs(mode_map(played, layer.start, layer.end).ladder()[2]).max() ** 2
-            if phonons > _MOST_PHONONS:
+            if phonons > MOST_PHONONS:
                 raise UnreachableError(f"the splines leave {phonons:.2g} phonons in a mode.")
 
     def _check_followed(self, plan: LayerPlan) -> None:

@@ -48,9 +48,7 @@ def explain(evaluation: Evaluation) -> str:
 
 def stirred_modes(run: Run) -> Iterator[str]:
     """A warning if `run` leaves many phonons in a mode that carries no state."""
-    count = len(run.states)
-    _, squeezing, kicks = run.whole.ladder()
-    gained = (np.abs(kicks) ** 2 + (np.abs(squeezing) ** 2).sum(axis=1))[count:]
+    count, gained = len(run.states), run.stray_phonons
     if gained.max() > _MANY_PHONONS:
         end = run.schedule.end
         name = mode_name(end, end.ion_frames, count + int(gained.argmax()))

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from trapctl.arrays import Complexes
+import numpy as np
+
+from trapctl.arrays import Complexes, Floats
 from trapctl.gaussian.channel import GaussianChannel
 from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
 from trapctl.gaussian.maps import AffineMap
@@ -109,6 +111,13 @@ class Run:
     def channel(self) -> GaussianChannel:
         """What the harmonic motion does to the computing modes, with the others traced out."""
         return GaussianChannel.of(self.whole, len(self.states))
+
+    @property
+    def stray_phonons(self) -> Floats:
+        """The phonons that kicks and squeezing leave in each mode that carries no state."""
+        _, squeezing, kicks = self.whole.ladder()
+        gained = np.abs(kicks) ** 2 + (np.abs(squeezing) ** 2).sum(axis=1)
+        return np.asarray(gained[len(self.states) :])
 
     @property
     def actual(self) -> AffineMap:

@@ -190,12 +190,10 @@ class Sensitivity:
         """The `factors` of `count` effects on `channels`, for the first `ticks` of any `clock`."""
         series, patterns = [], []
         for terms in np.split(np.arange(self.shapes.shape[1]), self.firsts[1:])[:count]:
-            shapes, slopes = self.shapes[:, terms], self.slopes[:, terms][..., channels]
-            weighted = slopes * np.abs(shapes).max(axis=0)[:, None]
-            _, sizes, combinations = np.linalg.svd(np.concatenate(weighted), full_matrices=False)
-            patterns.append(combinations[sizes >= _UNFELT * sizes[0]])
+            slopes = self.slopes[:, terms][..., channels]
+            patterns.append(_felt_patterns(slopes * self._peaks[terms, None]))
             felt = np.tensordot(self._between_knots, slopes @ patterns[-1].T, 1)
-            series.append(np.einsum("st,str->sr", shapes, felt))
+            series.append(np.einsum("st,str->sr", self.shapes[:, terms[0] : terms[-1] + 1], felt))
         weights = np.concatenate(series, axis=1)[..., None]
         filtered = self._through_filter(clock, channels[0], weights)[:ticks]
         effects = np.repeat(np.arange(len(patterns)), [len(one) for one in patterns])
@@ -296,6 +294,11 @@ class Sensitivity:
         return np.asarray(spline(np.arange(len(self.shapes)).clip(*self.knots[[0, -1]])))
 
     @cached_property
+    def _peaks(self) -> Floats:
+        """(terms,): the largest size of each shape."""
+        return np.asarray(np.abs(self.shapes).max(axis=0))
+
+    @cached_property
     def _at_knots(self) -> Complexes:
         """(J, terms): the integral of each shape with what each knot counts for."""
         weights = np.broadcast_to(self._between_knots, (len(self.shapes), len(self.knots)))
@@ -306,6 +309,14 @@ class Sensitivity:
         path = next(path for path, members in self.electronics.paths.items() if channel in members)
         kernel = clock.per_sample(path, weights.reshape(len(weights), -1))
         return kernel.reshape(-1, *weights.shape[1:])
+
+
+def _felt_patterns(slopes: Floats) -> Floats:
+    """The few orthonormal patterns (R, n) over n channels that make up `slopes` (J, terms, n)."""
+    if slopes.shape[-1] == 1:
+        return np.ones((1, 1))
+    _, sizes, patterns = np.linalg.svd(np.concatenate(slopes), full_matrices=False)
+    return np.asarray(patterns[sizes >= _UNFELT * sizes[0]])
 
 
 def burst_sensitivity(

@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 
 from trapctl import Program, Setup, TrapctlError
-from trapctl.compiler.drafts import Drafter, StepFamily
+from trapctl.compiler.drafts import MOST_PHONONS, Drafter, StepFamily
 from trapctl.evaluation.evaluate import CONTROL, LEAK
 from trapctl.progress import Progress
 from trapctl.threads import one_thread
@@ -32,6 +32,9 @@ MOST_WORKERS = 64
 _FALLBACKS = (1.0, 1.0), (1.0, 1.2), (1.08, 1.2), (1.3, 1.5), (1.6, 1.2), (2.0, 1.2), (4.0, 1.0)
 """Near the hardware's limits, tuning can fail where no forecast tells. So ever gentler keys are
 tried in turn: those whose forecast costs the first factor more, with ramps longer by the second."""
+_STIRRING_HANDICAP = 1.3
+"""Keys that leave many phonons in a mode with no state must be better by this factor. Ramps that
+are a fifth longer cost less than that, and mostly leave few."""
 _WORTH_A_TRIAL = 0.1
 """A remedy is worth a compile if its cause is at least this share of the infidelity."""
 _NEGLIGIBLE = 1e-6
@@ -154,7 +157,12 @@ class Optimiser:
     def _best(self) -> Trial | None:
         """The best trial so far of those that keep their ions, if any do. Of equals, the first."""
         trials = (one for one in self._trials.values() if isinstance(one, Trial))
-        return min(trials, key=lambda one: (not one.keeps_ions, one.cost), default=None)
+        return min(trials, key=lambda one: (not one.keeps_ions, self._cost(one)), default=None)
+
+    def _cost(self, outcome: Trial) -> float:
+        """The cost of `outcome`, with a handicap if the chosen keys leave the ions swinging."""
+        stirs = outcome.stray_phonons > MOST_PHONONS and outcome.program != self._given
+        return outcome.cost * (_STIRRING_HANDICAP if stirs else 1.0)
 
     def _optimise_gates(self, program: Program, beside: Sequence[Program] = ()) -> None:
         """Search the steps of `program` and try the outcome. Try the programs `beside` as well."""
@@ -188,9 +196,10 @@ class Optimiser:
             self._confirm([attempt])
             # A forecast knows the noise, but not what tuning and rounding will leave.
             if isinstance(outcome := self._trials[attempt], Trial) and outcome.keeps_ions:
-                if not _matters(outcome, _coherent(outcome)):
+                is_clean = outcome.stray_phonons <= MOST_PHONONS
+                if is_clean and not _matters(outcome, _coherent(outcome)):
                     return
-                reached = min(reached, outcome.cost)
+                reached = min(reached, self._cost(outcome))
 
     def _idlings(self) -> list[Program]:
         """The best way to idle, by changing one thing at a time, and the given way if close."""

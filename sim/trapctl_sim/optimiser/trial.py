@@ -29,6 +29,8 @@ class Trial:
     causes: dict[str, float]
     """The parts of `infidelity`, largest first. They add up to it."""
     warnings: tuple[str, ...]
+    stray_phonons: float
+    """The most that it leaves, without noise, in any mode that carries no state."""
     static: StaticCosts | None = None
     """What the errors that a calibration leaves would add, unless the lab is known exactly."""
     trim_cost: float = 0.0
@@ -79,6 +81,7 @@ def trial(program: Program, setup: Setup, known_exactly: bool) -> Trial:
         waveform.duration,
         evaluation.causes,
         run.warnings,
+        float(run.stray_phonons.max()),
     )
     if known_exactly:
         return found
