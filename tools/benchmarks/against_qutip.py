@@ -60,9 +60,9 @@ def _quartic_at_the_gate(program: Program) -> float:
 
 def _beside_qutip(ours: Callable[[], float], program: Program, quartic: float) -> Row:
     schedule, value, seconds = ideal_schedule(program), ours(), best_time(ours, 5)
-    peer, start = QutipPeer(program, _LEVELS, _PHONONS, quartic), time.perf_counter()
+    peer, start = QutipPeer(program, _LEVELS, _PHONONS, quartic), time.process_time()
     final = peer.final(schedule)
-    theirs = time.perf_counter() - start
+    theirs = time.process_time() - start
     return Row(
         "GKP SWAP with anharmonicity",
         f"{seconds:.2f} s, infidelity {value:.5e}",

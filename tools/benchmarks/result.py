@@ -15,11 +15,13 @@ class Row:
     ratio: str = ""
 
 
-def best_time(work: Callable[[], object], repeats: int = 3) -> float:
-    """The shortest wall-clock time of `work`, in seconds."""
+def best_time(
+    work: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.process_time
+) -> float:
+    """The shortest time of `work`, in seconds. By default that is CPU time, whatever else runs."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)

@@ -1,6 +1,7 @@
 """A verified upload of 100 MB beside bare pyzmq. Each server has a process of its own."""
 
 import multiprocessing
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -99,7 +100,7 @@ def measure() -> list[Row]:
         peers = {"one message": partial(send, len(data)), "1 MiB messages": partial(send, 2**20)}
         # In turns, so that all meet the same load on the machine.
         works: list[Callable[[], None]] = [upload, *peers.values()]
-        times = [[best_time(work, 1) for work in works] for _ in range(ROUNDS)]
+        times = [[best_time(work, 1, time.perf_counter) for work in works] for _ in range(ROUNDS)]
     ours, *others = map(min, zip(*times, strict=True))
     return [
         Row(

@@ -65,6 +65,3 @@ def nearest_symplectic(block: AffineMap) -> AffineMap:
         left, _, right = np.linalg.svd(block.ladder()[0])
         return AffineMap(AffineMap.from_ladder(left @ right).matrix, block.shift)
     return AffineMap(block.matrix @ inverse_root, block.shift)
-
-
-Channel = GaussianChannel

@@ -145,6 +145,3 @@ def _joined(pieces: Sequence[MetalPiece], given: Collection[str]) -> list[MetalP
     in_order = sorted(pieces, key=lambda piece: piece.name not in given)
     names = {nets[piece.name]: piece.name for piece in reversed(in_order)}
     return [x if x.name in given else replace(x, name=names[nets[x.name]]) for x in pieces]
-
-
-Piece = MetalPiece
