@@ -243,7 +243,9 @@ class PathPosterior:
                 gains[:, own] = one.transfer(stretches[:, own, None] * frequency)
             stated, true, stepped = gains.mT
             rest = np.exp(self._value("gain") - 1j * np.outer(response.omega, self._value("delay")))
-            found.append((true / stated * rest, np.log(stepped / true) / _CUTOFF_STEP))
+            by_cutoff = np.log(stepped / true) / _CUTOFF_STEP
+            factors = np.asarray(true / stated * rest, complex)
+            found.append((factors, np.asarray(by_cutoff, complex)))
         return found
 
     def _log_frequency_per_curvature(self, place: int) -> Floats:
