@@ -139,9 +139,11 @@ class Sampler:
         if _passes_a_merge(plain):
             # What rounding has added to a hold would move the ions far where their wells are soft.
             exact = np.array([self.hold(block.start), self.hold(block.end)])
-            volts, *rest = transport_volts(self.apparatus, self.envelope, plain, times, exact)
+            volts, margin, freedom = transport_volts(
+                self.apparatus, self.envelope, plain, times, exact
+            )
             brief = _FIRM_SHARE * min(path.duration for _, path in plain.paths())
-            return volts + _fading(ends - exact, slow, times, brief), *rest
+            return volts + _fading(ends - exact, slow, times, brief), margin, freedom
         if plain.transports:
             return transport_volts(self.apparatus, self.envelope, plain, times, ends)
         freedom = self.solver(block.start).system.freedom
