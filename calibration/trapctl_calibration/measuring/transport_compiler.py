@@ -48,6 +48,7 @@ class TransportCompiler:
         # As in a calibrated lab, the Kerr term is cancelled only if the program asks for that.
         self._program = program.model_copy(update={"cancel_kerr": bool(program.cancel_kerr)})
         self._renderer = Renderer(sampler_for(self._program, apparatus))
+        self._latest: tuple[Layer, Renderer] | None = None
 
     def layers(self) -> list[Layer]:
         """The program's layers, with its transports as slow as the compiler will make them.
@@ -85,12 +86,19 @@ class TransportCompiler:
         ends = layer.configuration(start), layer.configuration(end)
         return Layer.between(*ends, duration, shifted)
 
-    def segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
-        """The codes that the compiler would play for `layer` if the table had this `trim`."""
-        return Renderer(self._renderer.sampler, trims=(trim,)).segments(layer)
+    def segments(self, layer: Layer, trim: TransportTrim | None = None) -> list[Segment]:
+        """The codes that the compiler would play for `layer`, if the table had any `trim`."""
+        renderer = self._renderer_of(layer)
+        return (renderer.with_trims([trim]) if trim else renderer).segments(layer)
 
-    def kick_of_unknown_steps(self, layer: Layer, segments: Sequence[Segment]) -> float:
-        """About the largest |α| that the DACs' unmeasured steps add when `segments` play `layer`.
+    def _renderer_of(self, layer: Layer) -> Renderer:
+        """A renderer that has seen no other layer, so that a resumed run finds the same codes."""
+        if self._latest is None or self._latest[0] != layer:
+            self._latest = layer, Renderer(self._renderer.sampler)
+        return self._latest[1]
+
+    def kick_of_unknown_steps(self, layer: Layer) -> float:
+        """About the largest |α| that the DACs' unmeasured steps add in `layer`.
 
         The codes are played on the model, and on DACs that are drawn from the same data sheet.
         """
@@ -102,7 +110,8 @@ class TransportCompiler:
             for line in lab.wiring.lines
         )
         drawn = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
-        model, row, near = self._renderer.playback, segments[0].codes[0], lab.places(layer.start)
+        model, segments = self._renderer_of(layer).playback, self.segments(layer)
+        row, near = segments[0].codes[0], lab.places(layer.start)
 
         def kicks(playback: Playback) -> Complexes:
             return mode_map(playback.play(row, segments, near), layer.start, layer.end).ladder()[2]
@@ -128,11 +137,11 @@ class TransportCompiler:
 
     def rough_segments(self, layer: Layer, trim: TransportTrim) -> list[Segment]:
         """Codes for `layer` with this `trim` that are found quickly, and are right to α ≈ 0.2."""
-        return self._renderer.rough_segments(layer, trim)
+        return self._renderer_of(layer).rough_segments(layer, trim)
 
     def hamiltonian(self, layer: Layer) -> Hamiltonian:
         """What the ions feel during `layer`, before its voltages are rounded."""
-        played = self._renderer.played(layer, rounded=False)
+        played = self._renderer_of(layer).played(layer, rounded=False)
         if isinstance(played, Margin):
             raise UnreachableError(played.cause)
         return played

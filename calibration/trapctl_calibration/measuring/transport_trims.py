@@ -158,11 +158,11 @@ class _TransportTrials:
         """Whether any mode is this transport's, and would keep its kick when the codes change."""
         if not self._is_ours.any():
             return False
-        return self.compiler.kick_of_unknown_steps(self.layer, self._untrimmed) < _RANDOM_KICK
+        return self.compiler.kick_of_unknown_steps(self.layer) < _RANDOM_KICK
 
     @cached_property
     def _untrimmed(self) -> list[Segment]:
-        return self.compiler.segments(self.layer, self._trim(np.zeros(self.mode_count, complex)))
+        return self.compiler.segments(self.layer)
 
     @cached_property
     def _transport(self) -> TimedRoute:

@@ -88,7 +88,7 @@ class PracticeLab(Lab):
         self._loss: str | None = None
         self.reloads = 0
         """How many times fresh ions have been loaded."""
-        self._volts: Floats | None = None
+        self._row: Ints | None = None
         self._thermal = max(setup.noise.thermal_quanta), setup.noise.spectator_quanta or 0.0
         self._time = practice.age_h * HOUR
         self._drifted = 0.0, self._truth.start
@@ -135,7 +135,7 @@ class PracticeLab(Lab):
                 self._rest(waveform, self._time)
 
     def reload(self, waveform: Waveform) -> None:
-        self._positions, self._volts, self._loss = self._loading_places, None, None
+        self._positions, self._row, self._loss = self._loading_places, None, None
         self._rests, self._last_playback = {}, None
         self._time += RELOADING
         self.reloads += 1
@@ -191,7 +191,7 @@ class PracticeLab(Lab):
             self._rests = self._settled_together(waveform, wells)
         rest = self._rests[_key(waveform)]
         if self._positions is not None:
-            self._positions, self._volts = rest.positions, self._apparatus.wiring.volts(row)
+            self._positions, self._row = rest.positions, row
         return rest
 
     def _settled_together(self, waveform: Waveform, wells: Configuration) -> dict[_Key, Rest]:
@@ -228,11 +228,10 @@ class PracticeLab(Lab):
     def _followed(self, apparatus: Apparatus, row: Ints, positions: Floats) -> Floats:
         """Where the ions at `positions` (N, 3) go, as the voltages glide to the codes `row`."""
         start = positions
-        if self._volts is None:
+        if self._row is None:
             positions = apparatus.settled(apparatus.wiring.levels(row), positions).positions
         else:
-            before = np.rint(apparatus.wiring.codes(self._volts)).astype(int)
-            positions = followed(apparatus, before, row, positions)
+            positions = followed(apparatus, self._row, row, positions)
         jumps = np.linalg.norm(positions - start, axis=1)
         if jumps.max() > _LONGEST_JUMP * waypoint_spacing(self._truth.start):
             raise IonsLostError(f"ion {jumps.argmax()} is lost: its well has jumped away.")
@@ -253,9 +252,8 @@ class PracticeLab(Lab):
                 stays_cold = np.exp(-(np.abs(kicks) ** 2)).mean()
                 return np.asarray(1 - stays_cold * np.exp(-TICKLE_PHONONS * lines))
             case Position():
-                centre = self._apparatus.carried_sites([waveform.schedule.start.mode_wells[mode]])[
-                    0
-                ]
+                well = waveform.schedule.start.mode_wells[mode]
+                (centre,) = self._apparatus.carried_sites([well])
                 return np.asarray(ndtr(((rest.positions[ion] - centre) @ z - points) / IMAGE_WIDTH))
             case Micromotion():
                 amplitude = rest.micromotion[ion] @ (x if experiment.axis == "x" else y)
