@@ -158,6 +158,10 @@ class _TransportTrials:
         """Whether any mode is this transport's, and would keep its kick when the codes change."""
         if not self._is_ours.any():
             return False
+        start, end = self.layer.start, self.layer.end
+        merges = start.groups != end.groups or any(w.is_shared for w in start.wells + end.wells)
+        if merges and self.connection.nominal.wiring.converters:
+            return False
         return self.compiler.kick_of_unknown_steps(self.layer) < _RANDOM_KICK
 
     @cached_property
