@@ -11,6 +11,7 @@ from trapctl.model.assembly import assemble
 from trapctl.model.playback import Playback
 from trapctl.setup.practice import Practice
 from trapctl.waveform.origin import origin_of
+from trapctl_calibration import calibrate
 from trapctl_calibration.inference.posterior import Posterior
 from trapctl_calibration.inference.unknowns import Unknowns
 from trapctl_calibration.itinerary.itinerary import itinerary_of
@@ -18,6 +19,7 @@ from trapctl_calibration.measuring.brief_gates import trim_brief_gate
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_calibration.measuring.trial_gate import played_gate
+from trapctl_drivers.lab import IonLostError, Ramsey
 from trapctl_sim import PracticeLab
 from trapctl_sim.practice.truth import true_apparatus
 
@@ -58,3 +60,19 @@ def test_the_example_labs_calibrate_their_gates_with_every_hidden_error(lab, bou
     assert np.median([trial.report.infidelity for trial in trials]) < bound
     assert not any(trial.reloads for trial in trials)
     assert np.mean([np.abs(trial.pulls) < 2 for trial in trials]) > 0.9
+
+
+class LosesIonsInGates(PracticeLab):
+    def measure(self, experiment):
+        if isinstance(experiment, Ramsey) and experiment.waveform.schedule.layers[0].transports:
+            raise IonLostError("an ion is dark.")
+        return super().measure(experiment)
+
+
+@pytest.mark.slow
+def test_a_gate_that_keeps_losing_the_ions_still_leaves_the_table_of_the_trap():
+    program, setup = Program(ions=PAIR, steps=[CLOSE]), Setup(practice={"seed": 1})
+    table = calibrate(program, setup, LosesIonsInGates(setup, program), shots=100_000)
+    assert table.model.trims == ()
+    assert any(entry.determined for entry in table.entries)
+    assert any("lost the ions twice" in warning for warning in table.warnings)

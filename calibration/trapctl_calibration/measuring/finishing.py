@@ -7,6 +7,7 @@ from math import hypot
 
 import numpy as np
 
+from trapctl import UnreachableError
 from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
 from trapctl.setup.table import ChipReading, GateTrimRecord, Matrix, Reading, Table
@@ -14,6 +15,7 @@ from trapctl_calibration.inference.results import FitResult
 from trapctl_calibration.inference.tabulate import tabulate
 from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary
 from trapctl_calibration.itinerary.placements import Placement, placements_in, recorded
+from trapctl_calibration.measuring.batches import RepeatedLossError
 from trapctl_calibration.measuring.brief_gates import trim_brief_gate
 from trapctl_calibration.measuring.budget import Budget
 from trapctl_calibration.measuring.session import CalibrationSession
@@ -58,13 +60,22 @@ def finish(
         keys |= recorded([session.home, *session.placements])
         keys["reference_chip"] = connection.nominal.reference_chip
     apparatus = replace(session.apparatus, trims=tuple(trim.to_trim() for trim in trims))
-    if itinerary.transports:
-        shots = connection.shots_left - budget.brief_gates
-        records, warnings, holds = measure_transports(session, apparatus, shots)
-        apparatus = replace(apparatus, transport_trims=tuple(one.to_trim() for one in records))
-        keys["journeys"] = tuple(records) or None
-        keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, holds]))
-    keys["trims"] = (*trims, *_trim_brief_gates(session, apparatus, brief_gates))
+    trims = list(trims)
+    try:
+        if itinerary.transports:
+            shots = connection.shots_left - budget.brief_gates
+            records, warnings, holds = measure_transports(session, apparatus, shots)
+            apparatus = replace(apparatus, transport_trims=tuple(r.to_trim() for r in records))
+            keys["journeys"] = tuple(records) or None
+            keys["measured_v"] = _voltage_range(np.vstack([fit.model.measured_v, holds]))
+        trims.extend(_trim_brief_gates(session, apparatus, brief_gates))
+    except (UnreachableError, RepeatedLossError) as error:
+        # What has been measured of the trap is kept, since a slower program needs just that.
+        warnings.append(
+            f"the program does not work on the trap as it was measured, and is not fully trimmed: "
+            f"{error} Optimise it with this table, and then run `trapctl calibrate trim`."
+        )
+    keys["trims"] = tuple(trims)
     return replace(
         fit, model=fit.model.model_copy(update=keys), warnings=(*fit.warnings, *warnings)
     )
