@@ -115,6 +115,6 @@ class Path:
 def _through(values: Floats) -> BSpline:
     """The smooth curve through `values` (K, ...), which lie at even steps from 0 to 1."""
     if len(values) == 2:  # A straight line, of which the tuner makes thousands, needs no fit.
-        return BSpline.construct_fast(np.array([0.0, 0.0, 1.0, 1.0]), values, 1)
+        return BSpline.construct_fast(np.array([0.0, 0.0, 1.0, 1.0]), np.asarray(values, float), 1)
     degree = min(len(values) - 1, _SPLINE_DEGREE)
     return make_interp_spline(np.linspace(0, 1, len(values)), values, degree)

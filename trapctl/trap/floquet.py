@@ -59,8 +59,9 @@ def secular_motion(static: Floats, driven: Floats, rf_omega: float) -> Secular:
     # The first guess is the series of D up to q⁴, which is nearly always near enough.
     pseudo = product(q, q) / 2
     lowest = a + pseudo
-    stiffness = lowest + product(q, a + pseudo / 8, q) / 2 + 3 * _symmetric(product(pseudo, lowest))
-    amplitude = IDENTITY + 1.5 * pseudo
+    inner = product(q, a + pseudo / 8, q) / 2
+    stiffness: Floats = lowest + inner + 3 * _symmetric(product(pseudo, lowest))
+    amplitude: Floats = IDENTITY + 1.5 * pseudo
     for iteration in range(_MAX_ITERATIONS):
         values, vectors = np.linalg.eigh(stiffness.transpose(2, 0, 1))
         squares, vectors = entries_first(values, 1), entries_first(vectors, 2)

@@ -73,9 +73,8 @@ def _cell_edges(burst: Interval, longest: float) -> Floats:
     # Between two probes, the rate is taken as the higher of theirs.
     rates = np.maximum(fastest, np.append(fastest[1:], 0)) / _HOPPING_ANGLE
     needed = np.append(0.0, (rates.clip(min=1 / longest) * np.diff(times)).cumsum())
-    return np.interp(
-        np.linspace(0, needed[-1], min(ceil(needed[-1]), _MOST_CELLS) + 1), needed, times
-    )
+    count = min(ceil(needed[-1]), _MOST_CELLS)
+    return np.asarray(np.interp(np.linspace(0, needed[-1], count + 1), needed, times))
 
 
 def _displaced_midway(

@@ -25,7 +25,8 @@ from trapctl.gaussian.hamiltonian import ModeBasis
 from trapctl.gaussian.interval import Interval
 from trapctl.hardware.converters import Converter
 from trapctl.model.playback import Burst
-from trapctl.model.sensitivity import Sensitivity, sensitivity
+from trapctl.model.played_sensitivity import sensitivity
+from trapctl.model.sensitivity import Sensitivity
 from trapctl_sim.noise.cells import NoiseCell
 from trapctl_sim.noise.fluctuations import Fluctuation
 from trapctl_sim.noise.slopes import coordinates

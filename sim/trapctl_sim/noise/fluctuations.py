@@ -106,7 +106,7 @@ def _felt_combinations(timeline: Timeline, rates: Rates) -> Rates:
     weights = 1 / np.maximum(sizes, np.finfo(float).tiny)[:, None]
     gram = sum(time * own.T @ (weights * own) for time, (_, own) in zip(times, rates, strict=True))
     powers, combinations = np.linalg.eigh(gram)
-    felt = combinations[:, -max(1, np.count_nonzero(powers > _UNFELT)) :]
+    felt = combinations[:, -max(1, int(np.sum(powers > _UNFELT))) :]
     return [(cells, own @ felt) for cells, own in rates]
 
 
@@ -141,7 +141,7 @@ def _signals(
     def mean_square(table: Floats) -> float:
         in_cells, total = integrals(None).T, 0.0
         if shapes > count:  # Further shapes are combinations of the others, which QR finds.
-            in_cells = np.linalg.qr(in_cells, mode="r")
+            in_cells = np.asarray(np.linalg.qr(in_cells, mode="r"))
         batch = max(1, _BATCH_ENTRIES // (count * max(terms, table.shape[-1])))
         for start in range(0, signals, batch):
             slopes = np.empty((count, min(batch, signals - start), terms))

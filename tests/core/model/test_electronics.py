@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -73,3 +75,16 @@ def test_weights_on_samples_are_the_adjoint_of_the_filter():
     volts, weights = random.normal(size=(50, 1)), random.normal(size=(200, 3, 2)) @ [1, 1j]
     expected = chain.filtered(np.zeros(1), volts).T @ weights
     assert volts.T @ chain.per_sample(*chain.paths, weights) == pytest.approx(expected)
+
+
+def test_filters_that_differ_a_little_all_pass_a_quick_ramp_alike():
+    """Pre-distortion gives a part of this ramp up, and that must be the same part on each."""
+    setup = Setup(dac={"filter": {"kind": "butterworth", "order": 3, "cutoff_mhz": 0.25}})
+    wiring = setup.wiring(["A", "B"])
+    first, second = wiring.lines
+    lines = first, replace(second, filter=second.filter.scaled(1.05))
+    electronics = Electronics(replace(wiring, lines=lines), 1)
+    ramp = smooth_step(np.arange(-2000, 2200) / 100)[:, None] * np.ones(2)
+    seen = electronics.filtered(np.zeros(2), predistort(electronics, ramp))
+    assert np.abs(seen[::2] - ramp).max() > 0.01
+    assert np.abs(seen[:, 0] - seen[:, 1]).max() < 1e-5

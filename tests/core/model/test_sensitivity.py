@@ -10,7 +10,7 @@ from trapctl import Setup, compile_program
 from trapctl.model.assembly import assemble
 from trapctl.model.modes import mode_map
 from trapctl.model.playback import Burst, Playback, Unrounded
-from trapctl.model.sensitivity import burst_sensitivity
+from trapctl.model.played_sensitivity import burst_sensitivity
 
 SLOW_FILTER = Setup.from_dict({"dac": {"filter": {"kind": "rc", "cutoff_mhz": 0.3}}})
 PHASE = {"gate": "phase", "ions": 0, "phi_pi": 0.5}

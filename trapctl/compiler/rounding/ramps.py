@@ -21,7 +21,8 @@ from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.hardware.splines import encoder_for
 from trapctl.model.playback import Burst, Unrounded
-from trapctl.model.sensitivity import Sensitivity, burst_sensitivity
+from trapctl.model.played_sensitivity import burst_sensitivity
+from trapctl.model.sensitivity import Sensitivity
 from trapctl.model.sidebands import Sidebands
 from trapctl.schedule.layers import Layer
 from trapctl.setup.trim import TransportTrim

@@ -27,7 +27,8 @@ from trapctl.margins import Margin
 from trapctl.model.mode_functions import Pairs
 from trapctl.model.modes import mode_order
 from trapctl.model.playback import Burst, Piece, Playback, Unrounded
-from trapctl.model.sensitivity import Sensitivity, burst_sensitivity
+from trapctl.model.played_sensitivity import burst_sensitivity
+from trapctl.model.sensitivity import Sensitivity
 from trapctl.model.sidebands import Sidebands, find_sidebands
 from trapctl.model.trims import trimmed_map
 from trapctl.ramps.motion import Drive, Pose
