@@ -29,7 +29,7 @@ _UNDAMPED_ITERATIONS = 6
 _DAMPING_RATE = 0.6
 """Each damped step keeps this share of the freedom that the one before it had."""
 _LINEAR_ENOUGH = 0.2
-"""The fit has converged when a step's linear forecast is right to this share of the errors."""
+"""The fit has converged when a step's linear forecast is right to this share of an error."""
 _MOST_READINGS = 0.99
 """That must hold for this share of the readings. The model jumps by a few hertz where an ion passes
 from one expansion of the trap to the next, and among hundreds of readings one may lie just there."""
