@@ -140,11 +140,13 @@ def _compile_once(
     segments = [segment for layer in schedule.layers for segment in renderer.segments(layer)]
     codes = Codes(apparatus.wiring.tick, apparatus.wiring.outputs, tuple(segments))
     check_playable(codes, apparatus.wiring)
+    waypoints = find_waypoints(schedule, codes, renderer) if schedule.ends_elsewhere else None
+    warnings = [*apparatus.cautions, *warnings, *renderer.sampler.warnings]
+    del renderer  # For a long chain it has kept a gigabyte, which the prediction can use.
 
     is_trimmed = bool(apparatus.trims or apparatus.transport_trims)
     prediction = predict(program, schedule, codes, apparatus, achieved if is_trimmed else None)
-    waypoints = find_waypoints(schedule, codes, renderer) if schedule.ends_elsewhere else None
-    warnings = [*apparatus.cautions, *warnings, *renderer.sampler.warnings, *prediction.warnings]
+    warnings += prediction.warnings
     if (prediction.infidelity or 0.0) > WORTH_A_WARNING:
         warnings += review_regroupings(program, schedule)
     warnings += review_way_back(schedule, waypoints is not None)
