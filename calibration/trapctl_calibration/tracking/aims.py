@@ -51,8 +51,8 @@ class Aims:
     """The phases that are gathered in ramps, over which the errors of the levels average out."""
     fields: Slopes
     """The fields at the ions, as phases."""
-    held_hz: Slopes
-    """The frequencies in Hz that gather the `held` phases. The first W are the idle ones."""
+    in_hz: Slopes
+    """The frequencies in Hz that gather all those phases. The first W are the idle ones."""
     hz_per_radian: float
     """The rms detuning over all wells and times at which the phases have the norm one."""
 
@@ -75,16 +75,16 @@ class Aims:
             np.repeat(knots.rows, len(ions), axis=0),
             phases.of(ramped),
             _field_slopes(apparatus, potentials, knots),
-            in_hz.of(held),
+            in_hz,
             1 / (tau * duration * np.sqrt(len(ions))),
         )
 
     def remoteness(self, probes: Slopes) -> Floats:
-        """How far (K,) each of K `probes` drifts from the nearest hold in a usual hour, in Hz.
+        """How far (K,) each of K `probes` drifts from the nearest knot in a usual hour, in Hz.
 
         Only so much of a probe's drift has to be carried over to the gate by the model.
         """
-        return np.asarray(cdist(probes.by_drift, self.held_hz.by_drift).min(axis=1))
+        return np.asarray(cdist(probes.by_drift, self.in_hz.by_drift).min(axis=1))
 
 
 class _Knot(NamedTuple):

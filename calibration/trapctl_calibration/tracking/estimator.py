@@ -38,7 +38,7 @@ readings behind it were taken far from where the slopes hold."""
 _SLOPE_ERROR = 0.003
 """The slopes G are known to about this share after a calibration."""
 _OWN_WANDER = 0.01
-"""In an hour, each b_i wanders by this share of its probe's remoteness from the gate's holds. That
+"""In an hour, each b_i wanders by this share of its probe's remoteness from the gate's knots. That
 stands for the slow growth of the errors of H and G, as the drift and its correction grow."""
 
 
@@ -50,7 +50,7 @@ class Estimator:
     slopes: Slopes
     """Those of the probes' frequencies, in Hz."""
     remoteness: Floats
-    """(K,): how far each drifts from the nearest of the gate's holds in a usual hour, in Hz."""
+    """(K,): how far each drifts from the nearest of the gate's knots in a usual hour, in Hz."""
     levels: UnknownLevels
     filter: DriftFilter
     """Its state is the drift (D,), its rate (D,), the levels' unknowns (E,) and the b_i (K,)."""

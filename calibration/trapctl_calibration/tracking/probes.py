@@ -49,8 +49,8 @@ _CALM = 0.01
 """In judging how well an older reading still tells the frequency at the end of its run, the trap is
 taken to be this restless. The first steps of tracking make up for any more."""
 _SLOPE_ERROR = 0.03
-"""The difference between a probe's slopes and those of the gate's holds is trusted to this share.
-So a probe at a hold is preferred, and a very sensitive one is no better for that."""
+"""The difference between a probe's slopes and those of the gate's knots is trusted to this share.
+So a probe on the gate is preferred, and a very sensitive one is no better for that."""
 _STEP_UNITS = UM, UM, 0.1
 """In the length of a step, a turn by 0.1 rad counts as a micrometre along x or z. That is about how
 far it carries the ions of a small crystal."""

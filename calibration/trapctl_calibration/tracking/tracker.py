@@ -184,7 +184,7 @@ class Tracker:
             kind="track",
             time_s=time,
             shots=step.connection.spent,
-            drift_hz=np.round(aims.held_hz.by_drift[: len(fields)] @ drift, 1).tolist(),
+            drift_hz=np.round(aims.in_hz.by_drift[: len(fields)] @ drift, 1).tolist(),
             missed_hz=round(self._corrector.missed_hz(state, played), 2),
             rf_ppm=round(drift[0] * HOURLY_RF / PPM, 2),
             field_v_per_m=np.round(fields.mean(axis=0), 3).tolist(),
