@@ -26,8 +26,9 @@ from trapctl.trap.response import Response
 from trapctl.units import MS
 from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
 
-_RAMP_KNOTS = 24
-"""All ramps together get this many knots, or two each if that is more. Slopes vary slowly."""
+_RAMP_KNOTS = 96
+"""All ramps together get this many knots, or two each if that is more. Where two wells merge they
+are soft, and a field along the axis does most of its harm within that microsecond or two."""
 _IDLE_SHARE = 0.1
 """The idle codes count for at least this share of the time, since the lab's own pulses meet the
 ions there."""
@@ -53,6 +54,8 @@ class Aims:
     """The fields at the ions, as phases."""
     in_hz: Slopes
     """The frequencies in Hz that gather all those phases. The first W are the idle ones."""
+    shares: Floats
+    """(K,): the share of the time for which each knot stands, with the holds first."""
     hz_per_radian: float
     """The rms detuning over all wells and times at which the phases have the norm one."""
 
@@ -76,8 +79,24 @@ class Aims:
             phases.of(ramped),
             _field_slopes(apparatus, potentials, knots),
             in_hz,
+            knots.shares,
             1 / (tau * duration * np.sqrt(len(ions))),
         )
+
+    def left_over(self, drift: Floats, offsets: Floats) -> tuple[float, float]:
+        """What fractional `offsets` (C,) leave of a `drift` (D,).
+
+        Returns:
+            The largest phase in radians that a well gathers, and the rms field at an ion in V/m.
+        """
+        phases, fields = (
+            slopes.by_drift @ drift + slopes.by_code @ offsets
+            for slopes in (Slopes.stacked([self.held, self.ramped]), self.fields)
+        )
+        gathered = np.sqrt(self.shares)[:, None] * phases.reshape(len(self.shares), -1)
+        ions = len(fields) / (3 * len(self.shares))
+        field = np.sqrt(fields @ fields / ions) / _PHASE_PER_FIELD
+        return float(np.abs(gathered.cumsum(axis=0)).max()), float(field)
 
     def remoteness(self, probes: Slopes) -> Floats:
         """How far (K,) each of K `probes` drifts from the nearest knot in a usual hour, in Hz.

@@ -20,7 +20,7 @@ from trapctl_calibration.tracking.aims import Aims
 from trapctl_calibration.tracking.drift import Slopes
 from trapctl_calibration.tracking.levels import UnknownLevels
 
-_SIZE_COST = 2e-4
+_SIZE_COST = 5e-4
 """One code of offset costs as much as a phase of so many radians. Channels that do little to the
 ions are then not driven far, on the strength of the finest details of the model."""
 _ROUNDING_COST = 1e-3
@@ -41,16 +41,15 @@ class Corrector:
     room: Ints
     """(2, C): the lowest and the highest offset that keep every code within its limits."""
 
-    def fractional(self, drift: Floats) -> tuple[Floats, float]:
-        """The best offsets if codes could be split, and the phase in radians that they leave."""
+    def fractional(self, drift: Floats) -> Floats:
+        """The best offsets (C,) for a `drift` (D,), if codes could be split."""
         by_code, by_drift = self._triangle
         target = -by_drift @ drift
         low, high = self.room
         weights = np.vstack([by_code, _SIZE_COST * np.eye(len(low))])
         # The bounds must differ, and a quarter of a code is rounded away again.
         bounds = low - 0.25, high + 0.25
-        best = lsq_linear(weights, np.r_[target, np.zeros(len(low))], bounds, method="bvls").x
-        return best, float(np.linalg.norm(by_code @ best - target))
+        return lsq_linear(weights, np.r_[target, np.zeros(len(low))], bounds, method="bvls").x
 
     def whole(self, mean: Floats, covariance: Floats, present: Ints) -> Ints:
         """The whole offsets with the least expected cost.
@@ -60,7 +59,7 @@ class Corrector:
             covariance: (D + E, D + E).
             present: (C,): the offsets that are in use, which are among those tried.
         """
-        exact, _ = self.fractional(mean[: len(self.aims.potentials.kinds)])
+        exact = self.fractional(mean[: len(self.aims.potentials.kinds)])
         count = max(_SEARCH_EFFORT // len(exact) ** 2, 2)
         jitter = np.random.default_rng(0).normal(0, 0.7, (count, len(exact)))
         jitter[0] = 0

@@ -30,6 +30,8 @@ LARGEST_FIELD_DRIFT = 30.0
 """In V/m. Slopes that are off by 1 % then leave a field that a close gate notices."""
 _LARGEST_PHASE = 0.05
 """The best constant offset may leave a phase of so many radians, which costs about 3e-3."""
+_LARGEST_FIELD_LEFT = 3.0
+"""It may leave a field of so many V/m along the ions' path. A fast transport then gains phonons."""
 _FRINGE_SEARCH = 1 * KHZ
 """A ladder of fringes is laid out for at least this uncertainty. It cannot tell a frequency beyond
 five times that from one within, but so far from the forecast no such alias is believed."""
@@ -141,10 +143,12 @@ class Step:
         potentials = self.corrector.aims.potentials
         drift = mean[: len(potentials.kinds)]
         fields = np.linalg.norm(potentials.fields(potentials.anchors) @ drift, axis=-1)
+        phase, field_left = self.corrector.aims.left_over(drift, self.corrector.fractional(drift))
         if (
             abs(drift[0]) * HOURLY_RF > LARGEST_RF_DRIFT
             or fields.max() > LARGEST_FIELD_DRIFT
-            or self.corrector.fractional(drift)[1] > _LARGEST_PHASE
+            or phase > _LARGEST_PHASE
+            or field_left > _LARGEST_FIELD_LEFT
         ):
             return "out_of_range"
         self.offsets = self.corrector.whole(mean, covariance, self.offsets)
