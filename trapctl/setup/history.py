@@ -1,7 +1,7 @@
 """What a calibration table remembers: its runs and trims, and the drift that was tracked since.
 
 In the shapes below, W counts the wells, C the channels and K the probes. A probe is one of the
-table's own frequency readings, which tracking measures again and again.
+table's own readings, which tracking measures again and again.
 """
 
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ class HistoryEntry(Spec):
 
 
 class ProbeReadings(Spec):
-    """The frequencies that one batch of a tracking step has measured."""
+    """What one batch of a tracking step has measured."""
 
     offset_codes: tuple[int, ...]
     """(C,): what was added to the codes of every probe."""
@@ -57,10 +57,10 @@ class ProbeReadings(Spec):
     """The probes that were measured, as indices into the table's readings."""
     ages_s: tuple[Real, ...]
     """When each was measured, counted from the end of the run or trim that made the table."""
-    values_hz: tuple[Real, ...]
-    """The frequency that was found at each."""
-    sigmas_hz: tuple[Positive, ...]
-    """The standard error of each frequency."""
+    values: tuple[Real, ...]
+    """What was found at each: a frequency in Hz, or a position in nm."""
+    sigmas: tuple[Positive, ...]
+    """The standard error of each value."""
 
 
 class Tracking(Spec):
@@ -78,7 +78,7 @@ class Tracking(Spec):
         if len(self.offset_codes) != channels or not all(
             len(batch.offset_codes) == channels
             and 0 <= max(batch.probes, default=-1) < readings
-            and len({*map(len, (batch.probes, batch.ages_s, batch.values_hz, batch.sigmas_hz))})
+            and len({*map(len, (batch.probes, batch.ages_s, batch.values, batch.sigmas))})
             == 1
             for batch in self.batches
         ):

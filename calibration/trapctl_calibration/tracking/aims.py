@@ -18,13 +18,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from trapctl import Waveform
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Bools, Floats, Ints
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.playback import Playback
 from trapctl.schedule.layers import Schedule
 from trapctl.trap.response import Response
 from trapctl.units import MS
-from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
+from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, reading_slopes
 
 _RAMP_KNOTS = 96
 """All ramps together get this many knots, or two each if that is more. Where two wells merge they
@@ -67,8 +67,15 @@ class Aims:
         potentials = DriftingPotentials.along(apparatus, knots.positions.reshape(-1, 3))
         of_knots = knots.volts, knots.positions, knots.frames
         volts, positions, frames = (np.repeat(one, len(ions), axis=0) for one in of_knots)
-        in_hz = frequency_slopes(
-            apparatus, potentials, volts, positions, frames, np.tile(ions, count), local=True
+        in_hz = reading_slopes(
+            apparatus,
+            potentials,
+            volts,
+            positions,
+            frames,
+            np.tile(ions, count),
+            np.zeros(len(volts), bool),
+            local=True,
         )
         phases = in_hz.scaled(np.repeat(tau * duration * np.sqrt(knots.shares), len(ions)))
         held, ramped = np.split(np.arange(len(volts)), [len(knots.rows) * len(ions)])
@@ -98,12 +105,14 @@ class Aims:
         field = np.sqrt(fields @ fields / ions) / _PHASE_PER_FIELD
         return float(np.abs(gathered.cumsum(axis=0)).max()), float(field)
 
-    def remoteness(self, probes: Slopes) -> Floats:
-        """How far (K,) each of K `probes` drifts from the nearest knot in a usual hour, in Hz.
+    def remoteness(self, probes: Slopes, is_position: Bools) -> Floats:
+        """How far (K,) each of K `probes` drifts from the nearest knot in a usual hour.
 
-        Only so much of a probe's drift has to be carried over to the gate by the model.
+        Only so much of a probe's drift has to be carried over to the gate by the model. The
+        knots have only frequencies, so of a position that is all.
         """
-        return np.asarray(cdist(probes.by_drift, self.in_hz.by_drift).min(axis=1))
+        nearest = cdist(probes.by_drift, self.in_hz.by_drift).min(axis=1)
+        return np.where(is_position, np.linalg.norm(probes.by_drift, axis=1), nearest)
 
 
 class _Knot(NamedTuple):

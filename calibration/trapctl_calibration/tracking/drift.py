@@ -1,4 +1,4 @@
-"""What may drift in a calibrated trap, and how a frequency depends on it and on the codes.
+"""What may drift in a calibrated trap, and how a reading depends on it and on the codes.
 
 The D drifting quantities are the RF amplitude, a stray field that is the same everywhere, and a
 field and a curvature of its own at each of a few anchors along the ions' path. Each is counted in
@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Bools, Floats, Ints
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.calibration import waypoint_spacing
 from trapctl.trap import jets
@@ -99,17 +99,18 @@ class Slopes:
         return type(self)(self.by_drift * factors[:, None], self.by_code * factors[:, None])
 
 
-def frequency_slopes(
+def reading_slopes(
     apparatus: Apparatus,
     potentials: DriftingPotentials,
     volts: Floats,
     positions: Floats,
     frames: Floats,
     ions: Ints,
+    is_position: Bools,
     *,
     local: bool,
 ) -> Slopes:
-    """The slopes in Hz of M frequencies, each of one ion under one row of voltages.
+    """The slopes of M frequencies in Hz or positions in nm, each of one ion under one row.
 
     Args:
         apparatus: The calibrated lab.
@@ -118,12 +119,14 @@ def frequency_slopes(
         positions: (M, N, 3): where the ions are under each row. They need not be at rest.
         frames: (M, N, 3, 3): the axes of each ion's well.
         ions: (M,): the ion whose computing mode is meant.
+        is_position: (M,): whether the ion's place along z is meant instead.
         local: Take the mode of the ion's own well, and not the normal mode that a lab sees.
     """
     each = positions.shape[1] * len(jets.EXPONENTS) * (volts.shape[1] + len(potentials.kinds))
     _, kinds = np.unique(np.c_[ions, frames.reshape(len(ions), -1)], axis=0, return_inverse=True)
     alike = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
     by_drift, by_code = np.empty((len(ions), len(potentials.kinds))), np.empty(volts.shape)
+    observables = np.where(is_position, *map(OBSERVABLES.index, ("position", "frequency")))
     for own in alike:
         for rows in np.array_split(own, min(1 + len(own) * each // _VALUES_AT_ONCE, len(own))):
             crystal = apparatus.on_path(volts[rows], positions[rows])
@@ -132,7 +135,7 @@ def frequency_slopes(
                 volts[rows],
                 crystal,
                 int(ions[rows[0]]),
-                observables=np.full(len(rows), OBSERVABLES.index("frequency")),
+                observables=observables[rows],
                 centres=np.broadcast_to(apparatus.sites, (len(rows), *apparatus.sites.shape)),
                 hours=np.zeros(len(rows)),
                 local=local,
@@ -142,7 +145,7 @@ def frequency_slopes(
             by_rf = replace(seen, crystal=_with_more_rf(crystal, volts[rows])).values - seen.values
             by_drift[rows] = np.c_[by_rf, seen.by_amplitude(potentials)]
             by_code[rows] = seen.by_level
-    return Slopes(by_drift, by_code)
+    return Slopes(by_drift, by_code).scaled(np.where(is_position, 1 / NM, 1.0))
 
 
 def _with_more_rf(crystal: Crystal, volts: Floats) -> Crystal:

@@ -22,7 +22,7 @@ from trapctl_calibration.tracking.aims import Aims
 from trapctl_calibration.tracking.drift import Slopes
 from trapctl_calibration.tracking.kalman import DriftFilter, wander
 from trapctl_calibration.tracking.levels import UnknownLevels
-from trapctl_calibration.tracking.probes import Probe, rows_of
+from trapctl_calibration.tracking.probes import Probe, are_positions, rows_of
 
 _IMPLAUSIBLE = 1e-6
 """Readings are not believed if they are less likely than this. With a step every few minutes, that
@@ -48,9 +48,9 @@ class Estimator:
 
     probes: Sequence[Probe]
     slopes: Slopes
-    """Those of the probes' frequencies, in Hz."""
+    """Those of the probes' values, in Hz or nm."""
     remoteness: Floats
-    """(K,): how far each drifts from the nearest of the gate's knots in a usual hour, in Hz."""
+    """(K,): how far each drifts from the nearest of the gate's knots in a usual hour."""
     levels: UnknownLevels
     filter: DriftFilter
     """Its state is the drift (D,), its rate (D,), the levels' unknowns (E,) and the b_i (K,)."""
@@ -77,7 +77,9 @@ class Estimator:
         mean = np.r_[np.zeros(len(roots) - count), values]
         start = DriftFilter(kinds, mean, covariance, np.ones(kinds.max() + 1))
         offsets = np.zeros(slopes.by_code.shape[1], int)
-        return cls(probes, slopes, aims.remoteness(slopes), levels, start, offsets)
+        return cls(
+            probes, slopes, aims.remoteness(slopes, are_positions(probes)), levels, start, offsets
+        )
 
     def drift(self, hours: float) -> tuple[Floats, Floats]:
         """The mean (D + E,) and covariance of the drift and the levels' unknowns, at some time."""
@@ -86,7 +88,7 @@ class Estimator:
         return forecast.mean[kept], forecast.covariance[np.ix_(kept, kept)]
 
     def expected(self, hours: float, offsets: Ints) -> tuple[Floats, Floats]:
-        """The probes' frequencies (K,) at some time and `offsets` (C,), and their errors (K,)."""
+        """The probes' values (K,) at some time and `offsets` (C,), and their errors (K,)."""
         forecast = self.filter.at(hours)
         known, design = self._model(np.arange(len(self.probes)), offsets, np.zeros(1))
         return known + design @ forecast.mean, forecast.sigmas(design)
@@ -110,7 +112,7 @@ class Estimator:
         if not used.any():
             return self
         which = np.array([places[index] for index in np.compress(used, batch.probes)])
-        ages, values, sigmas = np.array([batch.ages_s, batch.values_hz, batch.sigmas_hz])[:, used]
+        ages, values, sigmas = np.array([batch.ages_s, batch.values, batch.sigmas])[:, used]
         hours, offsets = ages.max() / HOUR, np.array(batch.offset_codes)
         known, design = self._model(which, offsets, ages / HOUR - hours)
 
@@ -136,7 +138,7 @@ class Estimator:
         return replace(self, filter=updated, offsets=offsets, leap=float(leap))
 
     def _model(self, which: Ints, offsets: Ints, delays: Floats) -> tuple[Floats, Floats]:
-        """The known part (M,) of some probes' frequencies, and their derivatives by the state.
+        """The known part (M,) of some probes' values, and their derivatives by the state.
 
         Args:
             which: (M,): the places of the probes.

@@ -1,9 +1,10 @@
-"""The probes of tracking: a few of the table's own frequency readings, to be measured again.
+"""The probes of tracking: a few of the table's own readings, to be measured again.
 
-Such a reading is known to hold the ions, and says what its frequency was when the table was made.
+Such a reading is known to hold the ions, and says what was found there when the table was made.
 So the change since then needs no model of the trap, beyond the slopes that share it out among the
 causes. The readings with an electrode moved are the most telling, since a stray field carries the
 ion into another curvature there. Frequencies alone thus give the field in all three directions.
+Where ions come so close that a calibration reads only their positions, those are the probes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,13 +17,13 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from trapctl import InputError
-from trapctl.arrays import Floats, Ints
+from trapctl.arrays import Bools, Floats, Ints
 from trapctl.caching import cached_method
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.slews import followed
 from trapctl.setup.table import FittedModel, Reading, Table
 from trapctl.trap.crystal import IonsLostError
-from trapctl.units import HOUR, UM
+from trapctl.units import HOUR, NM, UM
 from trapctl_calibration.inference.readings import volts_of
 from trapctl_calibration.itinerary.placements import (
     Placement,
@@ -31,20 +32,23 @@ from trapctl_calibration.itinerary.placements import (
     placements_in,
 )
 from trapctl_calibration.tracking.aims import Aims
-from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, frequency_slopes
+from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, reading_slopes
 from trapctl_calibration.tracking.kalman import wander
 from trapctl_calibration.tracking.levels import UnknownLevels
 
-PROBES_A_WELL = 5
-"""Three fields and a curvature can drift at a well. One probe more shows if anything else does."""
+_PROBES_A_WELL = 5
+"""Three fields and a curvature can drift at a well. One probe more shows if anything else does.
+Ions that travel get a further probe for each anchor on their way, up to as many again."""
+_AT_HOME_A_WELL = 3
+"""So many of them are read where the ions start, since a search after a surprise begins there."""
 _CANDIDATES_AN_ION = 200
 """The probes are chosen among this many of each ion's latest readings."""
 _ROWS_AT_ONCE = 64
 """The equilibria of so many rows are sought together, which bounds the memory of a long chain."""
 _UNSTATED_ERROR = 100.0
-"""The error in Hz of a reading that states none, as in a sheet that was filled in by hand."""
-_PROBE_ERROR = 3.0
-"""About how well in Hz a step measures a probe."""
+"""The error in Hz or nm of a reading that states none, as in a sheet that was filled in by hand."""
+_FREQUENCY_ERROR, _POSITION_ERROR = 3.0, 60.0
+"""About how well a step measures a frequency in Hz, and a position in nm."""
 _CALM = 0.01
 """In judging how well an older reading still tells the frequency at the end of its run, the trap is
 taken to be this restless. The first steps of tracking make up for any more."""
@@ -60,11 +64,13 @@ _TRIAL_OFFSET = 5
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """One of a table's frequency readings, with all that is needed to repeat it."""
+    """One of a table's readings, with all that is needed to repeat it."""
 
     index: int
     """Its place among the table's readings."""
     ion: int
+    is_position: bool
+    """Whether it reads the ion's place along z in nm, and not its frequency in Hz."""
     row: Ints
     """(C,): its codes."""
     rounding: Floats
@@ -75,7 +81,7 @@ class Probe:
     approach: tuple[Ints, ...]
     """Rows of codes (C,) that lead there from home. A probe at home has none."""
     value: float
-    """What was read, in Hz."""
+    """What was read."""
     sigma: float
     hours: float
     """When it was read, counted from the end of the table's run. It is not positive."""
@@ -109,7 +115,9 @@ class TableProbes:
     def best(self, aims: Aims) -> list[Probe]:
         """Choose the probes that leave the least doubt about the `aims`, one after the other."""
         candidates = self.at(self._latest())
-        wanted = PROBES_A_WELL * len(self._apparatus.sites)
+        wells = len(self._apparatus.sites)
+        wanted = _PROBES_A_WELL * wells
+        wanted += min(len(aims.potentials.anchors) - wells, wanted)
         if missing := set(self._apparatus.homes) - {
             self._apparatus.homes[probe.ion] for probe in candidates if not probe.approach
         }:
@@ -127,17 +135,25 @@ class TableProbes:
         others = np.vstack([aims.ramped.by_drift, aims.fields.by_drift])
         others = np.pad(np.linalg.qr(others, mode="r"), ((0, 0), (0, levels.size)))
         sigmas, hours = np.transpose([(probe.sigma, probe.hours) for probe in candidates])
-        noise = sigmas**2 + _PROBE_ERROR**2
+        is_position = are_positions(candidates)
+        noise = sigmas**2 + np.where(is_position, _POSITION_ERROR, _FREQUENCY_ERROR) ** 2
         noise += _CALM * wander(hours) * np.square(slopes.by_drift).sum(axis=1)
-        noise += np.square(_SLOPE_ERROR * aims.remoteness(slopes))
-        chosen = _most_telling(design, noise, np.vstack([held, others]), wanted)
+        noise += np.square(_SLOPE_ERROR * aims.remoteness(slopes, is_position))
+        allowed = np.ones((min(wanted, len(candidates)), len(candidates)), bool)
+        at_home = np.array([not probe.approach for probe in candidates])
+        allowed[: min(_AT_HOME_A_WELL * wells, at_home.sum())] = at_home
+        chosen = _most_telling(design, noise, np.vstack([held, others]), allowed)
         return [candidates[index] for index in chosen]
 
     def _latest(self) -> list[int]:
-        """The indices of each ion's latest readings of a frequency."""
+        """The indices of each ion's latest frequencies, and of its positions where it has none."""
+        usable = [(index, one) for index, one in enumerate(self._readings) if not one.outlier]
+        places = self._ways.places
+        has_frequency = {places[one.point] for _, one in usable if one.observable == "frequency"}
         by_ion: dict[int, list[int]] = {}
-        for index, reading in enumerate(self._readings):
-            if reading.observable == "frequency" and not reading.outlier:
+        for index, reading in usable:
+            wanted = "frequency" if places[reading.point] in has_frequency else "position"
+            if reading.observable == wanted:
                 by_ion.setdefault(reading.ion, []).append(index)
         return [index for own in by_ion.values() for index in own[-_CANDIDATES_AN_ION:]]
 
@@ -151,16 +167,19 @@ class TableProbes:
             held &= ((low <= rows[some]) & (rows[some] <= high)).all(axis=1)
             for place, positions in zip(some[held], crystal.positions[held], strict=True):
                 reading = readings[place]
+                is_position = reading.observable == "position"
+                unit = NM if is_position else 1.0
                 yield Probe(
                     index=indices[place],
                     ion=reading.ion,
+                    is_position=is_position,
                     row=rows[place],
                     rounding=rows[place] - exact[place],
                     positions=positions,
                     placement=way.placement,
                     approach=way.approach,
-                    value=reading.value,
-                    sigma=reading.sigma or _UNSTATED_ERROR,
+                    value=reading.value / unit,
+                    sigma=reading.sigma / unit if reading.sigma else _UNSTATED_ERROR,
                     hours=self._hours(reading),
                 )
 
@@ -171,6 +190,11 @@ class TableProbes:
         return -abs(self._end_time - reading.time_s) / HOUR
 
 
+def are_positions(probes: Sequence[Probe]) -> Bools:
+    """Which (K,) of K `probes` read a position."""
+    return np.array([probe.is_position for probe in probes])
+
+
 def rows_of(probes: Sequence[Probe]) -> Ints:
     """The codes (K, C) of K `probes`."""
     return np.array([probe.row for probe in probes])
@@ -179,27 +203,29 @@ def rows_of(probes: Sequence[Probe]) -> Ints:
 def slopes_of(
     probes: Sequence[Probe], apparatus: Apparatus, potentials: DriftingPotentials
 ) -> Slopes:
-    """The slopes in Hz of the frequencies of the `probes`, in the calibrated lab `apparatus`."""
+    """The slopes in Hz or nm of the `probes`, in the calibrated lab `apparatus`."""
     volts = apparatus.wiring.volts(rows_of(probes))
     positions, ions = np.array([p.positions for p in probes]), np.array([p.ion for p in probes])
     frames = np.array([configuration_at(apparatus, p.placement).ion_frames for p in probes])
-    return frequency_slopes(apparatus, potentials, volts, positions, frames, ions, local=False)
+    return reading_slopes(
+        apparatus, potentials, volts, positions, frames, ions, are_positions(probes), local=False
+    )
 
 
-def _most_telling(design: Floats, noise: Floats, aims: Floats, count: int) -> list[int]:
+def _most_telling(design: Floats, noise: Floats, aims: Floats, allowed: Bools) -> list[int]:
     """Pick readings one by one, each of which lowers the summed variance of the aims the most.
 
     Args:
         design: (M, S): the derivatives of M readings by S unknowns, whose prior is the identity.
         noise: (M,): the variance of each reading.
         aims: (A, S): the derivatives of the aims.
-        count: How many to pick.
+        allowed: (K, M): the readings among which each of the K picks is made.
     """
     among, with_aims = design @ design.T + np.diag(noise), aims @ design.T
     chosen: list[int] = []
-    for _ in range(min(count, len(design))):
+    for candidates in allowed:
         gains = np.square(with_aims).sum(axis=0) / np.maximum(among.diagonal(), noise)
-        gains[chosen] = -1
+        gains[chosen] = gains[~candidates] = -1
         best = int(gains.argmax())
         chosen.append(best)
         explained = among[best] / among[best, best]
@@ -229,25 +255,25 @@ class _Ways:
     def __init__(self, model: FittedModel, apparatus: Apparatus, travels: bool) -> None:
         self._apparatus, self._travels = apparatus, travels
         self._rows = np.rint(apparatus.wiring.codes(np.array(model.points_v))).astype(int)
-        self._places = placements_in(model, home_of(apparatus))
+        self.places = placements_in(model, home_of(apparatus))
         # The first point is where the ions idle at home, and stands for that place.
-        self._last_at = {place: point for point, place in enumerate(self._places)}
-        self._last_at[self._places[0]] = 0
+        self._last_at = {place: point for point, place in enumerate(self.places)}
+        self._last_at[self.places[0]] = 0
         self._way_to = cached_method(self._find_way)
 
     def to(self, point: int) -> _Way | None:
         """The way to the place of an operating `point`, if there is a safe one."""
-        return self._way_to(self._last_at[self._places[point]])
+        return self._way_to(self._last_at[self.places[point]])
 
     def _find_way(self, point: int) -> _Way | None:
         if point == 0:
-            return _Way(self._places[0], (), self._apparatus.places(self._apparatus.start))
+            return _Way(self.places[0], (), self._apparatus.places(self._apparatus.start))
         previous = self._previous[point]
         if self._travels and (way := self._way_to(previous)):
             row = self._rows[point]
             with suppress(IonsLostError):
                 positions = followed(self._apparatus, self._rows[previous], row, way.positions)
-                return _Way(self._places[point], (*way.approach, row), positions)
+                return _Way(self.places[point], (*way.approach, row), positions)
         return None
 
     @cached_property

@@ -12,15 +12,16 @@ import numpy as np
 
 from trapctl.arrays import Bools, Floats, Ints
 from trapctl.setup.history import Due, HistoryEntry, ProbeReadings, Tracking
-from trapctl.units import HOUR, KHZ, MINUTE
+from trapctl.units import HOUR, KHZ, MINUTE, NM
 from trapctl_calibration.fitting.estimates import Estimate
 from trapctl_calibration.measuring import measure
-from trapctl_calibration.measuring.batches import timed, together
+from trapctl_calibration.measuring.batches import Measurement, timed, together
 from trapctl_calibration.measuring.connection import LabConnection, Site
 from trapctl_calibration.tables.history import seconds_since
 from trapctl_calibration.tracking.correction import Corrector
 from trapctl_calibration.tracking.drift import HOURLY_RF
 from trapctl_calibration.tracking.estimator import JUMP, Estimator
+from trapctl_calibration.tracking.probes import are_positions
 from trapctl_drivers.lab import Ramsey
 
 LARGEST_RF_DRIFT = 1e-3
@@ -38,6 +39,8 @@ five times that from one within, but so far from the forecast no such alias is b
 _LINE_SEARCH = 2.0
 """A resonance scan is laid out for this many times the forecast's error. It has no aliases, and
 widens by itself if the line is not there."""
+_POSITION_SEARCH = 200 * NM
+"""A knife-edge scan is laid out for this uncertainty, which is well within the blur of an image."""
 _WIDE_SEARCH, _WIDEST_SEARCH = 8 * KHZ, 30 * KHZ
 """The least and the largest uncertainty for which a search after a surprise is laid out."""
 _MOST_REPEATS, _SETTLED = 2, 0.1
@@ -104,7 +107,8 @@ class Step:
         batch = self._measure(everywhere, values, widths)
         # Only now does the lab's clock show how much time has really passed.
         in_time, sigmas = self._forecast()
-        if has_fringes and (np.hypot(in_time - values, 3 * sigmas) > 4 * widths).any():
+        may_alias = has_fringes & ~are_positions(self.estimator.probes)
+        if (may_alias & (np.hypot(in_time - values, 3 * sigmas) > 4 * widths)).any():
             return False
         if estimator := self.estimator.given(batch):
             self.estimator = estimator
@@ -112,18 +116,19 @@ class Step:
         return estimator is not None
 
     def _forecast(self) -> tuple[Floats, Floats]:
-        """The frequencies (K,) that the probes should have now, and their errors."""
+        """The values (K,) that the probes should have now, and their errors."""
         return self.estimator.expected(self.age / HOUR, self.offsets)
 
     def _measure(self, which: Bools, values: Floats, widths: Floats) -> ProbeReadings:
-        """Measure some (K,) of the probes side by side, searching about `values` (K,) in Hz."""
+        """Measure some (K,) of the probes side by side, searching about `values` (K,)."""
         chosen: list[int] = np.flatnonzero(which).tolist()
         probes, measurements = [self.estimator.probes[place] for place in chosen], []
         for probe, value, width in zip(probes, values[chosen], widths[chosen], strict=True):
             approach = tuple(row + self.offsets for row in probe.approach)
             site, guess = Site(self.connection, probe.placement, approach), Estimate(value, width)
             row = probe.row + self.offsets
-            measurements.append(measure.frequency(site, row, probe.ion, guess, self.probe_shots))
+            read = _position if probe.is_position else measure.frequency
+            measurements.append(read(site, row, probe.ion, guess, self.probe_shots))
         found = self.connection.run(together(map(timed, measurements)))
         now = self.connection.time
         self.age = self._age_at(now)
@@ -131,8 +136,8 @@ class Step:
             offset_codes=self.offsets.tolist(),
             probes=[probe.index for probe in probes],
             ages_s=[round(self.age + time - now, 2) for _, time in found],
-            values_hz=[round(estimate.value, 3) for estimate, _ in found],
-            sigmas_hz=[float(f"{estimate.sigma:.3g}") for estimate, _ in found],
+            values=[round(estimate.value, 3) for estimate, _ in found],
+            sigmas=[float(f"{estimate.sigma:.3g}") for estimate, _ in found],
         )
 
     def _correct(self) -> Due | None:
@@ -165,3 +170,12 @@ class Step:
         steps = takewhile(lambda entry: entry.kind == "track", reversed(self.history))
         gaps = np.abs(np.diff([entry.time_s or 0.0 for entry in islice(steps, 4)]))
         return float(np.median(gaps)) if len(gaps) > 1 else _USUAL_INTERVAL
+
+
+def _position(
+    site: Site, row: Ints, ion: int, guess: Estimate, shots: int
+) -> Measurement[Estimate]:
+    """Measure an ion's position in nm. The scan widens by itself if it is far from the `guess`."""
+    about = Estimate(guess.value * NM, _POSITION_SEARCH)
+    found = yield from measure.position(site, row, ion, shots, about)
+    return Estimate(found.value / NM, found.sigma / NM)

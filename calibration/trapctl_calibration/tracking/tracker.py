@@ -50,7 +50,8 @@ class Tracker:
         setup: The lab, which names its table.
         lab: Runs the experiments.
         share: The share of all shots that tracking may take.
-        shots: About how many one step takes. By default 4,000 for each well.
+        shots: About how many one step takes. By default 4,000 for each well, and up to twice as
+            many if the ions travel.
         table_path: Where to keep the tracked table. By default in the setup's own table.
     """
 
@@ -78,6 +79,7 @@ class Tracker:
         check_writable(self._path)
         self._saved = self._path.read_bytes() if self._path.exists() else None
         self._program, self._lab, self._share, self._owed = program, lab, share, 0
+        self._image_blur: float | None = None
         self._origin = origin_of(setup, program, trial=True)
 
         self.table: Table = table
@@ -126,6 +128,7 @@ class Tracker:
         self._check_table_is_ours()
         budget = self._probe_shots * len(self._estimator.probes)
         connection = LabConnection(self._lab, self._program, self._apparatus, self._origin, budget)
+        connection.image_blur = self._image_blur
         history = history_of(self.table)
         step = Step(
             connection, self._estimator, self._corrector, self._tracking, history, self._probe_shots
@@ -146,6 +149,7 @@ class Tracker:
         update = {"history": thinned([*history, entry]), "tracking": tracking}
         self._save(self.table.model_copy(update=update))
         self._estimator, self._tracking = step.estimator, tracking
+        self._image_blur = connection.image_blur
         self.waveform = _with_offsets(self._untracked, tracking.offset_codes)
         return entry
 
