@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import ndtr
 
-from trapctl.arrays import Complexes, Floats
+from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.units import UM
 from trapctl_calibration.fitting.estimates import Estimate
 
@@ -155,7 +155,7 @@ def fit_edge(edges: Floats, fractions: Floats, shots: Floats) -> tuple[Estimate,
     return Estimate(float(fit.x[0] * UM), float(sigma * UM)), float(fit.x[1] * UM)
 
 
-def fit_kick(trims: Complexes, cold: Floats, counts: Sequence[int]) -> tuple[complex, float]:
+def fit_kick(trims: Complexes, cold: Floats, counts: Sequence[int] | Ints) -> tuple[complex, float]:
     """Fit the displacement α of a mode to how often it is found in its ground state.
 
     A trial trim g leaves the displacement α − g. A mode with n̄ thermal phonons is then in its

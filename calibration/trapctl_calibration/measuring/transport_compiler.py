@@ -22,7 +22,7 @@ from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.hardware.codes import Segment
 from trapctl.margins import Margin
 from trapctl.model.apparatus import Apparatus
-from trapctl.model.modes import mode_map
+from trapctl.model.modes import mode_map, mode_order
 from trapctl.model.playback import Playback
 from trapctl.model.trims import TimedRoute
 from trapctl.ramps.profiles import SmoothRamp
@@ -92,35 +92,35 @@ class TransportCompiler:
         return (renderer.with_trims([trim]) if trim else renderer).segments(layer)
 
     def _renderer_of(self, layer: Layer) -> Renderer:
-        """A renderer that has seen no other layer, so that a resumed run finds the same codes."""
-        if self._latest is None or self._latest[0] != layer:
+        """A renderer that has seen no other tracks, so that a resumed run finds the same codes."""
+        if self._latest is None or self._latest[0].tracks != layer.tracks:
             self._latest = layer, Renderer(self._renderer.sampler)
         return self._latest[1]
 
-    def kick_of_unknown_steps(self, layer: Layer) -> float:
-        """About the largest |α| that the DACs' unmeasured steps add in `layer`.
+    def kicks(self, layer: Layer, segments: Sequence[Segment]) -> Complexes:
+        """The α (3N,) that the model expects `segments` to leave in the modes at `layer`'s end."""
+        return _kicks(self._renderer_of(layer).playback, layer, segments)
+
+    def kicks_of_unknown_steps(self, layer: Layer, segments: Sequence[Segment]) -> Floats:
+        """About the |α| (3N,) that the DACs' unmeasured steps add when `segments` play `layer`.
 
         The codes are played on the model, and on DACs that are drawn from the same data sheet.
         """
         lab, rng = self._renderer.apparatus, np.random.default_rng(0)
+        modes = len(mode_order(layer.end))
         if not lab.wiring.converters:
-            return 0.0
+            return np.zeros(modes)
         lines = (
             replace(line, converter=line.converter and line.converter.unit(rng))
             for line in lab.wiring.lines
         )
         drawn = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
-        model, segments = self._renderer_of(layer).playback, self.segments(layer)
         row, near = segments[0].codes[0], lab.places(layer.start)
-
-        def kicks(playback: Playback) -> Complexes:
-            return mode_map(playback.play(row, segments, near), layer.start, layer.end).ladder()[2]
-
         try:
-            other = kicks(Playback(drawn, row, near, accuracy=model.accuracy))
+            other = Playback(drawn, row, near, accuracy=self._renderer.playback.accuracy)
+            return np.abs(_kicks(other, layer, segments) - self.kicks(layer, segments))
         except IonsLostError:
-            return np.inf
-        return float(np.abs(other - kicks(model)).max())
+            return np.full(modes, np.inf)
 
     def way_back(self, layer: Layer) -> tuple[Layer, list[Segment]]:
         """A layer that leads the ions back after `layer`, and its codes.
@@ -160,6 +160,11 @@ class TransportCompiler:
         path = np.vstack([self._renderer.row(lab.start), *way_out(layers, self._renderer)])
         found = strides(lab, path, lab.places(lab.start))
         return None if found is None else list(found[0][1:])
+
+
+def _kicks(playback: Playback, layer: Layer, segments: Sequence[Segment]) -> Complexes:
+    played = playback.play(segments[0].codes[0], segments, playback.apparatus.places(layer.start))
+    return mode_map(played, layer.start, layer.end).ladder()[2]
 
 
 def _reversed(layer: Layer, timing: Timing, slowing: int) -> Layer:

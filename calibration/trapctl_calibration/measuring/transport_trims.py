@@ -50,16 +50,20 @@ _NEARLY_AT_REST = 0.75
 _STEEPEST = 0.8
 """About the |α − g| at which a shot tells the most of α."""
 _ROUNDS = 4
-"""At most so many triangles of trial trims are played, each about the kick that the last gave."""
+"""At most so many rounds of trial trims are played, each about the kick that the last gave."""
+_SQUARE = 1 + 0j, 1j, -1 + 0j, -1j
+"""The directions of the last round's trials. Earlier rounds make do with a triangle."""
+_MIDDLE_WEIGHT = 0.25
+"""The untrimmed transport gets this share of a corner's shots."""
+_COMPUTING_WEIGHT = 4
+"""A computing mode gets this many times the shots of another, since its kick spoils the gate."""
 _EARLY_SHARE = 0.12
 """The share of the remaining shots that a round takes, until the kicks have stopped moving."""
-_SIGNIFICANT = 3.0
-"""A kick within so many standard errors of zero is not trimmed."""
-_TRIAL_ERROR = 0.03
-"""How far the lab's gains and frequencies make a trial trim differ from what was asked for."""
+_SIGNIFICANT = 3.3
+"""A kick within so many standard errors of zero is not trimmed. Noise passes that once in 230."""
 _RANDOM_KICK = 2.0
-"""A transport gets a trim of zero if the DACs' unknown steps kick a mode by more than this |α|, as
-they do in the soft wells of a merge. Every trim brings new codes, and with them a new kick."""
+"""A transport gets a trim of zero if rounding and the DACs' unknown steps kick a mode by more than
+this |α|, since every trim brings new codes. Uneven steps do so in the soft wells of any merge."""
 _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 
@@ -102,8 +106,10 @@ def measure_transports(
     def trim(route: Route, shots: int) -> _Outcome:
         index = first_of_route[route]
         trials = _TransportTrials(connection, compiler, layers[index], route)
-        if not trials.can_be_trimmed:
-            return TransportTrimRecord.of(TransportTrim(route, (0j,) * trials.mode_count)), []
+        if not trials.measured_modes.any():
+            return TransportTrimRecord.of(
+                TransportTrim(route, (0j,) * len(trials.measured_modes))
+            ), []
         # Transports that overlap in time have the same layer, which is gone through only once.
         earlier = [layer for layer, _ in groupby(layers[:index]) if layer != layers[index]]
         approach = compiler.slow_path(earlier)
@@ -149,20 +155,32 @@ class _TransportTrials:
     route: Route
 
     @property
-    def mode_count(self) -> int:
-        """3N."""
-        return len(mode_order(self.layer.end))
+    def measured_modes(self) -> Bools:
+        """(3N,): the modes whose kicks are this transport's, or none if no trim could work."""
+        return self._is_ours & (self._is_ours.any() and not self._is_erratic)
 
-    @property
-    def can_be_trimmed(self) -> bool:
-        """Whether any mode is this transport's, and would keep its kick when the codes change."""
-        if not self._is_ours.any():
-            return False
+    @cached_property
+    def _is_erratic(self) -> bool:
+        """Whether each new set of codes brings a new kick, by its rounding or by unknown steps."""
         start, end = self.layer.start, self.layer.end
         merges = start.groups != end.groups or any(w.is_shared for w in start.wells + end.wells)
         if merges and self.connection.nominal.wiring.converters:
-            return False
-        return self.compiler.kick_of_unknown_steps(self.layer) < _RANDOM_KICK
+            return True
+        rounded = np.abs(self.compiler.kicks(self._layer_as_read, self._untrimmed))
+        return bool(np.hypot(rounded, self._random_kicks).max() > _RANDOM_KICK)
+
+    @cached_property
+    def _random_kicks(self) -> Floats:
+        """(3N,): about the |α| by which those steps make one set of codes differ from another."""
+        return self.compiler.kicks_of_unknown_steps(self._layer_as_read, self._untrimmed)
+
+    @property
+    def _is_computing(self) -> Bools:
+        return np.arange(len(self._is_ours)) < len(self.layer.omega)
+
+    @cached_property
+    def _layer_as_read(self) -> Layer:
+        return replace(self.layer, wells_end=self.wells_as_read.wells)
 
     @cached_property
     def _untrimmed(self) -> list[Segment]:
@@ -207,40 +225,61 @@ class _TransportTrials:
 
     def measure(self, shots: int) -> tuple[Complexes, list[int]]:
         """The kicks (3N,) from about so many `shots`, and the modes that were never found cold."""
-        limit, is_ours = self.connection.spent + shots, self._is_ours
-        nothing, at_first = np.zeros(len(is_ours), complex), np.ones(len(is_ours))
-        first = self._cold_shares(self._untrimmed, np.flatnonzero(is_ours), _FIRST_SHOTS)
-        at_first[is_ours] = self.connection.run(first)
+        limit, measured = self.connection.spent + shots, self.measured_modes
+        at_first = np.ones(len(measured))
+        first = self._cold_shares(self._untrimmed, np.flatnonzero(measured), _FIRST_SHOTS)
+        at_first[measured] = self.connection.run(first)
         kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots))
-        kicks *= is_ours
-        never_cold, found = is_ours & ~found, is_ours & found
-        modes, sigmas = np.flatnonzero(found), np.full(len(kicks), np.inf)
-        trims, cold, counts = [nothing], [at_first[modes]], [_FIRST_SHOTS]
+        never_cold, found = measured & ~found, measured & found
+        try:
+            kicks = self._refined(kicks * found, found, at_first, limit - self.connection.spent)
+        except UnreachableError:
+            # The DACs have no room to cancel kicks as large, and a table must not ask them to.
+            never_cold, kicks = never_cold | (found & (np.abs(kicks) > _STEEPEST)), 0 * kicks
+        # Adding zero clears any −0.0.
+        return (self._to_arrival_modes @ kicks).round(6) + 0.0, np.flatnonzero(never_cold).tolist()
+
+    def _refined(self, kicks: Complexes, found: Bools, at_first: Floats, shots: int) -> Complexes:
+        """Fit the kicks (3N,) to squares of trial trims about them, and keep the significant ones.
+
+        Opposite corners cancel any error of the trials' size or shape. Each trial counts as what
+        the model says that its codes do, which rounding makes differ from what was asked for.
+
+        Args:
+            kicks: (3N,): where to start, within about one of the truth.
+            found: (3N,): the modes to measure.
+            at_first: (3N,): how often each mode was cold with no trim.
+            shots: About how many to take.
+        """
+        limit, modes, kicks = self.connection.spent + shots, np.flatnonzero(found), kicks.copy()
+        weights = np.where(self._is_computing, _COMPUTING_WEIGHT, 1)[modes]
+        trims = [-self.compiler.kicks(self._layer_as_read, self._untrimmed)[modes]]
+        cold, counts = [at_first[modes]], [np.full(len(modes), _FIRST_SHOTS)]
+        sigmas = np.full(len(kicks), np.inf)
         are_small = have_settled = bool((at_first[modes] > _NEARLY_AT_REST).all())
         for rounds_left in reversed(range(_ROUNDS if found.any() else 0)):
             is_last, before = have_settled or not rounds_left, kicks.copy()
-            tried = [kicks + _STEEPEST * corner * found for corner in TRIANGLE]
-            try:
-                played = [self.compiler.segments(self.layer, self._trim(one)) for one in tried]
-            except UnreachableError:
-                # The DACs have no room to cancel kicks as large, and a table must not ask them to.
-                return nothing, np.flatnonzero(never_cold | (np.abs(kicks) > _STEEPEST)).tolist()
+            corners = _SQUARE if is_last else TRIANGLE
+            tried = (self._trim(kicks + _STEEPEST * corner * found) for corner in corners)
+            trials = [(self.compiler.segments(self.layer, trim), 1.0) for trim in tried]
             if are_small:
-                # A lone triangle cannot tell a warm mode from a kick, but with its middle it can.
-                tried, played = [*tried, nothing], [*played, self._untrimmed]
+                # A lone square cannot tell how warm a mode is, but its middle can.
+                trials.append((self._untrimmed, _MIDDLE_WEIGHT))
             share = (limit - self.connection.spent) * (1.0 if is_last else _EARLY_SHARE)
-            each = max(int(share) // (len(tried) * len(modes)), _SEARCH_SHOTS)
-            cold += self.connection.run(together(self._cold_shares(s, modes, each) for s in played))
-            trims, counts = trims + tried, counts + [each] * len(tried)
-            for mode, shares in zip(modes, np.transpose(cold), strict=True):
-                kicks[mode], sigmas[mode] = fit_kick(np.array(trims)[:, mode], shares, counts)
+            unit = share * weights / weights.sum() / sum(weight for _, weight in trials)
+            measurements = []
+            for segments, weight in trials:
+                counts.append(np.maximum(weight * unit, _SEARCH_SHOTS).astype(int))
+                trims.append(-self.compiler.kicks(self._layer_as_read, segments)[modes])
+                measurements.append(self._cold_shares(segments, modes, counts[-1]))
+            cold += self.connection.run(together(measurements))
+            for mode, *data in zip(modes, *map(np.transpose, (trims, cold, counts)), strict=True):
+                kicks[mode], sigmas[mode] = fit_kick(*data)
             if is_last:
                 break
             have_settled = np.abs(kicks - before).max() < _STEEPEST / 2
-        is_significant = np.abs(kicks) > _SIGNIFICANT * np.hypot(sigmas, _TRIAL_ERROR)
-        on_arrival = self._to_arrival_modes @ (kicks * is_significant)
-        # Adding zero clears any −0.0.
-        return on_arrival.round(6) + 0.0, np.flatnonzero(never_cold).tolist()
+        errors = np.hypot(sigmas, self._random_kicks / 2)
+        return np.asarray(kicks * (np.abs(kicks) > _SIGNIFICANT * errors))
 
     def _search(self, untrimmed: Floats, shots: int) -> tuple[Complexes, Bools]:
         """Find trims (3N,) within about one of the kicks, and tell for which modes there is one.
@@ -315,17 +354,19 @@ class _TransportTrials:
         layer, segments = self.compiler.way_back(self.layer)
         return self._waveform(segments, layer)
 
-    def _cold_shares(self, segments: list[Segment], modes: Ints, shots: int) -> Measurement[Floats]:
+    def _cold_shares(
+        self, segments: list[Segment], modes: Ints, shots: int | Ints
+    ) -> Measurement[Floats]:
         """Measure the share of so many `shots` in which `segments` leave each of `modes` cold."""
-        layer, wells = self.layer, self.wells_as_read
-        there = self._waveform(segments, replace(layer, wells_end=wells.wells))
+        wells, counts = self.wells_as_read, np.broadcast_to(shots, len(modes)).tolist()
+        there = self._waveform(segments, self._layer_as_read)
         squares = self._modes(wells).omega_squared
         requests = []
-        for column in mode_order(wells)[modes].tolist():
+        for column, each in zip(mode_order(wells)[modes].tolist(), counts, strict=True):
             ion, axis = divmod(column, 3)
             frequency = float(np.sqrt(squares[ion, axis]) / tau)
             experiment = Excitation(
-                there, ion, (frequency,), shots, ("x", "y", "z")[axis], self._back
+                there, ion, (frequency,), each, ("x", "y", "z")[axis], self._back
             )
             requests.append(self.connection.request(experiment))
         return 1 - np.concatenate((yield requests))
