@@ -45,6 +45,9 @@ _FIRST_TRIMS = 12
 the last, so that a large kick takes few round trips too."""
 _SEARCH_ROUNDS = 12
 """So many round trips comb the whole plane, and leave a few to circle what they find."""
+_MOST_TRIMS, _GATE_TRIMS = 1200, 18
+"""A search plays at most so many waveforms, which reach |α| = 32. The approach within a gate gets
+the second number, which reaches about 4. Its large kicks are axial, and hardly touch the gate."""
 _NEARLY_AT_REST = 0.75
 """A mode that the untrimmed transport leaves cold this often has a kick below about 0.5."""
 _STEEPEST = 0.8
@@ -96,10 +99,13 @@ def measure_transports(
     compiler = TransportCompiler(connection.program, apparatus)
     program_layers = compiler.layers()
     steps, layers, first_of_route = [], list[Layer](), dict[Route, int]()
+    within_gates = set[int]()
     for layer in program_layers if connection.offers(Excitation) else ():
         for transport in transports_in(layer):
             if not any(map(transport.route.is_like, first_of_route)):
                 first_of_route[transport.route] = len(layers)
+            if any(operation.meeting for operation in layer.operations):
+                within_gates.add(len(layers))
             steps.append(layer.operations[0].step)
             layers.append(compiler.alone(layer, transport))
 
@@ -120,7 +126,9 @@ def measure_transports(
             )
         connection.approach = approach
         try:
-            kicks, never_cold = trials.measure(shots)
+            kicks, never_cold = trials.measure(
+                shots, _GATE_TRIMS if index in within_gates else _MOST_TRIMS
+            )
         except RepeatedLossError:
             return None, [
                 f"step {steps[index]} lost the ions twice when its transport was tried, so it has "
@@ -223,13 +231,16 @@ class _TransportTrials:
             wells.append(first)
         return end.with_wells(wells)
 
-    def measure(self, shots: int) -> tuple[Complexes, list[int]]:
-        """The kicks (3N,) from about so many `shots`, and the modes that were never found cold."""
+    def measure(self, shots: int, most_trims: int) -> tuple[Complexes, list[int]]:
+        """The kicks (3N,) from about so many `shots`, and the modes that were never found cold.
+
+        The search for large kicks plays at most `most_trims` waveforms.
+        """
         limit, measured = self.connection.spent + shots, self.measured_modes
         at_first = np.ones(len(measured))
         first = self._cold_shares(self._untrimmed, np.flatnonzero(measured), _FIRST_SHOTS)
         at_first[measured] = self.connection.run(first)
-        kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots))
+        kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots), most_trims)
         never_cold, found = measured & ~found, measured & found
         try:
             kicks = self._refined(kicks * found, found, at_first, limit - self.connection.spent)
@@ -281,12 +292,13 @@ class _TransportTrials:
         errors = np.hypot(sigmas, self._random_kicks / 2)
         return np.asarray(kicks * (np.abs(kicks) > _SIGNIFICANT * errors))
 
-    def _search(self, untrimmed: Floats, shots: int) -> tuple[Complexes, Bools]:
+    def _search(self, untrimmed: Floats, shots: int, trims_left: int) -> tuple[Complexes, Bools]:
         """Find trims (3N,) within about one of the kicks, and tell for which modes there is one.
 
         Args:
             untrimmed: (3N,): how often each mode was cold with no trim.
             shots: The most to take.
+            trims_left: The most waveforms to play.
         """
         limit, searches = self.connection.spent + shots, [KickSearch() for _ in untrimmed]
         for search, cold in zip(searches, untrimmed, strict=True):
@@ -294,11 +306,13 @@ class _TransportTrials:
         for done in range(_SEARCH_ROUNDS):
             left = limit - self.connection.spent
             seeking = sum(bool(search.next_trims(1)) for search in searches)
-            most = min(_FIRST_TRIMS * 2**done, left // (_SEARCH_SHOTS * max(seeking, 1)))
+            affordable = left // (_SEARCH_SHOTS * max(seeking, 1))
+            most = min(_FIRST_TRIMS * 2**done, affordable, trims_left)
             if not seeking or most < len(TRIANGLE):
                 break
             wanted = [search.next_trims(most) for search in searches]
-            each = min(_SEARCH_ROUND_SHOTS, left // seeking) // max(map(len, wanted))
+            trims_left -= (longest := max(map(len, wanted)))
+            each = min(_SEARCH_ROUND_SHOTS, left // seeking) // longest
             try:
                 self._try_side_by_side(searches, wanted, max(each, _SEARCH_SHOTS))
             except (RepeatedLossError, UnreachableError):

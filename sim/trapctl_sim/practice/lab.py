@@ -188,6 +188,7 @@ class PracticeLab(Lab):
         if _key(waveform) not in self._rests:
             if self._positions is not None:
                 self._positions = self._followed(self._apparatus, row, self._positions)
+                self._last_playback = None  # after a half turn, the same codes hold swapped ions
             self._rests = self._settled_together(waveform, wells)
         rest = self._rests[_key(waveform)]
         if self._positions is not None:
