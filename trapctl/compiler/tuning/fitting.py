@@ -3,10 +3,11 @@
 The full model is too slow to differentiate. Instead, one run of it gives the defect D of the gate's
 quick estimate E:
 
-    achieved = R D R⁻¹ E,
+    achieved = R D R⁻¹ E B,
 
-where R is all that follows the gate's main action. D is small and changes slowly with the
-parameters, so it is held fixed while they are fitted to make this product meet the aim.
+where R is all that follows the gate's main action, and B has the phases that two modes gain beyond
+the estimate before they mix. D and B change slowly with the parameters, so they are held fixed
+while those are fitted to make this product meet the aim.
 """
 
 from collections.abc import Callable
@@ -31,6 +32,8 @@ _MOST_GUESSES = 8
 """A fit starts from at most so many guesses, the best first, since each costs a whole descent."""
 _DIFFERENCE_STEP = 1e-6
 """The step for derivatives, in units of a parameter's scale. Rounding leaves them five digits."""
+_CLEAR_MIXING = 0.1
+"""The least value of sin²(2θ)/2 at which a gate shows which phases come before it."""
 _SAME_JACOBIAN = 0.01
 """Within this many such units, the derivatives are taken to stay the same."""
 
@@ -46,24 +49,28 @@ class GateFit:
     defect: AffineMap
     """D, by which the full model differs from the recipe's estimate."""
     inverse_aim: AffineMap
+    earlier: AffineMap
+    """B, the phases by which the full model differs from the estimate before two modes mix."""
 
     @classmethod
     def of(cls, plan: LayerPlan, recipe: Recipe, achieved: AffineMap | None = None) -> "GateFit":
         """A gate as `plan` has it, with the defect that explains the layer's map `achieved`."""
         modes = list(recipe.gate.modes)
         none, inverse_aim = AffineMap.identity(len(modes)), plan.aim_of(recipe).inverse()
-        fit = cls(plan, recipe, plan.closing[modes], none, inverse_aim)
+        fit = cls(plan, recipe, plan.closing[modes], none, inverse_aim, none)
         if achieved is None:
             return fit
         estimate, after = fit._estimate_and_after
-        defect = after.inverse() @ achieved.block(modes) @ estimate.inverse() @ after
-        return replace(fit, defect=defect)
+        own = achieved.block(modes)
+        earlier = _phases_before(own, estimate) if recipe.meeting else none
+        defect = after.inverse() @ own @ (estimate @ earlier).inverse() @ after
+        return replace(fit, defect=defect, earlier=earlier)
 
     @cached_property
     def error(self) -> AffineMap:
         """The expected map times the inverse of the aim: the identity for a perfect gate."""
         estimate, after = self._estimate_and_after
-        return after @ self.defect @ after.inverse() @ estimate @ self.inverse_aim
+        return after @ self.defect @ after.inverse() @ estimate @ self.earlier @ self.inverse_aim
 
     @cached_property
     def residuals(self) -> Floats:
@@ -167,6 +174,18 @@ class GateFit:
         value = parameter.value_in(self.recipe) + _DIFFERENCE_STEP * parameter.scale
         changed = replace(self, recipe=parameter.set_in(self.recipe, value))
         return rotation_angles(changed.error @ self.error.inverse()) / _DIFFERENCE_STEP
+
+
+def _phases_before(achieved: AffineMap, estimate: AffineMap) -> AffineMap:
+    """The rotation B that makes `achieved` most like `estimate` B, apart from phases after it.
+
+    Counted as part of the defect, such a phase would be right for one mixing angle only, and a fit
+    could then run to another. A gate that mixes little, or nearly swaps, does not show it.
+    """
+    real, expected = achieved.ladder()[0], estimate.ladder()[0]
+    overlap = np.vdot(expected[:, 0] * expected[:, 1].conj(), real[:, 0] * real[:, 1].conj())
+    phase = -np.angle(overlap) if abs(overlap) > _CLEAR_MIXING else 0.0
+    return AffineMap.rotation(np.array([phase, -phase]) / 2)
 
 
 def fit_from_guesses(plan: LayerPlan, recipe: Recipe) -> GateFit:
