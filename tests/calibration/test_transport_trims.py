@@ -135,3 +135,15 @@ def test_the_way_back_from_a_fast_move_leaves_the_ion_calm_behind_slow_filters()
     played = Playback(apparatus, first, far).play(first, segments, far)
     assert played.intervals[-1].positions[-1, 0, 2] == pytest.approx(0, abs=0.1e-6)
     assert np.abs(mode_map(played, back.start, back.end).ladder()[2]).max() < 0.2
+
+
+@pytest.mark.slow
+def test_the_slow_way_through_a_half_turn_swaps_the_ions():
+    ions = [{"z_um": 0, "frequency_mhz": 2.8}, {"z_um": 43.8, "frequency_mhz": 2.4}]
+    steps = [{"gate": "merge", "ions": [0, 1]}, {"gate": "rotate", "ions": [0, 1]}]
+    program = program_of(ions, steps)
+    apparatus = assemble(Setup(), program)
+    compiler, places = TransportCompiler(program, apparatus), apparatus.places(apparatus.start)
+    for row in compiler.slow_path(compiler.layers()):
+        places = apparatus.settled(apparatus.wiring.levels(row), places).positions
+    assert places[0, 2] > places[1, 2]
