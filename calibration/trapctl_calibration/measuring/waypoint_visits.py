@@ -11,6 +11,7 @@ from itertools import combinations, groupby
 from math import ceil, tau
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from trapctl.arrays import Floats, Ints
 from trapctl.model.apparatus import Apparatus
@@ -20,6 +21,7 @@ from trapctl.units import ANGULAR_HZ, MS, UM
 from trapctl_calibration.compiling import SlowTransports, corrected_volts, detuning_volts
 from trapctl_calibration.itinerary.placements import Placement, configuration_at, ions_at
 from trapctl_calibration.itinerary.waypoints import Moment, Waypoint
+from trapctl_calibration.measuring.batches import RepeatedLossError
 from trapctl_calibration.measuring.session import CalibrationSession
 
 _OUTWARD_SHARE = 0.25
@@ -27,6 +29,8 @@ _OUTWARD_SHARE = 0.25
 _SAFE_STEP = 2 * UM
 """The ions go on to a waypoint once their places there are known this well. A push of a few times
 this can tip an ion out of a soft well."""
+_SAFE_SHARE_OF_DISTANCE = 0.012
+"""Close wells are shallow, so their places must also be known to this share of their distance."""
 _HALFWAY_SHARE = 0.05
 """The share of a waypoint's shots for each stop that is made on the way until then."""
 _AXIAL_WEIGHT = 12
@@ -63,20 +67,34 @@ def _go_out(session: CalibrationSession, waypoint: Waypoint, each: float) -> Non
     """Visit a `waypoint` for the first time. Each well that has moved has `each` shots in all.
 
     While the model is unsure where the waypoint's voltages would put the ions, they go only half
-    of the strides that are left, and are measured there first.
+    of the strides that are left, and are measured there first. If they are lost all the same, they
+    go on stride by stride.
     """
-    here, ahead = waypoint.previous, waypoint.moments
+    here, ahead, most = waypoint.previous, waypoint.moments, len(waypoint.moments)
     while ahead:
         rows = [_row(session, _expected_volts(session, moment)) for moment in ahead]
         session.go(waypoint.placement)
-        is_safe = session.position_uncertainty(rows[-1]) < _SAFE_STEP
-        taken = len(ahead) if is_safe else ceil(len(ahead) / 2)
-        there, ahead = ahead[taken - 1].placement, ahead[taken:]
+        is_safe = session.position_uncertainty(rows[-1]) < _safe_error(waypoint.placement)
+        taken = min(len(ahead) if is_safe else ceil(len(ahead) / 2), most)
+        there = ahead[taken - 1].placement
         session.approaches[there] = [*session.approaches.get(here, ()), *rows[:taken]]
-        share = _HALFWAY_SHARE if ahead else _OUTWARD_SHARE
+        share = _HALFWAY_SHARE if taken < len(ahead) else _OUTWARD_SHARE
         _visit(session, there, waypoint.moved, rows[taken - 1], share * each, 1)
-        session.refit()
-        here = there
+        try:
+            session.refit()
+        except RepeatedLossError:
+            if taken == 1:
+                raise
+            del session.approaches[there]
+            most = 1
+        else:
+            here, ahead = there, ahead[taken:]
+
+
+def _safe_error(placement: Placement) -> float:
+    """How well, in metres, the ions' places must be known before they are led to `placement`."""
+    nearest = pdist(np.array(placement)[:, :2]).min(initial=np.inf)
+    return float(min(_SAFE_STEP, _SAFE_SHARE_OF_DISTANCE * nearest))
 
 
 def _expected_volts(session: CalibrationSession, moment: Moment) -> Floats:
@@ -101,8 +119,11 @@ def _come_back(session: CalibrationSession, waypoints: Sequence[Waypoint], each:
         own = list(group)
         all_volts = transports.volts(block, np.array([one.moments[-1].time for one in own]))
         for one, volts in zip(own, all_volts, strict=True):
-            shots = (1 - _OUTWARD_SHARE) * each
-            _visit(session, one.placement, one.moved, _row(session, volts), shots, -1)
+            row = _row(session, volts)
+            session.go(one.placement)
+            if session.position_uncertainty(row) > _safe_error(one.placement):
+                row = session.approaches[one.placement][-1]  # These codes have held the ions.
+            _visit(session, one.placement, one.moved, row, (1 - _OUTWARD_SHARE) * each, -1)
     session.refit()
 
 
