@@ -25,6 +25,9 @@ from trapctl.units import UM
 
 STRIDE = 1 * UM
 """The farthest that an ion is sent at once. A sudden stride d leaves it mω²d²/2, some 10 µeV."""
+_STRAIGHT = 0.8
+"""A stride's ends lie at least this share of its length apart. Half a turn of a crystal ends on the
+voltages that it began with, and a stride over all of it would leave the ions unturned."""
 _MOST_WAYPOINTS = 5000
 """At a micrometre each, these span 5 mm. A search that needs more is creeping, and is given up."""
 
@@ -84,7 +87,8 @@ def strides(lab: Apparatus, path: Floats, near: Floats) -> tuple[Ints, Floats] |
     while done < along[-1]:
         row = _row_at(min(done + stride, along[-1]), along, path)
         reached = resting(lab, row, places)
-        moved = np.inf if reached is None else farthest(reached, places)
+        is_straight = np.abs(row - rows[-1]).max() + 1 >= _STRAIGHT * min(stride, along[-1] - done)
+        moved = farthest(reached, places) if reached is not None and is_straight else np.inf
         if moved > STRIDE and stride > 1:
             stride = max(1.0, stride * max(0.25, 0.8 * STRIDE / moved))
             continue

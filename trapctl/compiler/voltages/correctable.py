@@ -32,7 +32,7 @@ from trapctl.model.apparatus import Apparatus
 from trapctl.trap import jets
 from trapctl.trap.local import LocalTrap
 
-_TOLERATED = {"field": 1e-4, "xx": 1e-4, "zz": 2e-3, "xy": 3e-3, "xz": 0.04, "yz": 0.04}
+_TOLERATED = {"field": 1e-4, "xx": 1e-4, "zz": 2e-4, "xy": 3e-3, "xz": 0.04, "yz": 0.04}
 """An error of this size is worth one volt. The unit is what a volt does to a well's own frequency.
 The tilt xy counts for more than the other two, since it mixes modes of like frequencies."""
 _TOLERATED_ALONG_NULL = 5e-6

@@ -24,7 +24,7 @@ from trapctl.compiler.voltages.constraints import (
     curvature_changes,
     exact_targets,
 )
-from trapctl.compiler.voltages.correctable import correctable_trap
+from trapctl.compiler.voltages.correctable import correctable_trap, leaves_errors
 from trapctl.compiler.voltages.waypoints import Waypoints, find_waypoints
 from trapctl.model.apparatus import Apparatus
 from trapctl.ramps.profiles import smooth_step
@@ -50,7 +50,7 @@ class PathConstraints:
 
     waypoints: Waypoints
     trap: LocalTrap
-    """The trap at the waypoints, with each group as one particle."""
+    """The trap at the waypoints, with each group as one particle and with all of its errors."""
     blend: Floats
     """(K, C): a smooth step from the voltages of one hold to those of the other."""
     rows: Floats
@@ -116,7 +116,8 @@ def path_constraints(apparatus: Apparatus, block: Layer, ends: Floats) -> PathCo
         weights = np.hstack([weights, np.tile(_EVENNESS * weights[:, COMPUTING:], 2)])
     blend = ends[0] + _progress(block, times, set(modes))[:, None] * (ends[1] - ends[0])
     residuals = targets - (rows @ blend[:, None, :, None])[..., 0]
-    return PathConstraints(waypoints, trap, blend, rows, residuals, weights)
+    real = apparatus.lumped_trap(groups, sites, frames) if leaves_errors(apparatus) else trap
+    return PathConstraints(waypoints, real, blend, rows, residuals, weights)
 
 
 def _shared_form(block: Layer, part: Well) -> Well | None:
