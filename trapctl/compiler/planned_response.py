@@ -17,11 +17,11 @@ from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.compiler.voltages.waypoints import centres_at
 from trapctl.errors import UnreachableError
 from trapctl.gaussian.hamiltonian import ModeBasis
-from trapctl.gaussian.interval import Interval
+from trapctl.gaussian.interval import TILTS, Interval
 from trapctl.gaussian.slices import STEP_ANGLE, sliced
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
-from trapctl.model.mode_functions import ModeFunctions, mode_amplitudes
+from trapctl.model.mode_functions import ModeFunctions, Pairs, mode_amplitudes
 from trapctl.model.modes import mode_order
 from trapctl.model.sensitivity import Sensitivity
 from trapctl.ramps.motion import Drive
@@ -69,6 +69,13 @@ class PlannedResponse:
     """M."""
     sensitivity: Sensitivity
     """Its pairs join each computing mode that the block changes to the other modes of its ions."""
+    tilting: Complexes
+    """(T, P, n, 3): the hop within each pair, in each sample, from 1 V/m² of the xy, xz or yz
+    curvature at each of the n ions."""
+    places: Floats
+    """(T, n, 3): where those ions are."""
+    partner_omega: Floats
+    """(P,): the frequency of each pair's mode that carries no state."""
     field_per_volt: float
     """The rms field along one axis at the idle ions, if each channel is off by 1 V rms."""
     reach: Floats
@@ -152,6 +159,9 @@ def planned_response(sampler: Sampler, block: Layer) -> PlannedResponse:
         smooth_step(np.minimum(times - edges[0], edges[-1] - times) / rest),
         computing,
         sensitivity,
+        _tilting(amplitudes, basis, pairs, crystal) * _STRIDE * step / 2,
+        make_interp_spline(knots, crystal.positions, k=5)(times.clip(0, block.duration)),
+        basis.omega[[other for _, other in pairs]],
         float(np.sqrt(np.square(gradients).sum(axis=-1).mean())),
         swings.max(axis=0),
         (swings / _least_distances(crystal.positions)[:, None]).max(axis=0),
@@ -237,6 +247,27 @@ def _interval(crystal: Crystal, knots: Floats, edges: Floats) -> Interval:
     squares = np.diagonal(stiffness, axis1=1, axis2=2).reshape(-1, 2, size)
     coupling = (stiffness[::2] + stiffness[1::2]) / 2 * (1 - np.eye(size))
     return Interval(durations.reshape(-1, 2), squares, np.zeros_like(squares), coupling)
+
+
+def _tilting(
+    amplitudes: ModeFunctions, basis: ModeBasis, pairs: Pairs, crystal: Crystal
+) -> Complexes:
+    """(T, P, n, 3): the rate u_j*·δK u_k/2√(ω_j ω_k) at which a unit tilt mixes each of `pairs`."""
+    motion = np.array(
+        [
+            sum(np.outer(part[::_STRIDE], basis.vectors[:, along]) for along, part in one.items())
+            for one in amplitudes
+        ]
+    )
+    motion = (
+        motion.reshape(*motion.shape[:2], -1, 3) / np.sqrt(2 * basis.omega)[:, None, None, None]
+    )
+    own, other = (motion[list(side)] for side in zip(*pairs, strict=True))
+    rows, columns = TILTS
+    mixed = (
+        own[..., rows].conj() * other[..., columns] + own[..., columns].conj() * other[..., rows]
+    )
+    return np.asarray(mixed.swapaxes(0, 1) * crystal.trap.charge_to_mass[:, None])
 
 
 def _swings(

@@ -3,10 +3,10 @@
 After a calibration the lab still differs a little from its table: in each channel's filter, delay,
 gain and offset, in the stray potential along the ions' way, and in the RF amplitude. Most of what
 that does is to turn the computing modes and to change the angle of a gate. The gate's trim measures
-those, and leaves only its own shot noise. That is all that an error of the RF amplitude does.
+those, and leaves only its own shot noise.
 
 No trim of phases and angle removes the rest. Channels whose fields should cancel, such as those of
-mirror electrodes, no longer do so while they change. They then
+mirror electrodes, no longer do so while they change. They, and the stray potential, then
 
 - kick a computing mode by α, which costs |α|² (⟨Δx²⟩ + ⟨Δp²⟩);
 - tilt the wells, so that the share |h|² of a phonon passes to another mode, which costs |h|² ⟨Δn⟩,
@@ -38,7 +38,7 @@ from trapctl.model.moments import Spread, generator
 from trapctl.program.start import input_states
 from trapctl.schedule.layers import Layer, Operation, Schedule
 from trapctl.setup.table import Table
-from trapctl.units import NS, UM
+from trapctl.units import MM, NS, UM
 
 TIMING, STATICS = "uncertain filters and delays", "uncertain gains and fields"
 TRIMS = "shot noise of the trims"
@@ -56,6 +56,10 @@ _WIDEST_SWING = 5 * UM
 """A third of the distance at which an ion counts as lost. Its well is far from harmonic there."""
 _WIDEST_SHARE = 0.25
 """Two ions that each swing by this share of their distance come eight times as strongly coupled."""
+_TILT_LENGTH = 25 * UM
+"""The stray tilt is correlated over this distance, which is about half the ions' height."""
+_SHIFTS = np.linspace(-3, 3, 25)
+"""The mean over a shift of the frequencies is taken at these numbers of standard deviations."""
 _CUTOFF_STEP = 1e-4
 """The relative change of a cut-off for a finite difference, which is then good to about 1e-4."""
 _REMEMBERED_BLOCKS = 1024
@@ -75,6 +79,12 @@ class Uncertainty:
     field: float = 0.3
     """The error of the field at an ion, along each axis, in V/m. Offsets of the electrodes stand
     for its causes, so that it changes along the way and has a curvature as a patch's field does."""
+    tilt: float = 1 / MM**2
+    """The xy, xz and yz curvatures of the stray potential, in V/m². They change every reading only
+    to second order, so a calibration leaves them as they are."""
+    partner_shift: float = 0.02
+    """The relative error in the frequencies of the modes that carry no state. Until a lab has been
+    calibrated, its RF amplitude is uncertain by 1 %, which moves them by this much."""
     trim: float = 0.01
     """The error of a gate's angle, and of each of its three phases, in rad."""
 
@@ -87,7 +97,7 @@ class Uncertainty:
         paths = (measured.get(name) for name in wiring.names)
         errors = [one.independent_sigmas if one else usual for one in paths]
         cutoffs, delays = zip(*errors, strict=True)
-        return cls(cutoffs, delays)
+        return cls(cutoffs, delays, partner_shift=0.0 if model else cls.partner_shift)
 
 
 @dataclass(frozen=True)
@@ -154,11 +164,28 @@ class Tolerance:
         )
         kicked, leaked = (np.square(np.abs(sum(halves))).sum(axis=-1) for halves in (kicks, hops))
         costs = kicked[:, : response.computing].sum(axis=1) * self._width
-        costs += leaked.sum(axis=1) * (self._width - 1) / 2
+        leaks = leaked.sum(axis=1)
+        leaks[-1] += self._leak_by_tilts(response)
+        costs += leaks * (self._width - 1) / 2
         # The way back may undo the swing of the way there, but the ions' safety cannot rest on it.
         swings = np.sqrt(np.square(np.abs(kicks)).sum(axis=(0, 1, 3)))
         shares = np.maximum(response.reach / _WIDEST_SWING, response.reach_shares / _WIDEST_SHARE)
         return costs.reshape(2, 2).sum(axis=1), float((swings * shares).max())
+
+    def _leak_by_tilts(self, response: PlannedResponse) -> float:
+        """The share of a phonon in each computing mode that the stray tilt passes to other modes.
+
+        The tilt is a row of Gaussian patches along the chip, with independent random strengths.
+        """
+        along = response.places[..., ::2].sum(axis=-1) / _TILT_LENGTH
+        centres = np.arange(along.min() - 2, along.max() + 2, 0.5)
+        patches = np.exp(-np.square(along[..., None] - centres))
+        patches *= response.fading[:, None, None] / np.linalg.norm(patches, axis=-1, keepdims=True)
+        rates = (response.tilting.mT @ patches[:, None]).reshape(len(along), -1, 3 * len(centres))
+        shifts = np.outer(response.partner_omega, self.uncertainty.partner_shift * _SHIFTS)
+        hops = np.exp(1j * shifts[..., None] * response.times) @ rates.swapaxes(0, 1)
+        leaks = np.square(np.abs(hops)).sum(axis=(0, 2)) * self.uncertainty.tilt**2
+        return float(np.average(leaks, weights=np.exp(-(_SHIFTS**2) / 2)))
 
     def _errors(self, response: PlannedResponse) -> Floats:
         """(4, T, C): the voltages that errors of cut-offs, delays, gains and offsets add.

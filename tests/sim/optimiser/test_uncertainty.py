@@ -1,7 +1,7 @@
 """The cost of what a calibration leaves uncertain, against labs that really have such errors."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import fields, replace
 from importlib.resources import files
 
 import numpy as np
@@ -12,13 +12,23 @@ from trapctl import Program, Setup, compile_program
 from trapctl.compiler.scheduling import ideal_schedule
 from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.evaluation.evaluate import evaluate
+from trapctl.model.apparatus import Apparatus
 from trapctl.model.assembly import assemble
 from trapctl.model.moments import Spread
 from trapctl.program.start import input_states
 from trapctl.setup.noise import Noise
+from trapctl.trap import jets
 from trapctl_sim import optimise
 from trapctl_sim.dryrun import played, report_on
-from trapctl_sim.optimiser.uncertainty import TIMING, TRIMS, Tolerance, Uncertainty, trim_cost
+from trapctl_sim.optimiser import uncertainty as uncertainty_module
+from trapctl_sim.optimiser.uncertainty import (
+    STATICS,
+    TIMING,
+    TRIMS,
+    Tolerance,
+    Uncertainty,
+    trim_cost,
+)
 
 EXAMPLES = files("trapctl_cli") / "examples"
 CRYOGENIC = Setup.load(EXAMPLES / "cryogenic.toml")
@@ -58,12 +68,35 @@ def test_the_cost_of_one_wrong_channel_is_that_of_playing_through_it(close_gate,
     true = replace(lab, wiring=replace(lab.wiring, lines=tuple(lines)))
     leak = evaluate(played(close_gate, true, Noise())).leak
 
-    uncertainty = Uncertainty(tuple(cutoff * wrong), tuple(delay * wrong), gain=0, field=0)
+    uncertainty = Uncertainty(tuple(cutoff * wrong), tuple(delay * wrong), gain=0, field=0, tilt=0)
     tolerance = Tolerance(Sampler(lab), uncertainty, spread_of(close_gate.program))
     assert leak > 1e-5
     assert tolerance.costs(Counter(close_gate.schedule.layers)).causes[TIMING] == pytest.approx(
         leak, rel=0.25
     )
+
+
+def test_the_cost_of_a_stray_tilt_is_that_of_playing_in_it(close_gate, monkeypatch):
+    """Here the tilt is the same all along the chip, and its xy part does nearly all the harm."""
+    lab, tilt = assemble(FILTERED, close_gate.program), 1e5
+    curvature = tilt * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+
+    class Tilted(Apparatus):
+        def expand(self, points):
+            plain = super().expand(points)
+            added = jets.from_tensors((points - lab.sites[0]) @ curvature, curvature)
+            return plain._replace(background=plain.background + added)
+
+    true = Tilted(**{field.name: getattr(lab, field.name) for field in fields(lab)})
+    leak = evaluate(played(close_gate, true, Noise())).leak
+
+    monkeypatch.setattr(uncertainty_module, "_TILT_LENGTH", 1.0)
+    none = (0.0,) * len(lab.wiring.lines)
+    uncertainty = Uncertainty(none, none, gain=0, field=0, tilt=tilt, partner_shift=0)
+    tolerance = Tolerance(Sampler(lab), uncertainty, spread_of(close_gate.program))
+    costs = tolerance.costs(Counter(close_gate.schedule.layers))
+    assert leak > 1e-6
+    assert costs.causes[STATICS] == pytest.approx(leak, rel=0.25)
 
 
 def test_trims_cost_hong_ou_mandel_six_times_their_variance():
@@ -86,7 +119,8 @@ def test_gates_that_share_a_trim_add_their_angles():
 
 
 def test_the_report_has_both_figures_unless_the_lab_is_known_exactly(cli):
-    pair(splitter(distance_um=43.8, ramp_us=4, **BESIDE_Y)).save("p.toml")
+    keys = BESIDE_Y | {"gate_frequency_mhz": 2.6}
+    pair(splitter(distance_um=43.8, ramp_us=4, **keys)).save("p.toml")
     found, exact = (
         cli("optimise", "p.toml", "--workers", 1, "--json", *flag).json
         for flag in ([], ["--known-exactly"])
