@@ -69,6 +69,8 @@ _RANDOM_KICK = 2.0
 this |α|, since every trim brings new codes. Uneven steps do so in the soft wells of any merge."""
 _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
+_REMEDY = "whatever the trim. Cool better, allow more shots, or let the ions travel for longer."
+_GATE_REMEDY = "by more than a trim's 16 phonons. If later steps mind that, use a longer ramp_us."
 
 _Outcome = tuple[TransportTrimRecord | None, list[str]]
 """The trim of one transport if it has any, and the warnings about it."""
@@ -79,7 +81,7 @@ class TransportTrims(NamedTuple):
 
     records: list[TransportTrimRecord]
     warnings: list[str]
-    """One for each mode that no trim leaves cold, and for each transport that loses the ions."""
+    """One for each transport that no trim leaves cold, or that loses the ions."""
     held_volts: Floats
     """(H, C): the voltages at which the program's ions rest, before and after they travel."""
 
@@ -136,12 +138,9 @@ def measure_transports(
             ]
         record = TransportTrimRecord.of(TransportTrim(route, tuple(kicks.tolist())))
         wells = trials.wells_as_read
-        names = (mode_name(wells, wells.ion_frames, mode) for mode in never_cold)
-        return record, [
-            f"step {steps[index]} leaves {name} excited whatever the trim. "
-            "Cool that mode better, allow more shots, or let the ions travel for longer."
-            for name in names
-        ]
+        names = " and ".join(mode_name(wells, wells.ion_frames, mode) for mode in never_cold)
+        remedy = _GATE_REMEDY if index in within_gates else _REMEDY
+        return record, [f"step {steps[index]} leaves {names} excited {remedy}"] if names else []
 
     records, warnings = [], []
     for done, route in enumerate(first_of_route):
@@ -284,7 +283,8 @@ class _TransportTrials:
                 trims.append(-self.compiler.kicks(self._layer_as_read, segments)[modes])
                 measurements.append(self._cold_shares(segments, modes, counts[-1]))
             cold += self.connection.run(together(measurements))
-            for mode, *data in zip(modes, *map(np.transpose, (trims, cold, counts)), strict=True):
+            for column, mode in enumerate(modes):
+                data = (np.array(rows)[:, column] for rows in (trims, cold, counts))
                 kicks[mode], sigmas[mode] = fit_kick(*data)
             if is_last:
                 break

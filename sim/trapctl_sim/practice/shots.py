@@ -47,7 +47,7 @@ class NoiseSamples(NamedTuple):
         if then is not None:
             maps = then.matrix @ maps
             maps[..., -1] += then.shift
-        a = maps[:, :size] + 1j * maps[:, size:]
+        a: Complexes = np.asarray(maps[:, :size] + 1j * maps[:, size:])
         return (a[..., :size] - 1j * a[..., size:-1]) / 2, a[..., -1] / sqrt(2)
 
     @property
