@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from math import floor, pi
+from math import floor
 
 import numpy as np
 
@@ -32,9 +32,6 @@ from trapctl.schedule.wells import Configuration
 from trapctl.setup.trim import TransportTrim
 from trapctl.trap.crystal import Crystal, IonsLostError
 
-_TURN_AT_ONCE = pi / 4
-"""A slow path is cut into a part for each such angle that a well turns. A half turn ends with the
-voltages that it began with, so one long stride would pass over it and leave the ions unswapped."""
 _SLOWINGS = 1, 2, 4
 """The way back takes so many times as long as the transport: the first that the DACs can play."""
 
@@ -160,16 +157,9 @@ class TransportCompiler:
         rest. The result is None if the ions follow no slow path.
         """
         lab = self._renderer.apparatus
-        paths = [path for layer in layers for _, path in layer.paths()]
-        turn = max((np.ptp([pose.heading for pose in path.waypoints]) for path in paths), default=0)
-        rows, places = [self._renderer.row(lab.start)], lab.places(lab.start)
-        for way in way_out(layers, self._renderer):
-            for part in np.array_split(way, 1 + int(turn / _TURN_AT_ONCE)):
-                found = strides(lab, np.vstack([rows[-1], part]), places)
-                if found is None:
-                    return None
-                rows, places = [*rows, *found[0][1:]], found[1]
-        return rows[1:]
+        path = np.vstack([self._renderer.row(lab.start), *way_out(layers, self._renderer)])
+        found = strides(lab, path, lab.places(lab.start))
+        return None if found is None else list(found[0][1:])
 
 
 def _kicks(playback: Playback, layer: Layer, segments: Sequence[Segment]) -> Complexes:

@@ -239,7 +239,8 @@ class _TransportTrials:
         at_first = np.ones(len(measured))
         first = self._cold_shares(self._untrimmed, np.flatnonzero(measured), _FIRST_SHOTS)
         at_first[measured] = self.connection.run(first)
-        kicks, found = self._search(at_first, int(_SEARCH_SHARE * shots), most_trims)
+        for_search = int(_SEARCH_SHARE * (limit - self.connection.spent))
+        kicks, found = self._search(at_first, for_search, most_trims)
         never_cold, found = measured & ~found, measured & found
         try:
             kicks = self._refined(kicks * found, found, at_first, limit - self.connection.spent)
@@ -279,7 +280,7 @@ class _TransportTrials:
             unit = share * weights / weights.sum() / sum(weight for _, weight in trials)
             measurements = []
             for segments, weight in trials:
-                counts.append(np.maximum(weight * unit, _SEARCH_SHOTS).astype(int))
+                counts.append(np.maximum(weight * unit, 1).astype(int))
                 trims.append(-self.compiler.kicks(self._layer_as_read, segments)[modes])
                 measurements.append(self._cold_shares(segments, modes, counts[-1]))
             cold += self.connection.run(together(measurements))

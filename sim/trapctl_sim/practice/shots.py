@@ -47,8 +47,9 @@ class NoiseSamples(NamedTuple):
         if then is not None:
             maps = then.matrix @ maps
             maps[..., -1] += then.shift
-        a: Complexes = np.asarray(maps[:, :size] + 1j * maps[:, size:])
-        return (a[..., :size] - 1j * a[..., size:-1]) / 2, a[..., -1] / sqrt(2)
+        a = maps[:, :size] + 1j * maps[:, size:]
+        passive, kicks = (a[..., :size] - 1j * a[..., size:-1]) / 2, a[..., -1] / sqrt(2)
+        return np.asarray(passive, complex), np.asarray(kicks, complex)
 
     @property
     def contrast(self) -> float:
