@@ -41,6 +41,8 @@ class Clock:
     """The time by which pre-distortion ends after a ramp."""
     default_ramp: float
     """The shortest ramp that is chosen by default."""
+    filter_delay: float
+    """The time by which the slowest filter lags behind a slow ramp."""
 
     @classmethod
     def of(cls, electronics: Electronics) -> Self:
@@ -53,7 +55,7 @@ class Clock:
         delay = max((abs(float(lag.integrate(0, lag.x[-1]))) for lag in lags), default=0.0)
         sampled = SAMPLES_PER_RAMP * granularity * tick
         ramp = max(Timing().ramp, sampled, _FILTER_DELAYS_PER_RAMP * delay)
-        return cls(tick, granularity, fewest, settling, *margins(electronics, ramp), ramp)
+        return cls(tick, granularity, fewest, settling, *margins(electronics, ramp), ramp, delay)
 
     @property
     def timing(self) -> Timing:

@@ -176,6 +176,11 @@ class Drafter:
         return self._renderer.sampler
 
     @property
+    def filter_delay(self) -> float:
+        """The time by which the slowest filter lags behind a slow ramp, in seconds."""
+        return self._renderer.clock.filter_delay
+
+    @property
     def layer_count(self) -> int:
         return len(self._layers)
 

@@ -11,7 +11,7 @@ as the first of them does, and slow noise is taken to add up over all layers.
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from math import sqrt
+from math import inf, sqrt
 from operator import matmul
 from typing import NamedTuple
 
@@ -45,6 +45,10 @@ _CLEARANCE = 40 * ANGULAR_KHZ
 milliradian then passes about 1e-4 of a phonon to them."""
 _REMEMBERED_HOLDS = 16
 """Keys that differ only in their times have the same holds, and all have the same idle wells."""
+_FILTER_DELAYS_PER_PATH = 5.0
+"""Pre-distortion gives up a part of a quicker path, and a shim must cancel the swing that is left.
+That works in the lab as drawn. With a calibration's corrections the swing may be too wide for it:
+|α| = 38 was found at 4.3 delays, and 4.5 at 5.1."""
 _TELLING_SHARE = 0.2
 """Gates that make up this share of a step's cost show whether new keys are better for all."""
 
@@ -138,6 +142,14 @@ class Forecaster:
         places = range(len(family.counts))
         gates = (self._uncertain(family, self._known(family, keys, k)) for k in places)
         return Forecast(family, tuple(gates))
+
+    def check(self, draft: Draft) -> None:
+        """Raise `UnreachableError` unless `draft` can be played, also after a calibration."""
+        if self._tolerance is not None:
+            briefest = min((path.duration for _, path in draft.layer.paths()), default=inf)
+            if briefest < _FILTER_DELAYS_PER_PATH * self.drafter.filter_delay:
+                raise UnreachableError("the filters pass too little of so quick a path.")
+        self.drafter.check(draft)
 
     def compare(self, rival: Forecast, keys: StepKeys, bound: float) -> Comparison:
         """Forecast `keys`, unless they turn out unlikely to cost less than `bound`.

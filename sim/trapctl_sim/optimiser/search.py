@@ -252,7 +252,7 @@ class _Search:
             return False
         try:
             for draft in forecast.drafts:
-                self._forecaster.drafter.check(draft)
+                self._forecaster.check(draft)
         except TrapctlError:
             return False
         self.candidates.append(Candidate(keys, forecast.cost))
