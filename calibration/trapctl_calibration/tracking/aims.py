@@ -112,7 +112,7 @@ class Aims:
         knots have only frequencies, so of a position that is all.
         """
         nearest = cdist(probes.by_drift, self.in_hz.by_drift).min(axis=1)
-        return np.where(is_position, np.linalg.norm(probes.by_drift, axis=1), nearest)
+        return np.asarray(np.where(is_position, np.linalg.norm(probes.by_drift, axis=1), nearest))
 
 
 class _Knot(NamedTuple):
