@@ -157,6 +157,8 @@ def test_it_finds_the_merged_well_on_a_chip_with_coarse_electrodes(
         keys["step"] = [{"gate": "swap", "ions": [0, 1]}]
         for logical, ion in enumerate(keys["ion"]):
             ion["state"] = {"gkp": logical, "delta": 0.3, "epsilon": 0.3}
-    better = optimise(Program.from_dict(keys), lab, workers=1).program
+    # The bound for GKP states is that of a known lab. A gate that is safe in any other is slower.
+    program = Program.from_dict(keys)
+    better = optimise(program, lab, known_exactly=has_gkp_states, workers=1).program
     assert better.steps[0].distance_um < 12
     assert dry_run(better, lab).infidelity < bound

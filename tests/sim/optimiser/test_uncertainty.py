@@ -146,9 +146,9 @@ def test_a_gate_counts_as_unsafe_before_wrong_filters_lose_its_ions():
         return any(report_on(waveform, one, Noise(), "harmonic").ions_lost for one in labs)
 
     assert counts_as_safe(1e-3)
-    assert not loses_ions(5e-3)
+    assert not loses_ions(3e-3)
     assert not counts_as_safe(2e-3)
-    assert loses_ions(15e-3)
+    assert loses_ions(6e-3)
 
 
 @pytest.mark.slow
