@@ -76,6 +76,8 @@ class PlannedResponse:
     """(T, n, 3): where those ions are."""
     partner_omega: Floats
     """(P,): the frequency of each pair's mode that carries no state."""
+    least_gap: float
+    """The least |Δω| between such a mode and a computing mode of its ion, at the start."""
     field_per_volt: float
     """The rms field along one axis at the idle ions, if each channel is off by 1 V rms."""
     reach: Floats
@@ -162,6 +164,7 @@ def planned_response(sampler: Sampler, block: Layer) -> PlannedResponse:
         _tilting(amplitudes, basis, pairs, crystal) * _STRIDE * step / 2,
         make_interp_spline(knots, crystal.positions, k=5)(times.clip(0, block.duration)),
         basis.omega[[other for _, other in pairs]],
+        _least_gap(basis, pairs),
         float(np.sqrt(np.square(gradients).sum(axis=-1).mean())),
         swings.max(axis=0),
         (swings / _least_distances(crystal.positions)[:, None]).max(axis=0),
@@ -268,6 +271,14 @@ def _tilting(
         own[..., rows].conj() * other[..., columns] + own[..., columns].conj() * other[..., rows]
     )
     return np.asarray(mixed.swapaxes(0, 1) * crystal.trap.charge_to_mass[:, None])
+
+
+def _least_gap(basis: ModeBasis, pairs: Pairs) -> float:
+    """The least |Δω| within any of those `pairs` whose two modes move the same ions."""
+    shares = np.square(basis.vectors).reshape(-1, 3, len(basis.omega)).sum(axis=1)
+    own, other = np.transpose(pairs)
+    overlaps = np.vecdot(shares.T[own], shares.T[other])
+    return float(np.abs(basis.omega[own] - basis.omega[other])[overlaps > overlaps.max() / 2].min())
 
 
 def _swings(

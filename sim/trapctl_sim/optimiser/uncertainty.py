@@ -60,6 +60,8 @@ _TILT_LENGTH = 25 * UM
 """The stray tilt is correlated over this distance, which is about half the ions' height."""
 _SHIFTS = np.linspace(-3, 3, 25)
 """The mean over a shift of the frequencies is taken at these numbers of standard deviations."""
+_RESTING_DECAY = 1 - 1e-3
+"""A rest counts for about a thousand samples, which keeps the sum finite for modes that meet."""
 _CUTOFF_STEP = 1e-4
 """The relative change of a cut-off for a finite difference, which is then good to about 1e-4."""
 _REMEMBERED_BLOCKS = 1024
@@ -180,10 +182,21 @@ class Tolerance:
         along = response.places[..., ::2].sum(axis=-1) / _TILT_LENGTH
         centres = np.arange(along.min() - 2, along.max() + 2, 0.5)
         patches = np.exp(-np.square(along[..., None] - centres))
-        patches *= response.fading[:, None, None] / np.linalg.norm(patches, axis=-1, keepdims=True)
+        patches /= np.linalg.norm(patches, axis=-1, keepdims=True)
         rates = (response.tilting.mT @ patches[:, None]).reshape(len(along), -1, 3 * len(centres))
+        # A lab would notice two modes that all but meet while its ions idle, and part them.
+        widest = response.least_gap / 2
         shifts = np.outer(response.partner_omega, self.uncertainty.partner_shift * _SHIFTS)
-        hops = np.exp(1j * shifts[..., None] * response.times) @ rates.swapaxes(0, 1)
+        turns = np.exp(1j * shifts.clip(-widest, widest)[..., None] * response.times)
+        hops = turns @ rates.swapaxes(0, 1)
+        # The ions rest in the tilted wells before and after. There each rate turns by a steady
+        # factor z from sample to sample, and its geometric series adds z/(1 − z) of the last.
+        for last, inner in ((0, 1), (-1, -2)):
+            rate = response.tilting[last]
+            beat = np.exp(1j * np.angle(rate * response.tilting[inner].conj()))[:, None]
+            z = beat * (turns[..., last] / turns[..., inner])[..., None, None] * _RESTING_DECAY
+            series = (rate[:, None] * z / (1 - z)).mT @ patches[last]
+            hops += series.reshape(hops.shape) * turns[..., last, None]
         leaks = np.square(np.abs(hops)).sum(axis=(0, 2)) * self.uncertainty.tilt**2
         return float(np.average(leaks, weights=np.exp(-(_SHIFTS**2) / 2)))
 
