@@ -16,7 +16,7 @@ from trapctl_sim import PracticeLab, dry_run
 from trapctl_sim.practice.lab import COOLING
 
 EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-SEEDS = 10
+SEEDS = 5
 DRIFTING = Practice(
     curvature_v_per_mm2=0.3,
     misplacement_um=0.3,
