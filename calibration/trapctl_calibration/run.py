@@ -24,7 +24,7 @@ from trapctl_calibration.inference.unknowns import PRIOR_WIDTHS
 from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary, distinct, itinerary_of
 from trapctl_calibration.itinerary.placements import Placement, home_of, placements_in
 from trapctl_calibration.measuring import stages
-from trapctl_calibration.measuring.budget import Budget
+from trapctl_calibration.measuring.budget import ShotBudget
 from trapctl_calibration.measuring.capabilities import missing_experiment_warnings
 from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.finishing import finish, on_top_of
@@ -69,7 +69,7 @@ def calibrate(
     # A practice lab has the chip as the setup's table read it. A real one has the chip itself.
     known = prior_knowledge(setup, program, keep_reading=lab.simulated, real_lab=not lab.simulated)
     known, itinerary = _within_reach(known, itinerary_of(program, known.nominal), lab)
-    budget = Budget.for_run(itinerary, len(program.ions), shots)
+    budget = ShotBudget.for_run(itinerary, len(program.ions), shots)
     check_correctable(known.prior, program.omega)
 
     origin = origin_of(setup, program, trial=True)
@@ -116,7 +116,7 @@ def retrim(
     known, itinerary = _within_reach(known, itinerary_of(program, known.nominal), lab)
     earlier, model = _table_to_trim(known)
     holds = model.holds or ()
-    budget = Budget.for_trim(itinerary, len(program.ions), len(holds), shots, quick)
+    budget = ShotBudget.for_trim(itinerary, len(program.ions), len(holds), shots, quick)
     prior = Posterior.prior(replace(known.prior.unknowns, widths=_DRIFT_WIDTHS))
 
     origin = origin_of(setup, program, trial=True)

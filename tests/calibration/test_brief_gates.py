@@ -52,14 +52,28 @@ def test_a_trim_makes_the_true_gate_the_wanted_one_though_the_model_is_wrong(the
     assert connection.round_trips <= 4
 
 
+def check_three_seeds(program, setup, bound):
+    trials = [lab_trial(program, setup, seed) for seed in (1, 2, 3)]
+    infidelities = [trial.report.infidelity for trial in trials]
+    assert np.median(infidelities) < bound
+    assert max(infidelities) < 5 * bound
+    assert not any(trial.reloads for trial in trials)
+    assert np.mean([np.abs(trial.pulls) < 2 for trial in trials]) > 0.9
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("lab", "bound"), [("cryogenic.toml", 3e-3), ("buildable.toml", 0.02)])
 def test_the_example_labs_calibrate_their_gates_with_every_hidden_error(lab, bound):
     program, setup = Program.load(EXAMPLES / OPTIMISED_GATES[lab]), Setup.load(EXAMPLES / lab)
-    trials = [lab_trial(program, setup, seed) for seed in (1, 2, 3)]
-    assert np.median([trial.report.infidelity for trial in trials]) < bound
-    assert not any(trial.reloads for trial in trials)
-    assert np.mean([np.abs(trial.pulls) < 2 for trial in trials]) > 0.9
+    check_three_seeds(program, setup, bound)
+
+
+@pytest.mark.slow
+def test_a_public_chip_with_a_fastino_calibrates_its_gate_with_every_hidden_error(shared):
+    program = Program.load(shared / "labs/hom_on_chip.toml").to_dict()
+    chosen = {"distance_um": 8, "gate_frequency_mhz": 2.71, "ramp_us": 30, "settle_us": 0.1}
+    program["step"][0] |= chosen | {"compact": True}
+    check_three_seeds(Program.from_dict(program), Setup.load(shared / "labs/buildable.toml"), 0.012)
 
 
 class LosesIonsInGates(PracticeLab):

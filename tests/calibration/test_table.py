@@ -68,6 +68,12 @@ def test_the_stored_journals_still_open(version):
     assert Journal(path, run).last_time > 0
 
 
+def test_a_stored_journal_keeps_its_checkpoints():
+    path = SAMPLES / "calibration_v2_checkpoint.journal"
+    run = json.loads(path.read_text().splitlines()[0])["run"]
+    assert Journal(path, run).checkpoints["ions"].state["readings"]
+
+
 def test_the_stored_table_of_version_3_gives_a_chip_with_gaps_its_frequency():
     setup = Setup.load(SAMPLES / "calibration_v3.toml")
     assert Table.load(setup.calibration).model.chip_reading == 2

@@ -78,8 +78,7 @@ class Tracking(Spec):
         if len(self.offset_codes) != channels or not all(
             len(batch.offset_codes) == channels
             and 0 <= max(batch.probes, default=-1) < readings
-            and len({*map(len, (batch.probes, batch.ages_s, batch.values, batch.sigmas))})
-            == 1
+            and len({*map(len, (batch.probes, batch.ages_s, batch.values, batch.sigmas))}) == 1
             for batch in self.batches
         ):
             raise ValueError(

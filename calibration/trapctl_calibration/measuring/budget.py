@@ -27,7 +27,7 @@ _LEAST_AT_HOME = 0.5
 
 
 @dataclass(frozen=True)
-class Budget:
+class ShotBudget:
     """The shots of each part of a calibration."""
 
     total: int

@@ -17,7 +17,7 @@ from trapctl_calibration.itinerary.itinerary import GateToTrim, Itinerary
 from trapctl_calibration.itinerary.placements import Placement, placements_in, recorded
 from trapctl_calibration.measuring.batches import RepeatedLossError
 from trapctl_calibration.measuring.brief_gates import trim_brief_gate
-from trapctl_calibration.measuring.budget import Budget
+from trapctl_calibration.measuring.budget import ShotBudget
 from trapctl_calibration.measuring.session import CalibrationSession
 from trapctl_calibration.measuring.transport_trims import measure_transports
 from trapctl_drivers.lab import Ramsey
@@ -28,7 +28,7 @@ def finish(
     trims: Sequence[GateTrimRecord],
     brief_gates: Sequence[tuple[GateToTrim, GateTrimRecord | None]],
     itinerary: Itinerary,
-    budget: Budget,
+    budget: ShotBudget,
     chip_reading: ChipReading,
 ) -> FitResult:
     """Tabulate about the voltages at which the ions will now idle, and trim what is left.

@@ -172,7 +172,9 @@ def test_a_lab_with_only_resonance_scans_is_tracked(hom, setup):
         (lambda apparatus: drifted(apparatus, field=(0, 45, 0)), "out_of_range", False),
     ],
 )
-def test_a_sudden_change_makes_a_run_due_unless_it_is_small(hom, setup, after_a_while, due, is_undone):
+def test_a_sudden_change_makes_a_run_due_unless_it_is_small(
+    hom, setup, after_a_while, due, is_undone
+):
     lab = ScriptedLab(setup, hom, lambda trap, hours: after_a_while(trap) if hours > 0.3 else trap)
     tracker = Tracker(hom, setup, lab)
     aim = lab.frequencies(tracker.waveform)

@@ -20,7 +20,7 @@ from trapctl.compiler.voltages.limits import Freedom, within_limits
 from trapctl.compiler.voltages.predistortion import predistort
 from trapctl.compiler.voltages.sampling import Sampler
 from trapctl.compiler.voltages.shimming import cancelling_change
-from trapctl.errors import UnreachableError
+from trapctl.errors import InputError, UnreachableError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
 from trapctl.margins import Margin
@@ -177,7 +177,7 @@ class BlockSolver:
             piece = Unrounded(wiring.codes(volts), exact.ticks)
             try:
                 return piece, kicks_of(self.played_map(block, rows, piece)) * undriven
-            except IonsLostError:
+            except (IonsLostError, InputError):  # The latter, once an ion has hit the chip.
                 return None
 
         key = _route(block)

@@ -1,5 +1,6 @@
 """The voltages that the electrodes should see: in holds, and sample by sample in between."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,19 +15,19 @@ from trapctl.compiler.voltages.kerr import KerrBias, kerr_bias
 from trapctl.compiler.voltages.limits import Freedom
 from trapctl.compiler.voltages.predistortion import passed
 from trapctl.compiler.voltages.solver import VoltageSolver
-from trapctl.compiler.voltages.transport import transport_time, transport_volts
+from trapctl.compiler.voltages.transport import best_firmness, transport_time, transport_volts
 from trapctl.errors import InputError, UnreachableError
 from trapctl.margins import Margin
 from trapctl.model.apparatus import Apparatus
 from trapctl.model.electronics import Electronics
 from trapctl.model.modes import mode_order
 from trapctl.ramps.motion import Drive
-from trapctl.ramps.profiles import SqueezeRamp, smooth_step
+from trapctl.ramps.profiles import SmoothRamp, SqueezeRamp, smooth_step
 from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.timing import Timing
 from trapctl.schedule.wells import Configuration, Well
 from trapctl.trap.crystal import Crystal
-from trapctl.units import ANGULAR_MHZ, MHZ
+from trapctl.units import ANGULAR_KHZ, ANGULAR_MHZ, MHZ, US
 
 _SAMPLES_PER_DRIVE_PERIOD = 2.5
 """With fewer, the drive's alias comes so near it that the filters pass both alike."""
@@ -34,6 +35,8 @@ _PROBES = 9
 """A range of frequencies is checked at so many points. The voltages are nearly linear in ω²."""
 _REMEMBERED_GUIDES = 4
 """The layer that is being planned and tuned needs one or two, and each takes some megabytes."""
+_NOMINAL_TIME = 100 * US
+"""The duration of a merge while its firmness is chosen. Any would do, since it counts as slow."""
 _FIRM_SHARE = 0.25
 """Wells that merge or split are still firm for this share of their way at either end."""
 _ROOMY = 0.8
@@ -51,6 +54,7 @@ class Sampler:
         self._kerr_layers: Sequence[Layer] = ()
         self._biases: dict[tuple[Well, ...], KerrBias] = {}
         self.crystal = cached_method(self._crystal)
+        self._firmness = cached_method(self._best_firmness)
         self._guide = cached_method(self._guide_for, _REMEMBERED_GUIDES)
 
     @property
@@ -139,8 +143,9 @@ class Sampler:
         if _passes_a_merge(plain):
             # What rounding has added to a hold would move the ions far where their wells are soft.
             exact = np.array([self.hold(block.start), self.hold(block.end)])
+            firmness = self._firmness(_untuned(plain))
             volts, margin, freedom = transport_volts(
-                self.apparatus, self.envelope, plain, times, exact
+                self.apparatus, self.envelope, plain, times, exact, firmness
             )
             brief = _FIRM_SHARE * min(path.duration for _, path in plain.paths())
             return volts + _fading(ends - exact, slow, times, brief), margin, freedom
@@ -186,6 +191,10 @@ class Sampler:
             _check_rate(name, tone, electronics.wiring.tick)
             volts += np.outer(signal, pattern / passed(electronics, tone))
 
+    def _best_firmness(self, block: Layer) -> int:
+        ends = np.array([self.hold(block.start), self.hold(block.end)])
+        return best_firmness(self.apparatus, self.envelope, block, ends)
+
     def _guide_for(self, paths: Layer) -> Guide:
         ends = np.array([self.hold(paths.start), self.hold(paths.end)])
         return Guide.of(self.apparatus, self.envelope, paths, ends)
@@ -214,6 +223,37 @@ def _passes_a_merge(block: Layer) -> bool:
     wells = [*block.start.wells, *(track.arrives_as for track in block.tracks)]
     is_shared = any(well and well.is_shared for well in wells)
     return block.transports and (is_shared or block.start.groups != block.end.groups)
+
+
+def _untuned(block: Layer) -> Layer:
+    """The merge of `block` without all that tuning changes, in times that do not depend on it.
+
+    How firm a merge is made is a choice between voltages that differ by volts. It is made for this
+    block, since the tuner could not follow a gate that jumped from one choice to another.
+    """
+    departures = sorted({track.start for track, _ in block.paths()})
+    duration = max(path.duration for _, path in block.paths())
+    tracks = [
+        replace(
+            track,
+            start=departures.index(track.start) * _NOMINAL_TIME,
+            profile=replace(path, duration=round(path.duration / duration, 3) * _NOMINAL_TIME),
+        )
+        for track, path in block.paths()
+    ]
+    for track, ramp in block.ramps():
+        before, after = (
+            round(w / ANGULAR_KHZ, -1) * ANGULAR_KHZ for w in (ramp.omega_start, ramp.omega_end)
+        )
+        leg = max(bisect_right(departures, track.start + ramp.duration / 2) - 1, 0)
+        start, length = (
+            round(t / duration, 2) for t in (track.start - departures[leg], ramp.duration)
+        )
+        if before != after:
+            plain = SmoothRamp(before, after, length * _NOMINAL_TIME)
+            tracks.append(Track(track.mode, (leg + start) * _NOMINAL_TIME, plain))
+    in_order = tuple(sorted(tracks, key=lambda track: (track.start, track.mode)))
+    return Layer.between(block.start, block.end, len(departures) * _NOMINAL_TIME, in_order)
 
 
 def _fading(offsets: Floats, tracks: Sequence[Track], times: Floats, fade: float) -> Floats:

@@ -24,7 +24,8 @@ def cancelling_change(
         sensitivity: The block's response to its codes.
         kicks: (3N,): the displacement α of each mode that is to be undone.
         samples: The length of the block.
-        at_ends: Change only its first and its last quarter, in which the wells are firm.
+        at_ends: Change only its first and its last quarter, in which the wells are firm, and
+            with no slow part, which would turn the modes.
 
     Returns:
         The change (T, C) of the first T codes: all `samples`, or as many as `sensitivity` covers.
@@ -43,6 +44,8 @@ def cancelling_change(
         # The real and the imaginary part of each kick count as two effects.
         series, patterns, effects = sensitivity.factors(channels, count)
         series = np.hstack([series[:samples].real, series[:samples].imag])
+        if at_ends:
+            series = _without_slow_part(series, window)
         patterns, effects = np.vstack([patterns, patterns]), np.append(effects, effects + count)
         members = np.eye(2 * count)[effects]
         gram += members.T @ (series.T @ (window * series) * (patterns @ patterns.T)) @ members
@@ -53,3 +56,13 @@ def cancelling_change(
     for channels, series, patterns, effects in factors:
         volts[:, channels] = window * (series * strengths[effects]) @ patterns
     return np.asarray(volts / wiring.volts_per_code)
+
+
+def _without_slow_part(series: Floats, window: Floats) -> Floats:
+    """Take from `series` (T, K) the parabola that fits each half best under the `window` (T, 1)."""
+    halves = []
+    for own, weights in zip(np.array_split(series, 2), np.array_split(window, 2), strict=True):
+        powers = np.vander(np.linspace(-1, 1, len(own)), 3)
+        parabolas = np.linalg.lstsq(np.sqrt(weights) * powers, np.sqrt(weights) * own)[0]
+        halves.append(own - powers @ parabolas)
+    return np.vstack(halves)

@@ -6,7 +6,7 @@ not allow every constraint, the lesser curvatures give way first, and the fields
 to their path as long as they are held at all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -38,6 +38,9 @@ _FIRM = 0.5
 """Wells that keep this share of their lowest frequency on the way need no higher voltages."""
 _WORTHWHILE = 1.1
 """Higher voltages bring more noise, so they must raise the lowest frequency by this factor."""
+_ALWAYS_WORTHWHILE = 1.2
+"""A gain by this factor is taken however steep the voltages become. Those that are so much softer
+have given up the computing curvatures too, and their gate could not be tuned."""
 _ON_THE_PATH = 300 * NM
 """How far a well may lie off its path. Within this, shimming can still cancel the swing."""
 
@@ -51,10 +54,17 @@ class _Solution:
     omega: Floats
     """(K, 3P): the normal modes of the groups, rising. One that is not confined counts as zero."""
     margin: Margin
+    firmness: int = 0
+    """The number of the compromise that these are, counted from the gentlest."""
 
 
 def transport_volts(
-    apparatus: Apparatus, envelope: Envelope, block: Layer, times: Floats, ends: Floats
+    apparatus: Apparatus,
+    envelope: Envelope,
+    block: Layer,
+    times: Floats,
+    ends: Floats,
+    firmness: int | None = None,
 ) -> tuple[Floats, Margin, Freedom]:
     """Find the voltages that lead the wells along the paths of `block`.
 
@@ -64,6 +74,8 @@ def transport_volts(
         block: The paths and the frequency ramps.
         times: (T,): in seconds into `block`.
         ends: (2, C): the voltages of the holds on either side.
+        firmness: The number of the compromise to take, if it holds the ions. By default it is the
+            one that is most worthwhile for this very block.
 
     Returns:
         The voltages (T, C) at `times`, the margin by which they keep the ions on their paths, and
@@ -74,7 +86,7 @@ def transport_volts(
     """
     constraints = path_constraints(apparatus, block, ends)
     waypoints = constraints.waypoints
-    solution = _solved(constraints, block, envelope, waypoints.acceleration)
+    solution = _solved(constraints, block, envelope, waypoints.acceleration, firmness)
     if not solution.margin.is_kept:
         _solved_slowly(constraints, block, envelope)
     spline = make_interp_spline(waypoints.times, solution.volts, k=SPLINE_DEGREE)
@@ -86,6 +98,12 @@ def transport_volts(
 
     freedom = Freedom(envelope.including(ends), waypoints.times, basis, _GRAZING)
     return volts, solution.margin, freedom
+
+
+def best_firmness(apparatus: Apparatus, envelope: Envelope, block: Layer, ends: Floats) -> int:
+    """The number of the compromise that suits `block` between the holds `ends`, if it is slow."""
+    constraints = path_constraints(apparatus, block, ends)
+    return _solved(constraints, block, envelope, 0 * constraints.waypoints.acceleration).firmness
 
 
 def transport_time(
@@ -118,11 +136,16 @@ def _solved_slowly(constraints: PathConstraints, block: Layer, envelope: Envelop
 
 
 def _solved(
-    constraints: PathConstraints, block: Layer, envelope: Envelope, acceleration: Floats
+    constraints: PathConstraints,
+    block: Layer,
+    envelope: Envelope,
+    acceleration: Floats,
+    firmness: int | None = None,
 ) -> _Solution:
     """The gentlest voltages within the limits that hold the ions firmly, or else the firmest.
 
-    They also give the groups of ions their `acceleration` (K, P, 3).
+    They also give the groups of ions their `acceleration` (K, P, 3). A `firmness` names the
+    compromise to take instead, if that holds them.
     """
     blend, weights, free = constraints.blend, constraints.weights, envelope.free
     residuals = constraints.residuals.copy()
@@ -135,14 +158,18 @@ def _solved(
     low, high = ((middle + side * room - blend)[:, free] for side in (-1, 1))
 
     best = None
-    for change in compromises(rows, wanted, low, high):
+    for number, change in enumerate(compromises(rows, wanted, low, high)):
         volts = blend.copy()
         volts[:, free] += change
         unmet = residuals - (constraints.rows @ (volts - blend)[:, None, :, None])[..., 0]
         found = _judged(constraints, block, volts, unmet[..., FIELDS] * FIELD_UNIT)
+        found = replace(found, firmness=number)
+        if number == firmness and found.margin.is_kept:
+            return found
         if best is None or not best.margin.is_kept or _is_worthwhile(found, best):
             best = found
-        if best.margin.is_kept and best.omega.min() > _FIRM * best.omega[[0, -1]].min():
+        is_firm = best.margin.is_kept and best.omega.min() > _FIRM * best.omega[[0, -1]].min()
+        if is_firm and number >= (firmness or 0):
             break
     assert best is not None
     return best
@@ -155,7 +182,7 @@ def _is_worthwhile(firmer: _Solution, gentler: _Solution) -> bool:
     slope. It moves an ion by that over ω², so the frequency must rise as the root of the slope.
     """
     steep, gentle = (np.abs(np.diff(one.volts, axis=0)).max() for one in (firmer, gentler))
-    needed = max(_WORTHWHILE, np.sqrt(steep / gentle))
+    needed = np.clip(np.sqrt(steep / gentle), _WORTHWHILE, _ALWAYS_WORTHWHILE)
     return firmer.margin.is_kept and firmer.omega.min() > needed * gentler.omega.min()
 
 

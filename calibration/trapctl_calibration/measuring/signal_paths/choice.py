@@ -12,8 +12,9 @@ from trapctl_calibration.measuring.signal_paths.by_bursts import measure_by_burs
 from trapctl_calibration.measuring.signal_paths.by_loops import measure_by_loops
 from trapctl_calibration.measuring.signal_paths.stop import Stop
 
-_SIGNIFICANT = 3.0
-"""The setup's filters stand unless some error is so many times its standard error."""
+_SIGNIFICANT = 5.0
+"""The setup's filters stand unless some error is so many times its standard error. Among a hundred
+values, one lies beyond three by chance, and correcting filters by noise shakes the ions."""
 _STRONG = 0.2
 """A channel matters if its field at some ion is at least this share of the strongest channel's."""
 _WELL_KNOWN = 0.015
