@@ -17,7 +17,7 @@ TUTORIAL = DOCS / "tutorial.md"
 CLAIMS = {
     "guides/traps.md": {"ion height": 42.5, "Mathieu q": 0.148, "RF depth": 10},
     "guides/rf-design.md": {"κ": 0.064, "spurious wells": 1},
-    "guides/noise.md": {"infidelity": 0.0073, "heating": 0.0048},
+    "guides/noise.md": {"infidelity": 0.012, "heating": 0.0065},
     "guides/optimise.md": {"infidelity before": 0.95, "infidelity": 0.012},
     "guides/own-waveforms.md": {"most excited other mode  ion 0's z mode gains": 0.82},
     "guides/boson-sampling.md": {"infidelity": 0.090, "duration": 2800},

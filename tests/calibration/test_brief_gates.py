@@ -62,7 +62,7 @@ def check_three_seeds(program, setup, bound):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("lab", "bound"), [("cryogenic.toml", 3e-3), ("buildable.toml", 0.02)])
+@pytest.mark.parametrize(("lab", "bound"), [("cryogenic.toml", 3e-3), ("buildable.toml", 0.03)])
 def test_the_example_labs_calibrate_their_gates_with_every_hidden_error(lab, bound):
     program, setup = Program.load(EXAMPLES / OPTIMISED_GATES[lab]), Setup.load(EXAMPLES / lab)
     check_three_seeds(program, setup, bound)

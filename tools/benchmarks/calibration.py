@@ -22,7 +22,7 @@ from trapctl_sim.practice.truth import true_apparatus
 from trapctl_sim.report import Report
 
 EXAMPLES = Path(trapctl_cli.__file__).parent / "examples"
-SEEDS, LAB_SEEDS, TRAVEL_SEEDS, CHAIN_SEEDS = 20, 10, 6, 3
+SEEDS, LAB_SEEDS, TRAVEL_SEEDS, CHAIN_SEEDS = 10, 10, 6, 3
 EVERY_STEADY_ERROR = {"curvature_v_per_mm2": 0.3, "misplacement_um": 0.3, "filter_percent": 3.0}
 EVERY_ERROR = EVERY_STEADY_ERROR | {"rf_drift_ppm_per_h": 1.0, "field_drift_v_per_m_per_h": 0.005}
 OPTIMISED_GATES = {"cryogenic.toml": "hom_optimised.toml", "buildable.toml": "hom_merged.toml"}

@@ -26,6 +26,12 @@ def known_chip(seed):
     return replace(chip, wiring=assemble(SETUP, PROGRAM).wiring)
 
 
+def test_a_merge_does_not_buy_a_little_firmness_with_voltages_that_no_filter_passes():
+    drawn = assemble(SETUP, PROGRAM)
+    (layer,) = planned_layers(PROGRAM, drawn)
+    assert Renderer(Sampler(drawn)).quick_margin(layer).is_kept
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_ions_idle_on_the_null_and_in_tune_though_not_every_tilt_can_be_undone(seed):
     chip, drawn = known_chip(seed), assemble(SETUP, PROGRAM)

@@ -38,9 +38,9 @@ _FIRM = 0.5
 """Wells that keep this share of their lowest frequency on the way need no higher voltages."""
 _WORTHWHILE = 1.1
 """Higher voltages bring more noise, so they must raise the lowest frequency by this factor."""
-_ALWAYS_WORTHWHILE = 1.2
-"""A gain by this factor is taken however steep the voltages become. Those that are so much softer
-have given up the computing curvatures too, and their gate could not be tuned."""
+_CLEAR_GAIN, _BEARABLE_SLOPE = 1.2, 3.0
+"""A gain by the first factor is worth voltages that are steeper by up to the second. Those that are
+so much softer have given up the computing curvatures too."""
 _ON_THE_PATH = 300 * NM
 """How far a well may lie off its path. Within this, shimming can still cancel the swing."""
 
@@ -182,7 +182,9 @@ def _is_worthwhile(firmer: _Solution, gentler: _Solution) -> bool:
     slope. It moves an ion by that over ω², so the frequency must rise as the root of the slope.
     """
     steep, gentle = (np.abs(np.diff(one.volts, axis=0)).max() for one in (firmer, gentler))
-    needed = np.clip(np.sqrt(steep / gentle), _WORTHWHILE, _ALWAYS_WORTHWHILE)
+    needed = max(_WORTHWHILE, np.sqrt(steep / gentle))
+    if steep < _BEARABLE_SLOPE * gentle:
+        needed = min(needed, _CLEAR_GAIN)
     return firmer.margin.is_kept and firmer.omega.min() > needed * gentler.omega.min()
 
 
