@@ -32,7 +32,7 @@ _LINEAR_ENOUGH = 0.2
 """The fit has converged when a step's linear forecast is right to this share of an error."""
 _MOST_READINGS = 0.99
 """That must hold for this share of the readings. The model jumps by a few hertz where an ion passes
-from one expansion of the trap to the next, and among hundreds of readings one may lie just there."""
+from one expansion of the trap to the next, and one of many readings may lie just there."""
 _MAX_HALVINGS = 8
 """A step that would lose an ion is halved up to this many times."""
 _NEGLIGIBLE_STEP = 0.5
