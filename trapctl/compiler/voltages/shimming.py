@@ -42,8 +42,8 @@ def cancelling_change(
     gram, factors = np.eye(2 * count) / (_VOLTS_PER_KICK**2 * samples), []
     for channels in sensitivity.electronics.paths.values():
         # The real and the imaginary part of each kick count as two effects.
-        series, patterns, effects = sensitivity.factors(channels, count)
-        series = np.hstack([series[:samples].real, series[:samples].imag])
+        waves, patterns, effects = sensitivity.factors(channels, count)
+        series = np.hstack([waves[:samples].real, waves[:samples].imag])
         if at_ends:
             series = _without_slow_part(series, window)
         patterns, effects = np.vstack([patterns, patterns]), np.append(effects, effects + count)
