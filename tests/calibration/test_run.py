@@ -151,7 +151,7 @@ def test_requests_that_cannot_work_are_refused_before_any_shot(hom):
 @pytest.mark.parametrize("errors", [{}, EVERY_ERROR], ids=["four errors", "every error"])
 def test_twenty_seeds_reach_the_targets_with_honest_error_bars(errors):
     trials = [trial(two_ion_gates(), Practice(seed=seed, **errors)) for seed in range(20)]
-    assert all(one.before[0, 1] > 0.1 and one.table.shots <= 200_000 for one in trials)
+    assert all(one.before[0, 1] > 0.1 and one.table.shots <= 240_000 for one in trials)
     assert sum(one.after[0, 1] <= 1e-3 and one.after[1, 1] <= 1e-2 for one in trials) >= 18
     assert 0.90 <= np.mean([np.abs(one.pulls) < 2 for one in trials]) <= 0.99
 

@@ -135,7 +135,7 @@ def test_truncated_foreign_and_missing_waveforms_are_refused(cli, compiled, comm
 
 def test_a_waveform_for_another_dac_is_refused(cli, compiled):
     write("lab.toml", "[dac]\nbits = 14\n")
-    assert_refused(cli("dry-run", compiled, "--setup", "lab.toml"), "hom.h5", "Compile")
+    assert_refused(cli("dry-run", compiled, "--setup", "lab.toml"), "hom.h5", "compile the program")
 
 
 def test_outputs_that_cannot_be_written_are_refused(cli, compiled):

@@ -64,6 +64,9 @@ _EARLY_SHARE = 0.12
 """The share of the remaining shots that a round takes, until the kicks have stopped moving."""
 _SIGNIFICANT = 3.3
 """A kick within so many standard errors of zero is not trimmed. Noise passes that once in 230."""
+_TRIAL_ERROR = 0.01
+"""The |α| that is allowed for trials which differ from the model's by a percent. Without it, one of
+a program's many modes would often get a false trim, and 0.03 on a computing mode costs 3e-3."""
 _RANDOM_KICK = 2.0
 """A transport gets a trim of zero if rounding and the DACs' unknown steps kick a mode by more than
 this |α|, since every trim brings new codes. Uneven steps do so in the soft wells of any merge."""
@@ -290,7 +293,7 @@ class _TransportTrials:
             if is_last:
                 break
             have_settled = np.abs(kicks - before).max() < _STEEPEST / 2
-        errors = np.hypot(sigmas, self._random_kicks / 2)
+        errors = np.hypot(np.hypot(sigmas, _TRIAL_ERROR), self._random_kicks / 2)
         return np.asarray(kicks * (np.abs(kicks) > _SIGNIFICANT * errors))
 
     def _search(self, untrimmed: Floats, shots: int, trims_left: int) -> tuple[Complexes, Bools]:

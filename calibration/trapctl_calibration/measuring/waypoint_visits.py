@@ -26,9 +26,9 @@ from trapctl_calibration.measuring.session import CalibrationSession
 
 _OUTWARD_SHARE = 0.25
 """The share of the waypoints' shots that is taken at the first visit."""
-_SAFE_STEP = 2 * UM
-"""The ions go on to a waypoint once their places there are known this well. A push of a few times
-this can tip an ion out of a soft well."""
+_SAFE_STEP = 1 * UM
+"""The ions go on to a waypoint once their places there are known this well. A push of three times
+this can tip an ion out of the shallow well in a junction."""
 _SAFE_SHARE_OF_DISTANCE = 0.012
 """Close wells are shallow, so their places must also be known to this share of their distance."""
 _HALFWAY_SHARE = 0.05

@@ -24,7 +24,7 @@ from trapctl.model.playback import Playback
 from trapctl.schedule.layers import Schedule
 from trapctl.trap.response import Response
 from trapctl.units import MS
-from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, reading_slopes
+from trapctl_calibration.tracking.drift import DriftingPotentials, DriftSlopes, reading_slopes
 
 _RAMP_KNOTS = 96
 """All ramps together get this many knots, or two each if that is more. Where two wells merge they
@@ -44,15 +44,15 @@ class Aims:
     """Quantities in radians that are zero in the trap as it was calibrated. There are W wells."""
 
     potentials: DriftingPotentials
-    held: Slopes
+    held: DriftSlopes
     """The phases that are gathered under one row of codes, whose uneven levels therefore count."""
     held_rows: Ints
     """The codes (C,) of each of those."""
-    ramped: Slopes
+    ramped: DriftSlopes
     """The phases that are gathered in ramps, over which the errors of the levels average out."""
-    fields: Slopes
+    fields: DriftSlopes
     """The fields at the ions, as phases."""
-    in_hz: Slopes
+    in_hz: DriftSlopes
     """The frequencies in Hz that gather all those phases. The first W are the idle ones."""
     shares: Floats
     """(K,): the share of the time for which each knot stands, with the holds first."""
@@ -98,14 +98,14 @@ class Aims:
         """
         phases, fields = (
             slopes.by_drift @ drift + slopes.by_code @ offsets
-            for slopes in (Slopes.stacked([self.held, self.ramped]), self.fields)
+            for slopes in (DriftSlopes.stacked([self.held, self.ramped]), self.fields)
         )
         gathered = np.sqrt(self.shares)[:, None] * phases.reshape(len(self.shares), -1)
         ions = len(fields) / (3 * len(self.shares))
         field = np.sqrt(fields @ fields / ions) / _PHASE_PER_FIELD
         return float(np.abs(gathered.cumsum(axis=0)).max()), float(field)
 
-    def remoteness(self, probes: Slopes, is_position: Bools) -> Floats:
+    def remoteness(self, probes: DriftSlopes, is_position: Bools) -> Floats:
         """How far (K,) each of K `probes` drifts from the nearest knot in a usual hour.
 
         Only so much of a probe's drift has to be carried over to the gate by the model. The
@@ -177,13 +177,15 @@ def _frames_at(schedule: Schedule, time: float) -> Floats:
     return schedule.layers[layer].configuration(time - schedule.edges[layer]).ion_frames
 
 
-def _field_slopes(apparatus: Apparatus, potentials: DriftingPotentials, knots: _Knots) -> Slopes:
+def _field_slopes(
+    apparatus: Apparatus, potentials: DriftingPotentials, knots: _Knots
+) -> DriftSlopes:
     """The slopes of the field's three components at every ion and knot, as phases."""
     parts = []
     for volts, positions, share in zip(knots.volts, knots.positions, knots.shares, strict=True):
         crystal = apparatus.on_path(volts, positions)
         per_volt = -Response(crystal).per_volt[:, :3] / crystal.trap.charge_to_mass[:, None, None]
         by_code = np.concatenate(per_volt) * apparatus.wiring.volts_per_code
-        slopes = Slopes(np.concatenate(potentials.fields(positions)), by_code)
+        slopes = DriftSlopes(np.concatenate(potentials.fields(positions)), by_code)
         parts.append(slopes.scaled(np.full(len(by_code), _PHASE_PER_FIELD * np.sqrt(share))))
-    return Slopes.stacked(parts)
+    return DriftSlopes.stacked(parts)

@@ -17,7 +17,7 @@ from scipy.sparse import diags_array, vstack
 from trapctl.arrays import Floats, Ints
 from trapctl.compiler.rounding.lattice import Lattices
 from trapctl_calibration.tracking.aims import Aims
-from trapctl_calibration.tracking.drift import Slopes
+from trapctl_calibration.tracking.drift import DriftSlopes
 from trapctl_calibration.tracking.levels import UnknownLevels
 
 _SIZE_COST = 5e-4
@@ -84,7 +84,7 @@ class Corrector:
     @cached_property
     def _triangle(self) -> tuple[Floats, Floats]:
         """Slopes by the codes and by the drift, of a few aims that cost the same as all of them."""
-        every = Slopes.stacked([self.aims.held, self.aims.ramped, self.aims.fields])
+        every = DriftSlopes.stacked([self.aims.held, self.aims.ramped, self.aims.fields])
         triangle = np.asarray(np.linalg.qr(np.c_[every.by_code, every.by_drift], mode="r"))
         by_code, by_drift = np.split(triangle, [every.by_code.shape[1]], axis=1)
         return by_code, by_drift
@@ -111,7 +111,7 @@ class Corrector:
         """
         aims, size = self.aims, len(self.aims.potentials.kinds)
         channels, offsets = np.repeat(np.arange(len(choices)), len(_WINDOW)), choices.ravel()
-        smooth = Slopes.stacked([aims.ramped, aims.fields])
+        smooth = DriftSlopes.stacked([aims.ramped, aims.fields])
         products = smooth.by_code.T @ smooth.by_code
         quadratic = products[np.ix_(channels, channels)] * np.outer(offsets, offsets)
         quadratic += np.diag(np.square(_ROUNDING_COST * (offsets - exact[channels])))

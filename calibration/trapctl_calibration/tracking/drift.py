@@ -77,7 +77,7 @@ class DriftingPotentials:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class DriftSlopes:
     """How M quantities change with the D drifting quantities, and with the codes of C channels."""
 
     by_drift: Floats
@@ -109,7 +109,7 @@ def reading_slopes(
     is_position: Bools,
     *,
     local: bool,
-) -> Slopes:
+) -> DriftSlopes:
     """The slopes of M frequencies in Hz or positions in nm, each of one ion under one row.
 
     Args:
@@ -145,7 +145,7 @@ def reading_slopes(
             by_rf = replace(seen, crystal=_with_more_rf(crystal, volts[rows])).values - seen.values
             by_drift[rows] = np.c_[by_rf, seen.by_amplitude(potentials)]
             by_code[rows] = seen.by_level
-    return Slopes(by_drift, by_code).scaled(np.where(is_position, 1 / NM, 1.0))
+    return DriftSlopes(by_drift, by_code).scaled(np.where(is_position, 1 / NM, 1.0))
 
 
 def _with_more_rf(crystal: Crystal, volts: Floats) -> Crystal:

@@ -19,7 +19,7 @@ from trapctl.arrays import Floats, Ints
 from trapctl.setup.history import ProbeReadings
 from trapctl.units import HOUR
 from trapctl_calibration.tracking.aims import Aims
-from trapctl_calibration.tracking.drift import Slopes
+from trapctl_calibration.tracking.drift import DriftSlopes
 from trapctl_calibration.tracking.kalman import DriftFilter, wander
 from trapctl_calibration.tracking.levels import UnknownLevels
 from trapctl_calibration.tracking.probes import Probe, are_positions, rows_of
@@ -47,7 +47,7 @@ class Estimator:
     """The Kalman filter over the drift, with the K probes that feed it."""
 
     probes: Sequence[Probe]
-    slopes: Slopes
+    slopes: DriftSlopes
     """Those of the probes' values, in Hz or nm."""
     remoteness: Floats
     """(K,): how far each drifts from the nearest of the gate's knots in a usual hour."""
@@ -61,7 +61,7 @@ class Estimator:
 
     @classmethod
     def at_start(
-        cls, probes: Sequence[Probe], slopes: Slopes, levels: UnknownLevels, aims: Aims
+        cls, probes: Sequence[Probe], slopes: DriftSlopes, levels: UnknownLevels, aims: Aims
     ) -> Self:
         """What is known when the table has just been made."""
         kinds = aims.potentials.kinds

@@ -32,7 +32,7 @@ from trapctl_calibration.itinerary.placements import (
     placements_in,
 )
 from trapctl_calibration.tracking.aims import Aims
-from trapctl_calibration.tracking.drift import DriftingPotentials, Slopes, reading_slopes
+from trapctl_calibration.tracking.drift import DriftingPotentials, DriftSlopes, reading_slopes
 from trapctl_calibration.tracking.kalman import wander
 from trapctl_calibration.tracking.levels import UnknownLevels
 
@@ -202,7 +202,7 @@ def rows_of(probes: Sequence[Probe]) -> Ints:
 
 def slopes_of(
     probes: Sequence[Probe], apparatus: Apparatus, potentials: DriftingPotentials
-) -> Slopes:
+) -> DriftSlopes:
     """The slopes in Hz or nm of the `probes`, in the calibrated lab `apparatus`."""
     volts = apparatus.wiring.volts(rows_of(probes))
     positions, ions = np.array([p.positions for p in probes]), np.array([p.ion for p in probes])

@@ -51,7 +51,7 @@ _USUAL_INTERVAL = 5 * MINUTE
 
 
 @dataclass
-class Step:
+class TrackingStep:
     """A step in progress. Its fields change as it goes, and hold its results in the end."""
 
     connection: LabConnection

@@ -27,7 +27,7 @@ from trapctl_calibration.tracking.drift import HOURLY_RF
 from trapctl_calibration.tracking.estimator import Estimator
 from trapctl_calibration.tracking.levels import LARGEST_OFFSET, UnknownLevels
 from trapctl_calibration.tracking.probes import TableProbes, rows_of, slopes_of
-from trapctl_calibration.tracking.step import Step
+from trapctl_calibration.tracking.step import TrackingStep
 from trapctl_drivers.lab import Lab
 
 _PROBE_SHOTS, _FEWEST_PROBE_SHOTS = 800, 400
@@ -130,7 +130,7 @@ class Tracker:
         connection = LabConnection(self._lab, self._program, self._apparatus, self._origin, budget)
         connection.image_blur = self._image_blur
         history = history_of(self.table)
-        step = Step(
+        step = TrackingStep(
             connection, self._estimator, self._corrector, self._tracking, history, self._probe_shots
         )
         try:
@@ -176,7 +176,7 @@ class Tracker:
             room[:, channel] = room[:, channel].clip(-LARGEST_OFFSET, LARGEST_OFFSET)
         return estimator, Corrector(aims, levels, room)
 
-    def _entry(self, step: Step, due: Due | None) -> HistoryEntry:
+    def _entry(self, step: TrackingStep, due: Due | None) -> HistoryEntry:
         """The record of a finished `step`, rounded to what the readings can tell."""
         aims, time = self._corrector.aims, step.connection.time
         state, _ = step.estimator.drift(step.age / HOUR)
