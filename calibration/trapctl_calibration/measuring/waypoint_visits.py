@@ -29,8 +29,9 @@ _OUTWARD_SHARE = 0.25
 _SAFE_STEP = 1 * UM
 """The ions go on to a waypoint once their places there are known this well. A push of three times
 this can tip an ion out of the shallow well in a junction."""
-_SAFE_SHARE_OF_DISTANCE = 0.012
-"""Close wells are shallow, so their places must also be known to this share of their distance."""
+_SAFE_SHARE_OF_DISTANCE = 0.007
+"""Close wells are shallow, so their places must also be known to this share of their distance.
+Near a merge a well vanishes within a tenth of it, and softens as its ion is pushed."""
 _HALFWAY_SHARE = 0.05
 """The share of a waypoint's shots for each stop that is made on the way until then."""
 _AXIAL_WEIGHT = 12
