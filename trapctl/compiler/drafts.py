@@ -103,6 +103,11 @@ class Draft:
         return self.plan.layer
 
     @property
+    def modes(self) -> tuple[int, ...]:
+        """The modes on which the gate acts."""
+        return self.plan.recipes[0].gate.modes
+
+    @property
     def merges(self) -> bool:
         """Whether the gate's two ions share one well during its hold."""
         return any(

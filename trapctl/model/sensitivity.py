@@ -237,11 +237,13 @@ class Sensitivity:
         The `volts` (E, S/`stride`, C) are given in only one of so many slices, from the first on.
         """
         shapes, weights = stride * self.shapes[::stride], self._between_knots[::stride]
-        terms = [
-            volts[..., channel] @ (shapes * (weights @ self.slopes[..., channel]))
-            for channel in range(volts.shape[-1])
-        ]
-        return np.add.reduceat(np.stack(terms, axis=-1), self.firsts, axis=1)
+        # Real and imaginary parts go apart, since NumPy would make the voltages complex too.
+        parts = np.ascontiguousarray(shapes.real), np.ascontiguousarray(shapes.imag)
+        terms = np.empty((len(volts), shapes.shape[1], volts.shape[-1]), complex)
+        for channel, own in enumerate(np.ascontiguousarray(volts.transpose(2, 0, 1))):
+            slopes = weights @ np.ascontiguousarray(self.slopes[..., channel])
+            terms[..., channel] = own @ (parts[0] * slopes) + 1j * (own @ (parts[1] * slopes))
+        return np.add.reduceat(terms, self.firsts, axis=1)
 
     def effects_in(self, error: AffineMap) -> Complexes:
         """The effects (K,) that a map `error` on all Q modes has, if it is near the identity."""

@@ -9,7 +9,7 @@ as the first of them does, and slow noise is taken to add up over all layers.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from math import inf, sqrt
 from operator import matmul
@@ -37,7 +37,7 @@ from trapctl_sim.noise.keys import NAMES
 from trapctl_sim.noise.leading_order import leading_order
 from trapctl_sim.noise.planned import PlannedRest, PlannedTimeline
 from trapctl_sim.noise.sources import Exposure
-from trapctl_sim.optimiser.uncertainty import STATICS, TIMING, Tolerance
+from trapctl_sim.optimiser.uncertainty import StaticCosts, Tolerance
 
 _CROSSTALK, _TUNING = "crosstalk", "tuning"
 _CLEARANCE = 40 * ANGULAR_KHZ
@@ -45,7 +45,7 @@ _CLEARANCE = 40 * ANGULAR_KHZ
 milliradian then passes about 1e-4 of a phonon to them."""
 _REMEMBERED_HOLDS = 16
 """Keys that differ only in their times have the same holds, and all have the same idle wells."""
-_FILTER_DELAYS_PER_PATH = 5.0
+_FILTER_DELAYS_PER_PATH = 5.1
 """Pre-distortion gives up a part of a quicker path, and a shim must cancel the swing that is left.
 That works in the lab as drawn. With a calibration's corrections the swing may be too wide for it:
 |α| = 38 was found at 4.3 delays, and 4.5 at 5.1."""
@@ -59,17 +59,10 @@ class GateForecast:
 
     draft: Draft
     causes: dict[str, float]
-    swing: float = 0.0
-    """Its `StaticCosts.swing`, over all steps of its family."""
 
     @property
     def cost(self) -> float:
         return sum(self.causes.values())
-
-    @property
-    def known_cost(self) -> float:
-        """The part of `cost` that a lab which is known exactly has too."""
-        return self.cost - self.causes.get(TIMING, 0.0) - self.causes.get(STATICS, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +71,36 @@ class Forecast:
 
     family: StepFamily
     gates: tuple[GateForecast, ...]
+    static: StaticCosts | None = None
+    """What a calibration's errors add to all steps of the family, once that has been asked for."""
 
     @property
     def drafts(self) -> list[Draft]:
         return [gate.draft for gate in self.gates]
 
+    @property
+    def values(self) -> dict[str, float]:
+        """The values of the step's keys that give its longest gate, whether set or by default."""
+        return max(self.drafts, key=lambda draft: draft.layer.duration).values
+
+    @property
+    def hardest_drafts(self) -> dict[Draft, int]:
+        """For each set of modes, the gate with the least margin, and the number of their gates.
+
+        Gates on the same modes have the same paths, and differ only in their holds and phases. So
+        one of them shows for all what the hardware can play and what its errors will do.
+        """
+        alike = defaultdict[tuple[int, ...], list[Draft]](list)
+        for draft in self.drafts:
+            alike[draft.modes].append(draft)
+        return {
+            min(drafts, key=lambda draft: draft.plan.margin): sum(draft.count for draft in drafts)
+            for drafts in alike.values()
+        }
+
     @cached_property
     def causes(self) -> dict[str, float]:
+        """The parts of `known_cost`."""
         total = defaultdict[str, float](float)
         for gate in self.gates:
             for cause, cost in gate.causes.items():
@@ -92,13 +108,18 @@ class Forecast:
         return dict(total)
 
     @property
-    def cost(self) -> float:
+    def known_cost(self) -> float:
+        """The cost in a lab that is known exactly."""
         return sum(self.causes.values())
 
     @property
-    def known_cost(self) -> float:
-        """The part of `cost` that a lab which is known exactly has too."""
-        return sum(gate.known_cost for gate in self.gates)
+    def uncertain_cost(self) -> float:
+        """What the errors that a calibration leaves add to the cost of one step."""
+        return sum(self.static.causes.values()) / len(self.family.numbers) if self.static else 0.0
+
+    @property
+    def cost(self) -> float:
+        return self.known_cost + self.uncertain_cost
 
     @property
     def cost_of_time(self) -> float:
@@ -106,22 +127,20 @@ class Forecast:
         return self.known_cost - self.causes[_CROSSTALK] - self.causes[_TUNING]
 
     @property
-    def keeps_ions(self) -> bool:
-        """Whether the ions are safe from what a calibration leaves, in all the family's steps."""
-        squares = np.zeros(len(self.family.start.omega))
-        for gate in self.gates:
-            modes = [mode for operation in gate.draft.layer.operations for mode in operation.modes]
-            squares[modes] += gate.swing**2
-        return bool(squares.max() < 1)
+    def swing(self) -> float:
+        """The `StaticCosts.swing` over all steps of the family. The ions are safe below one."""
+        return self.static.swing if self.static else 0.0
 
 
 class Comparison(NamedTuple):
-    """How some keys fare beside others."""
+    """How some keys fare beside others, in a lab that is known exactly."""
 
     forecast: Forecast | None
-    """Their forecast, if they are better."""
-    known_ratio: float
-    """About their `known_cost`, divided by that of the others."""
+    """Their forecast, if they are good enough."""
+    known_cost: float
+    """Their cost. Without a `forecast`, it is scaled up from the gates that were looked at."""
+    values: dict[str, float]
+    """The `Forecast.values` of those gates."""
 
 
 class Forecaster:
@@ -137,41 +156,51 @@ class Forecaster:
             None if known_exactly else Tolerance.of(self.drafter.sampler, setup, program)
         )
 
-    def forecast(self, family: StepFamily, keys: StepKeys) -> Forecast:
-        """The forecast for one step of `family` with these `keys`, or a `TrapctlError`."""
-        places = range(len(family.counts))
-        gates = (self._uncertain(family, self._known(family, keys, k)) for k in places)
-        return Forecast(family, tuple(gates))
+    @property
+    def briefest_path(self) -> float:
+        """The least time, in seconds, for which a well may travel if a calibration is to follow."""
+        return _FILTER_DELAYS_PER_PATH * self.drafter.filter_delay if self._tolerance else 0.0
 
-    def check(self, draft: Draft) -> None:
-        """Raise `UnreachableError` unless `draft` can be played, also after a calibration."""
-        if self._tolerance is not None:
-            briefest = min((path.duration for _, path in draft.layer.paths()), default=inf)
-            if briefest < _FILTER_DELAYS_PER_PATH * self.drafter.filter_delay:
-                raise UnreachableError("the filters pass too little of so quick a path.")
-        self.drafter.check(draft)
+    def forecast(self, family: StepFamily, keys: StepKeys) -> Forecast:
+        """Forecast one step of `family` with these `keys`, in a lab that is known exactly.
+
+        Keys that cannot be planned raise a `TrapctlError`.
+        """
+        places = range(len(family.counts))
+        return Forecast(family, tuple(self._gate(family, keys, place) for place in places))
 
     def compare(self, rival: Forecast, keys: StepKeys, bound: float) -> Comparison:
-        """Forecast `keys`, unless they turn out unlikely to cost less than `bound`.
+        """Forecast `keys`, unless their known cost turns out unlikely to lie below `bound`.
 
         Most keys that a search tries are worse than its best so far, the `rival`. So the gates are
         forecast one by one, the costliest first, and that ends as soon as they fall behind.
         """
         family, gates = rival.family, dict[int, GateForecast]()
-        order = sorted(range(len(rival.gates)), key=lambda place: -rival.gates[place].cost)
-        ratio = 1.0
-        for count, place in enumerate(order, 1):
-            theirs = [rival.gates[other] for other in order[:count]]
-            share = sum(gate.cost for gate in theirs) / (rival.cost or 1.0)
-            allowed = bound * max(share, _TELLING_SHARE) - sum(g.cost for g in gates.values())
-            gates[place] = gate = self._known(family, keys, place)
-            own = sum(one.known_cost for one in gates.values())
-            ratio = own / (sum(one.known_cost for one in theirs) or 1.0)
-            if gate.cost < allowed:
-                gates[place] = gate = self._uncertain(family, gate)
-            if gate.cost >= allowed:
-                return Comparison(None, ratio)
-        return Comparison(Forecast(family, tuple(gates[place] for place in sorted(gates))), ratio)
+        own = share = 0.0
+        for place in sorted(range(len(rival.gates)), key=lambda place: -rival.gates[place].cost):
+            gates[place] = self._gate(family, keys, place)
+            own += gates[place].cost
+            share += rival.gates[place].cost / rival.known_cost if rival.known_cost else 1.0
+            if own >= bound * max(share, _TELLING_SHARE):
+                return Comparison(None, own / share, Forecast(family, (*gates.values(),)).values)
+        forecast = Forecast(family, tuple(gates[place] for place in sorted(gates)))
+        return Comparison(forecast, own, forecast.values)
+
+    def with_uncertainty(self, known: Forecast) -> Forecast:
+        """Add what a calibration leaves uncertain to a forecast for a lab that is `known`."""
+        if self._tolerance is None:
+            return known
+        steps = len(known.family.numbers)
+        layers = {draft.layer: count * steps for draft, count in known.hardest_drafts.items()}
+        return replace(known, static=self._tolerance.costs(layers))
+
+    def check(self, forecast: Forecast) -> None:
+        """Raise `UnreachableError` unless the gates of `forecast` can be played."""
+        for draft in forecast.hardest_drafts:
+            briefest = min((path.duration for _, path in draft.layer.paths()), default=inf)
+            if briefest < self.briefest_path:
+                raise UnreachableError("the filters pass too little of so quick a path.")
+            self.drafter.check(draft)
 
     def causes(self) -> dict[str, float]:
         """The costs of the whole program as it stands, by cause."""
@@ -205,7 +234,7 @@ class Forecaster:
         """
         return min(max(self._outline[0] / draft.layer.duration, 1), self.drafter.layer_count)
 
-    def _known(self, family: StepFamily, keys: StepKeys, place: int) -> GateForecast:
+    def _gate(self, family: StepFamily, keys: StepKeys, place: int) -> GateForecast:
         """The gate at one `place` of `family` with these `keys`, in a lab that is known exactly."""
         draft = self.drafter.draft(family, keys, place)
         rests = self._rests(family, draft)
@@ -215,15 +244,6 @@ class Forecaster:
         # At worst, the amplitudes that stray in each of the family's steps all add up.
         costs[_CROSSTALK] *= len(family.numbers)
         return GateForecast(draft, {cause: draft.count * cost for cause, cost in costs.items()})
-
-    def _uncertain(self, family: StepFamily, known: GateForecast) -> GateForecast:
-        """Add what a calibration leaves uncertain to the `known` cost of a gate of `family`."""
-        if self._tolerance is None:
-            return known
-        steps = len(family.numbers)
-        static = self._tolerance.costs({known.draft.layer: known.draft.count * steps})
-        causes = {cause: cost / steps for cause, cost in static.causes.items()}
-        return GateForecast(known.draft, known.causes | causes, static.swing)
 
     def _rests(self, family: StepFamily, draft: Draft) -> list[PlannedRest]:
         """The wells idle alike in all layers, but meet alike only in the steps of `family`."""

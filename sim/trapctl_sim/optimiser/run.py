@@ -81,12 +81,16 @@ def optimise(
         free: Keys to choose although `program` sets them, or the groups "gates", "idling", "all".
         known_exactly: Take the lab to be exactly as `setup` describes it. The gates are then a
             little quicker, but may not work after a real calibration.
-        workers: The number of processes, by default one for each core.
+        workers: The number of processes. By default it is one for each core, unless the program
+            has only one step and its idling is not free.
         progress: Called with the tasks done and those known so far.
     """
     program, setup = Program.checked(program), Setup.checked(setup or Setup())
     keys = freed_keys(free)
     check_limits(program, setup, keys, known_exactly)
+    # A single step has so little to do side by side that more processes would only slow it down.
+    if workers is None and len(program.steps) == 1 and keys.isdisjoint(IDLING_KEYS):
+        workers = 1
     with closing(open_workers(workers, None, MOST_WORKERS)) as pool:
         tasks = Tasks(pool, progress)
         optimum = Optimiser(program, setup, keys, tasks, known_exactly).optimum()

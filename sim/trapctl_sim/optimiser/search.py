@@ -2,20 +2,22 @@
 
 The cost falls smoothly towards closer wells and shorter ramps, until the DACs can no longer play
 them. So the best keys lie on a slanting edge, which a pattern search with diagonal moves follows
-without derivatives. It takes longer to find out whether keys can be played than to forecast them,
-so that is asked only of keys that would be the best so far.
+without derivatives. It skips the moves that the `Trend` of its earlier forecasts shows to be
+hopeless. The others are first forecast for a lab that is known exactly. It takes longer to find
+what a calibration's errors add, and whether the keys can be played, so that is asked only of keys
+that would be the best so far.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from math import exp, inf
+from math import ceil, exp, floor, inf, log, log10
 
 from trapctl import TrapctlError
 from trapctl.compiler.drafts import StepFamily, StepKeys
-from trapctl.units import UM
+from trapctl.units import UM, US
 from trapctl_sim.optimiser.forecast import Forecast, Forecaster
 from trapctl_sim.optimiser.keys import choosable, is_open
+from trapctl_sim.optimiser.trend import Trend
 
 _STRIDES = 0.36, 0.18, 0.09, 0.045
 """The steps of the search, in the logarithm of a ramp's time. The finest changes a gate's cost by
@@ -40,8 +42,9 @@ _NO_WAIT_US = 0.1
 """The `settle_us` that is tried: a few samples, which is as good as no wait for the filters."""
 _MOST_UNSETTLED_LAYERS = 16
 """Layers that never settle are simulated as one, which takes too much memory in a long program."""
-_FIRST_DISTANCES = 0.6, 0.4, 0.28, 0.2
-"""The distances that are tried first, as shares of the idle one. Each triples the hopping rate."""
+_FIRST_DISTANCES = 0.28, 0.2, 0.4, 0.6
+"""The distances that are tried first, as shares of the idle one. Their hopping rates differ by
+factors of three. The likeliest comes first, since worse keys are then given up quickly."""
 _MERGED_UM = 8.0
 """About the distance between two ions in one well. A coarse chip makes a poor gate at distances
 between this and the idle one, so no descent from there would find it."""
@@ -53,6 +56,9 @@ _NEAREST_UM = 3.0
 """Two ions that are nearer than this share one well at any usual axial frequency."""
 _SLOWER = 1.5, 2.5, 4.0
 """If promising keys are too fast for the DACs, their ramps are lengthened by these factors."""
+_KNOWN_TREND, _UNCERTAIN_TREND, _SWING_TREND = (1.0, 0.01), (8.0, 1.5), (3.0, 0.1)
+"""The steepness and the scatter of the `Trend` of the cost in a known lab, of what a calibration's
+errors add, and of the ions' swing. Those errors' kicks depend on the phases between the ramps."""
 _MOST_FORECASTS = 200
 """A search ends after this many forecasts. It usually needs fewer than a hundred."""
 
@@ -113,6 +119,8 @@ class _Search:
         self._open = [key for key in unset if not barred.get(key)]
         self._tried: dict[frozenset[tuple[str, float]], float] = {}
         """About the `Forecast.known_cost` of all keys that were tried, or infinity if refused."""
+        self._known, self._uncertain = Trend(*_KNOWN_TREND), Trend(*_UNCERTAIN_TREND)
+        self._swing = Trend(*_SWING_TREND)
         self._best: Forecast | None = None
         self._values: dict[str, float] = {}
         """The numbers that the best candidate plays, whether chosen or by default."""
@@ -121,23 +129,16 @@ class _Search:
         self.candidates: list[Candidate] = []
 
     def start(self) -> None:
-        """Try the step as it is, then without its spare time, and then at a few distances."""
+        """Try the step as it is, and then without its spare time and at a few distances."""
         self._try_or_slower({})
         if self.candidates and not self.time_matters:
             return
         savings = {"compact": True, "settle_us": _NO_WAIT_US}
         shortened = {key: value for key, value in savings.items() if key in self._open}
-        self._try_or_slower(shortened)
-        if "distance_um" not in self._open or not (idle := self._family.idle_distance / UM):
-            return
-        # Wells that start far apart mostly belong to a coarse chip, on which a merge is the best.
-        merges_first = min(_FIRST_DISTANCES) * idle > _NEARLY_MERGED_UM
-        if merges_first:
-            self._try_merged(shortened)
-        for share in _FIRST_DISTANCES:
-            self._try_or_slower(shortened | {"distance_um": _three_digits(share * idle)})
-        if not merges_first and self._values.get("distance_um", idle) > _NEARLY_MERGED_UM:
-            self._try_merged(shortened)
+        if "distance_um" in self._open and self._family.idle_distance:
+            self._try_distances(shortened)
+        if len(self.candidates) < 2:
+            self._try_or_slower(shortened)
 
     def vary_ramp(self) -> None:
         """Shorten or lengthen the ramps in coarse strides, for as long as that pays."""
@@ -164,17 +165,34 @@ class _Search:
         return 1 - self.candidates[-1].cost / before
 
     def _pays(self, move: dict[str, int], stride: float) -> bool:
-        """Try a `move`, unless the opposite one has shown that it leads uphill.
+        """Try a `move`, unless the trends say that it would cost more or put the ions at risk."""
+        keys = self._moved(move, stride)
+        place = _place(self._values | keys)
+        if self._known.least(place) + self._uncertain.least(place) >= self._bound:
+            return False
+        return self._swing.least(place) < 1 and self._try(keys)
 
-        The cost in a known lab is smooth. If it falls one way, it rises about as much the other
-        way, and only a smaller cost of the lab's uncertainty could make up for that.
-        """
-        assert self._best is not None
-        opposite = self._moved({key: -sign for key, sign in move.items()}, stride)
-        fall = self._tried.get(frozenset(opposite.items()), inf) / self._best.known_cost
-        return fall * self._best.cost > self._best.known_cost and self._try(
-            self._moved(move, stride)
-        )
+    def _try_distances(self, keys: StepKeys) -> None:
+        """Try `keys` at the first distances, and in a merged well if those stay far from that."""
+        idle = self._family.idle_distance / UM
+        # Wells that start far apart mostly belong to a coarse chip, on which a merge is the best.
+        merges_first = min(_FIRST_DISTANCES) * idle > _NEARLY_MERGED_UM
+        if merges_first:
+            self._try_merged(keys)
+        distances = [_three_digits(share * idle) for share in _FIRST_DISTANCES]
+        for distance in distances:
+            self._try_or_slower({**keys, "distance_um": distance})
+        if not merges_first and self._values.get("distance_um", idle) > _NEARLY_MERGED_UM:
+            self._try_merged(keys)
+        # Wells that keep farther apart than the best ask less of the hardware. They are kept to
+        # fall back on, though they have not been checked.
+        for distance in distances:
+            farther = {**keys, "distance_um": distance}
+            cost = self._tried.get(frozenset(farther.items()), inf)
+            is_worse = self._best is not None and self._best.cost < cost < inf
+            if is_worse and distance > self._values["distance_um"]:
+                self.candidates.append(Candidate(farther, cost))
+        self.candidates.sort(key=lambda one: -one.cost)
 
     def _try_merged(self, keys: StepKeys) -> None:
         """Try `keys` with the ions brought into one well, and with ramps as short as pays.
@@ -214,14 +232,19 @@ class _Search:
             key: _three_digits(self._values[key] * exp(sign * stride * _STRIDE_SHARES[key]))
             for key, sign in move.items()
         }
-        return {**self.candidates[-1].keys, **values}
+        keys = {**self.candidates[-1].keys, **values}
+        assert self._best is not None
+        travels = "distance_um" in keys or any(one.layer.transports for one in self._best.drafts)
+        if travels and keys.get("ramp_us", inf) * US < self._forecaster.briefest_path:
+            keys["ramp_us"] = _three_digits_up(self._forecaster.briefest_path / US)
+        return keys
 
     def _try_or_slower(self, keys: StepKeys) -> None:
         """Try `keys`. If they are promising but too fast, try them with longer ramps."""
         forecast = self._promising(keys)
         if forecast is None or self._accept(keys, forecast):
             return
-        if "ramp_us" in self._open and (ramp := _values_of(forecast).get("ramp_us")):
+        if "ramp_us" in self._open and (ramp := forecast.values.get("ramp_us")):
             for factor in _SLOWER:
                 if self._try({**keys, "ramp_us": _three_digits(ramp * factor)}):
                     return
@@ -231,41 +254,57 @@ class _Search:
         forecast = self._promising(keys)
         return forecast is not None and self._accept(keys, forecast)
 
+    @property
+    def _bound(self) -> float:
+        """The cost below which new keys become the best."""
+        return self._best.cost * (1 - _LEAST_GAIN) - _UNFORESEEN if self._best else inf
+
     def _promising(self, keys: StepKeys) -> Forecast | None:
-        """The forecast of `keys`, if they are new and would be the best so far."""
-        name, best = frozenset(keys.items()), self._best
+        """The forecast of `keys` in a known lab, if they are new and may be the best so far."""
+        name = frozenset(keys.items())
         if name in self._tried or keys.get("distance_um", inf) < _NEAREST_UM:
             return None
         self._tried[name] = inf
-        with suppress(TrapctlError):
-            if best is None:
-                return self._forecaster.forecast(self._family, keys)
-            bound = best.cost * (1 - _LEAST_GAIN) - _UNFORESEEN
-            forecast, known_ratio = self._forecaster.compare(best, keys, bound)
-            self._tried[name] = known_ratio * best.known_cost
-            return forecast
-        return None
-
-    def _accept(self, keys: StepKeys, forecast: Forecast) -> bool:
-        """Make `keys` the best candidate, if the DACs can play them and the ions are safe."""
-        if not forecast.keeps_ions:
-            return False
         try:
-            for draft in forecast.drafts:
-                self._forecaster.check(draft)
+            if self._best is None:
+                return self._forecaster.forecast(self._family, keys)
+            bound = self._bound - self._uncertain.least(_place(self._values | keys))
+            forecast, cost, values = self._forecaster.compare(self._best, keys, bound)
+        except TrapctlError:
+            return None
+        self._tried[name] = cost
+        self._known.add(_place(values), cost)
+        return forecast
+
+    def _accept(self, keys: StepKeys, known: Forecast) -> bool:
+        """Make `keys` the best candidate, if they are better, safe for the ions and playable."""
+        try:
+            forecast = self._forecaster.with_uncertainty(known)
+            place = _place(forecast.values)
+            self._uncertain.add(place, forecast.uncertain_cost)
+            self._swing.add(place, forecast.swing)
+            if forecast.cost >= self._bound or forecast.swing >= 1:
+                return False
+            self._forecaster.check(forecast)
         except TrapctlError:
             return False
         self.candidates.append(Candidate(keys, forecast.cost))
-        self._best, self._values = forecast, _values_of(forecast)
+        self._best, self._values = forecast, forecast.values
         self.time_matters = forecast.cost_of_time > max(_UNFORESEEN, _NOTABLE_SHARE * forecast.cost)
         return True
 
 
-def _values_of(forecast: Forecast) -> dict[str, float]:
-    """The values of the keys that give the longest gate of `forecast`."""
-    return max(forecast.drafts, key=lambda draft: draft.layer.duration).values
+def _place(values: StepKeys) -> list[float]:
+    """The logarithms of the `values` of the keys, in the units of a stride. Absent keys give 0."""
+    return [log(values.get(key, 1.0)) / share for key, share in _STRIDE_SHARES.items()]
 
 
 def _three_digits(value: float) -> float:
     """Chosen values go into a program that people read."""
     return float(f"{value:.3g}")
+
+
+def _three_digits_up(value: float) -> float:
+    """The least number of three digits that is not below `value`, up to round-off."""
+    unit = 10.0 ** (floor(log10(value)) - 2)
+    return _three_digits(ceil(value / unit - 1e-9) * unit)
