@@ -47,5 +47,5 @@ for colour, ends, label in [
 below.set(xlabel=timeline.label, ylabel="probability")
 below.legend(loc="center right", frameon=False)
 for axes in (above, below):
-    timeline.dress(axes)
+    timeline.mark_times(axes)
 save_figure(figure, Path(__file__).with_name("gate.png"))

@@ -6,7 +6,7 @@ from trapctl_plots.figures import new_figure
 from trapctl_sim import Advice
 
 _CAUSES_NAMED = 6
-"""With the rest, so many causes fill two rows of the legend."""
+"""The number of causes that are named. With a bar for the rest, they fill two rows of a legend."""
 _OTHERS = "other causes"
 
 

@@ -18,7 +18,7 @@ from trapctl_sim.outcomes.signals import Signals
 _MOST_BARS = 24
 """The labels of more outcomes than this would overlap."""
 _FEWEST_SLOTS = 6
-"""There is room for so many bars at least, which keeps two from filling the page."""
+"""The axis has room for at least this many bars, so that two do not fill the page."""
 _FAINTEST = 1e-3
 """A bar below this share of the highest would not show."""
 _COLOURS = {"red": "C3", "blue": "C0", "real": "C0", "imaginary": "C1"}

@@ -25,6 +25,7 @@ _HIGH, _GATE, _LOW = "C1", "C2", "C0"
 
 
 def sawtooth() -> Figure:
+    """Figure 1: the memory and gate frequencies along the chain."""
     figure = new_figure(7, 3.6)
     axes = figure.subplots()
     memory = np.resize(SAWTOOTH_MHZ, 8)
@@ -54,6 +55,7 @@ def sawtooth() -> Figure:
 
 
 def ramps() -> Figure:
+    """Figure 2: ω(t) and the scale factor b(t) of the two ramps into a gate."""
     figure = new_figure(6, 3.6)
     frequency = figure.subplots()
     scale = frequency.twinx()
@@ -72,6 +74,7 @@ def ramps() -> Figure:
 
 
 def hong_ou_mandel() -> Figure:
+    """Figure 3: the populations during a 50:50 beamsplitter, in the memory and gate bases."""
     run, (gate, ramp) = _run(HOM), _gate(HOM)
     figure = new_figure(7, 5.5)
     panels = figure.subplot_mosaic("aa;bc")
@@ -101,6 +104,7 @@ def hong_ou_mandel() -> Figure:
 
 
 def gkp_swap() -> Figure:
+    """Figure 4: the marginals of two GKP states at each stage of their SWAP."""
     run, (_, ramp) = _run(GKP_SWAP), _gate(GKP_SWAP)
     schedule, spread = run.schedule, Spread.of(run.states)
     times = np.array([0, ramp, schedule.duration - ramp, schedule.duration])
@@ -131,6 +135,7 @@ def gkp_swap() -> Figure:
 
 
 def swap_with_c3po() -> Figure:
+    """Figure 5: the frequencies during a SWAP across the sawtooth's jump, with C3PO."""
     schedule = ideal_schedule(DECOUPLED.program("paper"))
     figure = new_figure(8, 3.4)
     whole, detail = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
@@ -186,7 +191,7 @@ def _arrow(axes: Axes, start: tuple[float, float], end: tuple[float, float], col
 
 
 def _draw_circuit(axes: Axes) -> None:
-    """Each wire has the colour of its mode's frequency."""
+    """Draw the SWAP as a circuit, in which each wire has the colour of its mode's frequency."""
     box = {"facecolor": "white", "boxstyle": "square,pad=0.5"}
     for height, own, ion in [(1, _HIGH, 0), (0, _LOW, 1)]:
         axes.hlines([height] * 3, [0, 1, 3], [1, 3, 5], [own, _GATE, own], linewidth=3)

@@ -14,7 +14,7 @@ from trapctl.model.moments import Spread
 from trapctl_sim import Report
 
 _POINTS = 161
-"""Along each axis of a Wigner function. A GKP peak with Δ = 0.3 is then five points wide."""
+"""The points along each axis of a Wigner function. A GKP peak with Δ = 0.3 spans five."""
 
 
 def draw_states(figure: FigureBase, run: Run, report: Report, ions: Sequence[int]) -> None:

@@ -19,7 +19,7 @@ from trapctl_plots.figures import new_figure
 from trapctl_plots.outcomes import draw_populations, ket
 from trapctl_plots.phase_space import draw_states
 from trapctl_plots.timeline import TimeAxis
-from trapctl_plots.transport import draw_transport, plot_transport
+from trapctl_plots.transport import TRANSPORT_HEIGHT, draw_transport, plot_transport, turns
 from trapctl_sim import Report
 from trapctl_sim.observables.history import breathing, frequencies, maps_until, scale_factors
 from trapctl_sim.outcomes.history import mean_phonons_along, populations_along
@@ -29,13 +29,13 @@ _MAX_IONS = 8
 _MAX_PHONONS = 4
 """More phonons spread over too many joint states to follow, and their means are drawn instead."""
 _MAX_PHASE_SPACES = 4
-"""So many rows of Wigner functions are as high as the panels above them."""
+"""The most ions whose Wigner functions are drawn. Their rows are then as high as the rest."""
 _MAX_CHANNELS, _NAMED_CHANNELS = 40, 6
 """The channels that are drawn, and those of them that fit into a legend beside their panel."""
 _SAMPLES = 150
 """The times at which a run is evaluated, about one for every five pixels."""
 _PANEL_HEIGHT = 1.55
-"""In inches."""
+"""The height of each panel over time, in inches."""
 _DASHES = ("-", "-", (0, (4, 4)), ":")
 """The styles of the populations' curves. The dashed ones stay visible where two coincide."""
 
@@ -61,9 +61,10 @@ def plot_run(report: Report) -> Figure:
     """Draw a dry-run over time: voltages, frequencies, the scale factor b and populations.
 
     The ions' phase spaces follow below, or the likeliest outcomes if the run only passes phonons
-    around. All of those, and the populations over time, include the noise. If ions
-    travel, the panels of `plot_transport` stand on the left. A run with a merge or a split, whose
-    modes change their shapes, has only those.
+    around. All of those, and the populations over time, include the noise.
+
+    If ions travel, the panels of `plot_transport` come first, in place of the frequencies and b. A
+    run with a merge or a split step, whose modes change their shapes, has only those panels.
 
     Args:
         report: From `trapctl_sim.dry_run`.
@@ -81,35 +82,36 @@ def plot_run(report: Report) -> Figure:
         isinstance(state, Fock) for state in run.states
     )
     pictured = [] if plain else ions[:_MAX_PHASE_SPACES]
-    heights = [_PANEL_HEIGHT * (5 if run.played else 3), 2.3 * len(pictured) or 3.0]
     travels = bool(run.played) and any(layer.transports for layer in run.schedule.layers)
-    figure = new_figure(19 if travels else 9, sum(heights))
+    # Where a well turns, its frequency is not the schedule's, in whose basis populations count.
+    is_guided = travels and turns(run.schedule)
+    count = 1 if is_guided else 2 if travels else 5 if run.played else 3
+    heights = [_PANEL_HEIGHT * count + TRANSPORT_HEIGHT * travels, 2.3 * len(pictured) or 3.0]
+    figure = new_figure(10 if travels else 9, sum(heights))
     figure.suptitle(f"Simulated: {report}")
-    above: FigureBase = figure
-    if travels:
-        beside, above = figure.subfigures(1, 2, squeeze=False, width_ratios=[10, 9]).flat
-        draw_transport(beside, report)
-    above, below = above.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
     if pictured:
         draw_states(below, run, report, pictured)
     else:
         draw_populations(below.subplots(), report)
-
-    *first, scale, phonons = _panels(above, timeline, 5 if run.played else 3)
+    panels = draw_transport(above, report, count) if travels else _panels(above, timeline, count)
     if run.played:
-        _draw_voltages(first.pop(0), timeline, run.played.codes)
-    _draw_frequencies(first, timeline, run, ions)
+        _draw_voltages(panels.pop(0), timeline, run.played.codes)
+    if is_guided:
+        return figure
     times = timeline.samples(_SAMPLES)
     maps = list(maps_until(run.computing, run.schedule.omega_start, times))
-    _draw_scale(scale, timeline, run, ions, times, maps)
-    _draw_phonons(phonons, timeline, report, ions, times, maps)
+    if not travels:
+        _draw_frequencies(panels[:-2], timeline, run, ions)
+        _draw_scale(panels[-2], timeline, run, ions, times, maps)
+    _draw_phonons(panels[-1], timeline, report, ions, times, maps)
     return figure
 
 
 def _panels(figure: FigureBase, timeline: TimeAxis, count: int) -> list[Axes]:
     panels: list[Axes] = list(figure.subplots(count, 1, sharex=True))
     for axes in panels:
-        timeline.dress(axes)
+        timeline.mark_times(axes)
     panels[-1].set_xlabel(timeline.label)
     return panels
 

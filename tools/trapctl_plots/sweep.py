@@ -16,8 +16,11 @@ from trapctl_sim.sweeps.axes import Axis
 from trapctl_sim.sweeps.results import INFIDELITIES, Sweep
 
 _MOST_CURVES = 6
+"""If the second key has more values than this, the sweep is drawn as a map."""
 _MOST_TICKS = 9
+"""The most labels that fit along one side of a map."""
 _ROUNDING = 1e-16
+"""An infidelity below this is the rounding of double precision."""
 
 
 def plot_sweep(
@@ -95,7 +98,7 @@ def _mark_gaps(panel: Axes, x: Floats, failed: Bools, colour: str) -> None:
 
 
 def _draw_map(panel: Axes, axes: list[Axis], values: Floats, name: str) -> None:
-    """A cell for each point, in the order given, so that any spacing and any text will do."""
+    """Draw a cell for each point, in the order given, so that any spacing and any text will do."""
     scale = "log" if _is_error(name) else "linear"
     image = panel.imshow(values.T, origin="lower", aspect="auto", norm=scale)
     panel.figure.colorbar(image, ax=panel, label=name)

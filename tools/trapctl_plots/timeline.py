@@ -13,10 +13,13 @@ from trapctl.schedule.layers import Schedule
 from trapctl.units import US
 
 _MAX_SPANS = 41
-"""A longer run is drawn up to here."""
+"""The most ramps and holds that are drawn. A longer run is cut off after them."""
 _WIDTH_EXPONENT = 0.2
-_TICK_DISTANCE = 0.07
+"""A span's width goes as this power of its duration, so 1 ms is four times as wide as 1 µs."""
+_CHARACTER_WIDTH = 0.0145
+"""The share of the axis that each character of a tick's label needs."""
 _SHORTEST_HOLD = 3 * US
+"""A shorter hold is drawn as a part of the ramps around it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class TimeAxis:
         even = np.interp(np.linspace(0, 1, count), self.place(self.edges), self.edges)
         return np.union1d(even, self.edges)
 
-    def dress(self, axes: Axes) -> None:
+    def mark_times(self, axes: Axes) -> None:
         """Shade the ramps, and mark the times of the edges and some within the wide spans."""
         marks = self.place(self.edges)
         for (start, end), ramping in zip(pairwise(marks), self.ramping, strict=True):
@@ -72,9 +75,9 @@ class TimeAxis:
                 axes.axvspan(start, end, color="0.93", linewidth=0, zorder=0)
         inside = [MaxNLocator(4).tick_values(*span)[1:-1] for span in pairwise(self.edges)]
         wide = [ticks for ticks, width in zip(inside, np.diff(marks), strict=True) if width > 0.25]
-        shown = np.empty(0)
+        shown, distance = np.empty(0), _CHARACTER_WIDTH * len(f"{self.end / US:.1f}")
         for time in np.concatenate([self.edges, *wide]):
-            if (np.abs(self.place(shown) - self.place(time)) > _TICK_DISTANCE).all():
+            if (np.abs(self.place(shown) - self.place(time)) > distance).all():
                 shown = np.append(shown, time)
         axes.set_xticks(self.place(shown), [f"{round(time / US, 1):.10g}" for time in shown])
         axes.set_xlim(0, 1)

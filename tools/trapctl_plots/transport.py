@@ -7,6 +7,7 @@ from matplotlib.figure import Figure, FigureBase
 from trapctl import InputError
 from trapctl.arrays import Floats
 from trapctl.model.apparatus import Apparatus
+from trapctl.schedule.layers import Schedule
 from trapctl.trap.polygons import Polygons
 from trapctl.units import ANGULAR_MHZ, UM
 from trapctl_plots.figures import new_figure
@@ -15,13 +16,20 @@ from trapctl_plots.trap import draw_layout
 from trapctl_sim import Report
 from trapctl_sim.observables.trajectory import Trajectory, axial_potential, trajectory_of
 
+TRANSPORT_HEIGHT = 9.0
+"""The height in inches of the panels that `draw_transport` draws."""
 _SAMPLES = 200
+"""The number of times at which a run is drawn."""
 _PLACES = 80
+"""The number of places along the axis at which the potential is drawn."""
 _MARGIN = 30 * UM
+"""The potential is drawn this far beyond the ions, which shows the walls of their wells."""
 _MARGIN_SHARE = 0.3
 """The layout is shown this share of the paths' extent beyond them, or at least the margin."""
 _MOST_NAMED = 9
+"""The most ions or modes that a legend names. The default colours then repeat."""
 _FEWEST_PHONONS = 1e-7
+"""The bottom of the logarithmic axis of phonon numbers."""
 
 
 def plot_transport(report: Report) -> Figure:
@@ -35,35 +43,39 @@ def plot_transport(report: Report) -> Figure:
     Raises:
         InputError: The run was ideal, or the ions were lost.
     """
-    figure = new_figure(10, 9)
+    figure = new_figure(10, TRANSPORT_HEIGHT)
     draw_transport(figure, report)
     figure.suptitle(f"Simulated: {report}")
     return figure
 
 
-def draw_transport(figure: FigureBase, report: Report) -> None:
-    """The panels of `plot_transport` for `report`, in a part of a `figure`."""
+def draw_transport(figure: FigureBase, report: Report, spare: int = 0) -> list[Axes]:
+    """Draw the panels of `plot_transport` for `report` into a part of a `figure`.
+
+    Return `spare` empty panels below them, which have the same time axis.
+    """
     if (run := report.run) is None or run.played is None:
         raise InputError("there is no path to draw, since the run is ideal or the ions are lost.")
     timeline = TimeAxis.of(run.schedule)
     trajectory = trajectory_of(run, timeline.samples(_SAMPLES))
     lab = run.played.apparatus
-    turns = any(path.is_guided for layer in run.schedule.layers for _, path in layer.paths())
-    if turns:
-        above, positions, omega, phonons = figure.subplots(4, 1, height_ratios=[5, 2, 2, 3])
+    is_guided = turns(run.schedule)
+    if is_guided:
+        ratios = [5, 2, 2, 3] + [2] * spare
+        above, positions, omega, phonons, *empty = figure.subplots(4 + spare, height_ratios=ratios)
         _draw_paths(above, lab, trajectory)
     else:
-        panels = figure.subplots(4, 1, sharex=True, height_ratios=[2, 3, 2, 3])
-        positions, potential, omega, phonons = panels
-        timeline.dress(potential)
-    for axes in (positions, omega, phonons):
-        timeline.dress(axes)
+        panels = figure.subplots(4 + spare, sharex=True, height_ratios=[2, 3, 2, 3] + [2] * spare)
+        positions, potential, omega, phonons, *empty = panels
+        timeline.mark_times(potential)
+    for axes in (positions, omega, phonons, *empty):
+        timeline.mark_times(axes)
     places, z = timeline.place(trajectory.times), trajectory.positions[..., 2] / UM
 
     for ion, own in enumerate(z.T):
         positions.plot(places, own, label=f"ion {ion}" if ion < _MOST_NAMED else None)
     positions.set_ylabel("z (µm)")
-    if turns:
+    if is_guided:
         positions.set_prop_cycle(None)
         positions.plot(places, trajectory.positions[..., 0] / UM, "--")
         positions.set_ylabel("z, and x dashed (µm)")
@@ -79,8 +91,10 @@ def draw_transport(figure: FigureBase, report: Report) -> None:
         numbers = trajectory.phonons[:, index].clip(_FEWEST_PHONONS)
         phonons.plot(places, numbers, color=colour, linewidth=1, label=label)
     omega.set(ylabel="ω/2π (MHz)", ylim=0)
-    phonons.set(ylabel="phonons in the moving wells", yscale="log", xlabel=timeline.label)
-    for axes, title in ((positions, None), (phonons, "final modes, and what they gain")):
+    phonons.set(ylabel="phonons in the moving wells", yscale="log")
+    [phonons, *empty][-1].set_xlabel(timeline.label)
+    gains = "final modes, and what they gain" + "\nwith the noise" * bool(report.noise)
+    for axes, title in ((positions, None), (phonons, gains)):
         axes.legend(
             loc="center left",
             bbox_to_anchor=(1, 0.5),
@@ -89,10 +103,16 @@ def draw_transport(figure: FigureBase, report: Report) -> None:
             title=title,
             title_fontsize="small",
         )
+    return list(empty)
+
+
+def turns(schedule: Schedule) -> bool:
+    """Whether any well of `schedule` turns, or passes a junction."""
+    return any(path.is_guided for layer in schedule.layers for _, path in layer.paths())
 
 
 def _draw_paths(axes: Axes, lab: Apparatus, trajectory: Trajectory) -> None:
-    """Each ion's path from above, from a ring to a dot, over the layout if the chip has one."""
+    """Draw each ion's path from above, from a ring to a dot, over any layout of the chip."""
     seen = trajectory.positions[..., ::2]
     corners = seen.min(axis=(0, 1)), seen.max(axis=(0, 1))
     margin = max(_MARGIN, _MARGIN_SHARE * float(np.max(corners[1] - corners[0])))

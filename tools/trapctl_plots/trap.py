@@ -13,6 +13,7 @@ from trapctl.arrays import Floats
 from trapctl.design.chip import Design
 from trapctl.setup.chips import GdsTrap
 from trapctl.survey.axis import AxisScan
+from trapctl.survey.channels import RfChannel
 from trapctl.survey.ions import HeldIons
 from trapctl.survey.survey import Survey
 from trapctl.trap.edges import Edges
@@ -28,8 +29,13 @@ from trapctl_plots.figures import new_figure
 from trapctl_plots.solids import DC_COLOUR, RF_COLOUR, draw_from_above, draw_section, is_near_metal
 
 _MOST_LABELS = 200
+"""A layout with more electrodes in view is drawn without their names, which would overlap."""
 _MOST_TICKS = 45
+"""The most names of channels that fit along an axis."""
 _CHANNELS_HEIGHT = 2.8
+"""The height in inches of the panels that follow the RF's channels."""
+_LEVEL = 0.01
+"""A channel whose height and confinement vary by less than this share is level."""
 
 
 def plot_layout(setup: Setup) -> Figure:
@@ -76,9 +82,10 @@ def plot_survey(survey: Survey) -> Figure:
     heights = [4.5] * len(rows)
     if survey.axis:
         rows, heights = [*rows, ["axis", "axis"]], [*heights, 2.5]
-    figure = new_figure(12, sum(heights) + _CHANNELS_HEIGHT * bool(survey.channels))
+    channels = () if all(map(_is_level, survey.channels)) else survey.channels
+    figure = new_figure(12, sum(heights) + _CHANNELS_HEIGHT * bool(channels))
     above: FigureBase = figure
-    if survey.channels:
+    if channels:
         above, below = figure.subfigures(
             2, squeeze=False, height_ratios=[sum(heights), _CHANNELS_HEIGHT]
         ).flat
@@ -92,16 +99,22 @@ def plot_survey(survey: Survey) -> Figure:
         else:
             draw_from_above(panels["layout"], chip, box, survey.height)
         _mark(panels["layout"], nulls, "o", "RF null")
-        if survey.channels:
-            draw_channels(panels["layout"], below.subplots(1, 3), survey.channels)
+        if channels:
+            draw_channels(panels["layout"], below.subplots(1, 3), channels)
         panels["layout"].legend(loc="upper right")
-    _section(panels["section"], survey)
+    _draw_section(panels["section"], survey)
     if survey.ions:
-        _slopes(panels["volts"], survey.ions)
-        _reach(panels["reach"], survey.ions)
+        _draw_slopes(panels["volts"], survey.ions)
+        _draw_reach(panels["reach"], survey.ions)
     if survey.axis:
-        _axis(panels["axis"], survey.axis)
+        _draw_axis(panels["axis"], survey.axis)
     return figure
+
+
+def _is_level(channel: RfChannel) -> bool:
+    """Whether an ion meets the same all along `channel`, so that there is nothing to draw."""
+    curves = channel.points[:, 1], channel.confinement
+    return all(np.ptp(curve) < _LEVEL * curve.max() for curve in curves)
 
 
 def _size(survey: Survey) -> float:
@@ -142,8 +155,8 @@ def _mark(axes: Axes, nulls: Sequence[Null], marker: str, label: str) -> None:
         axes.plot(z, x, marker, color="black", markersize=4, label=label)
 
 
-def _section(axes: Axes, survey: Survey) -> None:
-    """The pseudopotential in the upright plane through the first null, across its line."""
+def _draw_section(axes: Axes, survey: Survey) -> None:
+    """Draw the pseudopotential in the upright plane through the first null, across its line."""
     well, chip = survey.rf_wells[0], survey.electrodes
     centre, (low, high) = well.null.position, chip.heights
     side = 2 if well.null.is_line and abs(well.null.axes[0, 0]) > np.sqrt(0.5) else 0
@@ -177,7 +190,7 @@ def _section(axes: Axes, survey: Survey) -> None:
     axes.set_title(f"height {survey.height / UM:.2f} µm, q = {well.q.max():.3f}")
 
 
-def _slopes(axes: Axes, ions: HeldIons) -> None:
+def _draw_slopes(axes: Axes, ions: HeldIons) -> None:
     slopes = ions.hz_per_volt / KHZ
     top = np.abs(slopes).max()
     image = axes.imshow(slopes, aspect="auto", cmap="RdBu_r", vmin=-top, vmax=top)
@@ -189,7 +202,7 @@ def _slopes(axes: Axes, ions: HeldIons) -> None:
     axes.locator_params(axis="y", integer=True, min_n_ticks=1)
 
 
-def _axis(axes: Axes, scan: AxisScan) -> None:
+def _draw_axis(axes: Axes, scan: AxisScan) -> None:
     for low, high in scan.ranges:
         axes.axvspan(low / UM, high / UM, color=DC_COLOUR)
     axes.plot(scan.z / UM, scan.peak_volts, ".-")
@@ -197,7 +210,7 @@ def _axis(axes: Axes, scan: AxisScan) -> None:
     axes.set_title("Where the first well can be held by itself")
 
 
-def _reach(axes: Axes, ions: HeldIons) -> None:
+def _draw_reach(axes: Axes, ions: HeldIons) -> None:
     numbers = np.arange(len(ions.reach))
     low, high = ions.reach.T / ANGULAR_MHZ
     axes.bar(numbers, high - low, 0.5, low, color=DC_COLOUR, label="the computing mode can reach")
