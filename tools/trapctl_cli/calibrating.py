@@ -1,6 +1,5 @@
-"""The files around a calibration."""
+"""What `calibrate run`, `trim` and `fit` do with files: the journal, the table and the setup."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from trapctl_calibration.files.journal import JournalError, set_aside_version_1
 from trapctl_calibration.tables.saving import check_no_measured_table_in
 from trapctl_cli.labs import for_practice, note_lab_file, opened_lab
 from trapctl_cli.options import load_setup
-from trapctl_cli.output import progress_bar
+from trapctl_cli.output import progress_bar, tell
 from trapctl_sim.practice.lab import PracticeLab
 
 
@@ -30,7 +29,7 @@ class CalibrationOutputs:
     force: bool = False
 
     def check(self, *others: Output, inputs: Iterable[Path | None] = ()) -> None:
-        """Refuse now what could not be written after an hour in the lab."""
+        """Refuse at the start any output that could not be written after an hour in the lab."""
         own = (self.table, Kind.TABLE), (self.setup, Kind.CALIBRATED_SETUP)
         check_outputs(*own, (self.plot, Kind.PICTURE), *others, inputs=inputs, force=self.force)
 
@@ -48,7 +47,7 @@ class CalibrationOutputs:
         """
         if self.table and (kept := write_table(self.table, table.to_dict())):
             names = " and ".join(map(str, kept))
-            print(f"The earlier calibration is kept as {names}.", file=sys.stderr)
+            tell(f"The earlier calibration is kept as {names}.")
         if self.table and self.setup:
             save_calibrated_setup(setup, table, self.setup, table_path=self.table, like=setup_path)
         if self.plot:
@@ -99,18 +98,15 @@ def measure(
 def _kept_in(journal: Path) -> Iterator[None]:
     """Tell the user whether a run starts from its `journal`, and that it holds the counts."""
     if kept := set_aside_version_1(journal):
-        print(
+        tell(
             f"{journal} is from an earlier release, whose experiments played other codes. It is "
-            f"kept as {kept}, and this run starts afresh.",
-            file=sys.stderr,
+            f"kept as {kept}, and this run starts afresh."
         )
     elif journal.exists():
-        print(f"Resuming from {journal}.", file=sys.stderr)
+        tell(f"Resuming from {journal}.")
     try:
         yield
     except BaseException as error:
         if journal.exists() and not isinstance(error, JournalError):
-            print(
-                f"The counts so far are in {journal}. Repeat the command to go on.", file=sys.stderr
-            )
+            tell(f"The counts so far are in {journal}. Repeat the command to go on.")
         raise

@@ -13,14 +13,10 @@ def write_examples(folder: str | Path = ".") -> tuple[list[str], list[str]]:
     Returns:
         The names of the files that were written, and of those that were left.
     """
-    from trapctl import InputError  # late, to keep --help quick
-    from trapctl.files.atomic import atomic_path
+    from trapctl.files.atomic import make_folder, write_bytes  # late, to keep --help quick
 
     folder = Path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot make this folder: {error.strerror}.") from None
+    make_folder(folder)
     written, kept = [], []
     for example in sorted(files("trapctl_cli").joinpath("examples").iterdir(), key=str):
         if not example.is_file():
@@ -28,7 +24,6 @@ def write_examples(folder: str | Path = ".") -> tuple[list[str], list[str]]:
         if (folder / example.name).exists():
             kept.append(example.name)
             continue
-        with atomic_path(folder / example.name) as scratch:
-            scratch.write_bytes(example.read_bytes())
+        write_bytes(folder / example.name, example.read_bytes(), rescue=False)
         written.append(example.name)
     return written, kept

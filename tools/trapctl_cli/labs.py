@@ -11,6 +11,7 @@ from pathlib import Path
 from trapctl import InputError, Program, Setup, Waveform
 from trapctl.files.inputs import note_input
 from trapctl.setup.practice import Practice
+from trapctl_cli.output import tell
 from trapctl_drivers.artiq_lab import ArtiqLab
 from trapctl_drivers.artiq_lab.link import is_artiq_address
 from trapctl_drivers.lab import Lab
@@ -18,13 +19,17 @@ from trapctl_sim.practice.lab import PracticeLab
 
 
 def note_lab_file(name: str | None) -> None:
-    """Keep the outputs of a command off the file that `--lab` names."""
+    """Count the file that `--lab` names as an input, so that no output can replace it."""
     if name is not None and not is_artiq_address(name):
         note_input(Path(name.rpartition(":")[0]))
 
 
 def for_practice(setup: Setup, path: Path | None, seed: int | None) -> Setup:
-    """The `setup` from `path` with the hidden errors of `seed`. A real lab's must ask for them."""
+    """Give `setup`, which was read from `path`, the hidden errors of a practice lab.
+
+    A setup file has to ask for them, by `[practice]` or by `seed`. Otherwise it may describe a real
+    lab whose `--lab` was forgotten.
+    """
     if path and setup.practice is None and seed is None:
         raise InputError(
             f"{path}: there is no lab to measure in. Name a real one with --lab, or practise on a "
@@ -76,5 +81,5 @@ def _ask_for_ions(lab: Lab, waveform: Waveform) -> None:
     lab.park(waveform)
     count = len(waveform.program.ions)
     ions = "the ion" if count == 1 else f"all {count} ions"
-    print(f"An ion is lost. Load {ions} again, and then press Enter.", file=sys.stderr)
+    tell(f"An ion is lost. Load {ions} again, and then press Enter.")
     sys.stdin.readline()

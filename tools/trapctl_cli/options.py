@@ -1,7 +1,7 @@
 """Arguments that several commands share, and the loading of the files that they name."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -19,6 +19,10 @@ SetupOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 VerboseOption = Annotated[
     bool, typer.Option("--verbose", "-v", help="Print the details too, after the answer.")
+]
+SolverOption = Annotated[
+    Literal["harmonic", "tdse"],
+    typer.Option(help="tdse solves the nonlinear terms, instead of estimating them."),
 ]
 ForceOption = Annotated[
     bool, typer.Option("--force", help="Let an output replace a file of another kind.")
@@ -50,7 +54,10 @@ def load_setup(path: Path | None) -> "Setup":
 
 
 def load_source(path: Path) -> "Program | Waveform":
-    """The suffix counts as well as the content, so that a damaged waveform is named as one."""
+    """Load a program or a waveform.
+
+    The suffix counts as well as the content, so that a damaged waveform is reported as one.
+    """
     from trapctl import Program
     from trapctl.files.kinds import Kind, kind_of
 
@@ -59,7 +66,7 @@ def load_source(path: Path) -> "Program | Waveform":
 
 
 def load_waveform(path: Path) -> "Waveform":
-    """A file of another kind is named as what it is."""
+    """Load a waveform. If the file is of another kind, the error says which."""
     from trapctl import InputError, Waveform
     from trapctl.files.inputs import note_input
     from trapctl.files.kinds import Kind, kind_of
@@ -73,7 +80,7 @@ def load_waveform(path: Path) -> "Waveform":
 
 
 def check_plot(plot: Path | None, force: bool) -> None:
-    """`check_outputs` for a command whose only output is a picture."""
+    """Check the output of a command that writes only a picture."""
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
 

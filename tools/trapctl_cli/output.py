@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -35,22 +35,20 @@ def print_result(
 
 
 def print_facts(facts: Mapping[str, object]) -> None:
-    """Labels and values, a pair to a line."""
+    """Print labels and their values, a pair to a line."""
     from trapctl.display import Display
 
     show(Display(facts))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A table after a blank line."""
-    from trapctl.display import Listing
-
-    print(f"\n{Listing(header, list(rows)).text()}")
+def tell(text: str) -> None:
+    """Print a line that is no part of the result, such as a word on progress, at once."""
+    print(text, file=sys.stderr, flush=True)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        tell(f"warning: {warning}")
 
 
 @contextmanager

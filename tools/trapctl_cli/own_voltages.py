@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trapctl_cli.output import print_json, show
+from trapctl_cli.output import print_result
 
 if TYPE_CHECKING:
     from trapctl import Program, Setup, Trap
@@ -85,7 +85,7 @@ def report_voltages(
     from trapctl.statics.wells import intended
     from trapctl.units import MHZ, UM
 
-    if bool(sheet) + bool(well_mhz) + bool(shims and not (sheet or well_mhz)) != 1:
+    if (sheet and well_mhz) or not (sheet or well_mhz or shims):
         raise InputError("give either --voltages or --well-mhz, or --shims alone.")
     if ((output or tilt_deg) and not well_mhz) or (row is not None and not sheet):
         raise InputError("--output and --tilt-deg go with --well-mhz, and --row with --voltages.")
@@ -115,10 +115,10 @@ def report_voltages(
         result |= _shim_sets(trap, point, shims)
     if output:
         write_voltages(output, {"voltage_v": result["voltages_v"]})
-    if as_json:
-        print_json(result)
-    else:
-        show(_display(result, lists_voltages=bool(well_mhz and not output)))
+    display = _display(result, lists_voltages=bool(well_mhz and not output))
+    if written := ", ".join(str(path) for path in (output, shims) if path):
+        display = display.with_facts({"wrote": written})
+    print_result(display, result, as_json)
 
 
 def _numbers(option: str, name: str, most: int) -> list[float]:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from math import nan
 
+from trapctl_cli.output import tell
 from trapctl_drivers.voltmeter.check import OutputCheck
 from trapctl_drivers.voltmeter.diagnosis import Finding
 
@@ -15,12 +16,8 @@ class QuitError(Exception):
     """The user has asked to stop, or the input has ended."""
 
 
-def tell(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
-
-
 def ask(question: str) -> str:
-    """The answer, in lower case. The question goes to standard error, clear of any JSON."""
+    """Ask a `question` on standard error, clear of any JSON, and give the answer in lower case."""
     print(question, end=" ", file=sys.stderr, flush=True)
     line = sys.stdin.readline()
     if not sys.stdin.isatty():
@@ -46,7 +43,10 @@ def consents(check: OutputCheck) -> bool:
 
 
 def typed_reading() -> float:
-    """Volts from the keyboard, with either decimal mark."""
+    """Read a voltage from the keyboard, with either decimal mark.
+
+    It is NaN if it does not settle.
+    """
     while True:
         answer = ask("  The meter reads (V):").replace(",", ".").replace("−", "-")
         if answer == "?":
@@ -76,7 +76,7 @@ def visit(
 
 
 def _choose(question: str, word: str) -> bool:
-    """True for the word or its first letter, and false for Enter alone."""
+    """Ask until the answer is `word` or its first letter, which give True, or Enter alone."""
     while (answer := ask(question)) not in ("", word[0], word):
         pass
     return bool(answer)

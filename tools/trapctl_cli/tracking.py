@@ -27,7 +27,7 @@ _MOST_HOURS = 24 * 366
 
 @dataclass
 class TrackingJob:
-    """One call of the command. Each step leaves every file true, so it may be stopped anywhere."""
+    """One call of the command. It may be stopped anywhere, since each step updates every file."""
 
     program_path: Path
     setup_path: Path
@@ -40,7 +40,9 @@ class TrackingJob:
     own_shots: int = 0
     """The shots that the lab has had, or is to have, for itself after those steps."""
     infidelities: dict[str, float] = field(default_factory=dict)
-    """In the practice lab: the gate's before the first step, after the last, and untracked then."""
+    """The gate's infidelity in the practice lab: `at_first`, and at the end `tracked` and
+    `untracked`.
+    """
 
     def run(
         self,

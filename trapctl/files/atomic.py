@@ -120,6 +120,14 @@ def append_line(path: Path, line: str) -> None:
             raise
 
 
+def make_folder(folder: Path) -> None:
+    """Make `folder` and its parents, unless it exists."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise WriteError(f"{folder}: cannot make this folder: {error.strerror}.") from None
+
+
 def move(source: Path, target: Path) -> None:
     """Rename `source` to `target`, replacing any file there. A failure leaves both as they were."""
     with explained(target):
@@ -189,7 +197,7 @@ def _once_released(path: Path, action: Callable[[], _Result]) -> _Result:
 
 
 def _rescue(path: Path, write: Callable[[Path], object], error: WriteError) -> None:
-    """Have `write` save what was meant for `path` in the temporary folder, and tell `error`."""
+    """Let `write` save the content of `path` in the temporary folder, and note that in `error`."""
     note = ""
     with suppress(OSError):
         if path.exists():

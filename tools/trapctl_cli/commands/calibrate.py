@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Measure a trap, trim its gates and follow its drift.", no_args_is_help=True)
 
 RUN_IS_DUE = 4
-"""The exit status of `track` when it cannot keep the gates true any longer."""
+"""The exit status of `track` when it can no longer undo the drift, so that a full run is due."""
 
 _OUTPUT = typer.Option("--output", "-o", help="The table to write (JSON).")
 _Voltages = Annotated[
@@ -215,7 +215,9 @@ def fit(
         band_mhz=band_mhz,
     )
     outputs.write(table, lab, setup)
-    _report(table, as_json, verbose, table_rows(table))
+    # Most entries of a fit to a few measurements are the model's, and so are only details.
+    rows = [row for row in table_rows(table) if verbose or row["determined"]]
+    _report(table, as_json, verbose, rows)
 
 
 @app.command()

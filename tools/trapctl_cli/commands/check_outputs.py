@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, VerboseOption
-from trapctl_cli.output import print_json, print_warnings, show
+from trapctl_cli.output import print_json, print_warnings, show, tell
 
 if TYPE_CHECKING:
     from trapctl import Setup
@@ -106,7 +106,7 @@ def _run(
 ) -> None:
     """Fill in `findings`. However it ends, try to leave the outputs at 0 V."""
     from trapctl import TrapctlError
-    from trapctl_cli.probing import QuitError, tell, visit
+    from trapctl_cli.probing import QuitError, visit
 
     check.rest()
     try:

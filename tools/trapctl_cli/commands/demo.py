@@ -1,11 +1,10 @@
 """`trapctl demo`: the whole path, from the bundled program to a picture."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from trapctl_cli.options import PLOT, ForceOption, JsonOption, VerboseOption, check_plot
-from trapctl_cli.output import print_result
+from trapctl_cli.output import print_result, tell
 
 
 def command(
@@ -27,12 +26,12 @@ def command(
     program = Program.load(examples / "hom.toml")
     optimised = Program.load(examples / "hom_optimised.toml")
     lab = Setup.load(examples / "cryogenic.toml")
-    _say("Compiling a 50:50 beamsplitter for two ions with one phonon each")
+    tell("Compiling a 50:50 beamsplitter for two ions with one phonon each")
     waveform = compile_program(program)
 
     simulated = SimulatedDevice()
     with serving(simulated) as address, connect(address) as device:
-        _say(f"Sending {len(waveform.codes.outputs)} channels to the simulated device at {address}")
+        tell(f"Sending {len(waveform.codes.outputs)} channels to the simulated device at {address}")
         device.upload(waveform)
         verified = device.verify(waveform)
         device.arm()
@@ -57,7 +56,3 @@ def command(
     values = {**received, **sent, "cryogenic_forecast": {"plain": plain, "optimised": better}}
     # The facts say what the report's one warning would: that this run has no noise.
     print_result(Display(facts, details=report.display().in_full()), values, as_json, verbose)
-
-
-def _say(progress: str) -> None:
-    print(progress, file=sys.stderr)

@@ -1,6 +1,5 @@
 """`trapctl dry-run`: a program or a waveform on the simulated device."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +11,7 @@ from trapctl_cli.options import (
     JsonOption,
     PlotOption,
     SetupOption,
+    SolverOption,
     SourceArgument,
     VerboseOption,
     load_setup,
@@ -23,21 +23,13 @@ if TYPE_CHECKING:
     from trapctl_sim import Readout, Report
 
 
-class SolverName(StrEnum):
-    HARMONIC = "harmonic"
-    TDSE = "tdse"
-
-
 def command(
     path: SourceArgument,
     setup: SetupOption = None,
     ideal: Annotated[
         bool, typer.Option("--ideal", help="Skip the trap and the DAC, and follow ω(t) exactly.")
     ] = False,
-    solver: Annotated[
-        SolverName,
-        typer.Option(help="tdse solves the nonlinear terms, instead of estimating them."),
-    ] = SolverName.HARMONIC,
+    solver: SolverOption = "harmonic",
     shots: measuring.ShotsOption = None,
     seed: measuring.SeedOption = None,
     signal: measuring.SignalOption = None,
@@ -72,10 +64,12 @@ def command(
         with located(path), progress_bar("Compiling") as progress:
             source = compile_program(source, lab, progress=progress)
     with located(path), progress_bar("Simulating"):
-        report = measure(dry_run(source, lab, ideal=ideal, solver=solver.value), readout)
+        report = measure(dry_run(source, lab, ideal=ideal, solver=solver), readout)
     if report.ions_lost:
-        print_warnings(f"{one} was not drawn, since the ions are lost." for one in [plot] if one)
-        print_warnings(f"{one} was not written, since the ions are lost." for one in [csv] if one)
+        if plot:
+            print_warnings([f"{plot} was not drawn, since the ions are lost."])
+        if csv:
+            print_warnings([f"{csv} was not written, since the ions are lost."])
     else:
         _write_files(report, measured, csv, plot)
     print_result(report.display(), report.to_dict(), as_json, verbose)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trapctl_cli.options import JsonOption
-from trapctl_cli.output import print_facts
+from trapctl_cli.output import print_facts, tell
 
 if TYPE_CHECKING:
     from trapctl import Waveform
@@ -93,7 +93,7 @@ def _serve_one(
 
     emulator = emulator_of(model)
     choose_readings([emulator], readings)
-    emulator.on_play = lambda playback: _log(_describe(emulator.model, playback))
+    emulator.on_play = lambda playback: tell(_describe(emulator.model, playback))
     with EmulatorServer(emulator, port, transport=transport) as server:
         _announce({emulator.model: server.address}, as_json)
         while True:
@@ -123,15 +123,15 @@ def _serve_rack(
             if rack.recordings.empty():
                 time.sleep(_POLL_S)
             elif intent is not None:
-                _log(_judge(rack, intent))
+                tell(_judge(rack, intent))
             else:
                 for name, playback in rack.recordings.get().played.items():
-                    _log(_describe(name, playback))
+                    tell(_describe(name, playback))
 
 
 def _serve_meter(rack: "EmulatedRack", port: int, servers: ExitStack) -> str:
     """The address of a meter whose probe goes to each electrode named on standard input."""
-    from trapctl_sim.emulators.multimeter import Multimeter
+    from trapctl_sim.emulators.multimeter import EmulatedMultimeter
     from trapctl_sim.emulators.server import EmulatorServer
 
     pin = ""
@@ -142,9 +142,11 @@ def _serve_meter(rack: "EmulatedRack", port: int, servers: ExitStack) -> str:
         with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as lines:
             for line in lines:
                 pin = line.decode(errors="replace").strip()
-                _log(f"The probe is on {pin}, at {rack.volts_at(pin):.4f} V.")
+                tell(f"The probe is on {pin}, at {rack.volts_at(pin):.4f} V.")
 
-    server = servers.enter_context(EmulatorServer(Multimeter(lambda: rack.volts_at(pin)), port))
+    server = servers.enter_context(
+        EmulatorServer(EmulatedMultimeter(lambda: rack.volts_at(pin)), port)
+    )
     threading.Thread(target=follow_input, daemon=True).start()
     return server.address
 
@@ -175,7 +177,3 @@ def _announce(addresses: dict[str, str], as_json: bool) -> None:
         print_facts(addresses)
         print("Stop with Ctrl-C.")
     sys.stdout.flush()  # a script that started us waits for this
-
-
-def _log(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

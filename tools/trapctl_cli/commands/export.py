@@ -1,4 +1,4 @@
-"""`trapctl export`."""
+"""`trapctl export`: a waveform for other software, or for ARTIQ's cards."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`trapctl import-voltages`: a lab's own rows of voltages as a waveform."""
+"""`trapctl import-voltages`: make a waveform of a lab's own rows of voltages."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,6 +1,5 @@
 """`trapctl optimise`: the best gates that a lab can really play, written as a program."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +14,7 @@ from trapctl_cli.options import (
     VerboseOption,
     load_setup,
 )
-from trapctl_cli.output import print_result, progress_bar
+from trapctl_cli.output import print_result, progress_bar, tell
 
 OTHER_SPELLINGS = ("optimize",)
 _FREE = (
@@ -70,5 +69,5 @@ def command(
     display = result.display().with_facts({"wrote": written})
     print_result(display, {**result.to_dict(), "output": output and str(output)}, as_json, verbose)
     if result.interrupted:
-        print("Interrupted. This is the best program so far.", file=sys.stderr)
+        tell("Interrupted. This is the best program so far.")
         raise KeyboardInterrupt

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption
-from trapctl_cli.output import print_json, print_table, progress_bar
+from trapctl_cli.output import print_result, progress_bar
 
 
 def command(
@@ -17,17 +17,15 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Redraw the figures of Nishi's on-demand beamsplitter, and repeat its simulations."""
-    from trapctl import InputError
+    from trapctl.display import Display, Listing
+    from trapctl.files.atomic import make_folder
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
     from trapctl_plots import save_figure
     from trapctl_plots.paper import FIGURES
     from trapctl_sim import reproduce_paper
 
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{output}: cannot make the folder: {error.strerror}.") from None
+    make_folder(output)
 
     paths = [output / f"{name}.png" for name in FIGURES]
     check_outputs(*((path, Kind.PICTURE) for path in paths), force=force)
@@ -36,14 +34,10 @@ def command(
     for path, draw in zip(paths, FIGURES.values(), strict=True):
         save_figure(draw(), path)
 
-    if as_json:
-        print_json({"cases": cases, "figures": list(map(str, paths))})
-        return
-    print(f"Drew {len(paths)} figures into {output}. Infidelities with ideal control:")
-    print_table(
-        ["case", "published", 'method = "paper"', 'method = "tuned"'],
-        [
-            (name, f"{theirs:.2e}", f"{bare:.3e}", f"{tuned:.1e}")
-            for name, theirs, bare, tuned in map(dict.values, cases)
-        ],
-    )
+    rows = [
+        (name, f"{published:.2e}", f"{bare:.3e}", f"{tuned:.1e}")
+        for name, published, bare, tuned in map(dict.values, cases)
+    ]
+    header = ["infidelity with ideal control", "published", 'method = "paper"', 'method = "tuned"']
+    display = Display({"wrote": f"{len(paths)} figures into {output}"}, [Listing(header, rows)])
+    print_result(display, {"cases": cases, "figures": list(map(str, paths))}, as_json)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trapctl_cli.options import ForceOption, JsonOption, SetupOption, load_setup
-from trapctl_cli.output import print_json, print_result, print_table
+from trapctl_cli.output import print_result
 
 
 def command(
@@ -34,6 +34,7 @@ def command(
 ) -> None:
     """Assign a sawtooth of frequencies, or list the crosstalk expected in a program."""
     from trapctl import InputError, Program, crosstalk_report, sawtooth
+    from trapctl.display import Display, Listing
     from trapctl.errors import located
     from trapctl.files.outputs import check_outputs
 
@@ -48,9 +49,8 @@ def command(
     if output is not None:
         check_outputs((output, None), force=force)
         plan.program(species, pitch_um).save(output)
-    if as_json:
-        print_json({"memory_mhz": plan.memory_mhz, "gate_mhz": plan.gate_mhz})
-        return
     gates = [*(f"{frequency:g}" for frequency in plan.gate_mhz), ""]
-    rows = zip(range(ions), (f"{f:g}" for f in plan.memory_mhz), gates, strict=True)
-    print_table(("ion", "memory (MHz)", "gate with the next ion (MHz)"), rows)
+    rows = list(zip(range(ions), (f"{f:g}" for f in plan.memory_mhz), gates, strict=True))
+    table = Listing(("ion", "memory (MHz)", "gate with the next ion (MHz)"), rows)
+    display = Display({"wrote": output} if output else {}, [table])
+    print_result(display, {"memory_mhz": plan.memory_mhz, "gate_mhz": plan.gate_mhz}, as_json)

@@ -1,8 +1,7 @@
 """`trapctl sweep`: dry-runs over a grid of values."""
 
-import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -13,9 +12,10 @@ from trapctl_cli.options import (
     PlotOption,
     ProgramArgument,
     SetupOption,
+    SolverOption,
     load_setup,
 )
-from trapctl_cli.output import print_json, print_warnings, progress_bar
+from trapctl_cli.output import print_result, progress_bar, tell
 
 
 def command(
@@ -34,10 +34,7 @@ def command(
     ] = Path("sweep.h5"),
     setup: SetupOption = None,
     ideal: Annotated[bool, typer.Option("--ideal", help="Skip the trap and the DAC.")] = False,
-    solver: Annotated[
-        Literal["harmonic", "tdse"],
-        typer.Option(help="tdse solves the nonlinear terms, instead of estimating them."),
-    ] = "harmonic",
+    solver: SolverOption = "harmonic",
     workers: Annotated[
         int | None, typer.Option(help="The number of processes. By default one a core.")
     ] = None,
@@ -110,21 +107,18 @@ def command(
                 progress=progress,
             )
     except KeyboardInterrupt:
-        print(f"Interrupted. Repeat the command to resume from {output}.", file=sys.stderr)
+        tell(f"Interrupted. Repeat the command to resume from {output}.")
         raise
     if len(result.errors) == len(result.outcomes):
         raise UnreachableError(f"every point failed. The first: {result.failures[0]}")
     display = result.display(names)
     if plot:
         save_figure(plot_sweep(result, names, measured), plot)
-    print_warnings(display.warnings)
     files = {"resumed": counts[0], "output": str(output)}
-    if as_json:
-        rows = result.rows(names)
-        facts = {"points": len(rows), "failed": len(result.errors), **files}
-        print_json({**facts, "lowest": lowest(rows, names[0]), "results": rows})
-    else:
-        print(display.with_facts(files).text())
+    rows = result.rows(names)
+    facts = {"points": len(rows), "failed": len(result.errors), **files}
+    listed = {"lowest": lowest(rows, names[0]), "results": rows}
+    print_result(display.with_facts(files), facts | listed, as_json)
 
 
 def _check_sheet(sheet: Path, values: dict[str, str], names: list[str], plot: Path | None) -> None:

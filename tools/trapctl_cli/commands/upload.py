@@ -1,6 +1,5 @@
 """`trapctl upload`: a waveform onto a device, verified, and played if asked."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +16,7 @@ from trapctl_cli.devices import (
     print_status,
 )
 from trapctl_cli.options import JsonOption, VerboseOption, WaveformArgument, load_waveform
-from trapctl_cli.output import print_warnings, progress_bar
+from trapctl_cli.output import print_warnings, progress_bar, tell
 
 
 def command(
@@ -74,7 +73,7 @@ def command(
                     progress=progress,
                 )
     except KeyboardInterrupt as interrupt:
-        print("Interrupted.", _where_it_ended(interrupt), file=sys.stderr)
+        tell(f"Interrupted. {_where_it_ended(interrupt)}")
         raise
     print_status(identity, status, as_json, verbose, verified=True, triggered=trigger)
 
