@@ -1,4 +1,8 @@
-"""Arrays. Shapes stand in docstrings: N ions, C channels, E electrodes, T samples."""
+"""The types of NumPy arrays, by the kind of number that they hold.
+
+Docstrings give each array's shape. There N counts the ions, C the DAC channels, E the electrodes
+and T the samples.
+"""
 
 from typing import Any, TypeAlias
 

@@ -12,9 +12,10 @@ _Result = TypeVar("_Result")
 def cached_method(
     method: Callable[_Arguments, _Result], size: int | None = None
 ) -> Callable[_Arguments, _Result]:
-    """A bound `method` that remembers its last `size` results, or all, for its object to keep.
+    """Wrap a bound `method` so that it remembers its last `size` results, or all of them.
 
-    It holds that object weakly. A cycle would leave large arrays to the next garbage collection.
+    The method's object keeps the wrapper, and the wrapper refers to the object only weakly. A cycle
+    of references would keep large arrays alive until the next garbage collection.
     """
     reference: Any = WeakMethod(method)
     return cast(Callable[_Arguments, _Result], lru_cache(size)(lambda *given: reference()(*given)))

@@ -1,4 +1,4 @@
-"""How a long job tells of its progress."""
+"""How a long job reports its progress."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,7 +14,7 @@ _BARS: ContextVar[Bars | None] = ContextVar("bars", default=None)
 
 @contextmanager
 def showing_stages(bars: Bars) -> Iterator[None]:
-    """Have `bars` show each `stage` that runs within the block."""
+    """Show the progress of every `stage` that runs within the block, each on one of `bars`."""
     token = _BARS.set(bars)
     try:
         yield
@@ -23,6 +23,9 @@ def showing_stages(bars: Bars) -> Iterator[None]:
 
 
 def stage(label: str) -> AbstractContextManager[Progress]:
-    """The progress of a long step that any job may run into, such as solving a trap's field."""
+    """Open a progress bar for a long step within any job, such as solving a trap's field.
+
+    Outside `showing_stages`, the progress is not shown.
+    """
     bars = _BARS.get()
     return nullcontext(lambda done, total: None) if bars is None else bars(label)

@@ -20,7 +20,7 @@ _LARGEST_REUSED_BLOCK = 31 * 2**20
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Also a decorator."""
+    """Run the block, or a function that this decorates, with BLAS limited to one thread."""
     _keep_freed_memory()
     with _controller().limit(limits=1, user_api="blas"):
         yield

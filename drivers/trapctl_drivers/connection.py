@@ -1,4 +1,4 @@
-"""From an address of any kind to its device."""
+"""Opening the device at an address: a controller, a VISA resource or a rack."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,7 +63,10 @@ def abort_rack(address: str | Path | Setup, setup: Setup | None = None) -> None:
 
 
 def is_controller(address: object) -> bool:
-    """A serial resource may hold a URL too, as in ASRLsocket://host:port::INSTR."""
+    """Whether `address` is that of a controller.
+
+    A serial VISA resource may hold a URL too, as in ASRLsocket://host:port::INSTR.
+    """
     return isinstance(address, str) and "://" in address and not address.upper().startswith("ASRL")
 
 
@@ -73,7 +76,7 @@ def _is_resource(address: object) -> bool:
 
 @contextmanager
 def _rack_at(address: str | Path | Setup, other: Setup | None) -> Iterator[Setup]:
-    """The setup, with its file named in any error."""
+    """Yield the setup of the rack at `address`, and name its file in any error within the block."""
     if isinstance(address, Setup):
         yield _only(address, other)
         return

@@ -12,7 +12,10 @@ from trapctl.progress import Progress
 ROUND_TRIP = "To repeat it, end the program with steps that bring the ions back."
 NO_WAY_BACK = "the waveform leaves the ions at other places, and has no way back that keeps them."
 STRONGEST_SHIM = 1e5
-"""In V/m. Ten volts make about this field at an ion, so a larger number is a slip."""
+"""The largest component of a shim, in V/m.
+
+Ten volts make about this field at an ion, so a larger number is a slip.
+"""
 
 
 @dataclass(frozen=True)
@@ -84,11 +87,17 @@ def shim_in_words(field: Vector) -> str:
 
 
 class Device(ABC):
-    """Connecting changes no output. Methods raise `DeviceError` if the device or the link fails."""
+    """Anything that plays a waveform.
+
+    Connecting changes no output. The methods raise `DeviceError` if the device or the link fails.
+    """
 
     follows_way_back = False
-    """Whether it leaves a waveform's last voltages only along `Waveform.way_back`, and refuses
-    where that is None. Otherwise it is not sent one that leaves the ions at other places."""
+    """Whether the device returns from a waveform's last voltages only along `Waveform.way_back`,
+    and refuses if that is None.
+
+    If not, it is never sent a waveform that leaves the ions at other places.
+    """
 
     @abstractmethod
     def identify(self) -> Identity:

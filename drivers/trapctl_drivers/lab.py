@@ -16,7 +16,10 @@ class _Experiment:
     """What every experiment has. Each shot of it ends in a yes or a no."""
 
     waveform: Waveform
-    """Only its codes matter. The ions are cooled and read out at its idle voltages."""
+    """The waveform to play.
+
+    Only its codes matter, and the ions are cooled and read out at its idle voltages.
+    """
     ion: int
     points: tuple[float, ...]
     """The values of whatever the experiment scans."""
@@ -87,7 +90,7 @@ class Excitation(_Experiment):
 
     axis: Literal["x", "y", "z"]
     back: Waveform
-    """To be played after each shot. It takes the ions back to the start."""
+    """The waveform that takes the ions back to the start. It is played after each shot."""
 
 
 Experiment = Resonance | Ramsey | Exchange | Position | Micromotion | Excitation

@@ -13,7 +13,7 @@ from trapctl.hardware.wiring import Wiring, playing
 from trapctl_drivers.visa.account import UNTOUCHED, on_failure
 from trapctl_drivers.visa.catalogue import ask_model, driver_for, link_to
 from trapctl_drivers.visa.driver import Driver, Role
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 from trapctl_drivers.visa.rack import Rack
 
 
@@ -56,8 +56,8 @@ def open_resource(resource: str, setup: Setup | None = None) -> Rack:
     return Rack([driver], setup, lambda w: _wiring_in_order(w, setup, instrument))
 
 
-def _links(setup: Setup) -> dict[Instrument, Link]:
-    """For the instruments that have a channel. None has connected yet."""
+def _links(setup: Setup) -> dict[Instrument, ScpiLink]:
+    """Make a link, not yet connected, to each instrument that has a channel."""
     used = {channel.instrument for channel in setup.channels}
     links = {}
     for instrument in setup.instruments:
@@ -69,13 +69,13 @@ def _links(setup: Setup) -> dict[Instrument, Link]:
     return links
 
 
-def _driver(instrument: Instrument, link: Link, setup: Setup) -> Driver:
+def _driver(instrument: Instrument, link: ScpiLink, setup: Setup) -> Driver:
     with located(f"instrument {instrument.name}"):
         return driver_for(link, instrument, _role(instrument, setup))
 
 
 @contextmanager
-def _closing_on_failure(links: Iterable[Link]) -> Iterator[None]:
+def _closing_on_failure(links: Iterable[ScpiLink]) -> Iterator[None]:
     with ExitStack() as stack:
         for link in links:
             stack.callback(link.close)

@@ -1,4 +1,4 @@
-"""The whole of an upload: load, verify, and arm or play."""
+"""An upload from start to end: load the waveform, verify it, and then arm or play."""
 
 import time
 from contextlib import nullcontext, suppress
@@ -67,7 +67,8 @@ def upload_waveform(
                 "the device does not hold what was sent, and has not been armed. Upload again."
             )
         status = start(device, waveform.duration, trigger) if arm or trigger else device.status()
-    return status if trigger else replace(status, report=None)  # that of an earlier run
+    # Without a trigger, any report is that of an earlier run.
+    return status if trigger else replace(status, report=None)
 
 
 def start(device: Device, duration: float, trigger: bool) -> Status:

@@ -58,14 +58,14 @@ class SimulatedDevice(LocalDevice):
         self._setup, self._solver = setup or Setup(), solver
         self._compared_with = setup if apparatus else self._setup
         self._truth = KnownTrap(self._setup, lambda *of: apparatus or true_apparatus(*of))
-        self._has_secrets = bool(self._setup.practice or (apparatus and setup))
+        self._has_hidden_errors = bool(self._setup.practice or (apparatus and setup))
         super().__init__(
             KnownTrap(self._setup) if self._compared_with else self._truth, DeviceNotes()
         )
         self._loaded: tuple[Waveform, Apparatus] | None = None
         self._armed = False
         self._keeps_ions: bool | None = None
-        """Whether they follow the loaded waveform's way back, once that has been tried."""
+        """Whether the ions follow the loaded waveform's way back, once that has been tried."""
         self._loss: str | None = None
         """How the ions were lost, if they were."""
         self._plays = 0
@@ -157,7 +157,7 @@ class SimulatedDevice(LocalDevice):
         def run(old: Trapped | None, way: Ints) -> None:
             if old and disturb:
                 self._loss = self._loss or self._loss_on_the_way(old, played)
-            elif old and self._has_secrets and not self._loss:
+            elif old and self._has_hidden_errors and not self._loss:
                 old.follow_to(played, self._truth, way[1:-1])
             if progress:
                 size = sum(segment.codes.nbytes for segment in waveform.codes.library[0])
@@ -168,7 +168,9 @@ class SimulatedDevice(LocalDevice):
         return Load(run)
 
     def _resume(self, played: Waveform, state: State) -> None:
-        """Simulated outputs outlast their controller, as real ones do."""
+        """Load `played` again after a restart, since simulated outputs outlast their controller
+        too.
+        """
         self._loaded = played, self._truth.lab(played)
         self._note(way=[played.codes.idle.tolist()], armed=False)
 

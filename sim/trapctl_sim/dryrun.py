@@ -80,7 +80,10 @@ def dry_run(
 
 
 def waveform_for(source: Waveform | Program, setup: Setup) -> Waveform:
-    """A program compiled for `setup`, or a waveform with a warning of how that lab differs."""
+    """Compile a program for `setup`.
+
+    To a waveform, add a warning if it was made for another lab.
+    """
     if isinstance(source, Program):
         return compile_program(source, setup)
     if not (found := differences(source, setup)):
@@ -173,7 +176,7 @@ def _known_warnings(waveform: Waveform, apparatus: Apparatus) -> tuple[str, ...]
 
 
 def _with_states(program: Program, states: States | None) -> tuple[Program, Complexes | None]:
-    """`program` with the input `states`, and their joint amplitudes if they are one array."""
+    """Put the input `states` into `program`. If they are one joint array, return that as well."""
     if states is None:
         return program, None
     entangled = None
@@ -204,6 +207,9 @@ def _as_table(state: object) -> object:
 
 
 def _marginal_amplitudes(joint: Complexes) -> list[Floats]:
-    """A product state with the same populations on each ion, by which the shares are weighed."""
+    """Find a product state whose ions have the same populations as in `joint`.
+
+    The report weighs each gate's and each ion's share of the error with it.
+    """
     rows = (np.moveaxis(joint, axis, 0).reshape(size, -1) for axis, size in enumerate(joint.shape))
     return [np.linalg.norm(row, axis=1) for row in rows]

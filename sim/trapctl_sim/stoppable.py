@@ -14,11 +14,11 @@ _UNWINDING_S = 1.0
 
 
 class Stopped(BaseException):
-    """Like `KeyboardInterrupt`, it passes through handlers of ordinary errors."""
+    """The work was stopped. Like `KeyboardInterrupt`, this passes handlers of ordinary errors."""
 
 
 def run_until(stop: threading.Event, work: Callable[[], _Result]) -> _Result:
-    """The result of `work`, or `Stopped` soon after `stop` is set.
+    """Do `work` and return its result, but raise `Stopped` soon after `stop` is set.
 
     Args:
         stop: Any thread may set it.

@@ -12,7 +12,7 @@ from tests.drivers.visa import lab
 from tests.drivers.visa.test_links import failing
 from trapctl import Setup
 from trapctl_drivers import upload_waveform
-from trapctl_sim.emulators.multimeter import Multimeter
+from trapctl_sim.emulators.multimeter import EmulatedMultimeter
 from trapctl_sim.emulators.rack import EmulatedRack
 from trapctl_sim.emulators.server import EmulatorServer
 
@@ -65,7 +65,7 @@ def bench(cli, capsys, monkeypatch):
             monkeypatch.setattr("sys.stdin", person)
             served = believed.model_copy(update={"instruments": emulated.setup.instruments})
             served.save("rack.toml")
-            with EmulatorServer(Multimeter(lambda: person.volts())) as meter:
+            with EmulatorServer(EmulatedMultimeter(lambda: person.volts())) as meter:
                 yield emulated, person, meter
 
     return serve

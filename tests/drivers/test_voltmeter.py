@@ -10,7 +10,7 @@ from pymeasure.instruments.agilent import Agilent34410A
 from tests.drivers.visa import lab
 from trapctl import DeviceError, Setup
 from trapctl_drivers.voltmeter.corrections import corrections
-from trapctl_drivers.voltmeter.diagnosis import Finding, Levels, diagnose
+from trapctl_drivers.voltmeter.diagnosis import Finding, ProbingLevels, diagnose
 from trapctl_drivers.voltmeter.multimeter import Multimeter
 from trapctl_sim.emulators import multimeter
 from trapctl_sim.emulators.server import EmulatorServer
@@ -26,7 +26,7 @@ def finding_for(pin, electrode="E4"):
         rows.append(row)
         return pin(WIRING.volts(row))
 
-    return diagnose(electrode, read, Levels.of(WIRING, 2.0), 0.02), len(rows)
+    return diagnose(electrode, read, ProbingLevels.of(WIRING, 2.0), 0.02), len(rows)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def reading(monkeypatch):
     monkeypatch.setattr("trapctl_drivers.voltmeter.multimeter._PAUSE_S", 0)
 
     def read(answer):
-        emulator, numbers = multimeter.Multimeter(float), count()
+        emulator, numbers = multimeter.EmulatedMultimeter(float), count()
         emulator._measure = lambda _: answer(next(numbers))
         with EmulatorServer(emulator) as server:
             meter = Multimeter(server.address, "@py", 2, steady=2e-4)
@@ -125,7 +125,7 @@ def test_a_reply_may_carry_a_unit_but_must_be_a_number(reading):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_pymeasure_reads_the_emulated_meter():
-    with EmulatorServer(multimeter.Multimeter(lambda: -1.25)) as server:
+    with EmulatorServer(multimeter.EmulatedMultimeter(lambda: -1.25)) as server:
         meter = Agilent34410A(server.address, visa_library="@py", read_termination="\n")
         assert meter.voltage_dc == -1.25
         meter.adapter.close()

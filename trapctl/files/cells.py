@@ -57,7 +57,7 @@ class Column:
     heading: str
     quantity: Quantity
     unit: str
-    """As the heading gives it."""
+    """The unit as the heading spells it, which may be empty."""
     cells: tuple[Cell, ...]
     places: tuple[str, ...]
     """Where each cell stands, such as "line 7"."""

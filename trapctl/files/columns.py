@@ -17,7 +17,11 @@ FILE_KEYS = ("file", "columns")
 """The keys of a document that name a sheet, and say what its columns hold."""
 _SHORT_NAMES = {"time": ("t",), "frequency": ("freq", "f")}
 _SI_IF_BARE = Quantity(("density",))
-"""Times and frequencies are written in many units, but an analyser saves a density in SI."""
+"""A column of this name that states no unit is taken to be in SI units, as a spectrum analyser
+saves it.
+
+Times and frequencies are written in many units, so they must state theirs.
+"""
 
 
 def read_columns(
@@ -31,7 +35,7 @@ def read_columns(
     Args:
         path: The sheet.
         required: The name of each column, with the SI unit to give it in. "" accepts any unit.
-        optional: The same for columns that may be absent.
+        optional: The names and units of columns that may be absent.
         names: A document's `columns`: the headings that the sheet should have had, as a list, or
             as a table by the heading or the number that each has.
     """
@@ -67,7 +71,8 @@ def _filled(column: Column) -> Floats:
     if not column.quantity.unit and scale_of(column.unit, "V"):
         column = replace(column, quantity=replace(column.quantity, unit="V"))
     values = column.numbers()
-    for row in np.flatnonzero(np.isnan(values))[:1]:
+    if (missing := np.isnan(values)).any():
+        row = int(missing.argmax())
         raise InputError(
             f"{column.place(row)}: the value is missing. Fill it in, or remove the row."
         )

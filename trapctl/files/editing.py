@@ -80,7 +80,7 @@ def _are_lists_of_tables(*values: Any) -> bool:
 
 
 def _make_paths_absolute(node: Any, folder: Path, holds_paths: bool = False) -> None:
-    """Let each path in the tables and lists under `node` count from `folder` for good."""
+    """Make each path in the tables and lists under `node` absolute, as counted from `folder`."""
     if not isinstance(node, MutableMapping | MutableSequence):
         return
     for key in list(node) if isinstance(node, Mapping) else range(len(node)):

@@ -26,6 +26,9 @@ def decoded(data: bytes) -> str | None:
 
 
 def _plainness(match: CharsetMatch) -> tuple[float, bool]:
-    """The share of ASCII, which a wrong encoding lowers. The library's own rank is for prose."""
+    """Rank a decoding by its share of ASCII characters, which a wrong encoding lowers.
+
+    The library's own rank is made for prose, and not for tables of numbers.
+    """
     text = str(match)
     return len(text.encode("ascii", "ignore")) / (len(text) or 1), match.encoding != "latin_1"

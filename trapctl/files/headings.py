@@ -21,7 +21,7 @@ _SPELLINGS = (
 _LONG_TIMES = {"min": 60.0, "minutes": 60.0, "h": 3600.0, "hr": 3600.0, "hours": 3600.0}
 _EXAMPLES = {"Hz": "MHz", "s": "us"}
 WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
-"""Chinese and Japanese keyboards write these."""
+"""Turns the full-width brackets of Chinese and Japanese keyboards into plain ones."""
 _BRACKETS = re.compile(r"[(\[{<]([^)\]}>]*)[)\]}>]\W*$")
 
 
@@ -37,7 +37,7 @@ class Quantity:
 
     @property
     def example(self) -> str:
-        """A heading that would do."""
+        """A heading for this quantity, to be shown as an example in a message."""
         unit = _EXAMPLES.get(self.unit, self.unit)
         return f"{self.names[0]} ({unit})" if unit else self.names[0]
 
@@ -63,7 +63,10 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """Any heading's name and unit. Outside brackets, only volts, hertz and seconds are known."""
+    """Split any `heading` into its name and its unit.
+
+    A unit that is not in brackets is recognised only if it is a multiple of V, Hz or s.
+    """
     name, unit = split_heading(heading)
     parts = re.fullmatch(r"(.+?)(?: in |[ _/]+)([^ _/]+)", heading)
     if not unit and parts and any(scale_of(parts[2], base) for base in ("V", "Hz", "s")):
@@ -72,7 +75,10 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def scale_of(written: str, unit: str) -> float | None:
-    """One `written`, in any letter case, in the SI `unit`. None if it is no multiple of it."""
+    """The size of the unit `written` in the SI `unit`, or None if it is no multiple of that.
+
+    The letter case is ignored, so mhz is read as MHz.
+    """
     key, base = _unit_key(written), _unit_key(unit)
     if unit == "s" and key in _LONG_TIMES:
         return _LONG_TIMES[key]
@@ -83,7 +89,7 @@ def scale_of(written: str, unit: str) -> float | None:
 
 
 def checked_scale(written: str, quantity: Quantity) -> float:
-    """As `scale_of`, but a unit that is missing, unknown or ambiguous is an error."""
+    """The size of the unit `written` in SI. Refuse one that is missing, unknown or ambiguous."""
     remedy = f"Give the unit in the heading, as in {quantity.example!r}."
     if not written:
         raise InputError(f"the unit is missing. {remedy}")

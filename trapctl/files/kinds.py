@@ -1,4 +1,8 @@
-"""What kind of file this is, as its content shows: to name it in a message, and to spare it."""
+"""Telling the kind of a file from its content.
+
+A message uses that to name a file that was given in error, and the check of a command's outputs
+uses it to spare the user's files.
+"""
 
 import io
 import re
@@ -11,7 +15,7 @@ from pathlib import Path
 from trapctl.files.encodings import decoded
 
 _HEAD_BYTES = 2**16
-_MAX_TOML_BYTES = 64 * 2**20
+MAX_TOML_BYTES = 64 * 2**20
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ZIP = b"PK\3\4"
 _GDS = b"\0\6\0\2"
@@ -181,7 +185,7 @@ def _kind_of_text(path: Path, head: bytes) -> Kind:
 
 
 def _kind_of_toml(path: Path) -> Kind | None:
-    if path.stat().st_size > _MAX_TOML_BYTES:
+    if path.stat().st_size > MAX_TOML_BYTES:
         return None
     text = decoded(path.read_bytes()) or ""
     try:

@@ -1,4 +1,7 @@
-"""Columns that do not go by our names: the user says what they hold, or their unit does."""
+"""Finding the columns of a sheet whose headings are not the names that trapctl expects.
+
+Either the user says what such a column holds, or its unit shows it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -59,12 +62,15 @@ def rivals(heading: str, others: Sequence[str], expected: Sequence[Quantity]) ->
 def assign(
     sheet: Sheet, required: Sequence[Quantity], optional: Sequence[Quantity] = ()
 ) -> dict[Quantity, Column]:
-    """Each quantity's column: that of its name, else the only one in its unit, else the last left.
+    """Find the column of each quantity.
+
+    It is the one with the quantity's name. If there is none, it is the only one in the quantity's
+    unit, and failing that the only column that is left over.
 
     Args:
         sheet: The table.
         required: The quantities that must be there.
-        optional: Those that may be absent, and so are never given the last column.
+        optional: The quantities that may be absent. They never get a column that is left over.
     """
     found = {q: column for q in (*required, *optional) if (column := sheet.find(q))}
 

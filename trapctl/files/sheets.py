@@ -21,7 +21,7 @@ MAX_SHEET_BYTES = 256 * 2**20
 MAX_TITLE_ROWS = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _BLOCK = 3
-"""So many rows of numbers with the same length start a table."""
+"""A table of numbers starts where this many rows of equal length follow each other."""
 _WANTED = "a sheet, saved as CSV or .xlsx"
 _FAILED_FORMULA = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 _Row = tuple[str, list[Cell]]
@@ -87,7 +87,9 @@ def read_sheet(path: Path, expected: Sequence[Quantity]) -> Sheet:
 def read_sheets(
     path: Path, expected: Sequence[Quantity], *, numbered: bool = False
 ) -> Iterator[Sheet]:
-    """That table first, and then those on a workbook's other pages that name nearly as much.
+    """Read the table whose header names the most of `expected`, and then any others like it.
+
+    The others are those on a workbook's further pages whose headers name over half as much.
 
     Args:
         path: The sheet. If no row names anything, the header is the row above the numbers.
@@ -122,7 +124,10 @@ def read_sheets(
 
 
 def _is_surely_header(cells: Sequence[Cell], score: int) -> bool:
-    """A known word or two may as well stand in a title, or in an instrument's preamble."""
+    """Whether a row of `cells` with this `score` cannot be anything but the header.
+
+    One or two known words may just as well stand in a title, or in an instrument's preamble.
+    """
     has_units = any(name_and_unit(str(cell))[1] for cell in cells)
     return score > 1 and (has_units or score > 2 or not _is_remark(cells))
 
@@ -165,7 +170,7 @@ def _block_of_numbers(path: Path) -> Sheet | None:
 
 
 def _is_wider_header(cells: Sequence[Cell], width: int) -> bool:
-    """A last column, such as one for remarks, may be empty."""
+    """Whether `cells` head rows of `width` numbers, and further columns that those leave empty."""
     return len(cells) > width and all(name_and_unit(str(cell))[1] for cell in cells[:width])
 
 
@@ -219,7 +224,7 @@ def _holds_units(cells: Sequence[Cell]) -> bool:
 
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
-    """A comment, a ruled line, or a row of totals."""
+    """Whether a row is a comment, a ruled line or a row of totals."""
     first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+` ")
     if len(cells) > 1 and _FAILED_FORMULA.fullmatch(first):
         return False

@@ -25,11 +25,12 @@ from trapctl.errors import InputError, located
 from trapctl.files.atomic import write_text
 from trapctl.files.complaints import describe
 from trapctl.files.inputs import note_input
-from trapctl.files.kinds import Kind, kind_of
+from trapctl.files.kinds import MAX_TOML_BYTES, Kind, kind_of
 from trapctl.files.spellings import respelled
 from trapctl.files.text import read_bytes, read_text, wrong_kind
 
-MAX_TOML_BYTES = 64 * 2**20
+TYPED_DIGITS = 1e-3
+"""The relative error that is allowed in what a user has typed. Four digits are within it."""
 _SLASHES = "Write a path with / or in 'single quotes'."
 _SLIPS = (
     (r"\\", _SLASHES),
@@ -93,7 +94,7 @@ class Document(Spec):
 
     @classmethod
     def checked(cls, given: object) -> Self:
-        """Give back one of these, and refuse anything else, such as the name of its file.
+        """Return `given` if it is of this class. Refuse anything else, such as a file's name.
 
         Args:
             given: What a caller passed.

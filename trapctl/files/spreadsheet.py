@@ -51,7 +51,7 @@ def write_csv(
 
 
 def tidy(text: str) -> str:
-    """One spelling for all that look the same as `text`."""
+    """Normalise `text`, so that texts which look the same on the screen compare equal."""
     return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 

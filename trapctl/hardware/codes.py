@@ -13,7 +13,9 @@ from trapctl.errors import InputError
 
 CODE = np.dtype("<i4")
 _FOLD = 64
+"""The number of rows that `_span` lays side by side, since NumPy reduces long rows fastest."""
 _BLOCK_CODES = 2**17
+"""The number of codes that `_largest_step` takes at once: 512 KiB, which fit a CPU's cache."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,10 @@ class Codes:
 
     @property
     def final(self) -> Ints:
-        """The row (C,) that traps them afterwards. It differs after a change of frequency."""
+        """The row (C,) that traps the ions afterwards.
+
+        After a move or a retuning it is not `idle`.
+        """
         return np.asarray(self.segments[-1].codes[-1])
 
     @cached_property
@@ -150,7 +155,7 @@ class Codes:
 
 
 def _span(block: Ints) -> Ints:
-    """(2, C): the least and the greatest of each column of `block` (T, C)."""
+    """The least and the greatest value (2, C) in each column of `block` (T, C)."""
     whole, channels = len(block) - len(block) % _FOLD, block.shape[1]
     if whole > _FOLD:
         # NumPy reduces long rows far faster than short ones, so lay many side by side.
@@ -161,7 +166,10 @@ def _span(block: Ints) -> Ints:
 
 
 def _largest_step(codes: Ints) -> Ints:
-    """(C,), a block at a time, so that the differences stay in the cache."""
+    """The largest change (C,) between consecutive rows of `codes` (T, C).
+
+    The rows are taken a block at a time, so that their differences stay in the CPU's cache.
+    """
     rows = max(_FOLD, _BLOCK_CODES // codes.shape[1])
     largest = np.zeros(codes.shape[1], np.int64)
     for start in range(0, len(codes) - 1, rows):

@@ -19,13 +19,13 @@ from trapctl.units import NS
 
 _SEGMENT_BITS = 4
 _SEGMENTS: int = 2**_SEGMENT_BITS - 1
-"""Those above the lowest, from which the errors count."""
+"""The number of segments above the lowest one, which is the reference for their errors."""
 _BOWS = 2
 """The bow has a part of second order in the code, and one of third."""
 _GRID_BITS = 8
 """The bow hardly changes over the codes that share this many top bits."""
 _MANY_UNITS = 4000
-"""So many units give the scatter of their errors to 1 %."""
+"""The number of random units from which the scatter of their errors is estimated, to 1 %."""
 
 
 class DataSheet(Spec):
@@ -74,7 +74,7 @@ class Ladder:
         return self.binary + _SEGMENTS + _BOWS
 
     def shapes(self, codes: Ints) -> Floats:
-        """(..., K): what each source adds at `codes` (...), for a size of one.
+        """The error (..., K) that each source adds at `codes` (...), if its size is one.
 
         The straight line through both ends is taken out, since that is a gain or a delay.
         """
@@ -87,7 +87,7 @@ class Ladder:
         return np.concatenate([binary - share, segments, bow, bow * (2 * share - 1)], -1)
 
     def largest_step(self, sizes: Floats) -> Floats:
-        """(...,): the most by which sources of `sizes` (..., K) differ from one code to the next.
+        """The largest error (...) of a step of one code, for sources with the `sizes` (..., K).
 
         At a carry one element turns on, and all binary elements below it turn off.
         """
@@ -142,7 +142,7 @@ class Ladder:
 
 @lru_cache(maxsize=64)
 def scatter(ladder: Ladder, sheet: DataSheet) -> dict[str, Floats]:
-    """How the units of a data sheet differ: the rms (K,) of each source, by the key behind it.
+    """The rms size (K,) of each source among the units that `sheet` allows, by the sheet's key.
 
     The sizes of different sources are uncorrelated, and zero on average.
     """
@@ -173,9 +173,9 @@ class Converter:
     sheet: DataSheet
     measured: Levels | None = None
     sizes: Floats | None = None
-    """(K,) in LSB: the sources of this very unit, as a simulation draws or a table fits them."""
+    """The sizes (K,) in LSB of this unit's sources, as a simulation draws or a table fits them."""
     skews: Floats | None = None
-    """(K,) in V·s, which only a simulation knows."""
+    """The glitch areas (K,) in V·s of this unit's elements. Only a simulation knows them."""
 
     @property
     def unknown(self) -> dict[str, Floats]:
@@ -218,7 +218,10 @@ class Converter:
         return errors
 
     def unmeasured(self, codes: Ints) -> Floats:
-        """The ladder's shapes (..., K) at `codes`, less what the measured levels tell of them."""
+        """The ladder's shapes (..., K) at `codes`, less their interpolation between measured codes.
+
+        A measured level already contains every source's error, so only this rest is still open.
+        """
         shapes = self.ladder.shapes(codes)
         if self.measured is None:
             return shapes

@@ -5,6 +5,7 @@ that lane is full. Events stay in one lane as long as their times rise, and othe
 the next. See "ARTIQ Real-Time I/O concepts" in ARTIQ's manual.
 """
 
+from bisect import bisect_left
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from math import inf
@@ -14,16 +15,26 @@ from trapctl.arrays import Ints
 from trapctl.files.spec import Positive, Spec
 
 FAST_EVENT_NS = 65.0
-"""A Kasli with burst DMA, which came after ARTIQ 8. Both rates are from pull request 2943."""
+"""The time for an event on a Kasli with burst DMA, which came after ARTIQ 8.
+
+This and the default of `Crate.event_ns` were measured in ARTIQ's pull request 2943.
+"""
 SHUTTLER_LANES = 8
 _DEPTH = 128
+"""The number of events that a lane holds."""
 _SATELLITE_WATERMARK = 96
-"""With spreading, a satellite leaves a lane that is this full. The core device fills it."""
+"""With spreading, a satellite goes on to the next lane once one has this many events.
+
+The core device fills each lane to its depth.
+"""
 _CORE_MARGIN_NS = 128
 _SATELLITE_MARGIN_NS = 300
-"""An event must be submitted this long before its time."""
+"""An event must be submitted this long before its time, on the core device and on a satellite."""
 _ROUND_TRIP_NS = 1000
-"""For asking a satellite how much room it has. This is an allowance, not a measurement."""
+"""The time that it takes to ask a satellite how much room it has.
+
+It is an allowance, and was not measured.
+"""
 
 
 class Crate(Spec):
@@ -90,16 +101,14 @@ def shortest_lead_ns(events: Events, crate: Crate) -> int:
         events: What DMA submits. They must play without a fault if the lead is unlimited.
         crate: The crate that plays them.
     """
-    too_short, enough = 0, 1
-    while first_fault(events, crate, 1000 * enough):
-        too_short, enough = enough, 2 * enough
-    while enough - too_short > 1:
-        middle = (too_short + enough) // 2
-        if first_fault(events, crate, 1000 * middle):
-            too_short = middle
-        else:
-            enough = middle
-    return 1000 * enough
+
+    def is_enough(lead_us: int) -> bool:
+        return first_fault(events, crate, 1000 * lead_us) is None
+
+    enough = 1
+    while not is_enough(enough):
+        enough *= 2
+    return 1000 * bisect_left(range(enough), True, lo=enough // 2 + 1, key=is_enough)
 
 
 class _CoreQueue:
@@ -132,7 +141,10 @@ class _CoreQueue:
 
 
 class _SatelliteQueue(_CoreQueue):
-    """The core device sends as many events as the fullest lane has room for, then asks again."""
+    """The lanes of a satellite, such as a Shuttler.
+
+    The core device sends as many events as the fullest lane has room for, and then asks again.
+    """
 
     margin_ns = _SATELLITE_MARGIN_NS
     _room = 1

@@ -16,7 +16,10 @@ from trapctl.files.spec import Complex, Count, Positive, Real, Spec, beside_docu
 from trapctl.units import ANGULAR_MHZ, MHZ, US
 
 SETTLED = 1e-7
-"""A step has settled within this fraction. What is left of a ramp's phase is below 1e-7 rad."""
+"""A step counts as settled once it is within this share of its height.
+
+The rest of its tail would change a ramp's phase by less than 1e-7 rad.
+"""
 
 
 class _Filter(Spec):

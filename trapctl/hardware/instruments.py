@@ -92,7 +92,7 @@ class Instrument(Spec):
 
     @property
     def figures(self) -> dict[str, float]:
-        """The keys of a data sheet that it takes from those published."""
+        """The published figures of its DAC's data sheet, by key, if the setup asks for them."""
         return PUBLISHED[self.model].sheet.figures if self.published else {}
 
     @property
@@ -109,7 +109,7 @@ class Instrument(Spec):
         return Output(name, self.span / self.traits.full_scale, 0.0, *self.traits.code_range)
 
     def objection_to(self, rate: float) -> str | None:
-        """Why it cannot play at `rate`, if it cannot."""
+        """Say why the instrument cannot play at `rate`, or give None if it can."""
         if not self.traits.rates:
             return f"the {self.model} only sets static voltages"
         if self._offers(rate, self.traits.rates):
@@ -118,7 +118,10 @@ class Instrument(Spec):
         return f"the {self.model} cannot play {rate / MHZ:g} MS/s, only {rates} MS/s"
 
     def filtered(self, after: Filter) -> Filter:
-        """Its own filter followed by `after`. A measured response has passed through both."""
+        """Combine the instrument's own filter with the filter `after` it.
+
+        A measured response has already passed through both, so it stays as it is.
+        """
         if self.traits.bandwidth is None or isinstance(after, MeasuredFilter):
             return after
         own = self.traits.bandwidth / MHZ
@@ -143,6 +146,6 @@ class Instrument(Spec):
 
 
 def natural_rate(playing: Sequence[Instrument]) -> float:
-    """The rate of a rack whose setup states none: that of the slowest fixed clock, if any."""
+    """The sample rate of a rack whose setup states none, which its slowest fixed clock sets."""
     fixed = [one.traits.rates[-1:] for one in playing if not one.traits.adjustable]
     return min((rate for rates in fixed for rate in rates), default=USUAL_RATE)

@@ -18,6 +18,7 @@ _VOLTAGE = Quantity(("voltage", "volts", "level", "output"), "V")
 _LARGEST_ERROR = 0.1
 """A level that is off by more than this share of the span belongs to other hardware."""
 _LARGEST_GAIN_ERROR = 0.2
+"""A sheet whose slope is off by more than this share is taken to include an amplifier's gain."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,10 @@ def _columns(path: Path, stamp: object) -> tuple[Floats, Floats]:
 
 
 def _plain_columns(path: Path) -> tuple[Floats, Floats] | None:
-    """The same for a bare CSV file, which is a hundred times faster for 65,536 rows."""
+    """Read the codes and the volts of a bare CSV file with NumPy, or give None for any other sheet.
+
+    For 65,536 rows that is a hundred times faster than the general reader.
+    """
     try:
         with path.open(encoding="utf-8-sig") as file, warnings.catch_warnings(action="error"):
             code, voltage = file.readline().strip().split(",")

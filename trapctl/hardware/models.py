@@ -24,14 +24,17 @@ class Model:
     rates: tuple[float, ...]
     """The rates that it has, in rising order. With none, it only sets static voltages."""
     adjustable: bool = False
-    """Any span and any rate between the listed ones will do."""
+    """Whether the model also has every span and every rate between the listed ones."""
     memory: Memory | None = None
     bandwidth: float | None = None
     """The cut-off in Hz of a first-order filter of its own, if that is low enough to matter."""
     keeps_last_sample: bool = True
-    """Otherwise it snaps back to the first, so a waveform must end where it starts."""
+    """Whether the outputs stay at a waveform's last sample.
+
+    If they snap back to the first, a waveform must end where it starts.
+    """
     drops_to_load: bool = False
-    """Its outputs have to go to 0 V while it takes a new waveform."""
+    """Whether its outputs have to go to 0 V while it takes a new waveform."""
     min_piece: int = 0
     """If it plays cubic splines: the ticks that it needs to load the next piece."""
     max_pieces: int | None = None

@@ -12,7 +12,7 @@ def check_connections(
     instruments: Sequence[Instrument],
     dac: Dac,
 ) -> None:
-    """Raise a ValueError, as a validator does, for the first thing that does not fit."""
+    """Raise `ValueError` for the first channel or instrument that does not fit the others."""
     numbered = [(f"channel {number}", channel) for number, channel in enumerate(channels, 1)]
     boxes = [(f"instrument {number}", box) for number, box in enumerate(instruments, 1)]
     _check_distinct(
@@ -40,7 +40,7 @@ def check_connections(
 
 
 def started_by_software(players: Sequence[Instrument]) -> list[Instrument]:
-    """The one that leads a rack, or none if the trigger comes from outside."""
+    """The instruments that software starts: a rack's leader, or none if an outside pulse does."""
     chosen = [player for player in players if player.trigger == "software"]
     return chosen or [player for player in players[:1] if player.trigger is None]
 

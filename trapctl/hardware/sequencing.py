@@ -48,7 +48,7 @@ class Block:
         return sum(part.ticks for part in self.parts)
 
     def split(self, most: int) -> Iterator[tuple[int, "Block"]]:
-        """Where each piece of at most `most` ticks starts, and the piece."""
+        """Cut the block into pieces of at most `most` ticks, and yield each with its first tick."""
         if self.length <= most:
             yield 0, self
             return

@@ -36,7 +36,7 @@ class Dac(DataSheet):
     """The low-pass filter between each DAC and its electrodes."""
 
     def rate(self, playing: Sequence[Instrument]) -> float:
-        """Samples a second, if these instruments play."""
+        """The sample rate in Hz, given the instruments that are `playing`."""
         return self.rate_msps * MHZ if self.rate_msps else natural_rate(playing)
 
 
@@ -62,11 +62,11 @@ class Limits(Spec):
 
     @property
     def idle_step_time(self) -> float:
-        """The seconds that the largest step lasts."""
+        """How long, in seconds, a rack waits after a step of `idle_step_v`."""
         return self.idle_step_v / self.idle_slew_v_per_s
 
     def idle_step_codes(self, volts_per_code: Floats) -> Floats:
-        """That step (C,) in whole codes, and at least one, on channels with `volts_per_code`."""
+        """`idle_step_v` in whole codes (C,), at least one, on channels with `volts_per_code`."""
         return np.maximum(self.idle_step_v // np.abs(volts_per_code), 1)
 
 
@@ -128,7 +128,7 @@ class Line:
     port: int | None = None
     """The output of that instrument, counted from 1."""
     converter: Converter | None = None
-    """None for a DAC with equal steps and no glitches."""
+    """The DAC's uneven steps and glitches, or None if it is perfect."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,7 @@ class Wiring:
     measured_rows: tuple[Ints, ...] = ()
     """Rows of codes (C,) at which a calibration has measured the ions' frequencies."""
     crate: Crate = field(default_factory=Crate)
-    """That of the ARTIQ cards among the lines, if there are any."""
+    """The crate of the ARTIQ cards among the lines, if there are any."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -152,7 +152,7 @@ class Wiring:
 
     @cached_property
     def volts_per_code(self) -> Floats:
-        """(C,), at the electrodes."""
+        """The change (C,) of each electrode's voltage for one code, with the amplifier's gain."""
         return np.array([line.gain * line.output.volts_per_code for line in self.lines])
 
     @cached_property
@@ -162,11 +162,12 @@ class Wiring:
 
     @cached_property
     def static(self) -> Bools:
+        """Whether each channel (C,) keeps its idle voltage throughout."""
         return np.array([line.static for line in self.lines])
 
     @cached_property
     def slew(self) -> Floats:
-        """(C,) in V/s."""
+        """The slew limit (C,) of each channel, in V/s."""
         return np.array([line.slew for line in self.lines])
 
     @cached_property
@@ -205,7 +206,7 @@ class Wiring:
         )
 
     def with_steps(self, sizes: Mapping[str, Sequence[float]]) -> Self:
-        """The same DACs, with the `sizes` in LSB of each `Ladder`'s sources, by channel name."""
+        """Copy the wiring with known errors of its DACs: each source's size in LSB, by channel."""
 
         def fitted(line: Line) -> Line:
             if line.output.name not in sizes:
@@ -329,7 +330,11 @@ def _line(channel: Channel, dac: Dac, limits: Limits, instrument: Instrument | N
 
 
 def _with_converter(line: Line, sheet: DataSheet, levels: Path | None) -> Line:
-    """The straight line through measured levels goes into the gain and offset, for the limits."""
+    """Give `line` the errors of its DAC, from its data `sheet` and any measured `levels`.
+
+    The straight line through measured levels goes into the line's gain and offset, so that the
+    voltage limits are checked with it.
+    """
     ladder = Ladder.of(line.output)
     if levels is None:
         is_perfect = not any(sheet.figures.values())

@@ -32,4 +32,4 @@ __all__ = [
     "TwoModeSqueeze",
     "Wait",
 ]
-"""The kinds of step that a program may have. Listing one here is all that it needs."""
+"""The kinds of step that a program may have. A new kind needs only to be listed here."""

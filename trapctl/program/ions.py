@@ -77,7 +77,10 @@ class StartingWell(Spec):
 
     @property
     def axes(self) -> Floats:
-        """Unit rows (3, 3) of the well's own x, y and z: the computing mode first, z in-plane."""
+        """The well's own x, y and z, as unit rows (3, 3).
+
+        The first is the direction of the computing mode, and the last lies in the chip's plane.
+        """
         return mode_axes(self.direction)
 
 
@@ -133,6 +136,6 @@ def _check_member(ion: Ion, number: int, well: int, direction: Vector) -> None:
 
 
 def _direction(well: StartingWell, ions: Sequence[Ion]) -> Vector:
-    """The direction that `well` gives its computing mode, or else that one of its `ions` gives."""
+    """The direction of the computing mode of `well`, which any of its `ions` may also state."""
     given = [well.direction, *(ions[n].direction for n in well.ions if n < len(ions))]
     return next((direction for direction in given if direction != ACROSS), ACROSS)

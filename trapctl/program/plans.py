@@ -17,7 +17,7 @@ class Plan:
 
     memory_mhz: tuple[float, ...]
     gate_mhz: tuple[float, ...]
-    """Entry j is where ions j and j + 1 meet."""
+    """Entry j is the frequency at which ions j and j + 1 meet for a gate."""
 
     def ions(self, pitch_um: float = PITCH / UM) -> tuple[Ion, ...]:
         """The ions of the chain, from z = 0 on.

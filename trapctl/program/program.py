@@ -136,12 +136,12 @@ class Program(Document):
 
     @property
     def isotope(self) -> Species:
-        """The heaviest of them, for which the RF must be strong enough."""
+        """The heaviest species in the program, for which the RF must be strong enough."""
         return max(self.isotopes, key=lambda species: species.mass)
 
     @property
     def all_wells(self) -> tuple[StartingWell, ...]:
-        """The W wells at the start, those of lone ions too, by the number of their first ion."""
+        """All W wells at the start, those of lone ions too, in the order of their first ions."""
         return complete_wells(self.ions, self.wells)
 
     @property
@@ -166,7 +166,7 @@ def is_blackbird(path: str | Path) -> bool:
 
 
 def too_close(points: Floats) -> tuple[int, ...]:
-    """The first two of `points` (P, 3) that lie within `MIN_DISTANCE`, if any do."""
+    """The indices of the first two `points` (P, 3) within `MIN_DISTANCE`, if there are any."""
     distances = np.linalg.norm(points[:, None] - points, axis=-1)
     pairs = np.argwhere(np.triu(distances < MIN_DISTANCE, 1))
     return tuple(pairs[0].tolist()) if len(pairs) else ()

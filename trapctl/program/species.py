@@ -1,4 +1,4 @@
-"""Singly charged isotopes."""
+"""The species of ion: their masses and charges, and the ways in which their names are written."""
 
 import re
 import unicodedata
@@ -32,7 +32,10 @@ class Species:
 
     @property
     def coulomb_strength(self) -> float:
-        """e²/(4π ε0 m) in m³/s²: two ions at distance d push each other with this over d²."""
+        """e²/(4π ε0 m) in m³/s².
+
+        Divided by d², it is the acceleration of two ions that are d apart.
+        """
         return COULOMB * self.charge**2 / self.mass
 
 

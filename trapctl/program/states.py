@@ -111,7 +111,7 @@ _KINDS = ("fock", "coherent", "squeezed", "cat", "gkp", "amplitudes")
 
 
 def _kind(state: object) -> str | None:
-    """A state is known by its leading key, which its class is named after."""
+    """Tell the class of a `state` by its leading key, such as `fock` for `Fock`."""
     keys = state if isinstance(state, Mapping) else [type(state).__name__.lower()]
     return next((kind.capitalize() for kind in _KINDS if kind in keys), None)
 

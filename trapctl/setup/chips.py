@@ -79,7 +79,7 @@ Heights = Annotated[Pair, AfterValidator(_in_order)]
 
 
 class Drawing(Spec):
-    """What all traps have in common that are given by their shape."""
+    """The keys of every trap that is given by its geometry."""
 
     rf: RfElectrodes = ()
     """The names of the RF electrodes, or a table of each one's share of the amplitude. By default
@@ -149,7 +149,9 @@ class Chip(Drawing):
 
     @abstractmethod
     def _solids(self) -> tuple[Sequence["MetalPiece"], Collection[str]]:
-        """The metal with its heights, in (x, z), and what is ground for want of a label."""
+        """The pieces of metal in (x, z), and the names of those that are ground for lack of a
+        label.
+        """
 
     @abstractmethod
     def layout(self) -> Layout:
@@ -176,7 +178,10 @@ class Chip(Drawing):
         return replace(chip, null_heights=_in_metres(self.heights_um))
 
     def _sharing_gaps(self, layout: Layout) -> tuple[Layout, float, float | None]:
-        """The layout with its gaps shared, the widest that would be, and their usual width."""
+        """Share each gap of `layout` between the electrodes on either side.
+
+        Return the new layout, the widest space that counts as a gap, and the gaps' usual width.
+        """
         from trapctl.trap.sources.gaps import share_gaps  # Shapely is slow to import
 
         if self.split_gaps_um is None:

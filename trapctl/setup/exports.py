@@ -1,4 +1,4 @@
-"""What the kinds of `[trap]` table share that read another program's files, in its own axes."""
+"""The keys `files`, `axis` and `up`, which traps from STL files and from solvers share."""
 
 from collections.abc import Callable
 from fnmatch import fnmatch
@@ -14,7 +14,7 @@ Axis = Literal["x", "y", "z"]
 
 
 def matching_files(files: object, info: ValidationInfo, wanted: Callable[[Path], bool]) -> object:
-    """The value of a `files` key, with each folder or pattern replaced by its `wanted` files."""
+    """Expand each folder or pattern in the value of a `files` key into its `wanted` files."""
     patterns = [files] if isinstance(files, str) else files
     if not isinstance(patterns, list | tuple):
         return files

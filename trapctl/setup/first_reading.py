@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from trapctl.setup.chips import Chip, GdsTrap, PolygonTrap
-from trapctl.setup.traps import SimulatedTrap, Trap
+from trapctl.setup.traps import AnyTrap, SimulatedTrap
 from trapctl.trap.sources import outlines
 from trapctl.trap.sources.layout import Layout
 from trapctl.trap.sources.outlines import TOUCH
@@ -28,8 +28,8 @@ _EXACT_GAPS = 8
 _GROWTH_STEPS = 8
 
 
-def first_reading(trap: Trap) -> Trap:
-    """A `[trap]` table with the same keys as `trap`, which reads its chip as those tables did."""
+def first_reading(trap: AnyTrap) -> AnyTrap:
+    """Copy `trap` into a class that reads its chip as it was read for tables of version 1 or 2."""
     first = _FIRST_READINGS.get(type(trap))
     return trap if first is None else first.model_construct(trap.model_fields_set, **dict(trap))
 
@@ -66,7 +66,7 @@ class _FirstGdsTrap(_FirstChip, GdsTrap):
         return replace(layout, layers=dict.fromkeys(map(str, layers), "electrodes"))
 
     def _conductors(self, pieces: Layout, rf: list[str]) -> Layout:
-        """Pieces stay apart, and once there is any label, those without one are ground."""
+        """Keep touching pieces apart. If any piece has a label, ground those that have none."""
         if not pieces.labelled:
             return pieces
         ground = pieces.unnamed - set(rf)

@@ -62,13 +62,13 @@ class MeasuredSpectrum(Spec):
 
 
 class VoltageSpectrum(MeasuredSpectrum):
-    """`density` is in nV/√Hz."""
+    """A measured spectrum of a DAC's noise, with `density` in nV/√Hz."""
 
     UNIT = ("V/√Hz", 1e-9)
 
 
 class RfSpectrum(MeasuredSpectrum):
-    """`density` is in ppm/√Hz."""
+    """A measured spectrum of the RF amplitude's noise, with `density` in ppm/√Hz."""
 
     UNIT = ("1/√Hz", 1e-6)
 
@@ -174,7 +174,7 @@ class Noise(Spec):
         return self
 
     def heating_factor(self, omega: Floats) -> Floats:
-        """How many times `heating_quanta_per_s` a mode gains at each angular frequency `omega`."""
+        """The heating rate at each angular frequency `omega`, over `heating_quanta_per_s`."""
         if self.heating_at_mhz is None:
             return np.ones_like(omega)
         exponent = _USUAL_EXPONENT if self.heating_exponent is None else self.heating_exponent

@@ -1,4 +1,4 @@
-"""The published noise of a rack's instruments, beneath the noise that a setup states itself."""
+"""Fill in the published noise of a rack's instruments wherever a setup states none itself."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,14 @@ from trapctl.hardware.wiring import Channel
 from trapctl.setup.noise import ChannelNoise, Noise
 
 _BROADBAND = {"white_nv_per_rthz", "spectrum"}
-"""Both describe the same noise, so stating either replaces both."""
+"""These keys describe the same noise, so a setup that states either replaces both published ones.
+"""
 
 
 def with_published(
     noise: Noise, channels: Sequence[Channel], instruments: Sequence[Instrument]
 ) -> Noise:
-    """`noise`, with an entry for each channel of an instrument that takes its published figures.
+    """Add an entry to `noise` for each channel of an instrument with `published = true`.
 
     Args:
         noise: The `[noise]` table. Its keys replace the published ones.

@@ -21,7 +21,7 @@ from trapctl.setup.confinement import Confinement
 from trapctl.setup.noise import Noise
 from trapctl.setup.practice import Practice
 from trapctl.setup.published import with_published
-from trapctl.setup.traps import ReferenceTrap, Trap
+from trapctl.setup.traps import AnyTrap, ReferenceTrap
 from trapctl.setup.zones import Zone
 
 
@@ -54,7 +54,7 @@ class Setup(Document):
     """A table from `trapctl calibrate`, which corrects the model."""
     grounded: tuple[str, ...] = ()
     """Electrodes that no channel drives."""
-    trap: Trap = ReferenceTrap()
+    trap: AnyTrap = ReferenceTrap()
     """The electrodes, and where their potentials come from."""
     zones: dict[str, Zone] = Field(default_factory=dict)
     """Named places, to which a `move` can go."""
@@ -87,7 +87,7 @@ class Setup(Document):
         return self
 
     def __hash__(self) -> int:
-        """Of a few keys only, since several tables hold dictionaries, which have no hash."""
+        """Hash only a few keys, since several tables hold dictionaries, which have no hash."""
         return hash((self.calibration, self.trap.kind, self.rf, self.confinement))
 
     @property

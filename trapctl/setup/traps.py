@@ -47,7 +47,7 @@ class ReferenceTrap(Spec):
         return reference_trap(*self.layout(positions))
 
     def layout(self, positions: Floats) -> tuple[int, float, float]:
-        """Its number of sites, its pitch and its first site, for ions above `positions` (N, 3)."""
+        """The number of sites, the pitch and the first site's z, for ions at `positions` (N, 3)."""
         z = positions[:, 2]
         pitch = pitch_under(z) if self.pitch_um is None else self.pitch_um * UM
         first = float(z.min()) if self.first_um is None else self.first_um * UM
@@ -141,7 +141,7 @@ def _reference_by_default(table: object) -> object:
     return table
 
 
-Trap = Annotated[
+AnyTrap = Annotated[
     ReferenceTrap | PolygonTrap | GdsTrap | MeshTrap | SimulatedTrap | MultipoleTrap,
     Field(discriminator="kind"),
     BeforeValidator(_reference_by_default),
@@ -150,7 +150,7 @@ Trap = Annotated[
 _last_read: dict[tuple[type, str, str], Electrodes] = {}
 
 
-def electrodes_of(trap: Trap, positions: Floats) -> Electrodes:
+def electrodes_of(trap: AnyTrap, positions: Floats) -> Electrodes:
     """The electrodes of `trap`, for ions above `positions` (N, 3).
 
     The last chip that was read is kept while its keys and its files' content stay the same, since a

@@ -30,7 +30,10 @@ from trapctl.units import ANGULAR_MHZ, NM, UM
 
 _SWAP = np.eye(2)[::-1] + 0j
 _FREQUENCIES_TRIED = 3
-"""If the trap can hold none of so many best gate frequencies, the ions' mean is tried last."""
+"""How many of the best gate frequencies are tried.
+
+If the trap can hold none of them, the mean of the ions' frequencies is tried last.
+"""
 
 
 class HoppingStep(RampedStep):
@@ -82,7 +85,7 @@ class PairStep(HoppingStep):
 
     @staticmethod
     def _recipes(gates: Sequence[RoutedGate], context: LayerContext) -> Iterator[Recipe]:
-        """Each gate in turn chooses a frequency that keeps clear of those chosen before it."""
+        """Plan the gates in turn, each at a frequency that keeps clear of those before it."""
         spectrum = context.spectrum
         for gate in gates:
             with located(f"step {gate.number}"):
@@ -151,7 +154,7 @@ def between_neighbours(
 
 @lru_cache(maxsize=8)
 def _predecessors(wells: tuple[Well, ...]) -> Ints:
-    """Entry [j, k] is the well before k on the quickest way of swaps from well j.
+    """Find the quickest chains of swaps. Entry [j, k] is the well before k on the chain from j.
 
     Two wells are neighbours if no other lies inside the circle that has them at either end. A swap
     between them takes a time that goes as the cube of their distance.
@@ -166,7 +169,11 @@ def _predecessors(wells: tuple[Well, ...]) -> Ints:
 def _at_the_best_frequency(
     gate: RoutedGate, context: LayerContext, spectrum: ModeSpectrum
 ) -> ExchangeGate:
-    """The paper's recipe at the user's gate frequency, or else the best that the trap can hold."""
+    """Plan the paper's gate at the frequency that the step states.
+
+    If it states none, take the frequency that loses the fewest phonons to other modes, among those
+    that the trap can hold.
+    """
     step = gate.step
     assert isinstance(step, PairStep)
     poses = _gate_poses([context.start.mode_wells[mode] for mode in gate.modes], step.distance_um)
@@ -188,7 +195,7 @@ def _at_the_best_frequency(
 
 
 def _gate_poses(wells: Sequence[Well], distance_um: float | None) -> tuple[Pose, Pose]:
-    """Where two `wells` are once both have gone equally far to be `distance_um` apart.
+    """The poses of two `wells` after both have travelled equally far to be `distance_um` apart.
 
     They travel along the line of the first.
     """

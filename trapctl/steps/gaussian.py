@@ -13,7 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from trapctl.arrays import Complexes
 from trapctl.errors import InputError
-from trapctl.files.spec import Real
+from trapctl.files.spec import TYPED_DIGITS, Real
 from trapctl.gaussian.bloch_messiah import BlochMessiah
 from trapctl.gaussian.maps import AffineMap, quadratures, symplectic_form
 from trapctl.recipes.mesh import decompose
@@ -22,13 +22,10 @@ from trapctl.steps.beamsplitter import Beamsplitter, HoppingStep, between_neighb
 from trapctl.steps.phase import Phase
 from trapctl.steps.squeeze import MAX_R, NO_SQUEEZE, Squeeze
 
-_TYPED_DIGITS = 1e-3
-"""How far S J Sᵀ may be from J, as a share of the largest entry of S. A matrix that is typed to
-four digits comes within it."""
 _MAX_S = round(2 * sinh(MAX_R))
 """The strongest `cz` or `sum`, whose squeezes are the strongest that a step may ask for."""
-_NO_TURN = 1e-9
-"""A smaller phase is the rounding of the decomposition, and is not played."""
+_NEGLIGIBLE_PHASE = 1e-9
+"""A phase below this, in radians, is a rounding error of the decomposition, and is not played."""
 
 
 class _SqueezingStep(HoppingStep):
@@ -43,7 +40,7 @@ class _SqueezingStep(HoppingStep):
         raise NotImplementedError
 
     def _squeeze(self, r: float, keys: dict[str, Any]) -> Squeeze:
-        """One of the step's squeezes. A refusal advises on its strength in the step's own terms."""
+        """Make one of the step's squeezes, of a class whose refusal names the step's own key."""
         return Squeeze(r=r, **keys)
 
     def _gates(self, routing: Routing) -> Iterator[RoutedGate]:
@@ -74,7 +71,10 @@ class _SqueezingStep(HoppingStep):
     def _passive(
         self, unitary: Complexes, ions: list[int], routing: Routing
     ) -> Iterator[RoutedGate]:
-        """The gates of a → `unitary` a. Each final phase joins the last gate on its mode."""
+        """Route the passive map a → `unitary` a.
+
+        Each final phase joins the last gate on its mode.
+        """
         mixers, phases = decompose(unitary)
         phases = phases.copy()
         for place, (k, mixer) in reversed(list(enumerate(mixers))):
@@ -82,7 +82,7 @@ class _SqueezingStep(HoppingStep):
             phases[k : k + 2] = 1
         yield from self._mesh(mixers, ions, routing)
         for ion, angle in zip(ions, np.angle(phases).tolist(), strict=True):
-            if abs(angle) > _NO_TURN:
+            if abs(angle) > _NEGLIGIBLE_PHASE:
                 turn = Phase(ions=(ion,), phi_pi=-angle / pi, settle_us=self.settle_us)
                 yield from gates_of(turn, routing)
 
@@ -118,9 +118,9 @@ class Gaussian(_SqueezingStep):
             raise ValueError(f"for {count} ions the matrix must be {2 * count} × {2 * count}")
         matrix = np.array(self.symplectic)
         r = np.log(max(1.0, float(np.linalg.norm(matrix, 2))))
-        if r > MAX_R + _TYPED_DIGITS:
+        if r > MAX_R + TYPED_DIGITS:
             raise ValueError(f"the matrix squeezes by r = {r:.3g}, and the limit is {MAX_R:g}")
-        form, allowed = symplectic_form(count), _TYPED_DIGITS * max(1.0, np.abs(matrix).max())
+        form, allowed = symplectic_form(count), TYPED_DIGITS * max(1.0, np.abs(matrix).max())
         if (defect := np.abs(matrix @ form @ matrix.T - form).max()) <= allowed:
             return self
         paired = np.argsort(np.reshape(quadratures(range(count), count), (2, -1)).T.ravel())

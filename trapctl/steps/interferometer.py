@@ -7,14 +7,11 @@ import numpy as np
 from pydantic import model_validator
 
 from trapctl.errors import InputError
-from trapctl.files.spec import Complex
+from trapctl.files.spec import TYPED_DIGITS, Complex
 from trapctl.recipes.mesh import decompose
 from trapctl.recipes.step import RoutedGate, Routing, gates_of
 from trapctl.steps.beamsplitter import Beamsplitter, HoppingStep, between_neighbours
 from trapctl.steps.phase import Phase
-
-_TYPED_DIGITS = 1e-3
-"""How far U U† may be from the identity. A matrix that is typed to four digits comes within it."""
 
 
 class Interferometer(HoppingStep):
@@ -31,7 +28,7 @@ class Interferometer(HoppingStep):
             raise ValueError(f"for {size} ions the unitary must be {size} × {size}")
         matrix = np.array(self.unitary)
         defect = np.abs(matrix @ matrix.conj().T - np.eye(size)).max()
-        if defect > _TYPED_DIGITS:
+        if defect > TYPED_DIGITS:
             raise ValueError(f"the matrix is not unitary: U U† is {defect:.2g} off the identity")
         return self
 

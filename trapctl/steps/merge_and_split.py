@@ -23,9 +23,13 @@ from trapctl.steps.transport import Places, TransportStep
 from trapctl.units import ANGULAR_MHZ, UM
 
 _WIDE_APART = 60 * UM
-"""If a split is too narrow to be held, a wider one is sought from this distance down."""
+"""If the wells of a split are too close to be held, the refusal looks for the narrowest split that
+works, and starts from this distance.
+"""
 _LEAST_SLOPE = 0.1
-"""A coordinate that changes by less than this share of the way along a line names no place."""
+"""If x or z changes by less than this per unit length of a well's line, it cannot name a place on
+that line.
+"""
 OnePlace = Annotated[Places, Field(max_length=1)]
 
 
@@ -143,7 +147,7 @@ class Split(TransportStep):
 def _places_along(
     well: Well, x_um: Sequence[float] | None, z_um: Sequence[float] | None
 ) -> list[float]:
-    """How far ahead of `well` on its line the places with these `x_um`, or these `z_um`, lie."""
+    """Convert places that are given by `x_um` or `z_um` into distances along the line of `well`."""
     keys = zip((x_um, z_um), (well.x, well.z), well.line, strict=True)
     given = [(places, own, slope) for places, own, slope in keys if places]
     if not given:
@@ -158,7 +162,7 @@ def _places_along(
 
 
 def _carried(well: Well, distance: float) -> Well:
-    """`well`, carried ahead on its line by `distance`, to the nearest place in femtometres.
+    """Move `well` along its line by `distance`, and round its place to a femtometre.
 
     The rounding lets a well that comes back to a place that the user has named compare equal.
     """
@@ -169,7 +173,8 @@ def _carried(well: Well, distance: float) -> Well:
 def _inherited_omega(well: Well, source: Configuration, trap: TrapModel) -> float:
     """The mean ω that the ions of a new `well` have in the configuration `source`.
 
-    Of mixed species the heaviest count, since a potential that holds those holds the lighter too.
+    In a crystal of mixed species only the heaviest ions count, since a potential that holds them
+    also holds the lighter ones.
     """
     heaviest = max(trap.masses[ion] for ion in well.ions)
     homes = wells_of([ion for ion in well.ions if trap.masses[ion] == heaviest], source.wells)

@@ -29,7 +29,7 @@ class Phase(RampedStep):
 
 @dataclass(frozen=True)
 class _Rotation(Recipe):
-    """A rotation by `phi`, whose pulse is played even where other phases are only tracked."""
+    """A rotation by `phi`. Its pulse is played even if the program only tracks other phases."""
 
     phi: float
     sigma: float

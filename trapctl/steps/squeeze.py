@@ -25,9 +25,13 @@ _TIME_PER_R = 20 * US
 MAX_R = 3.0
 """A vacuum that is squeezed by this much, 26 dB, holds 100 phonons."""
 NO_SQUEEZE = 1e-7
-"""A smaller r is below what tuning resolves, and is not played."""
+"""A squeeze with a smaller r than this is below what tuning resolves, and is not played."""
 _LONGEST_DELAY = 1.3
-"""In periods of the modulation. More than one, so that a fit can move on without a jump."""
+"""The longest delay before the modulation starts, in its periods.
+
+The delay sets the squeeze's axis. Its range exceeds one period, so that the tuner can reach every
+axis without jumping from one end of the range to the other.
+"""
 
 
 class Squeeze(RampedStep):

@@ -7,15 +7,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationInfo, model_validator
 
 from trapctl.errors import InputError
-from trapctl.files.spec import Positive, Real, beside_document
+from trapctl.files.spec import TYPED_DIGITS, Positive, Real, beside_document
 from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
 from trapctl.recipes.context import LayerContext
 from trapctl.recipes.recipe import FollowProfile, Recipe
 from trapctl.recipes.step import MAX_RAMP_US, Frequency, IonStep, RoutedGate
 from trapctl.units import ANGULAR_MHZ, MHZ, US
-
-_TYPED_DIGITS = 1e-3
-"""The share by which a table's first entry, typed to four digits, may miss where the ion idles."""
 
 
 class Table(IonStep):
@@ -71,14 +68,14 @@ class Table(IonStep):
         times = tuple((time - self.time_us[0]) * US for time in self.time_us)
         if self.frequency_mhz:
             first, *rest = (frequency * ANGULAR_MHZ for frequency in self.frequency_mhz)
-            if abs(first / omega - 1) > _TYPED_DIGITS:
+            if abs(first / omega - 1) > TYPED_DIGITS:
                 raise InputError(
                     f"the table starts at {first / ANGULAR_MHZ:g} MHz, but the ion idles at "
                     f"{omega / ANGULAR_MHZ:g} MHz. Start the table there."
                 )
             return FrequencyTable(times, (omega, *rest))
         first, *rest = self.b or ()
-        if abs(first - 1) > _TYPED_DIGITS:
+        if abs(first - 1) > TYPED_DIGITS:
             raise InputError(
                 f"b is relative to the start, so it must begin at 1, not at {first:g}."
             )

@@ -18,7 +18,7 @@ Places = Annotated[tuple[Place, ...], Field(min_length=1), BeforeValidator(liste
 
 
 class TransportStep(IonStep):
-    """A step that leaves its ions in other wells than it finds them in."""
+    """A step that takes its ions to other wells."""
 
     duration_us: Positive | None = Field(None, le=MAX_RAMP_US)
     """How long the ions travel. By default as briefly as the hardware allows."""
@@ -30,11 +30,15 @@ class TransportStep(IonStep):
         return True
 
     def _new_wells(self, wells: Sequence[Well]) -> list[Well]:
-        """What the step makes of those of the present `wells` that hold its ions."""
+        """The wells that hold the step's ions afterwards, given all `wells` before the step."""
         raise NotImplementedError
 
     def _arrival(self, gate: RoutedGate, context: LayerContext) -> Arrival:
-        """The frequencies of the wells that `gate` leaves, and easier places for those wells."""
+        """Describe the wells in which `gate` ends.
+
+        They come with their frequencies, and with places that are easier to reach, from which a
+        refusal looks for the nearest that work.
+        """
         raise NotImplementedError
 
     def _gates(self, routing: Routing) -> Iterator[RoutedGate]:
@@ -44,7 +48,7 @@ class TransportStep(IonStep):
 
     @staticmethod
     def _recipes(gates: Sequence[RoutedGate], context: LayerContext) -> Iterator[Recipe]:
-        """Wells may make room for each other, so a layer's transports are planned together."""
+        """Plan a layer's transports together, since their wells may make room for each other."""
         arrivals = []
         for gate in gates:
             assert isinstance(gate.step, TransportStep)

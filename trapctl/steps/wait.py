@@ -43,7 +43,7 @@ class Wait(Step):
 
 @dataclass(frozen=True)
 class _Pause(Recipe):
-    """The layer lasts `duration`. Echo pulses and closing phase gates keep the states meanwhile."""
+    """A layer that lasts `duration`, in which echo pulses and phase gates keep the states."""
 
     duration: float
 
@@ -54,7 +54,7 @@ class _Pause(Recipe):
 
 @dataclass(frozen=True)
 class _FreeEvolution(_Pause):
-    """Nothing is played, and the gate is whatever the modes do under their `coupling` c_jk."""
+    """A wait with constant voltages. Its gate is what the modes do under their `coupling` c_jk."""
 
     coupling: Floats = field(compare=False)
 

@@ -36,13 +36,13 @@ _SEGMENT = np.dtype([("rows", "<i8"), ("ticks", "<i8")])
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """What a file holds."""
+    """The contents of a waveform file."""
 
     codes: Codes
     record: bytes
     checksum: str
     notes: dict[str, float | str]
-    """Those of `NOTES` that are known."""
+    """The attributes among `NOTES` that the file has."""
 
 
 def write(path: Path, stored: Stored, version: int) -> None:
@@ -63,7 +63,7 @@ def write(path: Path, stored: Stored, version: int) -> None:
 
 
 def read(path: Path) -> Stored:
-    """What the file at `path` holds."""
+    """Read the waveform file at `path`. Its checksum is not verified here."""
     if not path.is_file():
         raise InputError("there is no such file.")
     if not h5py.is_hdf5(path):

@@ -28,8 +28,10 @@ from trapctl.units import MHZ, UM
 Keys = dict[str, JsonValue]
 
 _LONGEST_VALUE = 63
-"""The characters of JSON up to which a value is recorded as it is. A longer one, such as a list of
-polygons or the hash of a file, is recorded as a digest."""
+"""The longest value, in characters of JSON, that is recorded as it is.
+
+A longer one, such as a list of polygons or the hash of a file, is recorded as a digest.
+"""
 _DIGEST = "digest "
 _LAYOUT_DECIMALS = 6
 """The reference trap's layout is recorded to a picometre, which hides the rounding of floats."""

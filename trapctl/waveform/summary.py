@@ -29,7 +29,10 @@ _HEADINGS = {
 
 
 def summary(waveform: "Waveform") -> dict[str, Any]:
-    """JSON values. Voltages are those at the DAC, since a waveform knows no gains."""
+    """The waveform's main figures, as JSON values.
+
+    Voltages are those at the DAC, since a waveform does not know the amplifiers' gains.
+    """
     codes, schedule = waveform.codes, waveform.schedule
     return {
         "species": waveform.program.species,

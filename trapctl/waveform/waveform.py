@@ -6,10 +6,10 @@ from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from trapctl.arrays import Ints
 from trapctl.display import Display, Displayed
@@ -21,6 +21,9 @@ from trapctl.schedule.layers import Schedule
 from trapctl.waveform import hdf5, summary
 from trapctl.waveform.migration import upgraded_schedule
 from trapctl.waveform.origin import Origin
+
+Checksum = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+"""A waveform's `checksum`, where a message or a file names the waveform by it."""
 
 
 class _Record(Spec):
@@ -42,7 +45,7 @@ _NO_GATES = ("wait", "frequency", "move", "merge", "split", "rotate")
 
 @dataclass(frozen=True, eq=False)
 class Waveform(Displayed):
-    """What the compiler makes, and what devices play."""
+    """The DAC codes that the compiler makes and devices play, with the record of their purpose."""
 
     codes: Codes
     program: Program
@@ -52,7 +55,7 @@ class Waveform(Displayed):
     """The `Setup.fingerprint` of the hardware that it was made for."""
     warnings: tuple[str, ...] = ()
     predicted_infidelity: float | None = None
-    """For the program's states and without noise, if the compiler could tell."""
+    """The compiler's prediction for the program's states and without noise, if it has one."""
     reference_chip: str | None = None
     """The layout of the reference trap in words, if that is the chip."""
     waypoints: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
@@ -142,7 +145,7 @@ class Waveform(Displayed):
 
     @property
     def duration(self) -> float:
-        """In seconds."""
+        """How long the waveform plays, in seconds."""
         return self.codes.duration
 
     @property

@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from trapctl import InputError, Setup
-from trapctl.files.atomic import explained, write_text
+from trapctl.files.atomic import explained, make_folder, write_text
 from trapctl_drivers.artiq_lab.crate import LabCrate
 from trapctl_drivers.artiq_lab.link import DEFAULT_PORT, PROTOCOL
 from trapctl_drivers.export.experiment import with_card_code
@@ -38,8 +38,8 @@ def write_artiq_lab(setup: Setup, folder: str | Path) -> LabFiles:
     """
     folder, code = Path(folder), _experiment_code(LabCrate(setup))
     experiment, own = folder / "trapctl_lab.py", folder / "my_lab.py"
+    make_folder(folder)
     with explained(experiment):
-        folder.mkdir(parents=True, exist_ok=True)
         if experiment.exists() and _MARK not in experiment.read_bytes():
             raise InputError(f"{experiment} is not trapctl's. Move it, or name another folder.")
     write_text(experiment, code)

@@ -12,7 +12,7 @@ from trapctl.hardware.codes import Codes
 from trapctl.program.start import starting_configuration
 from trapctl.schedule.wells import Configuration
 from trapctl_drivers.artiq_lab.crate import WIRING_KEYS, LabCrate
-from trapctl_drivers.artiq_lab.link import Link, Message
+from trapctl_drivers.artiq_lab.link import ExperimentLink, Message
 from trapctl_drivers.export.cards import place_number
 from trapctl_drivers.lab import (
     Counts,
@@ -53,7 +53,7 @@ class ArtiqLab(Lab):
         self._home = place_number(starting_configuration(program))
         self._way: _Way = ()
         self._ways: dict[_Row, _Way] = {}
-        self._link = Link(address)
+        self._link = ExperimentLink(address)
         said = self._link.greeting
         ours = self._crate.description
         if any(said["crate"].get(key) != ours.get(key) for key in WIRING_KEYS):

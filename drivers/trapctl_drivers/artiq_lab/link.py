@@ -30,7 +30,7 @@ class _HungUpError(DeviceError):
     """The experiment is not there, or has closed the socket."""
 
 
-class Link:
+class ExperimentLink:
     """A connection that is made again whenever a batch finds it closed.
 
     Args:

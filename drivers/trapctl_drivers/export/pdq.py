@@ -11,7 +11,7 @@ from trapctl.hardware.wiring import Wiring
 from trapctl_drivers.export.cards import CALL_NS, Arrays, spline_pieces, spline_table
 
 MEMORY_WORDS = (8192, 6144, 6144)
-"""Of the three channels of a board."""
+"""The words of memory that each of a board's three channels has."""
 _FRAMES = 32
 """The length of the address table with which a memory starts. Only frame 0 is used."""
 _WORD_LENGTHS = (1, 2, 3, 3)

@@ -31,7 +31,7 @@ def arrays(codes: Codes, expand: bool) -> Arrays:
 
 
 def write_table(path: Path, codes: Codes, title: str, expand: bool) -> None:
-    """The same rows as CSV."""
+    """Write the voltages of `codes` as CSV, with one row for a hold unless `expand` is set."""
     table = arrays(codes, expand)
     times = np.column_stack([table["time_s"], table["ticks"] * codes.tick]) / US
     rows = np.column_stack([times, table["volts"]]).round(_DECIMALS)

@@ -24,7 +24,10 @@ offset leaves a ripple with the period of the electrodes, which is about a tenth
 _FARTHEST = 8 * UM
 """A shim may move an ion this far on the model. That is a fifth of its height."""
 _STRONGEST = 4096.0
-"""In V/m. The search for the largest shim starts here, above any stray field that leaves an ion."""
+"""The field in V/m at which the search for the largest shim starts.
+
+No ion survives such a stray field.
+"""
 
 
 @dataclass(frozen=True, eq=False)

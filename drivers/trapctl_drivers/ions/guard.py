@@ -35,7 +35,7 @@ MOST_NAMES = 64
 """The waveforms that a device keeps by name. All of them are held in memory once used."""
 _NAME = re.compile(r"\w[\w .+-]{0,63}")
 _REMEMBERED = 64
-"""For so many waveforms the device remembers how a shim is added, and whether it may play."""
+"""The number of waveforms for which the device remembers how a shim is added to each."""
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from trapctl_drivers.ions.trapped import KnownTrap, Trapped, follow_from_unknown
 from trapctl_drivers.ions.ways import find_way
 
 _REMEMBERED_WAYS = 256
-"""Enough for a day's switching between a few waveforms to be worked out only once."""
+"""The number of ways that are remembered. A day's switching among a few waveforms needs fewer."""
 _SAME_VOLTS = 1e-3
 """Outputs that read within this many volts of a level are at it. A QDAC-II reads to 0.1 mV."""
 

@@ -10,18 +10,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 from platformdirs import user_state_path
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from trapctl import InputError, Waveform
 from trapctl.files.atomic import write_bytes
 from trapctl.files.spec import Spec, Vector
+from trapctl.waveform.waveform import Checksum
 
-Checksum = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 _WAITED_FOR_BYTES = 2**24
-"""A larger waveform is written after its load, whose time that would otherwise double."""
+"""A waveform of up to this size is saved before it is loaded.
+
+A larger one is saved afterwards, since waiting for the disk would double the time of its upload.
+"""
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +42,7 @@ class State(Spec):
     anyway: bool = False
     """Whether the waveform may play although it does not suit the lab, or the shim spoils it."""
     shim_v_per_m: Vector | None = None
-    """None until a shim is set. The setup's then holds."""
+    """The shim that was last set. While it is None, the shim of the setup holds."""
     names: Mapping[str, Checksum] = {}
 
     @property

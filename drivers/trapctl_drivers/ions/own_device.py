@@ -20,7 +20,7 @@ from trapctl_drivers.ions.trapped import KnownTrap, Trapped
 
 
 def guarded(device: Device, setup: Setup | None) -> LocalDevice:
-    """`device` itself if it guards its ions, or else its guard, which now knows the lab `setup`."""
+    """Wrap `device` in a guard that knows the lab `setup`, unless it guards its ions itself."""
     if isinstance(device, LocalDevice):
         return device
     # The guard stays with the device, so that one upload knows of the one before.
@@ -31,7 +31,7 @@ def guarded(device: Device, setup: Setup | None) -> LocalDevice:
 
 
 class OwnDevice(LocalDevice):
-    """Guards the ions of `device`."""
+    """The guard around a user's own `device`, which it drives through `upload` alone."""
 
     def __init__(self, device: Device) -> None:
         super().__init__(KnownTrap(None), DeviceNotes())

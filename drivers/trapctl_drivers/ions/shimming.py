@@ -28,7 +28,7 @@ from trapctl.units import UM
 _KNOT_DISTANCE = 4 * UM
 """The shim is solved at places this far apart, a tenth of the distance over which fields change."""
 _PROBES = 400
-"""The times in each layer among which those places are picked."""
+"""The number of times in each layer among which those places are picked."""
 _FIELD_TOLERANCE = 0.05
 """The share of a shim by which the field at an ion may miss it. Gains are known about this well."""
 _HARMLESS = 1e-4
@@ -53,11 +53,9 @@ class Shimming:
         the check of the limits names it.
         """
         (low, high), beyond_limits = self.lab.wiring.code_range, None
-        live = self._live_channels
+        live, tolerance = self._live_channels, _FIELD_TOLERANCE * np.abs(field).max()
         for usable in [live] if live.all() else [live, np.ones_like(live)]:
-            while (missed := self._missed(usable, field)).max() <= _FIELD_TOLERANCE * max(
-                abs(field)
-            ):
+            while (error := self._field_error(usable, field)).max() <= tolerance:
                 codes = self._shimmed_codes(usable, field)
                 beyond = usable & ((codes.extremes[0] < low) | (codes.extremes[1] > high))
                 if not beyond.any():
@@ -66,8 +64,8 @@ class Shimming:
         if beyond_limits:
             return self._with_codes(beyond_limits)
         raise UnreachableError(
-            f"the channels cannot add this field along {'xyz'[missed.argmax()]} at every ion: it "
-            f"would be off by {missed.max():.3g} V/m. Electrodes that share a channel, such as "
+            f"the channels cannot add this field along {'xyz'[error.argmax()]} at every ion: it "
+            f"would be off by {error.max():.3g} V/m. Electrodes that share a channel, such as "
             "mirror pairs, cannot push the ions sideways. Give some a channel of their own."
         )
 
@@ -115,8 +113,8 @@ class Shimming:
         played = PlayedCodes(Playback(self.lab, codes.idle), codes, Noise())
         return Run.of_codes(played, self.waveform.schedule, self.waveform.program)
 
-    def _missed(self, usable: Bools, field: Floats) -> Floats:
-        """By how much (3,) at most the `usable` (C,) channels miss `field` along each axis."""
+    def _field_error(self, usable: Bools, field: Floats) -> Floats:
+        """The largest error (3,) along each axis, in V/m, if the `usable` channels add `field`."""
         made = self._knots[1][..., :3, :] @ (self._patterns(usable) @ field)[:, None, :, None]
         return np.asarray(np.abs(made[..., 0] - field).max(axis=(0, 1)))
 
@@ -169,7 +167,10 @@ class Shimming:
 
     @cached_property
     def _knots(self) -> tuple[Floats, Floats]:
-        """Times (K,), and the effects (K, M, 8, C) of one code at each mode's well then."""
+        """The K times at which the shim is solved, and what one code does at each well then.
+
+        The effects (K, M, 8, C) are the three fields and five curvatures at the well of each mode.
+        """
         lab, schedule = self.lab, self.waveform.schedule
         times, places = _places_in_time(schedule)
         distinct, which = np.unique(places.reshape(-1, 2), axis=0, return_inverse=True)

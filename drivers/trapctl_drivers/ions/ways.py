@@ -34,7 +34,7 @@ from trapctl_drivers.ions.trapped import KnownTrap, OtherChipError, Trapped
 _STRIDE = 4 * UM
 """The distance between two waypoints. A straight slew carries a well several times as far."""
 _FURTHER_WAYPOINTS = 12
-"""These many more follow a change of shape, as in a merge, in which the wells hardly move."""
+"""This many further waypoints follow a change of shape, as in a merge, where wells hardly move."""
 _SLOW_US = 500.0
 """The steps are planned to take this long, so that no voltage is spent on accelerating the ions."""
 _NEVER = 1.0
@@ -92,7 +92,7 @@ def _new_wells(old: Trapped, new: Trapped) -> list[Well] | None:
     The sum of the squared distances is least, so ions on one line keep their order.
     """
     before, after = old.waveform.program.isotopes, new.waveform.program.isotopes
-    costs = np.square(_feet(old)[:, None] - _feet(new)).sum(axis=-1)
+    costs = np.square(_ion_places(old)[:, None] - _ion_places(new)).sum(axis=-1)
     costs[np.array([[one != other for other in after] for one in before])] = _NEVER
     ions, places = linear_sum_assignment(costs)
     if len(ions) < len(before) or (costs[ions, places] == _NEVER).any():
@@ -101,13 +101,13 @@ def _new_wells(old: Trapped, new: Trapped) -> list[Well] | None:
     return [wells[place] for place in places.tolist()]
 
 
-def _feet(trapped: Trapped) -> Floats:
-    """The x and z (N, 2) of each ion's well, moved a little along it to give their order."""
-    feet = np.empty((len(trapped.waveform.program.ions), 2))
+def _ion_places(trapped: Trapped) -> Floats:
+    """The x and z (N, 2) of each ion's well. The ions of a crystal are set 1 µm apart, in order."""
+    places = np.empty((len(trapped.waveform.program.ions), 2))
     for well in trapped.configuration.wells:
         line = np.array([np.sin(well.heading), np.cos(well.heading)])
-        feet[list(well.ions)] = (well.x, well.z) + np.outer(range(len(well.ions)), line) * UM
-    return feet
+        places[list(well.ions)] = (well.x, well.z) + np.outer(range(len(well.ions)), line) * UM
+    return places
 
 
 def _programs(old: Trapped, new: Trapped, homes: Sequence[Well]) -> Iterator[Program]:
@@ -181,6 +181,6 @@ def _waypoints(program: Program, setup: Setup, old: Trapped, new: Trapped) -> In
     path = slow_path(program, replace(lab, wiring=replace(lab.wiring, lines=lines)))
     path = path.clip(*lab.wiring.code_range)
     along = np.append(0, np.abs(np.diff(path, axis=0)).max(axis=1).cumsum())
-    farthest = np.abs(_feet(old)[:, None] - _feet(new)).sum(axis=-1).max()
+    farthest = np.abs(_ion_places(old)[:, None] - _ion_places(new)).sum(axis=-1).max()
     evenly = np.linspace(0, along[-1], ceil(farthest / _STRIDE) + _FURTHER_WAYPOINTS)
     return np.round([np.interp(evenly, along, column) for column in path.T]).astype(int).T

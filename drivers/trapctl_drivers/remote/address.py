@@ -12,9 +12,11 @@ _TCP = re.compile(r"tcp://(\[[0-9a-f:.]+\]|[\w.-]+|\*):(\d{1,5}|\*)/?", re.ASCII
 
 @dataclass(frozen=True)
 class Address:
+    """The host and the port of a ZMQ socket on TCP."""
+
     host: str
     port: int
-    """0 asks for any free port."""
+    """The port. In binding, 0 asks for any free one."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -33,7 +35,10 @@ class Address:
 
     @property
     def is_loopback(self) -> bool:
-        """Only a literal address counts: a name or an interface could lead anywhere."""
+        """Whether only this computer can reach it.
+
+        A name could lead anywhere, and so never counts.
+        """
         try:
             return ip_address(self.host.strip("[]")).is_loopback
         except ValueError:

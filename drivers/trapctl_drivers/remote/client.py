@@ -18,12 +18,14 @@ from trapctl.waveform.suitability import check_suitable
 from trapctl_drivers.device import GuardedDevice, Identity, Status, checked_field
 from trapctl_drivers.remote.address import Address
 from trapctl_drivers.remote.keys import KeyPair, load_public_key
-from trapctl_drivers.remote.link import PING_EVERY, Link, SilenceError
+from trapctl_drivers.remote.link import PING_EVERY, ControllerLink, SilenceError
 from trapctl_drivers.remote.protocol import RefusalError, Result
 from trapctl_drivers.remote.transfer import Outgoing
 
 _CHUNKS_IN_FLIGHT = 16
+"""The chunks that are sent before the client asks what has arrived: half the controller's queue."""
 _FRUITLESS_ROUNDS = 10
+"""An upload is given up after this many rounds of chunks in which nothing more has arrived."""
 _Value = TypeVar("_Value")
 
 
@@ -56,7 +58,7 @@ class RemoteDevice(GuardedDevice):
         self._setup = setup
         self._checksum: str | None = None
         with located(self._address):
-            self._link = Link(self._address, curve, timeout)
+            self._link = ControllerLink(self._address, curve, timeout)
         # A device that is dropped in a notebook must not keep control for ever.
         self._close = weakref.finalize(self, self._link.close)
 
@@ -173,7 +175,10 @@ class RemoteDevice(GuardedDevice):
     def _call(
         self, op: str, fields: Mapping[str, object] = {}, progress: Progress | None = None
     ) -> Result:
-        """Make a request. Wait out a client in control that has died, but not one that lives."""
+        """Make a request.
+
+        If another client is in control but has fallen silent, wait for its lease.
+        """
         silence = 0.0
         with located(self._address):
             while True:
@@ -193,7 +198,7 @@ class RemoteDevice(GuardedDevice):
 
 
 def _check_span(codes: Codes) -> None:
-    """The one limit that a waveform states itself, and that needs no setup."""
+    """Refuse codes beyond the DAC's range, which is the one limit that needs no setup."""
     for output, (low, high) in zip(codes.outputs, codes.extremes.T, strict=True):
         if low < output.min_code or high > output.max_code:
             raise UnreachableError(

@@ -12,13 +12,15 @@ from trapctl.waveform.summary import program_name, table_name
 from trapctl_drivers.device import Device, Status
 from trapctl_drivers.ions.own_device import guarded
 from trapctl_drivers.remote.playlog import Event, PlayLog
-from trapctl_drivers.remote.protocol import Change, Commit, RefusalError, Result, Shim, Switch
+from trapctl_drivers.remote.protocol import Commit, OutputChange, RefusalError, Result, Shim, Switch
 
 _ITSELF = "the controller"
 
 
 class Controller:
-    """Plays only what it has checked itself. One thread at a time may use it.
+    """Checks each waveform against the setup, logs each event, and passes both to a device.
+
+    Only one thread at a time may use it.
 
     It takes up what the device held when it last ran, and changes no output in doing so.
 
@@ -104,7 +106,10 @@ class Controller:
             self.abort(client)
 
     def shut_down(self) -> None:
-        """End at idle, and touch nothing that is there already."""
+        """Bring a device that is armed or playing to idle.
+
+        One that is idle already is left alone.
+        """
         if self.device.status().state in ("armed", "playing"):
             self.abort(_ITSELF)
 
@@ -125,7 +130,12 @@ class Controller:
         check_playable(waveform.codes, (self.setup or Setup()).wiring_for(waveform.codes))
 
     def _load(
-        self, client: str, waveform: Waveform, request: Change, progress: Progress, **details: str
+        self,
+        client: str,
+        waveform: Waveform,
+        request: OutputChange,
+        progress: Progress,
+        **details: str,
     ) -> None:
         self._check(waveform, request.anyway)
         flags = {"disturb": request.disturb, "anyway": request.anyway}
@@ -160,7 +170,7 @@ class Controller:
         act: Callable[[], None],
         **details: object,
     ) -> None:
-        """Write first and act then, so that nothing plays unrecorded even if we crash."""
+        """Log an `event` and then `act`, so that nothing plays unrecorded even after a crash."""
         self._write(event, waveform, client, **details)
         try:
             act()

@@ -37,6 +37,8 @@ _log = logging.getLogger(__name__)
 
 
 class Dispatcher:
+    """Answers the requests of all sessions, and hands the device's work to one thread."""
+
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
         self._sessions = Sessions()
@@ -45,8 +47,8 @@ class Dispatcher:
 
     def handle(self, frames: Sequence[memoryview], send: Send) -> None:
         """Call `send` exactly once: now, or later from the device's thread."""
-        # In this order, no stall of ours can pass for a sign of life from the client, and let
-        # through a trigger that it has long given up on.
+        # The lease is checked before the request counts as a sign of life. Otherwise a controller
+        # that has stalled could fire a trigger which its client has long given up on.
         arrived = time.monotonic()
         self.watch_lease()
         try:

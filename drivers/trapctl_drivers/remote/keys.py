@@ -20,7 +20,7 @@ _Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 @dataclass(frozen=True)
 class KeyPair:
-    """Both keys in Z85."""
+    """A public CURVE key and its secret key, both in ZeroMQ's Z85 encoding."""
 
     public: bytes
     secret: bytes = field(repr=False)

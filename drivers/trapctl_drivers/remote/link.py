@@ -20,10 +20,17 @@ from trapctl_drivers.remote.keys import KeyPair
 from trapctl_drivers.remote.protocol import LEASE, Reply, Result, encode_request
 
 TIMEOUT = LEASE + 2
-"""Longer than the lease, so that a controller disarms before a trigger that we gave up on."""
+"""The default timeout in seconds.
+
+It is longer than the lease, so a controller that has stalled disarms before it can fire a trigger
+which the client has given up on.
+"""
 CONNECT_TIMEOUT = 2.0
+"""The seconds for which a client waits for a controller that is just starting."""
 RESEND_AFTER = 0.2
+"""The seconds after which a request without a reply is sent again."""
 PING_EVERY = 0.5
+"""The seconds between pings. Several can be lost before the lease runs out."""
 _MAX_REPLY_BYTES = 2**28
 _NOT_A_CONTROLLER = "something listens there, but it answers as no controller does. Check the port."
 _HANDSHAKE_FAILED = (
@@ -37,8 +44,11 @@ class SilenceError(DeviceError):
     """No reply came, so the request may or may not have been carried out."""
 
 
-class Link:
-    """Any thread may call. Between calls a thread of its own keeps the session's lease."""
+class ControllerLink:
+    """A session with a controller, which any thread may use.
+
+    Between calls, a thread of its own pings the controller to keep the session's lease.
+    """
 
     def __init__(
         self, address: Address, curve: tuple[KeyPair, bytes] | None, timeout: float
@@ -94,7 +104,8 @@ class Link:
                 self._context.destroy(linger=0)
 
     def _connect(self, address: Address, curve: tuple[KeyPair, bytes] | None) -> None:
-        # Or a request made while the controller is down would reach the next one to start.
+        # Without this, a request that is made while the controller is down would be queued, and
+        # would reach the next controller to start.
         self._socket.immediate = True
         self._socket.maxmsgsize = _MAX_REPLY_BYTES
         self._socket.ipv6 = address.is_ipv6

@@ -11,6 +11,8 @@ from trapctl import DeviceError, InputError
 from trapctl.files.atomic import WriteError, append_line
 
 VERSION = 1
+_START = b'{"play_log":'
+"""Every line starts so, which tells a log from any other file."""
 Event = Literal[
     "load", "shim", "keep", "forget", "arm", "trigger", "abort", "failure", "silence", "restart"
 ]
@@ -18,6 +20,8 @@ Event = Literal[
 
 @dataclass(frozen=True)
 class PlayLog:
+    """The log in the file at `path`."""
+
     path: Path
 
     def check(self) -> None:
@@ -48,6 +52,3 @@ class PlayLog:
             append_line(self.path, json.dumps({"play_log": VERSION, **entry}))
         except WriteError as error:
             raise DeviceError(f"the controller cannot write its log. {error}") from None
-
-
-_START = b'{"play_log":'

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from trapctl import DeviceError, InputError, TrapctlError, UnreachableError
+from trapctl.waveform.waveform import Checksum
 
 VERSION = 1
 MAX_HEADER_BYTES = 2**14
@@ -16,7 +17,6 @@ MAX_UPLOAD_BYTES = 2**32
 LEASE = 3.0
 """Seconds of silence after which a client loses control."""
 
-Checksum = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Whole = Annotated[int, Field(ge=0, lt=2**53)]
 Result = dict[str, Any]
 Code = Literal[
@@ -71,25 +71,25 @@ class Chunk(InSession):
     offset: Whole
 
 
-class Change(InSession):
+class OutputChange(InSession):
     """A request that changes the outputs."""
 
     disturb: bool = False
     anyway: bool = False
 
 
-class Commit(Change):
+class Commit(OutputChange):
     op: Literal["commit"]
     program_file: str | None = Field(None, max_length=255)
     keep_as: str | None = None
 
 
-class Switch(Change):
+class Switch(OutputChange):
     op: Literal["switch"]
     name: str
 
 
-class Shim(Change):
+class Shim(OutputChange):
     op: Literal["shim"]
     field_v_per_m: list[float] = Field(min_length=3, max_length=3)
 

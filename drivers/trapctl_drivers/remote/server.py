@@ -21,7 +21,9 @@ from trapctl_drivers.remote.playlog import PlayLog
 from trapctl_drivers.remote.protocol import MAX_FRAME_BYTES
 
 _LEASE_CHECK_MS = 100
+"""How often the loop looks for a client that has fallen silent."""
 _QUEUED_MESSAGES = 32
+"""ZMQ stops reading from a client once this many of its messages wait, which bounds the memory."""
 
 
 @contextmanager
@@ -85,7 +87,10 @@ def check_access(
 
 
 class _Loop:
-    """Only the thread in `run` touches the ZMQ sockets. Others post to it, and ring a bell."""
+    """The loop that serves the ZMQ sockets, which only the thread in `run` may touch.
+
+    Other threads put their replies into a queue, and wake the loop through a pair of plain sockets.
+    """
 
     def __init__(
         self, context: zmq.Context[zmq.Socket[bytes]], keys: KeyPair | None, allow: frozenset[bytes]
@@ -93,15 +98,15 @@ class _Loop:
         self._allow = allow
         self._outbox: SimpleQueue[list[bytes]] = SimpleQueue()
         self._stopped = False
-        self._bell, self._button = socket.socketpair()
-        self._button.setblocking(False)
+        self._wake_reader, self._wake_writer = socket.socketpair()
+        self._wake_writer.setblocking(False)
         self._router = context.socket(zmq.ROUTER)
         self._router.maxmsgsize = MAX_FRAME_BYTES
         self._router.rcvhwm = _QUEUED_MESSAGES
         # Without a handler at this address, CURVE admits every key (ZeroMQ RFC 27).
-        self._gate = context.socket(zmq.REP)
+        self._authenticator = context.socket(zmq.REP)
         if keys:
-            self._gate.bind("inproc://zeromq.zap.01")
+            self._authenticator.bind("inproc://zeromq.zap.01")
             self._router.curve_secretkey = keys.secret
             self._router.curve_server = True
 
@@ -118,27 +123,27 @@ class _Loop:
 
     def run(self, dispatcher: Dispatcher) -> None:
         poller = zmq.Poller()
-        for source in (self._router, self._gate, self._bell.fileno()):
+        for source in (self._router, self._authenticator, self._wake_reader.fileno()):
             poller.register(source, zmq.POLLIN)
         while not self._stopped:
             ready = dict(poller.poll(_LEASE_CHECK_MS))
             dispatcher.watch_lease()
-            if self._gate in ready:
+            if self._authenticator in ready:
                 self._admit()
             if self._router in ready:
                 self._receive(dispatcher)
-            if self._bell.fileno() in ready:
-                self._bell.recv(4096)
+            if self._wake_reader.fileno() in ready:
+                self._wake_reader.recv(4096)
             while not self._outbox.empty():
                 self._router.send_multipart(self._outbox.get())
 
     def stop(self) -> None:
         self._stopped = True
-        self._ring()
+        self._wake()
 
     def close(self) -> None:
-        self._bell.close()
-        self._button.close()
+        self._wake_reader.close()
+        self._wake_writer.close()
 
     def _receive(self, dispatcher: Dispatcher) -> None:
         frames = [frame.buffer for frame in self._router.recv_multipart(copy=False)]
@@ -149,13 +154,14 @@ class _Loop:
 
     def _post(self, envelope: list[bytes], reply: bytes) -> None:
         self._outbox.put([*envelope, reply])
-        self._ring()
+        self._wake()
 
-    def _ring(self) -> None:
-        with suppress(BlockingIOError):  # then it is ringing already
-            self._button.send(b"!")
+    def _wake(self) -> None:
+        # If the socket is full, the loop is being woken already.
+        with suppress(BlockingIOError):
+            self._wake_writer.send(b"!")
 
     def _admit(self) -> None:
-        version, request_id, *_, key = self._gate.recv_multipart()
+        version, request_id, *_, key = self._authenticator.recv_multipart()
         status = b"200" if z85.encode(key) in self._allow else b"400"
-        self._gate.send_multipart([version, request_id, status, b"", b"", b""])
+        self._authenticator.send_multipart([version, request_id, status, b"", b"", b""])

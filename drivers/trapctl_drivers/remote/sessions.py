@@ -29,10 +29,12 @@ class AcceptedRequest:
 
 @dataclass
 class Session:
+    """One client: when it was last `heard`, its latest requests, and any unfinished upload."""
+
     client: str
     heard: float = field(default_factory=time.monotonic)
     jobs: dict[int, AcceptedRequest] = field(default_factory=dict)
-    """By request id, in rising order."""
+    """The latest requests, by their ids in rising order."""
     upload: Incoming | None = None
 
     @property
@@ -53,6 +55,8 @@ class Session:
 
 
 class Sessions:
+    """All open sessions, of which at most one is in control."""
+
     def __init__(self) -> None:
         self._open: dict[str, Session] = {}
         self._owner: Session | None = None

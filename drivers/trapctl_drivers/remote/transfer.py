@@ -60,7 +60,7 @@ class Outgoing:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """As `begin` announces them."""
+        """The lengths of the stream's three parts, as the request `begin` announces them."""
         layout, *blocks, record = map(len, self.parts)
         return {"codes_bytes": sum(blocks), "layout_bytes": layout, "record_bytes": record}
 

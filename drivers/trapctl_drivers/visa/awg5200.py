@@ -21,18 +21,20 @@ from trapctl_drivers.visa.link import Tally
 from trapctl_drivers.visa.settings import Setting, correct, first_unmet, level, unproven
 
 LEAST_AMPLITUDE = 0.025
-"""Volts from peak to peak that both output paths can do."""
+"""The least amplitude that both output paths have, in volts from peak to peak."""
 DIRECT_PATH_AMPLITUDE = 0.75
-"""Above this, the high-voltage path is needed."""
+"""The largest amplitude of the direct path. Above it, the high-voltage path is needed."""
 POINTS_AT_ONCE = 2**24
-"""Well below the 650 MB that a block may have."""
+"""The samples that are sent in one block. They take a tenth of the 650 MB that one may have."""
 OURS = re.compile(r"trapctl_[0-9A-F]{16}(_\d+_\d+)?")
 """The names that trapctl gives. Nothing else on the instrument is ever deleted."""
 _UNCOUPLED = (Setting("INST:COUP:SOUR", "NONE"), *unproven(Setting("SOUR:RCC", False)))
-"""Setting one output must not change another. To uncouple them moves none."""
+"""Settings under which a change of one output leaves the others alone. Sending them moves none."""
 
 
 class Awg5200(Driver):
+    """What the drivers of an AWG5200 with and without the sequencer have in common."""
+
     def size(self, part: Part) -> int:
         return 4 * sum(block.length for _, block, _ in self._waveforms(part))
 
@@ -191,7 +193,10 @@ class Awg5200(Driver):
 
 
 class PlainAwg5200(Awg5200):
-    """Without the sequencer, holds are written out. To disarm, it listens to the unused input B."""
+    """An AWG5200 without the sequencer, whose holds are written out sample by sample.
+
+    It is disarmed by making it listen to the unused trigger input B.
+    """
 
     idle_output = "the first sample, while it waits for a trigger; 0 V if it is stopped"
 

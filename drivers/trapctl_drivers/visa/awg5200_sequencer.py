@@ -19,7 +19,7 @@ from trapctl_drivers.visa.settings import Setting, first_unmet
 
 _RESTING, _WAITING = 1, 2
 _WAITS_FOR_TRIGGER = 1
-"""The answer to AWGC:RST?"""
+"""The answer to AWGC:RST? while the instrument waits for a trigger."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class _Row:
 
 
 class SequencedAwg5200(Awg5200):
+    """An AWG5200 with option SEQ, which repeats holds and can follow a way back."""
+
     idle_output = "the idle voltages, from an endless sequence step; 0 V if it is stopped"
     steps_back = True
 
@@ -152,7 +154,10 @@ class SequencedAwg5200(Awg5200):
         return int(self.link.ask_number(f"SLIS:SEQ:LENG? {self._sequence_on(port)}")) - step + 1
 
     def _is_waiting(self, port: int) -> bool:
-        """The run state alone could be that of an output that is not ours."""
+        """Whether output `port` waits for its trigger.
+
+        The run state alone could be another output's.
+        """
         waits = self.link.ask_number("AWGC:RST?") == _WAITS_FOR_TRIGGER
         return waits and self._step(port) == str(_WAITING)
 

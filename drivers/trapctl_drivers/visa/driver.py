@@ -17,7 +17,7 @@ from trapctl.hardware.sequencing import Block, Memory, SequenceStep, sequence
 from trapctl.hardware.wiring import Limits, Line
 from trapctl.units import MHZ
 from trapctl_drivers.visa.glide import SettingChange
-from trapctl_drivers.visa.link import Link, Tally
+from trapctl_drivers.visa.link import ScpiLink, Tally
 
 ROWS_AT_ONCE = 2**16
 
@@ -27,11 +27,14 @@ class Role:
     """An instrument's place in its rack."""
 
     leads: bool = True
-    """Software starts it. Otherwise it waits for a pulse at its trigger input."""
+    """Whether software starts it. Otherwise it waits for a pulse at its trigger input."""
     has_followers: bool = False
     external_clock: bool = False
     started_from_outside: bool = field(default=False, repr=False)
-    """The lab's own pulse starts the rack. This changes no sample, and so is left out of a tag."""
+    """Whether the lab's own pulse starts the rack.
+
+    That changes no sample, so a tag leaves it out.
+    """
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,10 @@ class OutputColumn:
     column: int
     line: Line
     plays: bool
-    """Otherwise a fixed level will do."""
+    """Whether the output plays samples. Otherwise it only holds a fixed level."""
 
     def volts(self, code: float) -> float:
-        """At the instrument's own connector."""
+        """The voltage of a `code` at the instrument's own connector."""
         return float(code * self.line.output.volts_per_code)
 
     def at_electrode(self, change: float) -> float:
@@ -61,12 +64,14 @@ class Part:
     tracks: Sequence[OutputColumn]
     memory: Memory
     steps: Sequence[SequenceStep]
-    """Empty if no track plays."""
+    """The blocks of samples in the order in which they play. There are none if no output moves."""
     tag: str
-    """Hexadecimal digits that stand for all this. Names on the instrument hold nothing else."""
+    """A digest of this share, by which its samples are named on the instrument."""
     limits: Limits
     stairs: Ints
-    """(K, C): the whole rack's way back, from the last row of codes up to a step from the first."""
+    """The whole rack's way back in small steps (K, C), from the last row of codes to just before
+    the first.
+    """
 
     @property
     def playing(self) -> list[OutputColumn]:
@@ -89,7 +94,7 @@ class Driver(ABC):
     steps_back: ClassVar[bool] = False
     """Whether it stays at a waveform's last voltages, and can go down the `stairs` from there."""
 
-    def __init__(self, link: Link, instrument: Instrument, role: Role) -> None:
+    def __init__(self, link: ScpiLink, instrument: Instrument, role: Role) -> None:
         self.link = link
         self.instrument = instrument
         self.role = role

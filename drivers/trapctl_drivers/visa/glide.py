@@ -11,7 +11,7 @@ import numpy as np
 from trapctl.arrays import Ints
 from trapctl.errors import located
 from trapctl.hardware.wiring import Limits, Wiring
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def stairs(way: Ints, wiring: Wiring, limits: Limits) -> Ints:
     return np.round(np.concatenate(flights)).astype(int)
 
 
-def glide(moves: Mapping[str, tuple[Link, Sequence[SettingChange]]], limits: Limits) -> None:
+def glide(moves: Mapping[str, tuple[ScpiLink, Sequence[SettingChange]]], limits: Limits) -> None:
     """Make the moves of all the named instruments in step, so that the trap keeps its shape."""
     volts = max((move.volts for _, some in moves.values() for move in some), default=0.0)
     count = max(1, ceil(volts / limits.idle_step_v))

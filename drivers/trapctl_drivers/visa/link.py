@@ -17,7 +17,7 @@ Tally = Callable[[int], None]
 """Called with the number of bytes that have gone out since the last call."""
 
 PIECE = 32 * 1024
-"""NI-VISA times out on socket writes of more than about 46 kB."""
+"""The bytes in one write to a socket. NI-VISA times out on writes of more than about 46 kB."""
 SLOWEST_BYTES_PER_S = 50_000
 """A write counts as stalled only when it is slower than a serial line."""
 SLOW_WORK = 12
@@ -25,6 +25,7 @@ SLOW_WORK = 12
 _LAN_PACKET = 2**20
 """The most that PyVISA-py sends at once over HiSLIP, and more than is usual over VXI-11."""
 _LONGEST_QUEUE = 128
+"""An error queue that still has entries after this many is taken never to empty."""
 _ERROR_QUERY = "SYST:ERR?"
 _ERROR_ENTRY = re.compile(r"[+-]?\d+ *,")
 _QUERY_INTERRUPTED = "-410"
@@ -35,8 +36,11 @@ class RefusedError(DeviceError):
     """The instrument has answered a command with an error."""
 
 
-class Link:
-    """Connects on first use, and afresh after any failure, lest a late reply answer a new query.
+class ScpiLink:
+    """The link to one instrument.
+
+    It connects on first use, and afresh after any failure, so that a late reply cannot be taken for
+    the answer to a new query.
 
     Args:
         address: The VISA resource.
@@ -129,8 +133,8 @@ class Link:
             by_packet = self._backend == "@py" and self.address.upper().startswith("TCPIP")
             timed = min(longest_write, _LAN_PACKET) if by_packet else longest_write
             resource.timeout = 1000 * (self.timeout + timed / SLOWEST_BYTES_PER_S)
-            patience = self.timeout + longest_write / SLOWEST_BYTES_PER_S
-            _Writer(resource, pieces).run(patience, size, tally)
+            longest_stall = self.timeout + longest_write / SLOWEST_BYTES_PER_S
+            _Writer(resource, pieces).run(longest_stall, size, tally)
             # The instrument answers only once it has digested the block.
             resource.timeout = 1000 * (self.timeout + size / 1e6)
             first_error = _read_line(resource)
@@ -239,7 +243,7 @@ class _Writer:
         self._sent = 0
         self._done: Future[None] = Future()
 
-    def run(self, patience: float, size: int, tally: Tally) -> None:
+    def run(self, longest_stall: float, size: int, tally: Tally) -> None:
         def count(more: int) -> None:
             try:
                 tally(more)
@@ -251,7 +255,7 @@ class _Writer:
         while not wait([self._done], poll).done:
             sent = self._sent
             stalled = stalled + poll if sent == seen else 0.0
-            if stalled > patience:
+            if stalled > longest_stall:
                 raise TimeoutError(f"it stopped reading after {min(sent, size):,} bytes")
             count(min(sent, size) - min(seen, size))
             seen = sent
@@ -284,7 +288,7 @@ def _messages(resource: MessageBasedResource, lines: Sequence[str]) -> Sequence[
 
 
 def _read_line(resource: MessageBasedResource) -> str:
-    """PyVISA's `read` times out on a VXI-11 reply that just fills its last chunk."""
+    """Read one reply. PyVISA's `read` would time out on a VXI-11 reply that just fills a chunk."""
     reply = bytearray()
     while True:
         piece = resource.read_bytes(PIECE, PIECE, break_on_termchar=True)
@@ -294,7 +298,10 @@ def _read_line(resource: MessageBasedResource) -> str:
 
 
 def _read_exactly(resource: MessageBasedResource, size: int) -> bytes:
-    """Without the break, PyVISA would wait for ever behind a HiSLIP reply that is too short."""
+    """Read `size` bytes.
+
+    Breaking at line ends keeps PyVISA from hanging on a short HiSLIP reply.
+    """
     data = bytearray()
     while len(data) < size:
         if not (piece := resource.read_bytes(size - len(data), PIECE, break_on_termchar=True)):
@@ -314,5 +321,5 @@ def _brief(command: str) -> str:
 
 
 def _cause(error: Exception) -> str:
-    """PyVISA-py hides the cause of a failure to connect behind a code."""
+    """The cause of `error` in words. PyVISA-py hides that of a failed connection behind a code."""
     return str(error.__cause__ or error).strip().rstrip(".") or type(error).__name__

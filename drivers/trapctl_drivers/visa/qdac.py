@@ -22,17 +22,19 @@ SERIAL_BAUD = 921_600
 MOST_TRACES = 24
 LONGEST_TRACE_S = 6.3
 LEVEL_TOLERANCE = 1e-4
-"""In volts. VOLT? gives the present output, on the calibrated steps of the DAC."""
+"""How far in volts an output may read off its level. VOLT? gives the DAC's calibrated step."""
 SLEW_RANGE = (0.01, 2e7)
-"""In V/s."""
+"""The lowest and the highest slew limit that an output takes, in V/s."""
 _OTHER_GENERATORS = ("SINE", "SQU", "TRI", "LIST", "SWE")
 _SLOWEST_BEHIND_DC_FILTER = 40.0
-"""In V/s."""
+"""The lowest slew limit, in V/s, that an output takes while its filter is set to DC."""
 _SPARE_TRIGGER = 14
 """The last of the internal triggers, which other programs are least likely to use."""
 
 
 class Qdac(Driver):
+    """The driver of a QDAC-II."""
+
     idle_output = "the level of the DC generator"
     level_node = "VOLT"
 
@@ -109,14 +111,17 @@ class Qdac(Driver):
         return [self._move(part, track, part.idle_volts(track)) for track in part.tracks]
 
     def settle(self, part: Part) -> None:
-        """Idle voltages a few steps apart read the same, so they are always sent."""
+        """Send the idle voltages and wait for them.
+
+        Levels a few steps apart would read the same.
+        """
         outputs = [self._output(track, part.idle_volts(track)) for track in part.tracks]
         apply(self.link, outputs)
         self._wait_for(outputs)
         self._send_unreadable(part)
 
     def difference(self, part: Part, *, read_back: bool) -> str | None:
-        """Traces cannot be read back. Their names stand for their samples."""
+        """Compare the settings and the traces' names, since their samples cannot be read back."""
         traces = self.link.ask_names("TRAC:CAT?")
         settings = self._triggered(part) + (self._clock_source() if part.playing else [])
         for track in part.tracks:
@@ -154,7 +159,7 @@ class Qdac(Driver):
                 self.link.send(f"{generator}:INIT:CONT OFF", f"{generator}:ABOR")
 
     def _check_part(self, part: Part) -> None:
-        """A sum of generators that is out of range would be clipped without a word."""
+        """Refuse voltages beyond an output's range, which the instrument would silently clip."""
         for track in part.tracks:
             limit = f"SOUR{track.port}:RANG:{self._range}"
             least, most = (self.link.ask_number(f"{limit}:{end}?") for end in ("MIN", "MAX"))
@@ -212,7 +217,7 @@ class Qdac(Driver):
         return Setting(f"SOUR{track.port}:VOLT{node}", volts, tolerance=LEVEL_TOLERANCE)
 
     def _wait_for(self, outputs: Iterable[Setting]) -> None:
-        """An output follows its setting at the slew limit."""
+        """Wait until the `outputs` have slewed to their settings."""
         deadline = time.monotonic() + self.link.timeout
         for output in outputs:
             while unmet := first_unmet(self.link, [output]):
@@ -225,7 +230,10 @@ class Qdac(Driver):
         return "HIGH" if self.instrument.span == self.instrument.traits.spans[-1] else "LOW"
 
     def _relays(self, track: OutputColumn) -> list[Setting]:
-        """A static channel keeps the filter and the current range that its user chose."""
+        """The settings that switch relays.
+
+        A static channel keeps its user's filter and current range.
+        """
         settings = [Setting(f"SOUR{track.port}:RANG", self._range)]
         if not track.line.static:
             # The low current range narrows the bandwidth too.
@@ -250,7 +258,7 @@ class Qdac(Driver):
         slew = part.limits.idle_slew_v_per_s / track.at_electrode(1.0)
         if Setting(f"{source}:FILT", "DC").is_met(self.link):
             slew = max(slew, _SLOWEST_BEHIND_DC_FILTER)
-        correct(self.link, _deaf(track, "DC", "SINE", "SQU", "TRI", "AWG"))
+        correct(self.link, _ignoring_triggers(track, "DC", "SINE", "SQU", "TRI", "AWG"))
         self.link.send(f"{source}:ALL:ABOR", f"{source}:VOLT:MODE FIX")
         self.link.send(f"{source}:VOLT:SLEW {min(max(slew, SLEW_RANGE[0]), SLEW_RANGE[1])}")
         now = self.present_volts(track)
@@ -273,8 +281,10 @@ class Qdac(Driver):
         """All the settings that decide what a trigger does."""
         settings = self._trigger_output(part)
         for track in part.tracks:
-            settings += _deaf(track, "DC", "SINE", "SQU", "TRI")
-            settings += self._generator(part, track) if track.plays else _deaf(track, "AWG")
+            settings += _ignoring_triggers(track, "DC", "SINE", "SQU", "TRI")
+            settings += (
+                self._generator(part, track) if track.plays else _ignoring_triggers(track, "AWG")
+            )
         return settings
 
     def _trigger_output(self, part: Part) -> list[Setting]:
@@ -290,13 +300,16 @@ class Qdac(Driver):
         return unproven(Setting("SYST:CLOC:SOUR", "EXT" if self.role.external_clock else "INT"))
 
 
-def _deaf(track: OutputColumn, *generators: str) -> list[Setting]:
-    """All generators of an output add up, and one that is armed does not show as running."""
+def _ignoring_triggers(track: OutputColumn, *generators: str) -> list[Setting]:
+    """Settings that keep these `generators` of an output from starting at a trigger.
+
+    All generators of an output add up, and one that is armed does not show as running.
+    """
     return unproven(*(Setting(f"SOUR{track.port}:{name}:TRIG:SOUR", "HOLD") for name in generators))
 
 
 def _trace(part: Part, track: OutputColumn) -> str:
-    """At most 15 characters."""
+    """The name of an output's trace, which may have at most 15 characters."""
     return f"t{part.tag[:11].lower()}_{track.port}"
 
 

@@ -29,7 +29,8 @@ from trapctl_drivers.visa.glide import stairs
 from trapctl_drivers.visa.upload import InstrumentShare, Upload, each, place_of
 
 _SETTLING_S = 0.002
-"""Covers the padding at the end of a waveform and the latency of a trigger."""
+"""The seconds that are waited beyond a waveform's duration, for its padding and the trigger's lag.
+"""
 _LEFT_SO = "The rack was left so:"
 
 
@@ -48,7 +49,7 @@ class Rack(LocalDevice):
         self._drivers, self._setup = drivers, setup or Setup()
         super().__init__(KnownTrap(setup), DeviceNotes(_folder(drivers, self._setup)))
         self._wire = wire
-        self._jobs: Sequence[InstrumentShare] = ()
+        self._shares: Sequence[InstrumentShare] = ()
         self._state = Status("empty")
         self._ends_at = 0.0
 
@@ -86,23 +87,23 @@ class Rack(LocalDevice):
     def _prepare(self, played: Trapped, disturb: bool, progress: Progress | None) -> Load:
         waveform = played.waveform
         with on_failure(UNTOUCHED):
-            jobs = self._plan(waveform.codes, waveform.way_back, self._wire(waveform))
-            upload = Upload(jobs, self._setup.limits, disturb=disturb, progress=progress)
+            shares = self._plan(waveform.codes, waveform.way_back, self._wire(waveform))
+            upload = Upload(shares, self._setup.limits, disturb=disturb, progress=progress)
             present = None if disturb else upload.present_codes()
 
         def run(old: Trapped | None, way: Ints) -> None:
-            self._load(jobs, upload, way[1:-1])
+            self._load(shares, upload, way[1:-1])
             self._state = replace(self._state, checksum=waveform.checksum)
 
         return Load(run, present)
 
     def _resume(self, played: Waveform, state: State) -> None:
-        self._jobs, self._state = (), replace(self._state, state="empty", checksum=None)
+        self._shares, self._state = (), replace(self._state, state="empty", checksum=None)
         with on_failure(UNTOUCHED):
-            jobs = self._plan(played.codes, played.way_back, self._wire(played))
-            if each(jobs, lambda job: job.driver.difference(job.part, read_back=False)):
+            shares = self._plan(played.codes, played.way_back, self._wire(played))
+            if each(shares, lambda share: share.driver.difference(share.part, read_back=False)):
                 return
-        self._jobs, self._state = jobs, replace(self._state, checksum=played.checksum)
+        self._shares, self._state = shares, replace(self._state, checksum=played.checksum)
         self._state = replace(self._state, state="armed" if state.armed else "loaded")
 
     def hold(self, wiring: Wiring, row: Ints) -> None:
@@ -114,20 +115,22 @@ class Rack(LocalDevice):
         """
         codes = Codes(wiring.tick, wiring.outputs, (Segment.hold(row, 1),))
         with on_failure(UNTOUCHED):
-            jobs = self._plan(codes, np.array([row, row]), wiring)
-            upload = Upload(jobs, self._setup.limits, disturb=True, progress=None)
+            shares = self._plan(codes, np.array([row, row]), wiring)
+            upload = Upload(shares, self._setup.limits, disturb=True, progress=None)
         self._recalled()
         self._note(checksum=None, way=[], armed=False)
         self._played = None
-        self._load(jobs, upload, np.empty((0, len(row)), int))
+        self._load(shares, upload, np.empty((0, len(row)), int))
 
     def _verify(self, waveform: Waveform) -> bool:
         with on_failure(f"The check has moved no output. They are {self._whereabouts}."):
             try:
-                jobs = self._plan(waveform.codes, waveform.way_back, self._wire(waveform))
+                shares = self._plan(waveform.codes, waveform.way_back, self._wire(waveform))
             except (InputError, UnreachableError):
                 return False
-            return not each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
+            return not each(
+                shares, lambda share: share.driver.difference(share.part, read_back=True)
+            )
 
     def _arm(self) -> None:
         if self._state.state not in ("loaded", "armed"):
@@ -135,11 +138,11 @@ class Rack(LocalDevice):
         with self._disarming_on_failure():
             # If it is armed already, a pulse from outside may or may not have come since.
             each(self._players, InstrumentShare.disarm)
-            each(self._jobs, _check_unchanged)
+            each(self._shares, _check_unchanged)
             self._rewind()
             # The leader first: whatever its trigger output does then, no follower listens yet.
-            players = sorted(self._players, key=lambda job: not job.driver.role.leads)
-            each(players, lambda job: job.driver.arm(job.part))
+            players = sorted(self._players, key=lambda share: not share.driver.role.leads)
+            each(players, lambda share: share.driver.arm(share.part))
         self._state = replace(self._state, state="armed")
 
     def _check_can_trigger(self) -> None:
@@ -151,11 +154,11 @@ class Rack(LocalDevice):
 
     def _trigger(self) -> None:
         """Play once, and return when the waveform has ended."""
-        duration = self._jobs[0].part.codes.duration + _SETTLING_S
+        duration = self._shares[0].part.codes.duration + _SETTLING_S
         self._state = replace(self._state, state="playing", plays=self._state.plays + 1)
         with self._disarming_on_failure():
             try:
-                each(self._leaders, lambda job: job.driver.fire())
+                each(self._leaders, lambda share: share.driver.fire())
             finally:
                 self._ends_at = time.monotonic() + duration
             time.sleep(duration)
@@ -187,9 +190,9 @@ class Rack(LocalDevice):
         time.sleep(max(0.0, self._ends_at - time.monotonic()))
         was = self._state.state
         self._state = replace(self._state, state="fault")
-        self._disarm(self._jobs, unreached)
+        self._disarm(self._shares, unreached)
         # An instrument that is known only by its address may be part of a larger rack.
-        if self._jobs or self._setup.instruments:
+        if self._shares or self._setup.instruments:
             self._rewind()
         self._state = replace(self._state, state="loaded" if was in ("armed", "playing") else was)
         return True
@@ -200,47 +203,47 @@ class Rack(LocalDevice):
 
     @property
     def _players(self) -> list[InstrumentShare]:
-        return [job for job in self._jobs if job.part.playing]
+        return [share for share in self._shares if share.part.playing]
 
     @property
     def _leaders(self) -> list[InstrumentShare]:
-        return [job for job in self._players if job.driver.role.leads]
+        return [share for share in self._players if share.driver.role.leads]
 
     @property
     def _whereabouts(self) -> str:
         """Where the outputs are while nothing plays."""
-        if not self._jobs:
+        if not self._shares:
             return "at the voltages that they had"
-        codes = self._jobs[0].part.codes
+        codes = self._shares[0].part.codes
         if (codes.final == codes.idle).all():
             return "at the idle voltages"
         return "at the idle or the final voltages, or on the way back"
 
-    def _load(self, jobs: Sequence[InstrumentShare], upload: Upload, via: Ints) -> None:
-        self._jobs, self._state = (), replace(self._state, state="fault", checksum=None)
-        self._disarm(jobs)
+    def _load(self, shares: Sequence[InstrumentShare], upload: Upload, via: Ints) -> None:
+        self._shares, self._state = (), replace(self._state, state="fault", checksum=None)
+        self._disarm(shares)
         upload.run(via)
-        self._jobs = jobs
+        self._shares = shares
         self._rewind()
         self._state = replace(self._state, state="loaded")
 
-    def _ports(self, driver: Driver, jobs: Sequence[InstrumentShare]) -> Collection[int]:
+    def _ports(self, driver: Driver, shares: Sequence[InstrumentShare]) -> Collection[int]:
         """The outputs that are ours: those in use, else those of the setup, else all."""
         instrument, channels = driver.instrument, self._setup.channels
         return (
-            {port for job in jobs if job.driver is driver for port in job.ports}
+            {port for share in shares if share.driver is driver for port in share.ports}
             or {one.output for one in channels if one.output and one.instrument == instrument.name}
             or range(1, instrument.traits.outputs + 1)
         )
 
-    def _disarm(self, jobs: Sequence[InstrumentShare], unreached: Mapping[str, str] = {}) -> None:
-        """One instrument that does not answer must not leave the others armed."""
+    def _disarm(self, shares: Sequence[InstrumentShare], unreached: Mapping[str, str] = {}) -> None:
+        """Disarm every instrument that answers, and only then report those that did not."""
         failures, states = dict(unreached), {}
         for driver in self._drivers:
             place = place_of(driver)
             try:
                 with located(place):
-                    driver.disarm(self._ports(driver, jobs))
+                    driver.disarm(self._ports(driver, shares))
                 states[place] = f"disarmed, with its outputs {self._whereabouts}"
             except DeviceError as error:
                 failures[place] = str(error)
@@ -255,24 +258,24 @@ class Rack(LocalDevice):
         with on_failure(f"The rack is disarmed, with its outputs {self._whereabouts}."):
             for driver in self._drivers:
                 with located(place_of(driver)):
-                    left[driver] = driver.stairs_left(self._ports(driver, self._jobs))
+                    left[driver] = driver.stairs_left(self._ports(driver, self._shares))
             while most := max(left.values(), default=0):
                 for driver in [driver for driver in left if left[driver] == most]:
                     with located(place_of(driver)):
-                        left[driver] = driver.step_back(self._ports(driver, self._jobs))
+                        left[driver] = driver.step_back(self._ports(driver, self._shares))
                 time.sleep(self._setup.limits.idle_step_time)
 
     def _plan(self, codes: Codes, way_back: Ints | None, wiring: Wiring) -> list[InstrumentShare]:
         check_playable(codes, wiring)
         if way_back is None:
             raise UnreachableError(f"{NO_WAY_BACK} {ROUND_TRIP}")
-        jobs, down = [], stairs(way_back, wiring, self._setup.limits)
+        shares, down = [], stairs(way_back, wiring, self._setup.limits)
         for driver in self._drivers:
             with located(place_of(driver)):
                 tracks = _tracks(codes, wiring, driver)
                 part = driver.plan(codes, tracks, self._setup.limits, down)
-            jobs.append(InstrumentShare(driver, part))
-        return jobs
+            shares.append(InstrumentShare(driver, part))
+        return shares
 
     @contextmanager
     def _disarming_on_failure(self) -> Iterator[None]:
@@ -318,11 +321,11 @@ def _tracks(codes: Codes, wiring: Wiring, driver: Driver) -> list[OutputColumn]:
     return tracks
 
 
-def _check_unchanged(job: InstrumentShare) -> None:
-    if difference := job.driver.difference(job.part, read_back=False):
+def _check_unchanged(share: InstrumentShare) -> None:
+    if difference := share.driver.difference(share.part, read_back=False):
         raise DeviceError(f"it has changed since the upload: {difference}. Upload again.")
 
 
-def _check_played(job: InstrumentShare) -> None:
-    if job.driver.has_missed_trigger(job.part):
+def _check_played(share: InstrumentShare) -> None:
+    if share.driver.has_missed_trigger(share.part):
         raise DeviceError("it missed the trigger, so the run is void. Check its trigger cable.")

@@ -4,25 +4,28 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from math import isclose
 
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 
 INFINITY = 9.9e37
-"""How SCPI writes it."""
+"""The number by which SCPI writes infinity."""
 VOLT_TOLERANCE = 5e-6
 _RELATIVE_TOLERANCE = 1e-6
-"""Allows for a reply of seven digits. No instrument's time base or gain is better than this."""
+"""How far a number may read back off, for a reply of seven digits.
+
+No instrument's time base or gain is better than this.
+"""
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A number, a switch, a keyword in its short form, or a name in quotes."""
+    """One SCPI setting. Its value is a number, a switch, a short keyword, or a name in quotes."""
 
     header: str
     value: float | bool | str
     subject: str = ""
     """An argument that comes first, in both the command and the query."""
     query_header: str = ""
-    """For a setting that is read under another header."""
+    """The header of its query, if that is not the command's."""
     tolerance: float = 0.0
     """How far a number may read off, in its own unit."""
     infinity: float = INFINITY
@@ -39,14 +42,14 @@ class Setting:
     def query(self) -> str:
         return f"{self.query_header or self.header}? {self.subject}".rstrip()
 
-    def is_readable(self, link: Link) -> bool:
+    def is_readable(self, link: ScpiLink) -> bool:
         return not self.query_is_unproven or link.has_query(self.query)
 
-    def needs_sending(self, link: Link) -> bool:
+    def needs_sending(self, link: ScpiLink) -> bool:
         """Whether the instrument has another value, or cannot say which it has."""
         return not (self.is_readable(link) and self.is_met(link))
 
-    def is_met(self, link: Link) -> bool:
+    def is_met(self, link: ScpiLink) -> bool:
         reply = link.ask(self.query).upper()
         if isinstance(self.value, bool):
             return reply in (("1", "+1", "ON") if self.value else ("0", "+0", "OFF"))
@@ -73,18 +76,18 @@ def unproven(*settings: Setting) -> list[Setting]:
     return [replace(setting, query_is_unproven=True) for setting in settings]
 
 
-def apply(link: Link, settings: Iterable[Setting]) -> None:
+def apply(link: ScpiLink, settings: Iterable[Setting]) -> None:
     link.send(*(setting.command for setting in settings))
 
 
-def correct(link: Link, settings: Iterable[Setting]) -> None:
+def correct(link: ScpiLink, settings: Iterable[Setting]) -> None:
     """Send, in turn, only the settings that differ. Some switch a relay, or conflict, if sent."""
     for setting in settings:
         if setting.needs_sending(link):
             link.send(setting.command)
 
 
-def first_unmet(link: Link, settings: Iterable[Setting]) -> str | None:
+def first_unmet(link: ScpiLink, settings: Iterable[Setting]) -> str | None:
     """The first setting that the instrument is known not to have, in words."""
     for setting in settings:
         if setting.is_readable(link) and not setting.is_met(link):

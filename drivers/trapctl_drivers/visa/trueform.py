@@ -32,6 +32,8 @@ _LIMIT_TOLERANCE = 1e-3
 
 
 class Trueform(Driver):
+    """The driver of a Keysight 33500B or 33600A."""
+
     idle_output = "the first sample, held by a sequence step that waits for the trigger"
     level_node = "VOLT:OFFS"
 
@@ -46,7 +48,7 @@ class Trueform(Driver):
         return self.link.ask_number(f"SOUR{track.port}:VOLT:OFFS?") if self._is_on(track) else 0.0
 
     def stage(self, part: Part, tally: Tally) -> None:
-        """Nothing: loading with an output on can send it to 10 V."""
+        """Send nothing yet, since loading samples while an output is on can send it to 10 V."""
 
     def way_down(self, part: Part) -> list[SettingChange]:
         correct(self.link, self._uncoupled())
@@ -121,7 +123,7 @@ class Trueform(Driver):
         return replace(memory, samples=max(memory.samples, int(free) - 2 * memory.page))
 
     def _check_part(self, part: Part) -> None:
-        """Voltage limits are someone's guard for the chip, so they are never switched off."""
+        """Refuse a waveform beyond the instrument's own limits, which guard a chip and stay on."""
         for track in part.tracks:
             if (guard := self._guard(track)) is None:
                 continue
@@ -172,7 +174,7 @@ class Trueform(Driver):
         return self.link.ask_number(f"SOUR{track.port}:VOLT? {end}")
 
     def _check_amplitudes(self, scale: Scale) -> None:
-        """With the offset at 0, the limits of the amplitude show how the data were understood."""
+        """Check how the samples were understood, by the amplitude's limits at an offset of 0."""
         if scale.swing == 0:
             return
         track = scale.track
@@ -197,7 +199,10 @@ class Trueform(Driver):
             )
 
     def _amplitude(self, part: Part, track: OutputColumn) -> float:
-        """Faint data are scaled for the least amplitude, whatever number stands for that."""
+        """The amplitude to set.
+
+        A very small swing is scaled for the instrument's least amplitude.
+        """
         scale = self._scale(part, track)
         return self._limit(track, "MIN") if scale.is_faint else scale.amplitude
 
@@ -225,7 +230,7 @@ class Trueform(Driver):
         self.link.send_block(f"{data}:SEQ ", len(text), [text], lambda _: None)
 
     def _uncoupled(self) -> list[Setting]:
-        """Setting one output must not change the other. To uncouple them moves neither."""
+        """Settings under which a change of one output leaves the other alone. They move neither."""
         if self.instrument.traits.outputs == 1:
             return []
         couplings = ("TRAC", "VOLT:COUP:STAT", "FREQ:COUP:STAT", "RATE:COUP:STAT")
@@ -268,10 +273,10 @@ class Trueform(Driver):
         if not part.playing:
             return []
         settings = [
-            # Or it would go over to its own clock, without a word, if the cable came loose.
+            # Otherwise it would silently go over to its own clock if the cable came loose.
             Setting("ROSC:SOUR:AUTO", False),
             Setting("ROSC:SOUR", "EXT" if self.role.external_clock else "INT"),
-            # Or Ext Trig would be an output, and drive the trigger line of the rack.
+            # Otherwise Ext Trig would be an output, and would drive the trigger line of the rack.
             Setting("OUTP:TRIG", False),
         ]
         if self.role.has_followers:
@@ -301,7 +306,7 @@ class Trueform(Driver):
         return f"{query} gives {source[:20]}, so output {track.port} plays by itself"
 
     def _data_flaw(self, sequence: OutputSequence) -> str | None:
-        """The samples cannot be read back, so compare their count, mean and range."""
+        """Compare the count, the mean and the range of the samples, which cannot be read back."""
         track = sequence.scale.track
         data = f"SOUR{track.port}:DATA"
         loaded = {name.upper() for name in self.link.ask_names(f"{data}:VOL:CAT?")}
@@ -321,6 +326,6 @@ class Trueform(Driver):
 
 
 def _units(track: OutputColumn) -> list[Setting]:
-    """These change no output, only what the numbers mean. With a 50 Ω load they mean half."""
+    """Settings that say what the voltages mean. For a 50 Ω load they would mean half as much."""
     # In this order, since dBm conflicts with an open circuit.
     return [Setting(f"SOUR{track.port}:VOLT:UNIT", "VPP"), Setting(f"OUTP{track.port}:LOAD", "INF")]

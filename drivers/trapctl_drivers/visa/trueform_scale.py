@@ -24,7 +24,7 @@ from trapctl_drivers.visa.driver import ROWS_AT_ONCE, OutputColumn, Part
 
 FULL_WORD = 32767
 FULL_AMPLITUDE = 20.0
-"""Volts from peak to peak into an open circuit."""
+"""The largest amplitude, in volts from peak to peak into an open circuit."""
 LEAST_AMPLITUDE = 0.002
 
 

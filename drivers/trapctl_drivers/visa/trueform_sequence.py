@@ -24,7 +24,7 @@ _MARKER_POINT = 4
 
 @dataclass(frozen=True)
 class OutputSequence:
-    """Its names have at most the 12 characters that are allowed, and stand for its samples."""
+    """The sequence of one output. Its names stand for its samples, in the 12 characters allowed."""
 
     part: Part
     scale: Scale
@@ -61,7 +61,10 @@ class OutputSequence:
 
     @property
     def _tag(self) -> str:
-        """An output that does not move is named after its code, so that it can be left alone."""
+        """The digest in its names.
+
+        An output that does not move goes by its code, and so stays loaded.
+        """
         if self.scale.track.plays:
             return self.part.tag
         return f"H{self.part.codes.idle[self.scale.track.column] % 2**16:04X}"

@@ -15,7 +15,7 @@ from trapctl.progress import Progress
 from trapctl_drivers.visa.account import account, append
 from trapctl_drivers.visa.driver import Driver, Part
 from trapctl_drivers.visa.glide import SettingChange, glide
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,14 @@ def place_of(driver: Driver) -> str:
 
 
 def each(
-    jobs: Sequence[InstrumentShare], work: Callable[[InstrumentShare], object]
+    shares: Sequence[InstrumentShare], work: Callable[[InstrumentShare], object]
 ) -> list[InstrumentShare]:
-    """Do `work` in turn, naming the instrument in any error. Return the jobs where it was true."""
+    """Do `work` on each share, naming its instrument in any error. Return where it gave true."""
     chosen = []
-    for job in jobs:
-        with located(job.place):
-            if work(job):
-                chosen.append(job)
+    for share in shares:
+        with located(share.place):
+            if work(share):
+                chosen.append(share)
     return chosen
 
 
@@ -67,39 +67,44 @@ class Upload:
 
     def __init__(
         self,
-        jobs: Sequence[InstrumentShare],
+        shares: Sequence[InstrumentShare],
         limits: Limits,
         *,
         disturb: bool,
         progress: Progress | None,
     ) -> None:
-        self._jobs = jobs
+        self._shares = shares
         self._limits = limits
-        self._stale = each(jobs, lambda job: job.driver.difference(job.part, read_back=True))
-        each(self._stale, lambda job: job.driver.check_loadable(job.part))
-        self._dropping = each(self._stale, lambda job: job.driver.must_drop(job.part))
+        self._stale = each(
+            shares, lambda share: share.driver.difference(share.part, read_back=True)
+        )
+        each(self._stale, lambda share: share.driver.check_loadable(share.part))
+        self._dropping = each(self._stale, lambda share: share.driver.must_drop(share.part))
         self._progress = progress
-        self._sent, self._size = 0, sum(job.driver.size(job.part) for job in self._stale)
+        self._sent, self._size = 0, sum(share.driver.size(share.part) for share in self._stale)
         self._via: deque[Ints] = deque()
         self._committed = False
         self._interruption: BaseException | None = None
-        self._states = {job.place: "as before" for job in jobs}
+        self._states = {share.place: "as before" for share in shares}
         each(self._dropping, _check_zero_is_allowed)
         if self._dropping and not disturb:
-            names = ", ".join(job.driver.instrument.name for job in self._dropping)
+            names = ", ".join(share.driver.instrument.name for share in self._dropping)
             raise UnreachableError(
                 f"loading takes the outputs of {names} to 0 V for a while, which loses any "
                 "trapped ions. Nothing has been sent. Pass --disturb (disturb=True) to go ahead."
             )
 
     def present_codes(self) -> Ints:
-        """Ask what (C,) the outputs are at. None of them may have to drop."""
-        codes = self._jobs[0].part.codes
+        """Ask the instruments for the codes (C,) that their outputs are at.
+
+        None may have to drop.
+        """
+        codes = self._shares[0].part.codes
         row = codes.idle.copy()
-        for job in self._stale:
-            with located(job.place):
-                for track in job.part.tracks:
-                    row[track.column] = round(job.driver.present_volts(track) / track.volts(1))
+        for share in self._stale:
+            with located(share.place):
+                for track in share.part.tracks:
+                    row[track.column] = round(share.driver.present_volts(track) / track.volts(1))
         return row
 
     def run(self, via: Ints) -> None:
@@ -109,10 +114,12 @@ class Upload:
             via: (K, C): rows of codes to slew through on the way.
         """
         self._via = deque(via)
-        away = (via != self._jobs[0].part.codes.idle).any(axis=0)
-        travellers = [job for job in self._jobs if away[job.columns].any()]
+        away = (via != self._shares[0].part.codes.idle).any(axis=0)
+        travellers = [share for share in self._shares if away[share.columns].any()]
         each(travellers, _check_can_travel)
-        self._stale = [job for job in self._jobs if job in self._stale or job in travellers]
+        self._stale = [
+            share for share in self._shares if share in self._stale or share in travellers
+        ]
         try:
             self._load()
         except DeviceError as error:
@@ -124,8 +131,8 @@ class Upload:
 
     def _load(self) -> None:
         each(self._stale, self._stage)
-        parts = {job.driver: job.part for job in self._jobs}
-        each(self._jobs, lambda job: job.driver.synchronise(parts))
+        parts = {share.driver: share.part for share in self._shares}
+        each(self._shares, lambda share: share.driver.synchronise(parts))
         # Once an output has moved, the nearest idle voltages are the new ones. So from here on an
         # interruption waits for the end, unless it is the second.
         self._committed = True
@@ -142,17 +149,17 @@ class Upload:
 
     def _lower(self) -> None:
         self._mark(self._dropping, "between its former voltages and 0 V")
-        self._glide(self._dropping, lambda job: job.driver.way_down(job.part))
+        self._glide(self._dropping, lambda share: share.driver.way_down(share.part))
         self._mark(self._dropping, "at 0 V")
 
     def _install(self) -> None:
-        each(self._stale, lambda job: job.driver.install(job.part, self._tally))
+        each(self._stale, lambda share: share.driver.install(share.part, self._tally))
 
     def _raise(self) -> None:
         self._mark(self._stale, "on its way to the idle voltages")
         self._travel()
-        self._glide(self._stale, lambda job: job.driver.way_up(job.part))
-        each(self._jobs, lambda job: job.driver.settle(job.part))
+        self._glide(self._stale, lambda share: share.driver.way_up(share.part))
+        each(self._shares, lambda share: share.driver.settle(share.part))
         each(self._stale, _check_arrived)
         self._mark(self._stale, "at the idle voltages")
 
@@ -160,22 +167,24 @@ class Upload:
         """Go through the rows that are left. An interruption goes on from the row that it met."""
         if not self._via:
             return
-        self._glide(self._stale, lambda job: job.driver.way_up(job.holding(self._via[0])))
+        self._glide(self._stale, lambda share: share.driver.way_up(share.holding(self._via[0])))
         while len(self._via) > 1:
-            self._glide(self._stale, lambda job: _moves(job, self._via[0], self._via[1]))
+            self._glide(self._stale, lambda share: _moves(share, self._via[0], self._via[1]))
             self._via.popleft()
         self._via.clear()
 
-    def _stage(self, job: InstrumentShare) -> None:
-        self._mark([job], "at its former voltages, with part of the waveform")
-        job.driver.stage(job.part, self._tally)
-        self._mark([job], "at its former voltages")
+    def _stage(self, share: InstrumentShare) -> None:
+        self._mark([share], "at its former voltages, with part of the waveform")
+        share.driver.stage(share.part, self._tally)
+        self._mark([share], "at its former voltages")
 
     def _glide(
-        self, jobs: Sequence[InstrumentShare], way: Callable[[InstrumentShare], list[SettingChange]]
+        self,
+        shares: Sequence[InstrumentShare],
+        way: Callable[[InstrumentShare], list[SettingChange]],
     ) -> None:
-        moves: dict[str, tuple[Link, list[SettingChange]]] = {}
-        each(jobs, lambda job: moves.update({job.place: (job.driver.link, way(job))}))
+        moves: dict[str, tuple[ScpiLink, list[SettingChange]]] = {}
+        each(shares, lambda share: moves.update({share.place: (share.driver.link, way(share))}))
         glide(moves, self._limits)
 
     def _tally(self, count: int) -> None:
@@ -188,34 +197,34 @@ class Upload:
                 raise
             self._interruption = request
 
-    def _mark(self, jobs: Sequence[InstrumentShare], state: str) -> None:
-        self._states.update((job.place, state) for job in jobs)
+    def _mark(self, shares: Sequence[InstrumentShare], state: str) -> None:
+        self._states.update((share.place, state) for share in shares)
 
     def _account(self) -> str:
         heading = "The rack will not play until an upload succeeds. It was left so:"
         return account(heading, self._states)
 
 
-def _moves(job: InstrumentShare, start: Ints, end: Ints) -> list[SettingChange]:
+def _moves(share: InstrumentShare, start: Ints, end: Ints) -> list[SettingChange]:
     """The moves of an instrument's steady outputs from one row of codes (C,) to another."""
     moves = []
-    for track in job.part.tracks:
+    for track in share.part.tracks:
         before, after = (track.volts(row[track.column]) for row in (start, end))
-        header = f"SOUR{track.port}:{job.driver.level_node}"
+        header = f"SOUR{track.port}:{share.driver.level_node}"
         moves.append(SettingChange(header, before, after, track.at_electrode(after - before)))
     return moves
 
 
-def _check_can_travel(job: InstrumentShare) -> None:
-    if job.driver.level_node is None or job.driver.must_drop(job.part):
+def _check_can_travel(share: InstrumentShare) -> None:
+    if share.driver.level_node is None or share.driver.must_drop(share.part):
         raise UnreachableError(
             "the ions would have to be led to the new wells, and this instrument cannot change "
             "its voltages without dropping them. If they may be lost, pass --disturb."
         )
 
 
-def _check_zero_is_allowed(job: InstrumentShare) -> None:
-    for line in (track.line for track in job.part.tracks):
+def _check_zero_is_allowed(share: InstrumentShare) -> None:
+    for line in (track.line for track in share.part.tracks):
         if not line.min_volts <= line.offset <= line.max_volts:
             raise UnreachableError(
                 f"loading takes its outputs to 0 V, where electrode {line.output.name} would get "
@@ -224,6 +233,6 @@ def _check_zero_is_allowed(job: InstrumentShare) -> None:
             )
 
 
-def _check_arrived(job: InstrumentShare) -> None:
-    if difference := job.driver.difference(job.part, read_back=False):
+def _check_arrived(share: InstrumentShare) -> None:
+    if difference := share.driver.difference(share.part, read_back=False):
         raise DeviceError(f"it does not hold what was sent: {difference}.")

@@ -10,7 +10,7 @@ from trapctl import InputError, Setup
 from trapctl.arrays import Ints
 from trapctl.hardware.wiring import Wiring
 from trapctl_drivers.visa.rack import Rack
-from trapctl_drivers.voltmeter.diagnosis import Finding, Levels, diagnose
+from trapctl_drivers.voltmeter.diagnosis import Finding, ProbingLevels, diagnose
 
 _LEAST_STEP = 10
 """In tolerances. A smaller step could not tell a weak channel from a dead one."""
@@ -32,7 +32,7 @@ class OutputCheck:
         self._rack = rack
         self._tolerance = tolerance
         self._wiring = _wiring_from_zero(setup)
-        self._levels = Levels.of(self._wiring, volts)
+        self._levels = ProbingLevels.of(self._wiring, volts)
         self._held: Ints | None = None
         steps = self._levels.steps
         if steps.min() < _LEAST_STEP * tolerance:

@@ -38,7 +38,7 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class ProbingLevels:
     """Three test codes (C,) for each line. `high` gives the electrode its highest voltage."""
 
     wiring: Wiring
@@ -59,7 +59,7 @@ class Levels:
         return self.wiring.volts(self.high) - self.wiring.volts(self.middle)
 
     def row(self, columns: Sequence[int], level: Ints) -> Ints:
-        """These columns at `level`, and the rest in the middle."""
+        """A row of codes with the `columns` at `level`, and all others at their middle level."""
         return np.where(np.isin(np.arange(len(level)), columns), level, self.middle)
 
 
@@ -67,7 +67,7 @@ class _UnsteadyError(Exception):
     """The meter gave no number."""
 
 
-def diagnose(electrode: str, read: Read, levels: Levels, tolerance: float) -> Finding:
+def diagnose(electrode: str, read: Read, levels: ProbingLevels, tolerance: float) -> Finding:
     """Examine the pin of one electrode.
 
     Args:
@@ -89,7 +89,7 @@ def diagnose(electrode: str, read: Read, levels: Levels, tolerance: float) -> Fi
         return Finding(electrode, "unsteady", detail)
 
 
-def _diagnose(electrode: str, read: Read, levels: Levels, tolerance: float) -> Finding:
+def _diagnose(electrode: str, read: Read, levels: ProbingLevels, tolerance: float) -> Finding:
     lines = levels.wiring.lines
     own = next(column for column, line in enumerate(lines) if electrode in line.electrodes)
     others = [column for column in range(len(lines)) if column != own]

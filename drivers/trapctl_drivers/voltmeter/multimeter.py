@@ -9,7 +9,7 @@ import time
 from math import nan
 
 from trapctl.errors import DeviceError, located
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 
 _QUERY = "MEAS:VOLT:DC?"
 """This query also resets the function, range and trigger that someone else may have left."""
@@ -31,7 +31,7 @@ class Multimeter:
     """
 
     def __init__(self, address: str, backend: str, timeout: float, steady: float) -> None:
-        self._link = Link(address, backend, timeout)
+        self._link = ScpiLink(address, backend, timeout)
         self._steady = steady
         try:
             self._read_once()

@@ -46,7 +46,7 @@ class Arbs:
         return self._memory.samples + 2 * page - sum(-(-len(one) // page) * page for one in loaded)
 
     def samples(self, name: str) -> Floats:
-        """Those of a waveform, or of all the steps of a sequence."""
+        """The samples of the waveform `name`, or of all steps of the sequence of that name."""
         if name in self.sequences:
             return np.concatenate([step.samples for step in self.sequences[name]])
         if name not in self.waveforms:
@@ -103,7 +103,7 @@ class ArbChannel:
     arbs: Arbs
     selected: str = DEFAULT
     step: int = 0
-    """Where a sequence waits."""
+    """The step at which a sequence is waiting."""
     amplitude: float = 0.2
     offset: float = 0.0
 

@@ -18,7 +18,7 @@ _FLAGS = choice("AFLag", "BFLag", "CFLag", "DFLag")
 _OFF = (0,)
 
 
-class Awg5200(Playlists):
+class EmulatedAwg5200(Playlists):
     """All outputs that play a sequence follow the steps of the first of them."""
 
     STORED = (
@@ -66,7 +66,7 @@ class Awg5200(Playlists):
     jump_leaves_waiting_step = True
     """An event also leaves a step that is still waiting for its trigger."""
     answers_every_query = True
-    """Otherwise it lacks SOUR:RCC? and CLOC:JITT?, which the maker's drivers never ask."""
+    """Whether it answers SOUR:RCC? and CLOC:JITT?, which the maker's drivers never ask."""
 
     def _has_query(self, setting: StoredSetting) -> bool:
         return self.answers_every_query or not setting.pattern.endswith(("RCCouple", "JITTer"))

@@ -6,8 +6,8 @@ from trapctl_sim.emulators.responder import Responder
 from trapctl_sim.emulators.tree import Call, handles
 
 
-class Multimeter(Responder):
-    """It reads what `probe` gives, in volts."""
+class EmulatedMultimeter(Responder):
+    """A SCPI multimeter that reads the voltage which `probe` gives."""
 
     STORED = ()
     ERROR_FORMAT = '{:+d},"{}"'
@@ -20,7 +20,7 @@ class Multimeter(Responder):
         return f"HEWLETT-PACKARD,{self.model},0,emulated"
 
     def _power_on(self) -> None:
-        """It has no state."""
+        """Do nothing, since the meter has no settings."""
 
     @handles("MEASure[:VOLTage][:DC]?", "READ?")
     def _measure(self, call: Call) -> float:

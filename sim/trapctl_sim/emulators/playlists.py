@@ -47,9 +47,9 @@ class EmulatedStep:
         default_factory=lambda: {name: default for name, (_, default) in _PROPERTIES.items()}
     )
     waveforms: dict[int, str] = field(default_factory=dict)
-    """By track."""
+    """The name of the waveform that each track plays in this step."""
     flags: dict[int, Value] = field(default_factory=dict)
-    """Flag A, by track."""
+    """What flag A does on each track in this step."""
 
     @property
     def repeats(self) -> float:

@@ -29,7 +29,7 @@ _UNPROVEN_QUERY = re.compile(r":AWG:|:SOURce$|:CONTinuous$")
 _CHANNEL_LIST = re.compile(r"\(@(\d\d?(:\d\d?)?(,\s*\d\d?(:\d\d?)?)*)\)", re.A)
 
 
-class Qdac(Emulator):
+class EmulatedQdac(Emulator):
     STORED = STORED
     ERROR_FORMAT = '{}, "{}"'
     READINGS = (
@@ -50,7 +50,7 @@ class Qdac(Emulator):
     takes_empty_trace_name = True
     """AWG:DEF "" takes a generator's trace away. Otherwise it is an error."""
     answers_every_query = True
-    """Otherwise a generator's settings, and the sources of clock and triggers, cannot be read."""
+    """Whether a generator's settings, and the sources of the clock and triggers, can be read."""
     has_sync_cable = True
     """Its In 3 is connected to Out 4 of the other units."""
 
@@ -153,7 +153,7 @@ class Qdac(Emulator):
 
     @handles("READ#?")
     def _current(self, call: Call) -> float:
-        """An electrode draws none."""
+        """Report no current, since an electrode draws none."""
         return 0.0
 
     @handles("TRACe:DEFine")
@@ -230,8 +230,8 @@ class Qdac(Emulator):
         self._announce(self._trigger("IMM"))
 
     @property
-    def _others(self) -> list["Qdac"]:
-        return [unit for unit in self.rack if isinstance(unit, Qdac) and unit is not self]
+    def _others(self) -> list["EmulatedQdac"]:
+        return [unit for unit in self.rack if isinstance(unit, EmulatedQdac) and unit is not self]
 
     @handles("SYSTem:CLOCk:SYNChronize")
     def _await_sync_pulse(self, call: Call) -> None:

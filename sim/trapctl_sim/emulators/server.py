@@ -10,15 +10,19 @@ from typing import Self
 
 from trapctl.errors import DeviceError, InputError
 from trapctl.hardware.models import MODELS
-from trapctl_sim.emulators.awg5200 import Awg5200
+from trapctl_sim.emulators.awg5200 import EmulatedAwg5200
 from trapctl_sim.emulators.instrument import Emulator
-from trapctl_sim.emulators.qdac import Qdac
+from trapctl_sim.emulators.qdac import EmulatedQdac
 from trapctl_sim.emulators.responder import Responder
 from trapctl_sim.emulators.transports import TRANSPORTS, Interpreter
-from trapctl_sim.emulators.trueform import Trueform
+from trapctl_sim.emulators.trueform import EmulatedTrueform
 
 LOOPBACK = "127.0.0.1"
-_FAMILIES: dict[str, type[Emulator]] = {"trueform": Trueform, "awg5200": Awg5200, "qdac": Qdac}
+_FAMILIES: dict[str, type[Emulator]] = {
+    "trueform": EmulatedTrueform,
+    "awg5200": EmulatedAwg5200,
+    "qdac": EmulatedQdac,
+}
 
 
 def emulator_of(model: str) -> Emulator:

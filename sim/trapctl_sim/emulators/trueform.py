@@ -20,7 +20,7 @@ LONGEST_LIST = 65536
 _LEVEL = "[SOURce#]:VOLTage"
 
 
-class Trueform(Emulator):
+class EmulatedTrueform(Emulator):
     STORED = (*STORED, *COUPLINGS)
     ERROR_FORMAT = '{:+d},"{}"'
     READINGS = (
@@ -33,11 +33,14 @@ class Trueform(Emulator):
     )
 
     amplitude_spans_data = True
-    """Otherwise it spans all words."""
+    """Whether the amplitude spans only the data. Otherwise it spans the whole range of words."""
     offset_is_mid_data = False
     """If the amplitude spans the data, the offset is at their middle, and not at word 0."""
     least_amplitude_is_fixed = False
-    """Otherwise it shrinks for data that do not fill the words, as the largest does."""
+    """Whether the least amplitude is the same for all data.
+
+    Otherwise it shrinks for data that do not fill the words, as the largest does.
+    """
     full_range_reads_two = False
     """DATA:ATTR:PTP? gives 2 for data that fill the words, and not 1."""
     levels_are_coarse = False
@@ -170,7 +173,7 @@ class Trueform(Emulator):
 
     @handles(*(f"[SOURce#]:APPLy:{shape}" for shape in (*SHAPES, "ARBitrary")))
     def _apply(self, call: Call) -> None:
-        """It also turns the output on."""
+        """Carry out APPLy, which also turns the output on."""
         port, shape = call.port, keyword(call.command.header.split(":")[-1], *SHAPES) or "ARB"
         given = (*call.take(0, 3), "DEF", "DEF", "DEF")[1:3]
         amplitude, offset = (

@@ -70,4 +70,4 @@ COUPLINGS = (
     StoredSetting("[SOURce#]:FREQuency:COUPle[:STATe]", switch, 0, neutral=_OFF),
     StoredSetting("[SOURce#]:RATE:COUPle[:STATe]", switch, 0, neutral=_OFF),
 )
-"""Only a model with two outputs has these."""
+"""The settings that only a model with two outputs has."""

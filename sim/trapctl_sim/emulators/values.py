@@ -20,7 +20,7 @@ _UNITS |= {"S": 1.0, "MS": 1e-3, "US": 1e-6, "NS": 1e-9}
 
 
 def short_form(word: str) -> str:
-    """ "SOUR" for "SOURce"."""
+    """The short form of a SCPI keyword, such as "SOUR" for "SOURce"."""
     return "".join(letter for letter in word if not letter.islower())
 
 

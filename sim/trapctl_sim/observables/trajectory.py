@@ -32,15 +32,15 @@ class Trajectory:
     """A run at T times. The 3N modes stand in the order of `Report.modes`, in which they end."""
 
     times: Floats
-    """(T,)."""
+    """The times (T,), from the start of the run."""
     positions: Floats
-    """(T, N, 3)."""
+    """The ions' positions (T, N, 3)."""
     volts: Floats
-    """(T, C): on the electrodes, behind the filters."""
+    """The voltages (T, C) on the electrodes, behind the filters."""
     omega: Floats
-    """(T, 3N): the normal modes of all ions together."""
+    """The angular frequencies (T, 3N) of the normal modes of all ions together."""
     phonons: Floats
-    """(T, 3N): seen from the wells as they move, so that an ion which is being pushed has many."""
+    """The mean phonon numbers (T, 3N) in the moving wells. An ion that is being pushed has many."""
 
 
 def trajectory_of(run: Run, times: Floats) -> Trajectory:

@@ -24,14 +24,17 @@ from trapctl.program.states import State
 from trapctl_sim.outcomes.mixture import Mixture
 
 _COUPLINGS = (1e-6, 1e-3, 1e-2)
-"""Amplitudes below which modes may count as apart. The last changes populations by about 1e-4 for
-each pair of phonons, and the least of them that costs little more work is taken."""
+"""Thresholds on the hopping amplitude, below which two modes may count as apart.
+
+The least of them that costs little more work is taken. The largest changes populations by about
+1e-4 for each pair of phonons.
+"""
 _SMALL_WORK = 4096
-"""Terms times modes. There is no need to split a group that is this small."""
+"""A group is not split further if its terms times its modes squared are fewer than this."""
 _FEW_TERMS = 256
-"""So many terms cost a run without noise no time that would be noticed."""
+"""A run without noise may use this many terms for more exact digits, at no noticeable cost."""
 _MOST_TERMS = 2**16
-"""The terms of 16 single phonons. Their sum then loses eleven of its sixteen digits."""
+"""The most terms of a sum, which 16 single phonons reach. It then loses 11 of its 16 digits."""
 _FAINTEST_PEAK = 1e-5
 """Terms of GKP states with less amplitude than this are left out."""
 _RING_ERRORS = 10.0 ** np.arange(-24, -2)
@@ -46,7 +49,7 @@ class CoherentSum:
     logs: Floats
     """The part of each weight that could underflow."""
     centres: Complexes
-    """(T, m)."""
+    """The amplitudes (T, m) of the coherent states in each term."""
 
     def times(self, other: "CoherentSum") -> "CoherentSum":
         """The product state of these modes and those of `other`."""

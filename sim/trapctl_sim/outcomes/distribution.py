@@ -23,9 +23,9 @@ from trapctl_sim.outcomes.mixture import Mixture
 FAINTEST = 1e-9
 """Joint populations below this share of the largest are not listed."""
 MOST_OUTCOMES = 20_000
-"""The most that are listed. Six phonons on twelve ions have 12,376."""
+"""The most outcomes that are listed. Six phonons on twelve ions have 12,376."""
 _FEW_OUTCOMES = 500
-"""Those that are listed of a state that no list could hold."""
+"""The number of outcomes that are listed of a state which has far more than any list holds."""
 _UNLISTED = 1e-6
 """No higher totals are tried once all but this much of the state is accounted for."""
 _MOST_UNLISTED = 0.1

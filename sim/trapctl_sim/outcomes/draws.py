@@ -21,7 +21,7 @@ from trapctl_sim.noise.fluctuations import Fluctuation
 from trapctl_sim.noise.timeline import Disturbance, Timeline
 
 _KICKS = 4096
-"""So many Sobol points average two modes' random displacements to about 1e-4 in a population."""
+"""The number of random displacements. For two modes they give a population to about 1e-4."""
 _FEWEST, _USUAL, _MOST = 32, 256, 16384
 """The draws of a very large run, of weak noise, and of noise that spoils the state."""
 _ACCURACY = 5e-4
@@ -33,7 +33,7 @@ _LEADING = 24
 _MOST_NUMBERS = 600
 """A source with more random numbers than this is not searched for its leading combinations."""
 _PAIRS_A_BATCH = 32
-"""So many pairs of draws share the frequencies of the tones that stand for a spectrum."""
+"""This many pairs of draws share the frequencies of the tones that stand for a spectrum."""
 
 
 @dataclass(frozen=True, eq=False)

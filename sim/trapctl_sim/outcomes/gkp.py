@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import connected_components
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.errors import InputError
 from trapctl.evaluation.run import Run
+from trapctl.files.spec import TYPED_DIGITS
 from trapctl.gaussian.maps import AffineMap, quadratures
 from trapctl.program.states import Gkp
 from trapctl_sim.outcomes.gkp_shifts import IdealQubits, shift_infidelity
@@ -32,8 +33,6 @@ _FAINTEST = 1e-11
 """Terms of a lattice sum that the peaks' width damps below this are left out."""
 _MOST_POINTS = 3e6
 """The most points of the lattice among which the terms of one sum are sought."""
-_TYPED_DIGITS = 1e-3
-"""How far a map that is typed to four digits may be from one that keeps the lattice."""
 _CLASSES = {"I": (0, 0), "Z": (1, 0), "X": (0, 1), "Y": (1, 1)}
 """For each Pauli operator, whether its displacements have an odd m_x and an odd m_p."""
 
@@ -44,7 +43,7 @@ class GkpQubit:
 
     mode: int
     ions: tuple[int, ...]
-    """Those in the well of that mode."""
+    """The ions in the well whose mode holds the qubit."""
     stabilisers: tuple[float, float]
     """The real parts of ⟨exp(−2i√π p)⟩ and of ⟨exp(2i√π x)⟩: S_X and S_Z."""
     paulis: tuple[float, float, float]
@@ -57,7 +56,7 @@ class GkpReport:
 
     qubits: tuple[GkpQubit, ...]
     infidelity: float | None
-    """That of all decoded qubits together. None if the gates are no logical operation."""
+    """The infidelity of all decoded qubits together, if the gates are a logical operation."""
     exact: bool
     """False if three or more qubits are entangled, and judged by the shifts of their peaks."""
     state: MotionalState
@@ -87,7 +86,7 @@ def gkp_report(run: Run, state: MotionalState) -> GkpReport | None:
         return None
     count = len(run.states)
     target = AffineMap.rotation(-run.schedule.frames[-1]) @ run.target
-    links = np.abs(target.matrix).reshape(2, count, 2, count).max(axis=(0, 2)) > _TYPED_DIGITS
+    links = np.abs(target.matrix).reshape(2, count, 2, count).max(axis=(0, 2)) > TYPED_DIGITS
     outputs = np.flatnonzero(~np.delete(links, list(inputs), axis=1).any(axis=1)).tolist()
     # An input's peaks have the variance Δ²/2 in x, and its envelope gives them ε²/2 in p.
     widths = np.ones((2, count))
@@ -97,7 +96,7 @@ def gkp_report(run: Run, state: MotionalState) -> GkpReport | None:
 
     rows = quadratures(outputs, count)
     steps = np.c_[target.matrix[rows], target.shift[rows] / _ROOT_PI]
-    if len(outputs) < len(inputs) or np.abs(steps - steps.round()).max() > _TYPED_DIGITS:
+    if len(outputs) < len(inputs) or np.abs(steps - steps.round()).max() > TYPED_DIGITS:
         return GkpReport(qubits, None, True, state, peaks) if qubits else None
     ideal = IdealQubits(inputs, target)
     labels = connected_components(links[outputs] @ links[outputs].T, directed=False)[1]

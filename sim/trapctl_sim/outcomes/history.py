@@ -25,7 +25,7 @@ from trapctl_sim.outcomes.mixture import Mixture
 from trapctl_sim.outcomes.state import MotionalState
 
 _DRAWS = 256
-"""So many give a population to about the width of a plotted line."""
+"""The number of draws of the noise. They give a population to about the width of a plotted line."""
 _NOISY_TIMES = 24
 """The times at which the noisy state is found. They resolve a few exchanges of phonons."""
 

@@ -45,9 +45,9 @@ class Mixture:
     states: tuple[State, ...]
     count: int
     matrices: Floats
-    """(K, 2N, 2N)."""
+    """The symplectic matrix (K, 2N, 2N) of each draw."""
     shifts: Floats
-    """(K, 2N)."""
+    """The displacement (K, 2N) of each draw."""
     blurs: Floats
     """(K, 2N, 2N): the covariance of the random displacement at the end."""
     kicks: Floats

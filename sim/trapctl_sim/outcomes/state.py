@@ -202,7 +202,7 @@ class MotionalState:
     def _shots(
         self, mixture: Mixture, shots: int | None, rng: np.random.Generator, *, exact: bool
     ) -> tuple[Ints, Method]:
-        """So many `shots`, or by default as many as stand in for the distribution."""
+        """Draw the `shots`, or by default enough of them to stand in for the distribution."""
         if exact:
             with suppress(TooCostlyError):
                 return exact_shots(mixture, shots or _listing_shots(mixture), rng), "sampled"

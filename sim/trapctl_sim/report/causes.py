@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from trapctl.display import Listing
 
 _LEAST_SHARE = 0.005
-"""A smaller cause would be shown as 0 %."""
+"""A cause with a smaller share than this would be shown as 0 %, and is left out."""
 _MOST_NAMED = 3
 """This many causes fit on one line."""
 

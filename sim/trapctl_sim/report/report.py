@@ -40,12 +40,15 @@ class IonReport:
     share: float
     """Its part of the harmonic infidelity, from 0 to 1."""
     position: tuple[float, ...] = ()
-    """Its x, y and z. An ideal run has no height."""
+    """The ion's x, y and z at the end. In an ideal run y is 0."""
 
 
 @dataclass(frozen=True)
 class ModeReport:
-    """One mode at the end. A computing mode is a well's own, and any other a normal mode."""
+    """One mode at the end of the run.
+
+    A computing mode is that of one well, with the others held still. Any other is a normal mode.
+    """
 
     name: str
     ions: tuple[int, ...]
@@ -54,7 +57,7 @@ class ModeReport:
     computing: bool
     """Whether it carries a state. All others start in the vacuum, and are traced out."""
     frequency: float
-    """In Hz."""
+    """The mode's frequency, in Hz."""
     added_quanta: float
     """Its mean phonon number, less that of its target, with the heating during the run."""
 
@@ -64,16 +67,16 @@ class GateReport:
     """One gate as it was played. A routed step or an interferometer has several."""
 
     step: int | None
-    """Counted from 1. A pause that belongs to no gate has none."""
+    """The number of its step, counted from 1, or None for a pause that belongs to no step."""
     gate: str
     ions: tuple[int, ...]
     angle: float | None
     """The mixing angle θ of a gate on two ions, folded into 0 … π/2."""
     target_angle: float | None
     phase_errors: tuple[float, ...]
-    """One for each of `ions`."""
+    """The phase error in radians of each of `ions`."""
     infidelity: float
-    """To second order, what the run would have if nothing else erred."""
+    """The infidelity that the run would have if only this gate erred, to second order."""
     share: float
     """Its `infidelity` over the sum of those of all gates."""
 
@@ -113,11 +116,14 @@ class Report(Displayed):
     populations: Mapping[tuple[int, ...], float] = field(default_factory=dict)
     """The likeliest joint Fock states, with the noise."""
     usage: Usage | None = None
-    """An ideal run has none."""
+    """The voltages and slew rates that the waveform needs. An ideal run has none."""
     anharmonic_infidelity: float | None = None
     """The estimate of what the nonlinear terms cost by themselves. `infidelity` includes it."""
     noise: "NoisyRun | None" = None
-    """Present if the setup states noise or a data sheet, which `infidelity` then includes."""
+    """The noise of the run, if the setup states any or has a data sheet.
+
+    `infidelity` includes it.
+    """
     noiseless_infidelity: float | None = None
     """The whole error without that noise, which is what the compiler predicts."""
     tdse: "Solution | None" = field(default=None, repr=False)
@@ -125,7 +131,7 @@ class Report(Displayed):
     run: "Run | None" = field(default=None, repr=False)
     """The Hamiltonian and the maps behind the figures. There is none if the ions were lost."""
     modes: tuple[ModeReport, ...] = ()
-    """All 3N, the computing modes first. An ideal run has only those."""
+    """All 3N modes, with the computing modes first. An ideal run has only those."""
     harmonic_infidelity: float | None = None
     """`infidelity` without the nonlinear terms. A joint input state has none."""
     infidelity_range: tuple[float, float] | None = None

@@ -19,7 +19,7 @@ from trapctl_sim.report.report import GateReport
 
 
 def mode_shares(run: Run) -> Floats:
-    """Each computing mode's share (M,) of the error of `run`. Two modes halve a joint error."""
+    """Each computing mode's share (M,) of the error of `run`. A joint error is split evenly."""
     spread = Spread.of(run.states)
     variances = _variances(run.actual @ run.target.inverse(), run.target, spread)
     return _fractions(variances + spread.leak_costs(*run.channel.own_leaks()).clip(0))
@@ -60,7 +60,7 @@ def _layer_reports(
     blame = np.zeros((len(layer.operations), len(variances)))
     for row, operation in zip(blame, layer.operations, strict=True):
         row[list(operation.modes)] = 1
-    # What happens to the idle ions meanwhile is laid on all of the layer's gates alike.
+    # The errors of the idle ions are shared evenly among the layer's gates.
     blame[:, ~blame.any(axis=0)] = 1
     phases = rotation_angles(error)
     for operation, own in zip(layer.operations, blame / blame.sum(axis=0) @ variances, strict=True):

@@ -32,13 +32,18 @@ TRUNCATION = 1e-7
 model resolves."""
 _STEP_SHARE = 2e-3
 _STEP_FLOOR = 1e-5
-"""Steps are halved until that moves the state by less than this distance, plus that share of what
-the anharmonic terms do. The infidelity is then right to about 0.4 %, or to 1e-10."""
+"""The steps are halved until the state moves by less than `_STEP_FLOOR`, plus `_STEP_SHARE` of what
+the anharmonic terms do to it.
+
+The infidelity is then right to about 0.4 %, or to 1e-10.
+
+The infidelity is then right to about 0.4 %, or to 1e-10.
+"""
 _WORTH_A_MODE = 1e-5
 """Another mode joins the wavefunction if it is excited with this chance. For smaller chances first
 order is exact, and they are simply added to the infidelity."""
 _FIRST_OTHER_PHONONS = 3
-"""The fewest that leave room for one phonon inside the edge of the basis."""
+"""The other modes' first bound on phonons: the least that has one phonon inside the edge."""
 _VACUUM_RADIUS = 3
 """In phase space, the vacuum's Gaussian falls to `TRUNCATION` within about this radius."""
 _SPARE_PHONONS = 4
@@ -50,15 +55,15 @@ class Effort:
     """The most work that a solution may take."""
 
     workspace: int
-    """Complex numbers, as in `Basis.workspace`."""
+    """The most complex numbers that may be held at once, as `Basis.workspace` counts them."""
     phonons: int
     steps: int
 
 
 FULL_EFFORT = Effort(workspace=25_000_000, phonons=10_000, steps=2048)
-"""About 3 GB of memory."""
+"""The effort for a user who has asked for this solver: about 3 GB of memory."""
 BRIEF_EFFORT = Effort(workspace=400_000, phonons=1_000, steps=64)
-"""A few seconds."""
+"""The effort for a run that is handed over unasked: a few seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,7 @@ class Solution:
     step_error: float
     """The most by which the infidelity can differ from that with half as many steps."""
     steps: int
-    """Zero if there are no anharmonic terms, since the harmonic part needs none."""
+    """The number of time steps. It is zero without anharmonic terms, since the rest needs none."""
     other_modes: tuple[int, ...] = ()
     """The modes without a state that follow the computing modes in the wavefunction, by their
     places in `mode_order`. Their phonons are those that the anharmonic terms have added."""

@@ -146,7 +146,9 @@ def test_a_refused_upload_keeps_the_old_waveform_but_does_not_play_it_instead(re
 
 def test_the_client_checks_limits_and_size_before_it_sends(address, monkeypatch):
     with connect(address, NARROW) as device:
-        monkeypatch.setattr(link.Link, "call", lambda *_: pytest.fail("a request was sent"))
+        monkeypatch.setattr(
+            link.ControllerLink, "call", lambda *_: pytest.fail("a request was sent")
+        )
         with pytest.raises(UnreachableError, match="would get"):
             device.upload(noise_waveform(centre=5000))
         with pytest.raises(UnreachableError, match="its DAC only -32768 to 32767"):

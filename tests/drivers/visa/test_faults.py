@@ -14,7 +14,7 @@ from tests.drivers.visa.lab import MODELS, assert_played, assert_rests_at, gate,
 from trapctl import DeviceError, InputError, Setup, UnreachableError
 from trapctl.hardware.codes import Segment
 from trapctl_drivers import connect
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 from trapctl_sim.emulators.rack import EmulatedRack
 from trapctl_sim.emulators.scpi import ScpiError
 from trapctl_sim.emulators.server import EmulatorServer, emulator_of
@@ -271,7 +271,9 @@ def test_a_write_to_a_stalled_instrument_gives_up():
 
         threading.Thread(target=answer_once, daemon=True).start()
         with pytest.raises(DeviceError, match="stopped reading after"):
-            Link(address, "@py", 0.2).send_block("DATA ", 2**28, [bytes(2**20)] * 256, lambda _: 0)
+            ScpiLink(address, "@py", 0.2).send_block(
+                "DATA ", 2**28, [bytes(2**20)] * 256, lambda _: 0
+            )
         accepted[0].close()
 
 
@@ -279,7 +281,7 @@ def test_a_late_reply_never_answers_the_next_query():
     emulator = emulator_of("QDAC-II")
     lab.overhear(emulator, lambda command: command.header == "*IDN" and time.sleep(0.7))
     with EmulatorServer(emulator) as server:
-        link = Link(server.address, "@py", 0.5)
+        link = ScpiLink(server.address, "@py", 0.5)
         with pytest.raises(DeviceError, match="did not answer"):
             link.ask("*IDN?")
         assert link.ask("SOUR1:RANG?") == "HIGH"

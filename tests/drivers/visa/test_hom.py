@@ -14,7 +14,7 @@ import pytest
 from tests.drivers.visa import lab
 from trapctl import Program, Setup, compile_program
 from trapctl_drivers import connect
-from trapctl_drivers.visa.link import Link
+from trapctl_drivers.visa.link import ScpiLink
 from trapctl_sim import SimulatedDevice, dry_run
 from trapctl_sim.emulators.rack import EmulatedRack
 
@@ -105,7 +105,7 @@ def test_the_commands_play_on_one_emulated_instrument(cli):
 def test_emulate_takes_a_transport_and_a_reading():
     options = "--transport", "hislip", "--reading", "rounds_replies=on"
     with emulating("33522B", "--port", 0, *options) as (addresses, _):
-        with closing(Link(addresses["33522B"], "@py", 2)) as link:
+        with closing(ScpiLink(addresses["33522B"], "@py", 2)) as link:
             assert link.ask("VOLT?") == "+1.000000E-01"
         assert "hislip" in addresses["33522B"]
 
@@ -118,7 +118,7 @@ def test_the_emulated_meter_s_probe_follows_standard_input(tmp_path):
     with (
         (tmp_path / "typed").open() as typed,
         emulating("--setup", tmp_path / "rack.toml", "--meter", 0, stdin=typed) as (addresses, log),
-        closing(Link(addresses["multimeter"], "@py", 2)) as meter,
+        closing(ScpiLink(addresses["multimeter"], "@py", 2)) as meter,
     ):
         assert "The probe is on E1" in log.readline()
         assert meter.ask_number("MEAS:VOLT:DC?") == 0.25

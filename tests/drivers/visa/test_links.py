@@ -12,7 +12,7 @@ from tests.drivers.visa import lab
 from tests.drivers.visa.lab import COARSE, MODELS, assert_played, gate, play, running
 from trapctl import DeviceError
 from trapctl_drivers import connect
-from trapctl_drivers.visa.link import PIECE, Link
+from trapctl_drivers.visa.link import PIECE, ScpiLink
 from trapctl_sim.emulators.rack import EmulatedRack
 from trapctl_sim.emulators.server import EmulatorServer, emulator_of
 
@@ -44,7 +44,7 @@ def test_the_emulator_refuses_a_line_feed_inside_a_message(transport):
 @pytest.mark.parametrize("size", [20_480, PIECE, PIECE + 1])
 def test_a_reply_that_just_fills_a_chunk_is_read(transport, size):
     with EmulatorServer(emulator_of("33522B"), transport=transport) as server:
-        link, text = Link(server.address, "@py", 2), '"' + "x" * (size - 3) + '"'
+        link, text = ScpiLink(server.address, "@py", 2), '"' + "x" * (size - 3) + '"'
         link.send(f"DISP:TEXT {text}")
         assert link.ask("DISP:TEXT?") == text
         assert link.ask("*OPC?") == "1"
@@ -55,7 +55,7 @@ def test_a_reply_that_just_fills_a_chunk_is_read(transport, size):
 def test_a_block_that_ends_too_soon_is_an_error(transport):
     emulator = emulator_of("AWG5208")
     with EmulatorServer(emulator, transport=transport) as server:
-        link = Link(server.address, "@py", 0.3)
+        link = ScpiLink(server.address, "@py", 0.3)
         link.ask("*IDN?")
         emulator.execute = lambda _: b"#3400abc"
         with pytest.raises(DeviceError, match="did not answer"):

@@ -33,7 +33,7 @@ class Piece:
     """What one spline on each of a card's C columns plays. A piece that recurs is one object."""
 
     codes: Ints
-    """(C, T), or (C, 1) for a hold."""
+    """The codes (C, T) of each channel, or (C, 1) for a hold."""
     moving: Bools
     """(C,): where the spline is not a constant."""
 

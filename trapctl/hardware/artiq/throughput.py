@@ -28,7 +28,7 @@ class _Setting:
     text: str
     events: Callable[[Crate], Events]
     shortest_ramp: int
-    """In ticks."""
+    """The shortest ramp, in ticks, that this setting can play."""
     longer_ramps: str
     """What else to change if the waveform has a shorter one."""
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from trapctl.errors import InputError, located
-from trapctl.files.spec import MAX_TOML_BYTES
+from trapctl.files.kinds import MAX_TOML_BYTES
 from trapctl.files.text import read_text
 from trapctl.program.blackbird.script import ScriptLine, operations_in
 

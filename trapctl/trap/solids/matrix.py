@@ -67,7 +67,7 @@ class Matrix:
 
     tree: PanelCluster
     blocks: Sequence[MatrixBlock]
-    """Those on and below the diagonal."""
+    """The blocks on and below the diagonal. The matrix is symmetric."""
     tests: Sequence[MatrixBlock]
     """The blocks of the matrix (2P, 3P) from charges to the potential's quadratic moments."""
 

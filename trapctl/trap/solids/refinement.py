@@ -91,7 +91,7 @@ class SurfaceCharges:
 
     panels: Panels
     charges: Floats
-    """(3P, K), for the RF and then for each DC electrode."""
+    """The charges (3P, K), three numbers a panel, for the RF and then each DC electrode."""
     sites: Sites
     errors: Floats
     """(2,): the estimated relative error at the sites, of the RF and of the DC electrodes."""
@@ -101,7 +101,7 @@ class SurfaceCharges:
 class _Round:
     panels: Panels
     charges: Floats
-    """(P, 3, K)."""
+    """The three coefficients of each panel's charge (P, 3, K), for each of the K potentials."""
     residuals: Floats
     """(P, 2, K): the root of the energy that a cut across u or v would about gain."""
 

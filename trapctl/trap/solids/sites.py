@@ -106,7 +106,7 @@ def find_ion_sites(
 
 
 def _trapping(nulls: _Probe, rf_panels: Panels, heights: tuple[float, float] | None) -> _Probe:
-    """Those of the `nulls` that are meant for ions, the nearest to the y axis first."""
+    """Pick the `nulls` that are meant for ions, with the nearest to the y axis first."""
     nulls = nulls[nulls.strengths > _WEAKEST_TRAP]
     if heights is not None:
         nulls = nulls[(heights[0] <= nulls.points[:, 1]) & (nulls.points[:, 1] <= heights[1])]

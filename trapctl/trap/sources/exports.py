@@ -30,9 +30,10 @@ _READERS: dict[str, Callable[[Path], Samples]] = {
     ".vtk": read_vtk,
     ".npz": read_npz,
 }
-# Shares of ∇²φ in the curvature. One large element of a solver's mesh can reach the second.
 _NO_POTENTIAL = 0.5
+"""Samples with more than this ratio of ∇²φ to the whole curvature are refused as no potential."""
 _DOUBTFUL = 0.15
+"""Above this ratio they get only a warning, since one large element of a mesh can reach it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,10 @@ The potential in a gap runs from that of one electrode to that of the other. See
 a gap of width g therefore acts as if the two met on its centre line, up to terms in (g/h)². To
 count it as ground would be wrong at first order in g/h.
 
-The gaps are cut into cells by `rungs`. Each cell gets a hub, where the centre lines of its mouths
-meet, and the new borders run from the middles of the rungs to the hubs. No electrode goes before
-another, so a symmetric chip stays symmetric, and rectangles stay rectangles.
+The module `rungs` cuts the gaps into cells, by short lines from wall to wall. A cell's rungs are
+its mouths, and its hub is the point where their centre lines meet. The new borders run from the
+middles of the rungs to the hubs. All electrodes are treated alike, so a symmetric chip stays
+symmetric, and rectangles stay rectangles.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ in a gap of 5 µm, and changes the RF curvature at a height of 50 µm by under 0
 _PARALLEL = 0.1
 """Centre lines count as parallel if tan²(θ/2) is below this, at an angle θ under 35°. They would
 meet far from their cell."""
-_NUDGE = 1e-3
+_PROBE_STEP = 1e-3
 """The step, as a share of a side's length, that leads from one of its ends into its cell."""
 
 
@@ -47,13 +48,13 @@ class _Sides:
     """The S sides of some cells, in order around each, with the cell on their left."""
 
     ends: Floats
-    """(S, 2, 2)."""
+    """The two ends (S, 2, 2) of each side."""
     cell: Ints
     following: Ints
     """The next side around the same cell."""
     is_rung: Bools
     twin: Ints
-    """The same rung as a side of the next cell, or −1 where there is none."""
+    """For a rung, its index as a side of the neighbouring cell, or −1 where there is none."""
 
 
 def share_gaps(regions: Sequence[Region], widest: float) -> SharedGaps:
@@ -97,7 +98,7 @@ def _polygons(lines: Geometries | shapely.Geometry) -> Geometries:
 
 
 def _identities(*sets: Floats) -> list[Ints]:
-    """Numbers for several sets of segments (S, 2, 2), equal for those with the same two ends."""
+    """Number the segments (S, 2, 2) of several sets, so that those with the same ends agree."""
     ends = np.concatenate(sets).reshape(-1, 2)
     points = np.unique(ends[:, 0] + 1j * ends[:, 1], return_inverse=True)[1].reshape(-1, 2)
     numbers = points.min(axis=1) * len(ends) + points.max(axis=1)
@@ -169,7 +170,7 @@ def _pieces_at_ends(sides: _Sides, metal: Metal) -> Ints:
     """
     along = sides.ends[:, ::-1] - sides.ends
     inwards = along[:, :1, ::-1] * [-1, 1]
-    probes = sides.ends + _NUDGE * (along + inwards * sides.is_rung[:, None, None])
+    probes = sides.ends + _PROBE_STEP * (along + inwards * sides.is_rung[:, None, None])
     return metal.nearest(np.asarray(shapely.points(probes.reshape(-1, 2)))).reshape(-1, 2)
 
 
@@ -188,8 +189,8 @@ def _hubs(cells: Geometries, sides: _Sides) -> Floats:
     hubs = np.where(mouths > 1, total(middles) / np.maximum(mouths, 1), centroids)
     # Least squares: Σ n nᵀ (hub − middle) = 0, where n is the direction of a rung.
     projectors = across[:, :, None] * across[:, None, :]
-    misses = total(projectors @ (middles - hubs[cell])[..., None])
-    hubs += (np.linalg.pinv(total(projectors), rtol=_PARALLEL) @ misses)[..., 0]
+    residuals = total(projectors @ (middles - hubs[cell])[..., None])
+    hubs += (np.linalg.pinv(total(projectors), rtol=_PARALLEL) @ residuals)[..., 0]
 
     astray = ~shapely.dwithin(cells, shapely.points(hubs), SAME_POINT)
     hubs[astray] = shapely.get_coordinates(shapely.point_on_surface(cells[astray]))

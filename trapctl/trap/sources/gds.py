@@ -12,7 +12,7 @@ import numpy as np
 
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import atomic_path
-from trapctl.files.kinds import kind_of
+from trapctl.files.kinds import Kind, kind_of
 from trapctl.files.text import read_bytes
 from trapctl.trap.sources import outlines
 from trapctl.trap.sources.artwork import Artwork, GdsLayer
@@ -22,11 +22,11 @@ from trapctl.trap.sources.layout import Layout
 from trapctl.units import NM, UM
 
 MAX_SHAPES = 200_000
-_HEADER = b"\x00\x06\x00\x02"
+"""A cell with more shapes is taken for a whole wafer, and is refused before it is flattened."""
 _END_OF_LIBRARY = 4
 _LAST_RECORD = bytes([0, 4, _END_OF_LIBRARY, 0])
-# The most vertices that one GDSII record holds.
 _MAX_VERTICES = 8190
+"""The most vertices that one GDSII record holds."""
 
 
 def read_gds(
@@ -72,8 +72,7 @@ def write_gds(path: Path, layout: Layout) -> None:
 
 def _library(path: Path) -> gdstk.Library:
     data = read_bytes(path)
-    if not data.startswith(_HEADER):
-        kind = kind_of(path)
+    if (kind := kind_of(path)) not in (Kind.GDS, Kind.DESIGNED_GDS):
         if kind in DRAWINGS:
             raise InputError(unread_drawing(kind))
         raise InputError(f"this is not a GDSII file, but {kind}. Export the layout as GDSII.")

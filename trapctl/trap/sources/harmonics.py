@@ -17,9 +17,11 @@ from trapctl.trap import jets
 
 MAX_DEGREE = 8
 _ROWS_PER_TERM = 1.5
+"""A fit has at least this many samples for each term, so that its residual shows the noise."""
 _CLEAR_OF_NOISE = 1.5
-# A term this close to a sum of earlier ones cannot be told from them on these points.
+"""Terms that are left out count as signal once their power is this many times the noise's."""
 _DEPENDENT = 1e-6
+"""A term this close to a sum of earlier ones cannot be told from them on the sampled points."""
 _POWERS: Ints = np.array(
     sorted((p for p in product(range(MAX_DEGREE + 1), repeat=3) if sum(p) <= MAX_DEGREE), key=sum)
 )
@@ -102,7 +104,7 @@ def fit_harmonics(centre: Floats, points: Floats, values: Floats) -> Fit | None:
 
 
 def _terms(offsets: Floats, derivatives: Ints) -> Floats:
-    """These derivatives (D, 3) of each harmonic polynomial at offsets (M, 3): (D, M, terms)."""
+    """The `derivatives` (D, 3) of each harmonic polynomial at `offsets` (M, 3): (D, M, terms)."""
     x, y, z = (np.vander(axis, MAX_DEGREE + 1, increasing=True).T for axis in offsets.T)
     left = np.maximum(_POWERS - derivatives[:, None], 0)
     factors = perm(_POWERS, derivatives[:, None]).prod(axis=2)

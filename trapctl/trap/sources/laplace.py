@@ -14,7 +14,9 @@ from trapctl.trap import jets
 from trapctl.trap.sources.sampled import Cloud
 
 _NEIGHBOURS = 150
+"""The samples in each local fit, about four for each of the 35 terms up to the fourth order."""
 _SIGMAS = 3.0
+"""Only that part of ∇²φ counts which exceeds this many of its standard errors."""
 _PROBES = np.array([(0.5, 0.5, 0.5), *product((0.27, 0.71), repeat=3)])
 """Where the samples are tried, as fractions of their box."""
 

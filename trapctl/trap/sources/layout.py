@@ -14,8 +14,8 @@ from trapctl.trap.sources.names import GROUND_NAMES, RfChoice, chosen, rf_among
 from trapctl.trap.sources.outlines import TOUCH, Region
 from trapctl.units import UM
 
-# Outlines whose directions differ by less than this share belong to no one axis.
 _AXIS_MARGIN = 1.05
+"""Edges run along the first axis only if their length along it is this many times that across."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class Layout:
         """Join each group of regions under a new name."""
         taken = {new: chosen(old, self.regions) for new, old in groups.items()}
         uses = Counter(name for names in taken.values() for name in names)
-        for name in (name for name, count in uses.items() if count > 1):
-            raise InputError(f"the shape {name} is given two names. Remove one.")
+        if twice := [name for name, count in uses.items() if count > 1]:
+            raise InputError(f"the shape {twice[0]} is given two names. Remove one.")
         regions = {name: region for name, region in self.regions.items() if name not in uses}
         for new, names in taken.items():
             joined = [polygon for name in names for polygon in self.regions[name]]

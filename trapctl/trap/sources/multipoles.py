@@ -138,9 +138,11 @@ def _columns(sheet: Sheet) -> Floats:
         if name is not None:
             column = sheet.column(place, Quantity((name,)), "")
             found[name] = column.numbers()
-            for row in np.flatnonzero(np.isnan(found[name]))[:1]:
+            if (blank := np.isnan(found[name])).any():
+                row = int(blank.argmax())
                 raise InputError(f"{column.place(row)}: the value is missing. Fill it in.")
-    for name in (name for name in MULTIPOLES if name not in found):
+    if missing := [name for name in MULTIPOLES if name not in found]:
+        name = missing[0]
         raise InputError(f"there is no column {name!r}. The table needs {', '.join(MULTIPOLES)}.")
     return np.column_stack([found[name] for name in MULTIPOLES])
 

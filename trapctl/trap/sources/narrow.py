@@ -14,6 +14,7 @@ _NARROW = 0.5
 """The widest gap, as a share of the ions' height. Real chips have gaps of up to a third of it,
 while the ground between two RF rails, which is often left undrawn, is about as wide as it."""
 _MOST_PIECES = 24
+"""The search for RF nulls starts above this many pieces of the RF, those nearest the origin."""
 
 
 def widest_gap(chip: Polygons, metal: Iterable[Region]) -> float:

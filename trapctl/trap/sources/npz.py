@@ -17,7 +17,7 @@ from trapctl.trap.sources.samples import Samples
 
 
 def read_npz(path: Path) -> Samples:
-    """The archive at `path`: `X`, `Y`, `Z` (by point or as axes) and an array per electrode."""
+    """Read an archive of `X`, `Y` and `Z`, by point or as axes, and an array per electrode."""
     content = io.BytesIO(read_bytes(path))
     try:
         with NpzFile(content, allow_pickle=False) as archive:
@@ -28,8 +28,9 @@ def read_npz(path: Path) -> Samples:
         raise InputError(f"cannot read the archive: {error}. Save it with numpy.savez.") from None
     # Single values are notes, such as a date or a mesh size.
     arrays = {name: array for name, array in arrays.items() if array.size > 1}
-    for name in (name for name, array in arrays.items() if array.dtype.kind not in "fiu"):
-        raise InputError(f"the array {name} does not hold real numbers. Leave it out.")
+    for name, array in arrays.items():
+        if array.dtype.kind not in "fiu":
+            raise InputError(f"the array {name} does not hold real numbers. Leave it out.")
     keys = next((keys for keys in ("XYZ", "xyz") if set(keys) <= set(arrays)), None)
     if keys is None or len(arrays) == 3:
         raise InputError("expected the arrays X, Y and Z, and one more for each electrode.")

@@ -1,4 +1,8 @@
-"""Plane geometry. A region is a list of polygons (V, 2) in metres; a hole hangs on a cut."""
+"""Plane geometry of the regions that electrodes cover.
+
+A region is a list of polygons (V, 2) in metres. As in GDSII, a polygon has no separate holes: its
+outline goes in to each hole along a cut of no width, and comes back the same way.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, TypeAlias
@@ -15,6 +19,7 @@ Region: TypeAlias = Sequence[Floats]
 TOUCH = 5 * NM
 """Outlines this close are in contact. Layouts round their vertices, most often to 1 nm."""
 _GRID = 0.01 * NM
+"""The grid to which gdstk rounds the vertices that it computes, far below that of any layout."""
 
 
 def rectangle(left: float, right: float, low: float, high: float) -> Floats:

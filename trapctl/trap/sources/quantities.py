@@ -40,7 +40,7 @@ class Array:
 
     @property
     def other_meaning(self) -> str | None:
-        """What it is, if it is no potential."""
+        """What the array holds, such as "a pseudopotential", or None if it may be a potential."""
         for pattern, meaning in _OTHERS:
             if re.search(pattern, self.name, re.IGNORECASE):
                 return meaning
@@ -58,7 +58,7 @@ class Array:
 
 
 def named_samples(points: Floats, arrays: Sequence[Array]) -> Samples:
-    """The samples at `points` (M, 3), of which each of `arrays` is one electrode's or no use."""
+    """Make samples at `points` (M, 3) of the potentials among `arrays`, or else of the field."""
     potentials = potentials_among(arrays)
     if not potentials:
         return Samples(points, {UNNAMED: field_among(arrays, None)}, field_in_si=True)
@@ -69,7 +69,7 @@ def named_samples(points: Floats, arrays: Sequence[Array]) -> Samples:
 
 
 def potentials_among(arrays: Sequence[Array]) -> list[Array]:
-    """Those of `arrays` that may be potentials."""
+    """Pick the `arrays` that may be potentials, by their names and units."""
     return [array for array in arrays if array.other_meaning is None]
 
 
@@ -79,7 +79,7 @@ def objections_to(arrays: Sequence[Array]) -> dict[str, str]:
 
 
 def field_among(arrays: Sequence[Array], length_unit: float | None) -> Floats:
-    """The field (M, 3) in V/m, for want of a potential.
+    """The field (M, 3) in V/m, from a file that has its three components but no potential.
 
     Args:
         arrays: They must hold Ex, Ey and Ez. If not, the error says what they hold instead.

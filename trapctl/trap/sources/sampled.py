@@ -17,7 +17,9 @@ from trapctl.units import UM
 # More samples average more noise, until the polynomial no longer follows the potential.
 _SAMPLE_COUNTS = (64, 256, 1024, 4096, 32768)
 _MOST_FITTED = 4096
+"""A larger neighbourhood is thinned to this many samples, which bounds the time of a fit."""
 _MAX_STEP_RATIO = 4
+"""In the search for neighbours, no axis of a grid counts as more than this many times coarser."""
 _FLAT = 1e-5
 """Points that spread less than this share of their length do so only by rounded digits."""
 # Each point uses the fit about its nearest sample. Nulls often lie exactly between two samples,
@@ -116,7 +118,7 @@ class Cloud:
 
     @cached_property
     def _scale(self) -> Floats:
-        """Shrinks a coarse axis, so that a neighbourhood reaches over several of its steps."""
+        """Factors (3,) that shrink a coarse axis, so that a neighbourhood spans several steps."""
         return np.asarray(np.maximum(1, self._steps / (_MAX_STEP_RATIO * self._steps.min())))
 
     @cached_property
@@ -136,7 +138,7 @@ class FitQuality:
 
 @dataclass(frozen=True, eq=False)
 class SampledElectrodes:
-    """Derivatives come from a harmonic fit to the samples around each point."""
+    """Electrodes from a field solver. Derivatives come from a harmonic fit around each point."""
 
     clouds: Sequence[Cloud]
     names: tuple[str, ...]

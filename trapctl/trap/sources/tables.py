@@ -28,7 +28,9 @@ _ROW = re.compile(r'[\s"]*[-+]?\.?\d[-+.\deE]*"?([\s,;]+"?[-+]?(\.?\d|nan)|\s*$)
 _AXIS = r"""(?:\s*[(\[]([^)\]]*)[)\]]|[_/](\w+))?"?"""
 _AXES = re.compile(rf'[\s"%#]*x{_AXIS}[\s,"]+y{_AXIS}[\s,"]+z{_AXIS}(?:[\s,]+(.*))?', re.IGNORECASE)
 _NEIGHBOURS = 200
+"""The samples from which a potential's gradient is fitted, to compare it with other columns."""
 _SAME_DIRECTION = 0.999
+"""Three columns are that gradient if the cosine of their angle with it exceeds this."""
 
 
 def read_table(path: Path) -> Samples:
