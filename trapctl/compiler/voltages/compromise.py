@@ -32,6 +32,13 @@ def compromises(rows: Floats, wanted: Floats, low: Floats, high: Floats) -> Iter
 
     They lie between `low` < 0 and `high` > 0, both (K, C), unless not even the first can.
     """
+    # As a rule the least δ will do, and one linear system is ten times quicker than an SVD.
+    if rows.shape[1] <= rows.shape[2]:
+        damped = rows @ rows.mT + _DAMPINGS[0] ** 2 * np.eye(rows.shape[1])
+        x = (rows.mT @ np.linalg.solve(damped, wanted[..., None]))[..., 0]
+        if ((low < x) & (x < high)).all():
+            yield x
+            return
     left, values, right = np.linalg.svd(rows, full_matrices=False)
     along = np.vecdot(left.mT, wanted[:, None])
     for damping in _DAMPINGS:
