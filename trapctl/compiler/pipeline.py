@@ -142,10 +142,11 @@ def _compile_once(
     check_playable(codes, apparatus.wiring)
     waypoints = find_waypoints(schedule, codes, renderer) if schedule.ends_elsewhere else None
     warnings = [*apparatus.cautions, *warnings, *renderer.sampler.warnings]
-    del renderer  # For a long chain it has kept a gigabyte, which the prediction can use.
+    playback = renderer.playback.for_judging(codes.idle)
+    del renderer  # The prediction can use the memory of its trials.
 
     is_trimmed = bool(apparatus.trims or apparatus.transport_trims)
-    prediction = predict(program, schedule, codes, apparatus, achieved if is_trimmed else None)
+    prediction = predict(program, schedule, codes, playback, achieved if is_trimmed else None)
     warnings += prediction.warnings
     if (prediction.infidelity or 0.0) > WORTH_A_WARNING:
         warnings += review_regroupings(program, schedule)

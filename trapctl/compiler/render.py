@@ -59,11 +59,8 @@ class Renderer:
         self._exact_blocks: LRUCache[Layer, tuple[Unrounded, Margin]] = LRUCache(
             _REMEMBERED_BYTES, lambda solved: min(solved[0].codes.nbytes, _REMEMBERED_BYTES)
         )
-        idle, accuracy = (
-            self.row(self.apparatus.start),
-            Accuracy.for_tuning(len(self.apparatus.isotopes)),
-        )
-        self.playback = Playback(self.apparatus, idle, replays=True, accuracy=accuracy)
+        replays = Accuracy.for_chain(len(self.apparatus.isotopes)).reuses_expansions
+        self.playback = Playback(self.apparatus, self.row(self.apparatus.start), replays=replays)
         self.clock = Clock.of(self.playback.electronics)
         self.timing = self.clock.timing
         trims = trims or self.apparatus.transport_trims

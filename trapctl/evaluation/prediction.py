@@ -8,7 +8,6 @@ from trapctl.evaluation.explanation import explain, stirred_modes
 from trapctl.evaluation.run import PlayedCodes, Run
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Codes
-from trapctl.model.apparatus import Apparatus
 from trapctl.model.moments import Spread
 from trapctl.model.playback import Playback
 from trapctl.nonlinear.estimate import ANHARMONICITY
@@ -44,7 +43,7 @@ def predict(
     program: Program,
     schedule: Schedule,
     codes: Codes,
-    apparatus: Apparatus,
+    playback: Playback,
     trimmed_map: AffineMap | None = None,
 ) -> Prediction:
     """Play `codes` from end to end, exactly as a dry-run does, and evaluate them.
@@ -53,7 +52,7 @@ def predict(
         program: Gives the input states.
         schedule: Gives the target.
         codes: The whole waveform.
-        apparatus: The lab for which it was compiled.
+        playback: The model of the lab for which it was compiled.
         trimmed_map: In a lab whose calibration has trimmed gates, the codes make up for errors that
             the forward model does not know. This is then the run's map with those errors.
     """
@@ -61,7 +60,7 @@ def predict(
         Spread.of(input_states(program))
     except InputError as refusal:
         return Prediction(None, (f"No infidelity is predicted: {refusal}",))
-    played = PlayedCodes(Playback(apparatus, codes.idle), codes, Noise())
+    played = PlayedCodes(playback, codes, Noise())
     run = replace(Run.of_codes(played, schedule, program), trimmed_map=trimmed_map)
     evaluation, warnings = evaluate(run), []
     low, high = evaluation.bounds or (evaluation.infidelity,) * 2

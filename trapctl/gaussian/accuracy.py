@@ -14,8 +14,8 @@ class Accuracy:
     """The settings that trade precision for time. The default is the finest.
 
     A time step of N ions costs (6N)³, while each ion of a long chain loses about 1e-6 a gate to
-    crosstalk. A long chain is therefore followed more coarsely, but the model that judges a
-    waveform is always finer than the one on which it was tuned.
+    crosstalk. A long chain is therefore followed more coarsely, as far as the errors of that stay
+    well below its crosstalk.
     """
 
     half_periods_per_expansion: int = 6
@@ -31,36 +31,25 @@ class Accuracy:
     """The number type in which small corrections, such as weak couplings, are summed."""
     tolerance_factor: float = 1.0
     """The factor by which tuning and rounding may miss their aims more widely than usual."""
+    reuses_expansions: bool = True
+    """Whether the compiler keeps the expansions about one trial of a ramp for the next. Those of a
+    long chain are too large to keep."""
 
     @classmethod
-    def for_tuning(cls, count: int) -> Self:
-        """The coarsest setting whose errors stay below the crosstalk among `count` ions.
+    def for_chain(cls, count: int) -> Self:
+        """The setting for a chain of `count` ions.
 
-        It moves the phases of a layer of gates by less than 2e-4 rad.
+        It moves the phases of a layer of gates by less than 2e-4 rad, and the infidelity by less
+        than 1 % of that at the finest setting.
         """
         if count < _SHORT_CHAIN:
             return cls()
         return cls(
             half_periods_per_expansion=3 * cls.half_periods_per_expansion,
             hopping_angle=3e-4 * count,
-            path_tolerance=3 * cls.path_tolerance,
             precision=np.float32,
             tolerance_factor=float(np.clip(count / 25, 1, 4)),
-        )
-
-    @classmethod
-    def for_judging(cls, count: int) -> Self:
-        """The setting with which a run of `count` ions is played to find its infidelity.
-
-        Its steps are shorter than those of `for_tuning`, so that it sees what they have missed. A
-        long chain's infidelity comes out within 1 % of that at the finest setting.
-        """
-        if count < _SHORT_CHAIN:
-            return cls()
-        return cls(
-            half_periods_per_expansion=2 * cls.half_periods_per_expansion,
-            hopping_angle=cls.for_tuning(count).hopping_angle / 2,
-            precision=np.float32,
+            reuses_expansions=False,
         )
 
 

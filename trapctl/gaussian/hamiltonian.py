@@ -63,7 +63,8 @@ class Hamiltonian:
 
     def between(self, start: float, end: float) -> "Hamiltonian":
         """The part from `start` to `end`. The maps of consecutive parts compose."""
-        return replace(self, intervals=tuple(self._intervals_between(start, end)))
+        intervals = tuple(self._intervals_between(start, end))
+        return self if intervals == self.intervals else replace(self, intervals=intervals)
 
     def propagator(self, start: ModeBasis | Floats, end: ModeBasis | Floats) -> AffineMap:
         """The lab-frame map from the Fock bases `start` to the Fock bases `end`.
@@ -71,12 +72,18 @@ class Hamiltonian:
         Plain frequencies (D,) stand for bases with one mode along each coordinate.
         """
         start, end = ModeBasis.of(start), ModeBasis.of(end)
-        flow = self.intervals[0].flow if self.intervals else AffineMap.identity(len(start.omega))
-        for interval in self.intervals[1:]:
-            flow = interval.flow @ flow
+        flow = self._flow if self.intervals else AffineMap.identity(len(start.omega))
         rows = end.projected(np.column_stack([start.projected(flow.matrix.T).T, flow.shift]))
         rows /= end.lengths(self.mass)[:, None]
         return AffineMap(rows[:, :-1] * start.lengths(self.mass), rows[:, -1])
+
+    @cached_property
+    def _flow(self) -> AffineMap:
+        """The classical map of (X, Ẋ/OMEGA_UNIT) over all intervals."""
+        flow = self.intervals[0].flow
+        for interval in self.intervals[1:]:
+            flow = interval.flow @ flow
+        return flow
 
     @property
     def _slack(self) -> float:

@@ -118,12 +118,9 @@ class Interval:
 
     def own_stiffness(self, where: Any = slice(None)) -> Floats:
         """Each ion's own block (..., N, A, A) of K, in the groups and slices `where`."""
-        diagonal = self.omega_squared[where]
-        if self.tilts is None:
-            return np.asarray(diagonal[..., None, None])
-        blocks = diagonal.reshape(*diagonal.shape[:-1], -1, 3, 1) * np.eye(3)
-        blocks[..., *TILTS] = blocks[..., *TILTS[::-1]] = self.tilts[where]
-        return np.asarray(blocks)
+        return _own_blocks(
+            self.omega_squared[where], None if self.tilts is None else self.tilts[where]
+        )
 
     def stiffness(self, group: int, piece: int) -> Floats:
         """K (D, D) in slice `piece` of one `group`."""
@@ -133,10 +130,14 @@ class Interval:
         """K (D, D) on average over one `group`."""
         return np.asarray(self.coupling[group] + block_diagonal(self.mean_own_stiffness(group)))
 
-    def mean_own_stiffness(self, group: int) -> Floats:
-        """Each ion's own block (N, A, A) of K, on average over one `group`."""
-        weights = self.durations[group]
-        return np.asarray(np.einsum("s,s...", weights / weights.sum(), self.own_stiffness(group)))
+    def mean_own_stiffness(self, groups: Any = slice(None)) -> Floats:
+        """Each ion's own block (..., N, A, A) of K, on average over each of the `groups`."""
+        durations = self.durations[groups]
+        weights = durations / durations.sum(axis=-1, keepdims=True)
+        diagonal = np.einsum("...s,...sd->...d", weights, self.omega_squared[groups])
+        if self.tilts is None:
+            return _own_blocks(diagonal, None)
+        return _own_blocks(diagonal, np.einsum("...s,...sja->...ja", weights, self.tilts[groups]))
 
     @cached_property
     def clusters(self) -> Ints:
@@ -230,6 +231,15 @@ class Interval:
         flows = oscillator_flows(self.duration, squares, self.acceleration[0, 0] @ modes)
         blocks = [[modes * flows[:, row, column] @ modes.T for column in (0, 1)] for row in (0, 1)]
         return AffineMap(np.block(blocks), (modes @ flows[:, :2, 2]).T.ravel())
+
+
+def _own_blocks(diagonal: Floats, tilts: Floats | None) -> Floats:
+    """Each ion's block (..., N, A, A) of K, from the `diagonal` (..., D) and any `tilts`."""
+    if tilts is None:
+        return np.asarray(diagonal[..., None, None])
+    blocks = diagonal.reshape(*diagonal.shape[:-1], -1, 3, 1) * np.eye(3)
+    blocks[..., *TILTS] = blocks[..., *TILTS[::-1]] = tilts
+    return np.asarray(blocks)
 
 
 def block_diagonal(blocks: Floats) -> Floats:

@@ -24,6 +24,8 @@ TILTS = np.triu_indices(3, 1)
 """The rows and columns of the xy, xz and yz entries in an ion's own block of K."""
 _BATCH_ENTRIES = 2**19
 """Groups are stepped in batches whose arrays have about this many numbers, and fit the cache."""
+_FEWEST_SIDE_BY_SIDE = 8
+"""A batch has at least so many groups, or else Python's loop over their slices takes the time."""
 _LONG_GROUP = 12
 """Slices in about half a period of the fastest mode. Shorter groups are joined up to this."""
 
@@ -103,7 +105,7 @@ class Propagation:
     def _batches(self) -> Iterator[slice]:
         (groups, slices), (count, width) = self.durations.shape, self.clusters.shape
         entries = max(slices * count * (2 * width + 1) ** 2, (2 * count * width) ** 2)
-        size = max(1, _BATCH_ENTRIES // entries)
+        size = max(_FEWEST_SIDE_BY_SIDE, _BATCH_ENTRIES // entries)
         return (slice(first, min(first + size, groups)) for first in range(0, groups, size))
 
     def _coupling_in(self, batch: slice) -> Floats:
@@ -154,7 +156,8 @@ class Propagation:
                 moved, own = self._moved(batch, own)
                 durations, tilts = self.durations[batch], self.tilts[batch][..., apart]
                 # A weak coupling changes too little within a group to matter.
-                coupling = self._coupling_in(batch).mean(axis=1)[:, order][..., order]
+                coupling = self._coupling_in(batch).mean(axis=1, dtype=accuracy.precision)
+                coupling = coupling.take(order, axis=1).take(order, axis=2)
                 coupling = coupling.reshape(-1, count, width, count, width)
                 coupling[:, np.arange(count), :, np.arange(count)] = 0
                 angles = np.abs(coupling).max(axis=(1, 2, 3, 4)) * durations.sum(axis=1) / omega

@@ -45,15 +45,15 @@ def exposures(
     rooted = rows[..., :-1, :] * np.sqrt(weights).astype(kind)
     flat, between = rooted.reshape(groups, width, -1, size), coupling.astype(kind)
 
-    found = np.zeros((groups, size + 1, size + 1))
+    found = np.zeros((groups, size + 1, size + 1), kind)
     strengths = np.abs(between).max(axis=(0, 1, 3))
     for a, b in np.argwhere(strengths > _NEGLIGIBLE * strengths.max()):
         products = (flat[:, a].mT @ flat[:, b]).reshape(groups, 2 * width, count, 2 * width, count)
         products *= between[:, None, :, a, None, :, b]
         found[:, :-1, :-1] += products.reshape(groups, size, size)
-    driven = motion[..., -1].reshape(groups, -1, count * width)
-    pulls = (driven @ coupling.reshape(groups, count * width, -1)).reshape(motion.shape[:-1])
-    pulls = (pulls.transpose(0, 3, 1, 2) * weights[..., 0]).astype(kind)
+    driven = motion[..., -1].reshape(groups, -1, count * width).astype(kind)
+    pulls = (driven @ between.reshape(groups, count * width, -1)).reshape(motion.shape[:-1])
+    pulls = pulls.transpose(0, 3, 1, 2) * weights[..., 0].astype(kind)
     pushed = np.einsum("gasib,gasb->gib", rows[..., :-1, :], pulls)
     found[:, :-1, -1] = pushed.reshape(groups, size)
 
@@ -63,9 +63,9 @@ def exposures(
     first *= _on_edges(values * (durations / OMEGA_UNIT)[..., None]).astype(kind)[:, :, None]
     blocks = np.einsum("gsil,gsjl->gijl", first, second)
     left, right = inputs[:, None, links[0] // width], inputs[None, :, links[1] // width]
-    entries = (np.arange(groups)[:, None, None, None] * (size + 1) + left) * (size + 1) + right
-    linked = np.bincount(entries.ravel(), blocks.ravel(), found.size).reshape(found.shape)
-    found += linked + linked.mT
+    for row, column in ((left, right), (right, left)):
+        entries = (np.arange(groups)[:, None, None, None] * (size + 1) + row) * (size + 1) + column
+        np.add.at(found.reshape(-1), entries.ravel(), blocks.ravel())
     return found
 
 
@@ -74,14 +74,15 @@ def interaction(parts: Iterable[tuple[Floats, float]], size: int, accuracy: Accu
 
     Groups are joined into Magnus steps as far as `accuracy` allows.
     """
-    change = np.zeros((size, size))  # Counted from the identity, which keeps its digits.
-    for exposure in _in_steps(parts, accuracy.hopping_angle):
+    # The map is counted from the identity, which keeps the digits of its small entries.
+    change = np.zeros((size, size), accuracy.precision)
+    for number, exposure in enumerate(_in_steps(parts, accuracy.hopping_angle)):
         positions, velocities = np.split(exposure[:-1], 2)
         generator = np.vstack([velocities, -positions, np.zeros(size)], dtype=accuracy.precision)
         # The exponential to fourth order takes two products.
         square = generator @ generator
         step = generator + square / 2 + square @ (generator / 6 + square / 24)
-        change += step + step @ change.astype(accuracy.precision, copy=False)
+        change += step + step @ change if number else step
     return np.eye(size) + change
 
 

@@ -34,6 +34,8 @@ _OFF_CENTRE = 0.05
 """It serves for voltages whose mean in a window is off by this share of their swing there."""
 _REMEMBERED, _REMEMBERED_BYTES = 256, 2**27
 """The most expansions that are kept, and the memory that they may take."""
+_AT_REST = Windows(1, 1, 1)
+"""One expansion serves for all times while the ions rest."""
 
 
 class Expansions:
@@ -58,7 +60,7 @@ class Expansions:
 
     def at_rest(self, start: Crystal, volts: Floats) -> Linearisation:
         """The expansion about the ions of `start`, which rest under `volts` (C,)."""
-        return self._within(start, Windows(1, 1, 1), volts[None], start.positions[None], 0.0, 0.0)
+        return self._within(start, _AT_REST, volts[None], start.positions[None], 0.0, 0.0)
 
     def along(
         self, start: Crystal, volts: Floats, positions: Floats, duration: float
@@ -86,8 +88,9 @@ class Expansions:
             yield span, self._within(start, windows, means, centres, volts_off, off)
 
     def forget(self) -> None:
-        """Drop all expansions."""
-        self._known.clear()
+        """Drop all expansions but those about ions at rest, which no path has had a say in."""
+        for entry in [entry for entry in self._known if entry[1].windows != _AT_REST]:
+            self._known.remove(entry)
 
     def _interpolating(self, positions: Floats, reach: float, travel: float) -> Windows:
         """The longest windows between which the path `positions` (T, N, 3) can be interpolated.

@@ -123,9 +123,9 @@ class Linearisation:
             IonsLostError: If the RF drive pumps a mode at one of these points.
         """
         ions, channels = positions.shape[1], volts.shape[1]
-        # Ions that stay in place share their series, and only its nine combinations take memory.
-        rows = 9 if windows.points == 1 and windows.size > 1 else jets.size(jets.MAX_ORDER)
-        size = max(1, _BATCH_VALUES // (ions * rows * (channels + 4 * ions)))
+        # Each pair has a series. So has each channel at each ion, unless the ions stay in place.
+        series = ions if windows.points == 1 and windows.size > 1 else 4 * ions + channels
+        size = max(1, _BATCH_VALUES // (ions * series * jets.size(jets.MAX_ORDER)))
         batches = [slice(first, first + size) for first in range(0, len(volts), size)]
         found = [_expanded(apparatus, volts[one], positions[one], precision) for one in batches]
         joined = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
@@ -162,7 +162,7 @@ class Linearisation:
         )
         bend = (away.swapaxes(1, 2) @ self.by_position).swapaxes(1, 2)
         push, stiffness = terms[..., :3], terms[..., 3:]
-        push -= _times((stiffness + bend / 2)[..., _MATRIX], x)
+        push -= _symmetric_times(stiffness + bend / 2, x)
         # On a spline with two slices a step, a swing in the path lacks the force (ωh)⁴ r̈/2160, and
         # would be some 10 Hz off. The factor is that of a free oscillator, found numerically.
         push -= inertia * (1 - (step**2 * stiffness[..., :3]) ** 2 / 2160)
@@ -221,15 +221,15 @@ def _expanded(
     if not (stable := crystal.secular.stable.all(axis=-1)).all():
         raise IonsLostError(f"on the way, {why_lost(crystal, (stable.argmin(),))}")
     response, secular, trap = Response(crystal), crystal.secular, crystal.trap
-    push = _times(response.force_by_gradient, crystal.gradient)
+    push = np.einsum("...ab,...b->...a", response.force_by_gradient, crystal.gradient)
     by_curvature = response.stiffness_by_curvature[..., *_ENTRIES, :]
     by_jet = np.zeros((*positions.shape[:2], 9, 9))
     by_jet[..., :3, :3], by_jet[..., 3:, 3:] = response.force_by_gradient, by_curvature
-    by_volt = response.weighted_per_volt(by_jet).astype(precision, order="C", copy=False)
+    by_volt = response.weighted_per_volt(by_jet, precision)
     return (
         np.concatenate([push, secular.stiffness[..., *_ENTRIES]], axis=-1),
         crystal.mutual,
-        response.x_by_position.mT,
+        response.x_by_position.mT.astype(precision, copy=False),
         by_volt.reshape(len(volts), -1, volts.shape[1]).mT,
         response.stiffness_by_position[..., *_ENTRIES, :].mT,
         crystal.pairs[..., jets.span(2)] / trap.masses[:, None, None] @ by_curvature.mT,
@@ -250,9 +250,11 @@ def _coulomb_gains(expected: Floats, positions: Floats) -> Floats:
     return np.asarray(ratio * np.sqrt(ratio) - 1)
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
-    """Each of `matrices` (..., 3, 3) times its one of `vectors` (..., 3)."""
-    return np.asarray(np.einsum("...ab,...b->...a", matrices, vectors))
+def _symmetric_times(entries: Floats, vectors: Floats) -> Floats:
+    """The symmetric matrices with these `_ENTRIES` (..., 6), times `vectors` (..., 3)."""
+    (xx, yy, zz, xy, xz, yz), (x, y, z) = np.moveaxis(entries, -1, 0), np.moveaxis(vectors, -1, 0)
+    rows = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+    return np.stack(rows, axis=-1)
 
 
 @lru_cache(maxsize=64)

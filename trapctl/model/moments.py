@@ -78,6 +78,30 @@ class Spread:
         parts = (linear * self._between(linear)).reshape(2, modes, 2, modes).sum(axis=(0, 2))
         return np.asarray(2 * parts * (1 - np.eye(modes)))
 
+    def number_covariances(self, rows: Floats) -> Floats:
+        """Cov(n_j, n_k) (M, M) of modes whose x and then p are these `rows` (2M, 2N + 1) times r̃.
+
+        Wick's theorem gives it for a Gaussian state. What a state has beyond that lies within each
+        of its own modes, so the work grows only as the cube of their number.
+        """
+        centred, modes, form = (
+            rows @ self._centring,
+            len(rows) // 2,
+            symplectic_form(len(self._own)),
+        )
+        linear = centred[:, :-1]
+        pairs = (linear @ self.covariance @ linear.T) ** 2 - (linear @ form @ linear.T) ** 2 / 4
+        gaussian = pairs.reshape(2, modes, 2, modes).sum(axis=(0, 2)) / 2
+
+        own, turn = self.products[:, :2, 2, :2, 2], symplectic_form(1)
+        wick = np.einsum("jac,jbd->jabcd", own, own) - np.einsum("ac,bd->abcd", turn, turn) / 4
+        beyond = self.products / 4
+        beyond[:, :2, :2, :2, :2] -= wick / 2
+        parts = centred[:, self._own].reshape(2, modes, -1, 3)
+        blocks = np.einsum("qmja,qmjb->jmab", parts, parts).reshape(-1, modes, 9)
+        weighted = blocks @ beyond.reshape(-1, 9, 9)
+        return np.asarray(gaussian + np.tensordot(weighted, blocks, ((0, 2), (0, 2))))
+
     def leak_costs(self, damping: Floats, noise: Floats) -> Floats:
         """(N,): each mode's infidelity under its own `damping` X and `noise` Y, both (N, 2, 2).
 

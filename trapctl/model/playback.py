@@ -109,7 +109,7 @@ class Playback:
         near: (N, 3): about where they rest then. By default where their program starts them.
         replays: Whether nearly the same ramps will be played again, as in tuning and rounding. The
             ions' paths and the expansions of the trap about them are then kept too.
-        accuracy: How finely to follow the ions. By default, finely enough to judge a run.
+        accuracy: How finely to follow the ions. By default, as suits their number.
     """
 
     def __init__(
@@ -121,7 +121,7 @@ class Playback:
         replays: bool = False,
         accuracy: Accuracy | None = None,
     ) -> None:
-        accuracy = accuracy or Accuracy.for_judging(len(apparatus.isotopes))
+        accuracy = accuracy or Accuracy.for_chain(len(apparatus.isotopes))
         self.apparatus, self.accuracy = apparatus, accuracy
         self._settled: dict[bytes, list[Crystal]] = {}
         self._intervals: dict[object, tuple[Interval, Crystal]] = {}
@@ -136,6 +136,14 @@ class Playback:
         self._follower = Follower(expansions, self.electronics.step, accuracy)
         unit = lcm(expansions.longest, 2 * self.electronics.substeps)
         self._stretch_ticks = unit * ceil(_STRETCH / unit) // (2 * self.electronics.substeps)
+
+    def for_judging(self, idle: Ints) -> "Playback":
+        """A model that plays exactly as a new one would, for ions that idle at the codes `idle`.
+
+        A model that `replays` borrows expansions from earlier trials, so its results depend a
+        little on those. Any other serves as it is, and need not play again what it has played.
+        """
+        return Playback(self.apparatus, idle) if self._follower.expansions.replays else self
 
     def hamiltonian(self, codes: Codes) -> Hamiltonian:
         """What the ions undergo while `codes` play."""

@@ -116,7 +116,7 @@ class Cell(ABC):
 
 def advanced(flow: Floats, interval: Interval) -> Floats:
     """The `flow` (2D, K) after one more `interval`. Its last column is the constant part."""
-    later = interval.flow.matrix @ flow
+    later = interval.flow.matrix.astype(flow.dtype, copy=False) @ flow
     later[:, -1] += interval.flow.shift
     return later
 

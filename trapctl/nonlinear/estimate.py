@@ -15,6 +15,7 @@ from math import expm1, log1p, pi, sin, sqrt
 import numpy as np
 
 from trapctl.arrays import Complexes, Floats
+from trapctl.gaussian.accuracy import Accuracy
 from trapctl.gaussian.hamiltonian import Hamiltonian
 from trapctl.gaussian.maps import AffineMap
 from trapctl.model.apparatus import Apparatus
@@ -136,6 +137,7 @@ def first_order_error(
     alpha = np.zeros(size, complex)
     alpha[:count] = 0 if displacements is None else displacements
     flow = interaction.first_flow(np.arange(size), alpha)
+    flow = flow.astype(Accuracy.for_chain(count).precision)
     log = _Log()
     terms = integral(log.read(interaction.samples(flow, count)), size, _SMALLEST_PART)
 

@@ -79,7 +79,8 @@ class HoldCell(Cell):
 
         def operators(flow: Floats) -> Complexes:
             normal = in_ladder_operators(ladder_operators(vectors, omega, self.mass, flow))
-            return np.asarray(at_nodes @ normal).reshape(len(times), len(used), flow.shape[1])
+            local = at_nodes.astype(normal.dtype, copy=False) @ normal
+            return np.asarray(local).reshape(len(times), len(used), flow.shape[1])
 
         weights = np.tile(weights, (panels, 1))
         hopping = 2 * duration * bands[np.array(occupation.states)[used]].max(initial=0.0)

@@ -50,14 +50,19 @@ class HoldCouplings:
     """(M, M): the rates |κ| between the computing modes."""
 
     @classmethod
-    def of(cls, crystal: Crystal, configuration: Configuration) -> Self:
-        """The couplings in a `crystal` that rests in the wells of `configuration`."""
+    def of(
+        cls, crystal: Crystal, configuration: Configuration, modes: Sequence[int] | None = None
+    ) -> Self:
+        """The couplings in a `crystal` that rests in the wells of `configuration`.
+
+        Given some computing `modes`, only the couplings that involve one of those are complete.
+        """
         order, count = mode_order(configuration), len(configuration.omega)
         found = crystal.modes(configuration.groups, configuration.ion_frames)
         stiffness = crystal.joint_stiffness
         omega, wells = frequencies(found.omega_squared.ravel()), configuration.groups
         clusters = tuple(np.sort(ions) for ions in wells)
-        is_computing = np.isin(np.arange(len(order)), order[:count])
+        is_computing = np.isin(np.arange(len(order)), order[list(modes or range(count))])
         terms = slow_terms(
             Anharmonicity.of(crystal),
             LocalModes(clusters, omega, found.vectors, found.vectors),
@@ -140,7 +145,7 @@ def resonance_chances(
         candidates: (F,): the angular frequencies to which they would all be tuned.
         duration: How long they would stay there, in seconds.
     """
-    couplings = HoldCouplings.of(crystal, configuration)
+    couplings = HoldCouplings.of(crystal, configuration, modes)
     squares = np.tile(np.square(couplings.omega), (len(candidates), 1))
     for mode in modes:
         change = np.square(candidates) - couplings.omega[mode] ** 2

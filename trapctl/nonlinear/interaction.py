@@ -15,6 +15,7 @@ from math import ceil
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import norm
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.gaussian.hamiltonian import Hamiltonian, ModeBasis
@@ -43,6 +44,8 @@ _SLACK = 1e-6
 """A hold that reaches less than this share into the next part does so only by rounding."""
 _BATCH_TERMS = 20_000
 """So many terms are multiplied out at once, which bounds the memory."""
+_LEFT_OUT = 1e-3
+"""The smallest terms are left out up to this share of all together. They are the most in number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,14 +191,21 @@ def integral(samples: Iterable[Sample], inputs: int, smallest: float) -> Integra
         factors, weights = _numbered_terms(batch)
         cubic = is_cubic(factors)
         factors[factors == NO_MODE] = rows.shape[0] - 1
-        for kind, chosen in enumerate([~cubic, cubic]):
-            if chosen.any():
+        sizes = np.abs(weights) * norm(rows, axis=1)[factors].prod(axis=1)
+        for kind, is_of_kind in enumerate([~cubic, cubic]):
+            if (chosen := _weighty(sizes * is_of_kind)).size:
                 forms[kind] = forms[kind] + form_of(
                     rows, factors[chosen], weights[chosen], smallest
                 )
         kept += np.abs(weights) @ shares[factors].min(axis=1)
         total += np.abs(weights).sum()
     return Integral(forms[0], forms[1], float(kept / total) if total else 1.0)
+
+
+def _weighty(sizes: Floats) -> Ints:
+    """The places of the terms that make up all but `_LEFT_OUT` of the sum of their `sizes`."""
+    order = np.argsort(sizes)
+    return np.sort(order[sizes[order].cumsum() > _LEFT_OUT * sizes.sum()])
 
 
 def _cut(hold: Interval, start: float, length: float) -> list[Interval]:

@@ -74,11 +74,13 @@ def ladder_operators(vectors: Floats, omega: Floats, mass: float, flow: Floats) 
         vectors: (D, L): the modes, as columns.
         omega: (L,).
         mass: The mass to which the coordinates are weighted.
-        flow: (2D, K): the positions X and then Ẋ/OMEGA_UNIT, as rows of K coefficients.
+        flow: (2D, K): the positions X and then Ẋ/OMEGA_UNIT, as rows of K coefficients. The
+            result has the same precision.
     """
     scaled = vectors.T * np.sqrt(mass * omega / (2 * hbar))[:, None]
-    position, velocity = scaled @ flow.reshape(2, len(vectors), -1)
-    return np.asarray(position + (1j * OMEGA_UNIT / omega[:, None]) * velocity)
+    position, velocity = scaled.astype(flow.dtype) @ flow.reshape(2, len(vectors), -1)
+    velocity *= OMEGA_UNIT / omega[:, None]
+    return np.asarray(position + 1j * velocity)
 
 
 def coordinates(ions: Ints, axes: int) -> Ints:

@@ -5,7 +5,7 @@ p ≤ q, and has the number P = p·(2M + 1) + q. A form is a sparse Hermitian ma
 and stands for the operator Σ C_PQ M_P† M_Q.
 """
 
-from math import isqrt
+from math import isqrt, sqrt
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,7 +27,7 @@ class Words(NamedTuple):
 
 def in_ladder_operators(rows: Complexes | Floats) -> Complexes:
     """`rows` (..., 2M + 1) of coefficients of (x, p, 1), as coefficients of ℓ."""
-    by_x, by_p = np.split(rows[..., :-1] / np.sqrt(2), 2, axis=-1)
+    by_x, by_p = np.split(rows[..., :-1] / sqrt(2), 2, axis=-1)
     return np.concatenate([by_x + 1j * by_p, by_x - 1j * by_p, rows[..., -1:]], axis=-1)
 
 
@@ -73,7 +73,8 @@ def form_of(rows: Sparse, factors: Ints, weights: Complexes, smallest: float) ->
     distinct, places = np.unique(halves, return_inverse=True)
     pairs = pair_products(rows, *np.divmod(distinct, rows.shape[0]), smallest)
     middle = csr_array((weights / 2, (places[::2], places[1::2])), (len(distinct),) * 2)
-    return csr_array(pairs.T.conj().tocsr() @ ((middle + middle.T.conj()) @ pairs))
+    half = pairs.T.conj().tocsr() @ (middle @ pairs)
+    return csr_array(half + half.T.conj())
 
 
 def words_of(form: Sparse) -> Words:

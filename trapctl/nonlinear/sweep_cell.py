@@ -37,6 +37,8 @@ _KERR_POINTS = 3
 """The times in a sweep at which the potential is expanded. A Kerr term needs only its mean."""
 _MOST_CROSSINGS = 6
 """It is also expanded at this many crossings of a resonance at most, the strongest first."""
+_WEAK_CROSSING = 2e-4
+"""In rad. A resonance that gathers less costs under 1e-7 on two phonons, and needs no expansion."""
 _FEWEST_GROUPS = 4
 """A sweep of so few groups lasts about two periods, and is not divided further."""
 _PROBES = 5
@@ -73,12 +75,13 @@ class SweepCell(Cell):
     def quadrature(self, occupation: Occupation, spans: Floats | float) -> Quadrature:
         times = (np.arange(_KERR_POINTS) + 0.5) / _KERR_POINTS * self.interval.duration
         found = self._quadrature(occupation, spans, times)
-        if not (cubic := is_cubic(found.terms.modes)).any():
+        angles = np.abs(found.weights).sum(axis=0)
+        if not (strong := is_cubic(found.terms.modes) & (angles > _WEAK_CROSSING)).any():
             return found
         # A resonance acts where its detuning is least, so its coupling is needed just there.
-        gaps = np.abs(found.terms.only(cubic).detunings(self.omega))
+        gaps = np.abs(found.terms.only(strong).detunings(self.omega))
         is_least = (gaps[1:-1] <= np.minimum(gaps[:-2], gaps[2:])) & (gaps[1:-1] < SLOW_BAND)
-        strengths = is_least @ np.abs(found.weights[:, cubic]).sum(axis=0)
+        strengths = is_least @ angles[strong]
         bins = np.argsort(-strengths)[: min(_MOST_CROSSINGS, np.count_nonzero(strengths))]
         return self._quadrature(occupation, spans, np.append(times, self.times[bins + 1]))
 
@@ -128,7 +131,7 @@ class SweepCell(Cell):
         def binned(sums: Floats) -> Floats:
             return np.asarray((np.add.reduceat(sums, firsts).T / widths).T)
 
-        own = binned(np.einsum("gs,gs...->g...", interval.durations, interval.own_stiffness()))
+        own = binned((interval.mean_own_stiffness().T * lengths).T)
         squares = np.empty((len(widths), interval.size))
         for ions in by_size(self.modes.clusters):
             places = coordinates(ions, axes)
@@ -146,9 +149,11 @@ class SweepCell(Cell):
     @cached_property
     def _mixing(self) -> Floats:
         """(D,): about the largest amplitude that each mode passes to another within the cell."""
-        vectors, found = self.modes.vectors, []
-        for group in np.linspace(0, len(self.interval.durations) - 1, _PROBES).astype(int):
-            stiffness = vectors.T @ self.interval.mean_stiffness(group) @ vectors
+        vectors, found = self.modes.vectors.astype(self.interval.accuracy.precision), []
+        probes = np.linspace(0, len(self.interval.durations) - 1, _PROBES).astype(int)
+        for group in np.unique(probes):
+            stiffness = self.interval.mean_stiffness(group).astype(vectors.dtype)
+            stiffness = vectors.T @ stiffness @ vectors
             omega = frequencies(np.diag(stiffness))
             rates = np.abs(stiffness - np.diag(np.diag(stiffness))) / (omega[:, None] + omega)
             found.append(rates / (1 / self.interval.duration + np.abs(omega[:, None] - omega)))
@@ -159,9 +164,11 @@ class SweepCell(Cell):
         """(D,): sinh r of each mode at the end of the cell, if all start in their ground states."""
         vectors, (first, last) = self.modes.vectors, self.omega[[0, -1]]
         lengths = np.sqrt(hbar / (self.mass * first))
-        positions, velocities = np.hsplit(self.interval.flow.matrix, 2)
+        kind = self.interval.accuracy.precision
+        positions, velocities = np.hsplit(self.interval.flow.matrix.astype(kind), 2)
+        moved = (vectors * lengths).astype(kind)
         flow = np.hstack(
-            [positions @ vectors * lengths, velocities @ vectors * (lengths * first / OMEGA_UNIT)]
+            [positions @ moved, velocities @ moved * (first / OMEGA_UNIT).astype(kind)]
         )
         by_x, by_p = np.hsplit(ladder_operators(vectors, last, self.mass, flow), 2)
         return np.asarray(np.linalg.norm(by_x + 1j * by_p, axis=1) / np.sqrt(2))

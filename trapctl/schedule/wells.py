@@ -52,7 +52,7 @@ class Well:
         """The well's place and heading."""
         return Pose(self.x, self.z, self.heading)
 
-    @property
+    @cached_property
     def frame(self) -> Floats:
         """The well's own x, y and z as unit rows (3, 3) in the chip's coordinates.
 

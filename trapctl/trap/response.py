@@ -21,6 +21,9 @@ _SOFTEST = 0.05 * ANGULAR_MHZ
 _WEAK_COUPLING = 0.02
 """Below this share of the least stiffness, the coupling between ions is taken to first order. That
 leaves 4e-4 of a correction which is itself small, and spares a long chain a large linear system."""
+_CACHED_VALUES = 2**17
+"""The channels' potentials are read for a few ions at a time, about so many numbers. Those then
+stay in the processor's cache while they serve every row of voltages."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +40,19 @@ class Response:
         """(..., N, 9, C): the gradient and curvature per mass of each channel at each ion."""
         return self.weighted_per_volt(np.eye(9))
 
-    def weighted_per_volt(self, weights: Floats) -> Floats:
-        """(..., N, R, C): the combinations `weights` (..., R, 9) of the rows of `per_volt`."""
+    def weighted_per_volt(self, weights: Floats, kind: type[np.floating] = np.float64) -> Floats:
+        """(..., N, R, C): the combinations `weights` (..., R, 9) of the rows of `per_volt`.
+
+        They are summed in this `kind` of number.
+        """
         trap, taylor = self.crystal.trap, jets.taylor_rows(self.crystal.offsets, 2)[..., 1:, :]
-        rows = weights @ taylor * trap.charge_to_mass[:, None, None]
-        if trap.dc.ndim > 3:
-            return np.asarray(rows @ trap.dc)
-        # Ions that keep their sites share one large table, which is then read only once.
-        by_ion = np.moveaxis(rows, -3, 0)
-        products = by_ion.reshape(len(by_ion), -1, rows.shape[-1]) @ trap.dc
-        return np.moveaxis(products.reshape(*by_ion.shape[:-1], -1), 0, -3)
+        rows = (weights @ taylor * trap.charge_to_mass[:, None, None]).astype(kind, copy=False)
+        found = np.empty((*rows.shape[:-1], trap.dc.shape[-1]), kind)
+        count = max(1, _CACHED_VALUES // trap.dc[..., 0, :, :].size)
+        for first in range(0, len(trap.masses), count):
+            ions = np.s_[..., first : first + count, :, :]
+            np.matmul(rows[ions], trap.dc[ions].astype(kind, copy=False), out=found[ions])
+        return found
 
     @cached_property
     def force_by_gradient(self) -> Floats:

@@ -75,12 +75,20 @@ def exact_distribution(mixture: Mixture) -> Distribution:
         draws = min(draws, 2 ** int(log2(max(affordable, _FEWEST_DRAWS))))
 
     alphas, most = _displacements(mixture, draws), min(MOST_OUTCOMES, _MOST_ENTRIES // draws)
-    outcomes, chances = np.zeros((1, mixture.count), int), np.ones((1, draws))
+    chances, choices = np.ones((1, draws)), []
     for cluster in clusters:
         own, own_chances, _ = _table(cluster, alphas, _WORK, _UNLISTED)
         # Within one draw the clusters are independent. Only the likeliest products are kept.
         first, second = _likeliest_pairs(chances.mean(axis=1), own_chances.mean(axis=1), most)
-        outcomes, chances = outcomes[first] + own[second], chances[first] * own_chances[second]
+        chances = chances[first] * own_chances[second]
+        choices.append((own, first, second))
+
+    # Each product that has lasted to the end is traced back through the clusters.
+    outcomes, kept = np.zeros((len(chances), mixture.count), int), np.arange(len(chances))
+    for own, first, second in reversed(choices):
+        modes = np.flatnonzero(own.any(axis=0))
+        outcomes[:, modes] += own[:, modes][second[kept]]
+        kept = first[kept]
     return Distribution(outcomes, chances.mean(axis=1))
 
 

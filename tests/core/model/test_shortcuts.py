@@ -48,13 +48,13 @@ def test_the_coarser_settings_of_a_long_chain_move_its_phases_little(ions):
     steps = [splitter(ions=(k, k + 1), with_previous=k > 0) for k in range(0, ions, 4)]
     waveform = compile_program(chain((SAWTOOTH * ions)[:ions], *steps))
     lab, idle = assemble(Setup(), waveform.program), waveform.codes.idle
-    settings = Accuracy.for_tuning(ions), Accuracy.for_judging(ions), Accuracy()
+    settings = Accuracy.for_chain(ions), Accuracy()
     playbacks = [Playback(lab, idle, accuracy=accuracy) for accuracy in settings]
-    tuning, judging, finest = (
+    coarse, finest = (
         playback.idle_map(playback.hamiltonian(waveform.codes)).ladder()[0]
         for playback in playbacks
     )
-    assert 0 < np.abs(judging - finest).max() < np.abs(tuning - finest).max() < 2e-4
+    assert 0 < np.abs(coarse - finest).max() < 2e-4
     played = PlayedCodes(playbacks[-1], waveform.codes, Noise())
     expected = evaluate(Run.of_codes(played, waveform.schedule, waveform.program)).infidelity
     assert waveform.predicted_infidelity == pytest.approx(expected, rel=0.01)

@@ -156,7 +156,7 @@ class _Cancelling:
 
     def __post_init__(self) -> None:
         modes = self.sensitivity.modes
-        self._quiet = _QUIET * sqrt(modes) * Accuracy.for_tuning(modes).tolerance_factor
+        self._quiet = _QUIET * sqrt(modes) * Accuracy.for_chain(modes).tolerance_factor
         self._least_spectator_weight = self._quiet / _HARMLESS_SPECTATOR_KICK
         self._uses_lattices = self.sensitivity.hops.start <= _LATTICE_EFFECTS
 

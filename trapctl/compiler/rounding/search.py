@@ -82,7 +82,7 @@ class RampSearch:
     def __init__(self, rows: Ints, effects: Complexes, sensitivity: Sensitivity) -> None:
         self.rows, self.effects, self._sensitivity = rows, effects, sensitivity
         self._wiring = sensitivity.electronics.wiring
-        self._accuracy = Accuracy.for_tuning(sensitivity.kicks.stop // 3)
+        self._accuracy = Accuracy.for_chain(sensitivity.kicks.stop // 3)
         self._low = np.maximum(rows - _FARTHEST, self._wiring.code_range[0])
         self._high = np.minimum(rows + _FARTHEST, self._wiring.code_range[1])
         self._largest_step = largest_step(self._wiring)

@@ -62,7 +62,7 @@ class TunedLayer:
 
 def tolerance(modes: int) -> float:
     """The residual, in rad, at which tuning stops. Like crosstalk, it grows with the `modes`."""
-    return _TOLERANCE_PER_MODE * modes * Accuracy.for_tuning(modes).tolerance_factor
+    return _TOLERANCE_PER_MODE * modes * Accuracy.for_chain(modes).tolerance_factor
 
 
 def first_fit(plan: LayerPlan) -> LayerPlan:

@@ -20,11 +20,12 @@ class LinearSystem:
         self._rows, self._slack, self.envelope = rows, slack, envelope
         self._free, self._exact = envelope.free, slack == 0
         self._fixed = np.where(self._free, 0.0, envelope.low)
+        self._from_fixed = rows @ self._fixed
         self._equalities = Equalities.of(rows[self._exact][:, self._free])
 
     def nearest(self, targets: Floats) -> Floats:
         """Voltages (T, C) of any size that come nearest to the exact rows of `targets` (T, K)."""
-        wanted = (targets - self._rows @ self._fixed)[:, self._exact]
+        wanted = (targets - self._from_fixed)[:, self._exact]
         return self._fixed + self._spread(wanted @ self._equalities.inverse.T)
 
     def unlimited(self, targets: Floats) -> Floats | None:

@@ -53,9 +53,7 @@ def _best_of_expansion(
     def with_each_number(gradient: Floats) -> Floats:
         return np.asarray(np.vecdot(rows @ gradient, rows).reshape(2, modes).sum(axis=0))
 
-    numbers = (rows[mode::modes].T @ rows[mode::modes] for mode in range(modes))
-    gram = np.array([with_each_number(spread.gradient(number)) for number in numbers])
-    inverse = np.linalg.inv(gram + _UNFELT * np.eye(modes))
+    inverse = np.linalg.inv(spread.number_covariances(rows) + _UNFELT * np.eye(modes))
     for _ in range(3):
         now = generator(error(angles))
         trial = angles - inverse @ with_each_number(spread.gradient(now))
