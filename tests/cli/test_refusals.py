@@ -23,3 +23,23 @@ def test_a_slip_in_a_program(cli, right, wrong, cause, remedy):
     assert outcome.status == 2
     assert cause in first
     assert remedy in second
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("plan --ions 3 --band-mhz 1600000 2800000", "the band is in MHz"),
+        ("plan hom.toml -o new.toml", "Give --ions with it"),
+        ("trap --rf-mhz 60e6", "This key is in MHz."),
+        ("compile hom.toml -o new.csv", "`trapctl export`"),
+        ("compile hom.toml --setup hom.toml", "this is a program"),
+        ("calibrate fit hom.toml", "What is wanted here is a sheet"),
+        ("dry-run hom.toml --signal green", "--signal: should be 'red'"),
+    ],
+)
+def test_a_slip_on_the_command_line_writes_nothing(cli, command, message):
+    cli("init", ".")
+    outcome = cli(*command.split())
+    assert outcome.status == 2
+    assert message in outcome.err
+    assert not list(Path().glob("new.*"))

@@ -92,5 +92,6 @@ def readout_of(
         return Readout.from_dict(keys)
     except InputError as error:
         text = re.sub(r"\bbeta\b", "--beta-re or --beta-im", str(error))
+        text = re.sub(r"^signal entry \d+", "--signal", text)
         words = r"\b(\w+_\w+|shots|seed)\b"
         raise InputError(re.sub(words, lambda key: f"--{key[0].replace('_', '-')}", text)) from None

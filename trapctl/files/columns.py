@@ -13,8 +13,6 @@ from trapctl.files.headings import Quantity, scale_of
 from trapctl.files.naming import assign, read_named
 from trapctl.files.sheets import NoHeaderError
 
-FILE_KEYS = ("file", "columns")
-"""The keys of a document that name a sheet, and say what its columns hold."""
 _SHORT_NAMES = {"time": ("t",), "frequency": ("freq", "f")}
 _SI_IF_BARE = Quantity(("density",))
 """A column of this name that states no unit is taken to be in SI units, as a spectrum analyser

@@ -1,13 +1,15 @@
 """Pydantic's validation errors, reworded to name the place in the user's file and the remedy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from trapctl.files.key_units import unit_of
+from trapctl.files.kinds import kind_with_keys
+from trapctl.files.spellings import expected_by_key
 
 # Ions count from 0, as they do in a program. Every other list counts from 1.
 _FIRST_INDEX = {"ion": 0}
@@ -60,7 +62,7 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
     key = problem["loc"][-1] if problem["loc"] else ""
     match problem["type"]:
         case "extra_forbidden":
-            return f"unknown key {key!r}. {_hint(str(key), len(problem['loc']) > 1, model)}"
+            return f"unknown key {key!r}. {_hint(str(key), problem['loc'][:-1], model)}"
         case "missing":
             return _missing(key) if isinstance(key, str) else "too few entries"
         case "union_tag_not_found":
@@ -70,7 +72,7 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
             return f"unknown {name} {context['tag']!r}. Choose from {context['expected_tags']}"
         case "value_error":
             return str(context["error"])
-    message = problem["msg"].removeprefix("Input ").removeprefix("Tuple ")
+    message = problem["msg"].removeprefix("Input ").removeprefix("Tuple ").removeprefix("String ")
     message = message.replace("a valid tuple", "a list").replace(" after validation", "")
     shown = problem["input"]
     if isinstance(shown, Mapping | list):
@@ -85,30 +87,42 @@ def _missing(key: str) -> str:
     return f"the key {key!r} is missing. {remedy}"
 
 
-def _hint(key: str, nested: bool, model: type[BaseModel]) -> str:
-    """What to do about an unknown key."""
-    if nested and key in _own_keys(model):
+def _hint(key: str, location: Sequence[int | str], model: type[BaseModel]) -> str:
+    """What to do about an unknown `key` in the table at `location` of a `model`."""
+    if location and key in own_keys(model):
         return "It belongs at the top of the file, above the first [table]."
-    kinds_of_file: Sequence[type[BaseModel]] = model.__mro__[1].__subclasses__()
-    for other in kinds_of_file:
-        if not nested and key in _own_keys(other):
-            return (
-                f"It belongs in a {other.__name__}, and this file is read as a {model.__name__}. "
-                "Check that you gave the right file."
-            )
-    guesses = get_close_matches(key.lower(), set(_keys(model)) - {key}, n=1)
-    return _HINTS.get(key) or (f"Did you mean {guesses[0]!r}?" if guesses else "Remove it.")
+    if not location and (kind := kind_with_keys({key})):
+        return f"It belongs in {kind}, which is a file of its own."
+    if key in _HINTS:
+        return _HINTS[key]
+    known = [*dict.fromkeys(k for table in _tables_at(location, model) for k in own_keys(table))]
+    longer = [name for name in known if name.startswith(f"{key.lower()}_")]
+    if guesses := longer or get_close_matches(key.lower(), known, n=1):
+        return f"Did you mean {' or '.join(map(repr, guesses))}?"
+    return f"The keys here are {', '.join(known)}." if known else "Remove it."
 
 
-def _own_keys(model: type[BaseModel]) -> list[str]:
+def own_keys(model: type[BaseModel]) -> list[str]:
+    """The keys of `model` itself, as a file spells them."""
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
-def _keys(annotation: Any) -> Iterator[str]:
-    """Every key that a model, or a model inside it, accepts."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield from _own_keys(annotation)
-        for field in annotation.model_fields.values():
-            yield from _keys(field.annotation)
-    for argument in get_args(annotation):
-        yield from _keys(argument)
+def _tables_at(location: Sequence[int | str], model: type[BaseModel]) -> Sequence[type[BaseModel]]:
+    """The classes that the table at `location` of a `model` may have.
+
+    Besides keys and indices, a location holds the tag by which pydantic has chosen from a union.
+    That is a class's name, or the value of its `gate` or `kind`.
+    """
+    tables: Sequence[type[BaseModel]] = (model,)
+    for part in map(str, location):
+        tagged = [table for table in tables if part in _tags(table)]
+        if tagged and len(tables) > 1:
+            tables = tagged
+        elif part in (keys := expected_by_key(tuple(tables))):
+            tables = keys[part].tables
+    return tables
+
+
+def _tags(table: type[BaseModel]) -> set[str]:
+    keys = expected_by_key((table,))
+    return {table.__name__}.union(*(keys[key].choices for key in ("gate", "kind") if key in keys))

@@ -75,6 +75,11 @@ class Kind(StrEnum):
     EMPTY = "an empty file"
 
 
+DOCUMENTS = (Kind.PROGRAM, Kind.SETUP, Kind.CALIBRATED_SETUP, Kind.DESIGNED_SETUP, Kind.RF_SPEC)
+"""The kinds of TOML file that users write."""
+
+_SETUP_KEYS = {"trap", "rf", "dac", "channel", "instrument", "noise"}
+
 _MAGIC = (
     (b"\x89PNG", Kind.PICTURE),
     (b"%PDF", Kind.PICTURE),
@@ -192,12 +197,17 @@ def _kind_of_toml(path: Path) -> Kind | None:
         keys = set(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError):
         return None
+    if keys == {"trap"} and text.startswith("# A chip from `trapctl design-rf`"):
+        return Kind.DESIGNED_SETUP
+    return kind_with_keys(keys)
+
+
+def kind_with_keys(keys: set[str]) -> Kind | None:
+    """The kind of TOML file that has these `keys` at its top, if they tell."""
     if keys & {"ion", "ions", "step", "steps"}:
         return Kind.PROGRAM
     if keys & {"site", "sites"}:
         return Kind.RF_SPEC
     if "calibration" in keys:
         return Kind.CALIBRATED_SETUP
-    if keys == {"trap"} and text.startswith("# A chip from `trapctl design-rf`"):
-        return Kind.DESIGNED_SETUP
-    return Kind.SETUP if keys & {"trap", "rf", "dac", "channel", "instrument", "noise"} else None
+    return Kind.SETUP if keys & _SETUP_KEYS else None

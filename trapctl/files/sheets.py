@@ -13,7 +13,7 @@ from pathlib import Path
 from trapctl.errors import InputError, located
 from trapctl.files.cells import Cell, Column, decimal_marks, is_number
 from trapctl.files.headings import Quantity, name_and_unit, scale_of
-from trapctl.files.kinds import Kind, kind_of
+from trapctl.files.kinds import DOCUMENTS, Kind, kind_of
 from trapctl.files.spreadsheet import COMMENT_MARKS, SUMMARIES, is_marked, tidy
 from trapctl.files.text import read_bytes, read_text, wrong_kind
 
@@ -154,7 +154,7 @@ def _block_of_numbers(path: Path) -> Sheet | None:
     if not found:
         return None
     _, delimiter, above, body = max(found, key=lambda block: block[0])
-    width = len(body[0][1])
+    above, width = [row for row in above if not _is_ruled(row[1])], len(body[0][1])
     runs = ([cells for _, cells in body[at : at + _BLOCK]] for at in range(len(body) - _BLOCK + 1))
     ends = (at for at, run in enumerate(runs) if len(run[0]) != width and _starts_block(run))
     end = next(ends, len(body))
@@ -183,6 +183,8 @@ def _starts_block(rows: Sequence[Sequence[Cell]]) -> bool:
 def _grids(path: Path) -> Iterator[tuple[str, Iterator[_Row]]]:
     """Each way to read the file as rows, with its delimiter. A workbook's pages have none."""
     data = read_bytes(path, MAX_SHEET_BYTES)
+    if path.suffix.lower() == ".toml" and kind_of(path) in DOCUMENTS:
+        raise wrong_kind(path, _WANTED)
     if not data.startswith(b"PK\3\4"):
         return _dialects(read_text(path, wanted=_WANTED, verbatim=True))
     if kind_of(path) not in (Kind.WORKBOOK, Kind.BINARY):
@@ -225,10 +227,16 @@ def _holds_units(cells: Sequence[Cell]) -> bool:
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
     """Whether a row is a comment, a ruled line or a row of totals."""
-    first, ruled = str(cells[0]), not "".join(map(str, cells)).strip("-=:+` ")
+    first = str(cells[0])
     if len(cells) > 1 and _FAILED_FORMULA.fullmatch(first):
         return False
-    return ruled or first.startswith(COMMENT_MARKS) or first.casefold().rstrip(":") in SUMMARIES
+    is_total = first.casefold().rstrip(":") in SUMMARIES
+    return _is_ruled(cells) or first.startswith(COMMENT_MARKS) or is_total
+
+
+def _is_ruled(cells: Sequence[Cell]) -> bool:
+    """Whether a row holds only the dashes that underline a header, or that stand for no units."""
+    return not "".join(map(str, cells)).strip("-=:+` ")
 
 
 def _trimmed(cells: Sequence[Cell]) -> list[Cell]:

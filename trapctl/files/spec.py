@@ -3,9 +3,10 @@
 import hashlib
 import re
 import tomllib
+from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import tomli_w
 from pydantic import (
@@ -23,9 +24,9 @@ from pydantic import (
 
 from trapctl.errors import InputError, located
 from trapctl.files.atomic import write_text
-from trapctl.files.complaints import describe
+from trapctl.files.complaints import describe, own_keys
 from trapctl.files.inputs import note_input
-from trapctl.files.kinds import MAX_TOML_BYTES, Kind, kind_of
+from trapctl.files.kinds import DOCUMENTS, MAX_TOML_BYTES, Kind, kind_of
 from trapctl.files.spellings import respelled
 from trapctl.files.text import read_bytes, read_text, wrong_kind
 
@@ -40,7 +41,6 @@ _SLIPS = (
     (r"= *[^\W\d][\w+-]* *$|= *\d+[A-Z][a-z]?\+? *$", 'Put text in "quotes".'),
     ("```", "Remove the line of backticks."),
 )
-_NEARLY_TOML = (Kind.TEXT, Kind.PROGRAM, Kind.SETUP, Kind.CALIBRATED_SETUP, Kind.RF_SPEC)
 BY_CONTENT = {"files": "by content"}
 """A serialisation context in which a `DataFile` stands for its content and not for its place."""
 
@@ -58,8 +58,33 @@ class Spec(BaseModel):
     )
 
 
+class SheetSpec(Spec):
+    """A table whose lists may instead come from a sheet.
+
+    The key `file` then names the sheet, and the key `columns` may say what its columns hold.
+    """
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_sheet(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, Mapping) or "file" not in data:
+            return data
+        keys = dict(data)
+        path = beside_document(keys.pop("file"), info)
+        names = keys.pop("columns", None)
+        return keys | cls._keys_from(path, names)
+
+    @classmethod
+    @abstractmethod
+    def _keys_from(cls, path: Path, names: object) -> dict[str, list[float]]:
+        """Read the table's lists from the sheet at `path`, whose `columns` are `names`."""
+
+
 class Document(Spec):
     """A `Spec` that makes up a whole TOML file."""
+
+    NOUN: ClassVar[str] = "this document"
+    """What a message calls such a file, as in "a setup"."""
 
     @model_validator(mode="before")
     @classmethod
@@ -73,11 +98,13 @@ class Document(Spec):
         Args:
             path: The file. Paths inside it count from its folder.
         """
-        path = Path(path)
+        path, wanted = Path(path), f"a TOML file with {cls.NOUN}"
         with located(path):
-            return cls.from_dict(
-                read_toml(path, f"a TOML file with the {cls.__name__}"), path.parent
-            )
+            data = read_toml(path, wanted)
+            ours = respelled(data, cls).keys() & {*own_keys(cls), *cls.model_fields}
+            if ours <= {"version"} and data.keys() - {"version"} and kind_of(path) in DOCUMENTS:
+                raise wrong_kind(path, wanted)
+            return cls.from_dict(data, path.parent)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], folder: Path = Path()) -> Self:
@@ -132,7 +159,7 @@ def read_toml(path: Path, wanted: str = "a TOML file") -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        if kind_of(path) not in _NEARLY_TOML:
+        if kind_of(path) not in (Kind.TEXT, *DOCUMENTS):
             raise wrong_kind(path, wanted) from None
         raise InputError(f"{path}: this is not valid TOML: {error}.{_hint(text, error)}") from None
 

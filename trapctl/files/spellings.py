@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 
 @dataclass(frozen=True)
-class _Expected:
+class Expected:
     """What may stand at one place of a document, over all the alternatives of its type."""
 
     choices: tuple[str, ...]
@@ -23,15 +23,15 @@ class _Expected:
 
 def respelled(data: Any, model: type[BaseModel]) -> Any:
     """`data`, the keys of a `model`, in our own spelling. What is not understood stays as it is."""
-    return _respelled(data, _Expected((), (model,)))
+    return _respelled(data, Expected((), (model,)))
 
 
-def _respelled(value: Any, expected: _Expected) -> Any:
+def _respelled(value: Any, expected: Expected) -> Any:
     if not (expected.choices or expected.tables):
         return value
     if isinstance(value, list | tuple):
         return [_respelled(entry, expected) for entry in value]
-    keys = _keys(expected.tables)
+    keys = expected_by_key(expected.tables)
     if isinstance(value, str):
         if "kind" in keys:  # the bare name of a kind stands for its table
             return _respelled({"kind": value}, expected)
@@ -60,7 +60,7 @@ def plain(name: str) -> str:
 
 
 @cache
-def _keys(tables: tuple[type[BaseModel], ...]) -> dict[str, _Expected]:
+def expected_by_key(tables: tuple[type[BaseModel], ...]) -> dict[str, Expected]:
     """What each key of any of these tables may hold."""
     types: dict[str, list[Any]] = defaultdict(list)
     for table in tables:
@@ -70,12 +70,12 @@ def _keys(tables: tuple[type[BaseModel], ...]) -> dict[str, _Expected]:
     return {key: _expected(alternatives) for key, alternatives in types.items()}
 
 
-def _expected(alternatives: list[Any]) -> _Expected:
+def _expected(alternatives: list[Any]) -> Expected:
     if str in alternatives:  # a name or a path, which is the user's to spell
-        return _Expected((), ())
+        return Expected((), ())
     choices = (one for one in alternatives if isinstance(one, str))
     tables = (one for one in alternatives if isinstance(one, type) and issubclass(one, BaseModel))
-    return _Expected(tuple(choices), tuple(dict.fromkeys(tables)))
+    return Expected(tuple(choices), tuple(dict.fromkeys(tables)))
 
 
 def _alternatives(annotation: Any) -> Iterator[Any]:

@@ -1,18 +1,18 @@
 """The filter between a DAC and its electrode. Every kind has a gain of one at DC."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from functools import lru_cache
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator, PPoly
 from scipy.linalg import expm
 
 from trapctl.arrays import Complexes, Floats
-from trapctl.files.spec import Complex, Count, Positive, Real, Spec, beside_document, listed
+from trapctl.files.spec import Complex, Count, Positive, Real, SheetSpec, Spec, listed
 from trapctl.units import ANGULAR_MHZ, MHZ, US
 
 SETTLED = 1e-7
@@ -131,7 +131,7 @@ class PoleZeroFilter(_Rational):
         return self.model_copy(update={"zeros_mhz": zeros, "poles_mhz": poles})
 
 
-class MeasuredFilter(_Filter):
+class MeasuredFilter(_Filter, SheetSpec):
     """The response to a step at t = 0, as lists or as a `file` with the columns time and response.
 
     It may be in any unit: the mean before t = 0 counts as zero, and the last sample as one.
@@ -143,17 +143,12 @@ class MeasuredFilter(_Filter):
     response: tuple[Real, ...]
     """The voltage at each of those times, in any unit."""
 
-    @model_validator(mode="before")
     @classmethod
-    def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
-        if not isinstance(data, Mapping) or "file" not in data:
-            return data
-        from trapctl.files.columns import FILE_KEYS, read_columns
+    def _keys_from(cls, path: Path, names: object) -> dict[str, list[float]]:
+        from trapctl.files.columns import read_columns  # late, since few files name a sheet
 
-        path = beside_document(data["file"], info)
-        columns = read_columns(path, {"time": "s", "response": ""}, names=data.get("columns"))
-        read = {"time_us": list(columns["time"] / US), "response": list(columns["response"])}
-        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
+        columns = read_columns(path, {"time": "s", "response": ""}, names=names)
+        return {"time_us": list(columns["time"] / US), "response": list(columns["response"])}
 
     @model_validator(mode="after")
     def _is_a_step(self) -> Self:

@@ -10,6 +10,9 @@ from trapctl.program.program import MAX_IONS, Program
 from trapctl.trap.reference import PITCH
 from trapctl.units import UM
 
+_HIGHEST_MHZ = 1000.0
+"""The highest frequency that a program takes. A larger number is in Hz or in kHz."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -56,6 +59,8 @@ def even_sawtooth(
     low, high = band_mhz
     if not 0 < low < high < np.inf:
         raise InputError("the band needs two positive frequencies, the lower one first.")
+    if high > _HIGHEST_MHZ:
+        raise InputError(f"the band is in MHz, and no ion swings at {high:g} MHz.")
     if not 1 <= ions <= MAX_IONS or period < 2:
         raise InputError(f"a plan needs 1 to {MAX_IONS} ions, and a period of at least 2.")
     shift = 0.25 if shifted and ions > period else 0.0

@@ -30,6 +30,8 @@ else:
 class Program(Document):
     """Ions, their memory frequencies, and the steps that they undergo."""
 
+    NOUN = "a program"
+
     version: Literal[1] = 1
     """The version of the file's format."""
     species: str = "40Ca+"

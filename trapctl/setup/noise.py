@@ -1,14 +1,14 @@
 """The `[noise]` table of a setup. Densities are one-sided, and other figures are rms."""
 
-from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self
+from pathlib import Path
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from trapctl.arrays import Floats
-from trapctl.files.spec import Count, NonNegative, Positive, Real, Spec, beside_document, listed
+from trapctl.files.spec import Count, NonNegative, Positive, Real, SheetSpec, Spec, listed
 from trapctl.units import ANGULAR_MHZ
 
 _USUAL_EXPONENT = -2.0
@@ -18,7 +18,7 @@ PerIon = Annotated[tuple[NonNegative, ...], Field(min_length=1), BeforeValidator
 """One number for all ions, or a list with one for each."""
 
 
-class MeasuredSpectrum(Spec):
+class MeasuredSpectrum(SheetSpec):
     """A density at each frequency, as lists or as a `file` with the columns frequency and density.
 
     Between the points it follows a power law. Outside them it is zero.
@@ -32,25 +32,18 @@ class MeasuredSpectrum(Spec):
     density: tuple[NonNegative, ...]
     """The density at each frequency, in the unit of the white noise beside it."""
 
-    @model_validator(mode="before")
     @classmethod
-    def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
-        if not isinstance(data, Mapping) or "file" not in data:
-            return data
-        from trapctl.files.columns import FILE_KEYS, read_columns
+    def _keys_from(cls, path: Path, names: object) -> dict[str, list[float]]:
+        from trapctl.files.columns import read_columns  # late, since few files name a sheet
 
         unit, size = cls.UNIT
-        path = beside_document(data["file"], info)
-        columns = read_columns(
-            path, {"frequency": "Hz", "density": unit}, names=data.get("columns")
-        )
+        columns = read_columns(path, {"frequency": "Hz", "density": unit}, names=names)
         # An FFT starts with a line at 0 Hz, which is the mean and not noise.
         kept = columns["frequency"] != 0
-        read = {
+        return {
             "frequency_hz": list(columns["frequency"][kept]),
             "density": list(columns["density"][kept] / size),
         }
-        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
 
     @model_validator(mode="after")
     def _is_a_spectrum(self) -> Self:
@@ -115,7 +108,7 @@ class RfNoise(Spec):
 
 
 class Noise(Spec):
-    """What disturbs a run. Only the simulated device and the practice lab read it."""
+    """What disturbs a run. The simulator and the optimiser read it, and the compiler does not."""
 
     SETTINGS: ClassVar = (
         "heating_at_mhz",

@@ -28,7 +28,7 @@ from trapctl.setup.zones import Zone
 class Rf(Spec):
     """The RF drive."""
 
-    frequency_mhz: Positive = 60.0
+    frequency_mhz: Positive = Field(60.0, le=10_000)
     """The frequency of the drive."""
     amplitude_v: Positive | None = None
     """The peak voltage on the RF electrodes. By default it is 32 V for ⁴⁰Ca⁺, and in proportion to
@@ -47,6 +47,8 @@ class Stray(Spec):
 
 class Setup(Document):
     """The lab. `Setup()` is the reference trap on a 16-bit, 50 MS/s DAC with a 1 MHz filter."""
+
+    NOUN = "a setup"
 
     version: Literal[1, 2] = 2
     """The version of the file's format."""

@@ -55,13 +55,14 @@ class HoppingStep(RampedStep):
         """The keys that hold for every gate into which the step is broken."""
         return self.model_dump(include={"ramp_us", "sigma", "distance_um", "compact", "settle_us"})
 
+    def _order_along_chain(self, routing: Routing) -> list[int]:
+        """The indices into `ions` that sort them by z and then by x, as a mesh of gates needs."""
+        wells = routing.separate_wells(self.ions)
+        return sorted(range(len(wells)), key=lambda index: (wells[index].z, wells[index].x))
 
-class PairStep(HoppingStep):
-    """A gate between the wells of two ions."""
 
-    gate_frequency_mhz: Frequency | None = None
-    """The frequency at which the two ions meet. By default it is near their mean, and clear of the
-    frequencies of other modes."""
+class TwoIonStep(HoppingStep):
+    """A step that names exactly two ions."""
 
     @field_validator("ions")
     @classmethod
@@ -69,6 +70,14 @@ class PairStep(HoppingStep):
         if len(ions) != 2:
             raise ValueError(f"this gate acts on two ions, not {len(ions)}")
         return ions
+
+
+class PairStep(TwoIonStep):
+    """A gate between the wells of two ions."""
+
+    gate_frequency_mhz: Frequency | None = None
+    """The frequency at which the two ions meet. By default it is near their mean, and clear of the
+    frequencies of other modes."""
 
     @property
     def is_compact(self) -> bool:

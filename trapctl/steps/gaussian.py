@@ -9,7 +9,7 @@ from math import asinh, pi, sinh
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from trapctl.arrays import Complexes
 from trapctl.errors import InputError
@@ -18,7 +18,7 @@ from trapctl.gaussian.bloch_messiah import BlochMessiah
 from trapctl.gaussian.maps import AffineMap, quadratures, symplectic_form
 from trapctl.recipes.mesh import decompose
 from trapctl.recipes.step import RoutedGate, Routing, gates_of
-from trapctl.steps.beamsplitter import Beamsplitter, HoppingStep, between_neighbours
+from trapctl.steps.beamsplitter import Beamsplitter, HoppingStep, TwoIonStep, between_neighbours
 from trapctl.steps.phase import Phase
 from trapctl.steps.squeeze import MAX_R, NO_SQUEEZE, Squeeze
 
@@ -49,8 +49,7 @@ class _SqueezingStep(HoppingStep):
                 f'{self.gate} needs its phases set, and method = "paper" leaves them as they fall. '
                 'Use method = "tuned".'
             )
-        wells = routing.separate_wells(self.ions)
-        order = np.lexsort(([well.x for well in wells], [well.z for well in wells])).tolist()
+        order = self._order_along_chain(routing)
         ions = [self.ions[place] for place in order]
         parts = BlochMessiah.of(self.heisenberg.block(order))
         if parts.r.max() <= NO_SQUEEZE:
@@ -138,16 +137,7 @@ class Gaussian(_SqueezingStep):
         return _MatrixSqueeze(r=r, **keys)
 
 
-class _TwoIonStep(_SqueezingStep):
-    @field_validator("ions")
-    @classmethod
-    def _are_a_pair(cls, ions: tuple[int, ...]) -> tuple[int, ...]:
-        if len(ions) != 2:
-            raise ValueError(f"this gate acts on two ions, not {len(ions)}")
-        return ions
-
-
-class TwoModeSqueeze(_TwoIonStep):
+class TwoModeSqueeze(_SqueezingStep, TwoIonStep):
     """Squeeze two ions jointly by exp(ξ* ab − ξ a†b†), with ξ = r·e^(iφ)."""
 
     gate: Literal["two_mode_squeeze"] = "two_mode_squeeze"
@@ -174,7 +164,7 @@ class _ShearSqueeze(Squeeze):
         return asinh(self.s / 2)
 
 
-class _Shear(_TwoIonStep):
+class _Shear(_SqueezingStep, TwoIonStep):
     """A step that shifts each ion's quadrature by `s` times one of the other's."""
 
     s: Real = Field(1.0, ge=-_MAX_S, le=_MAX_S)

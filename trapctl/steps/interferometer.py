@@ -38,8 +38,7 @@ class Interferometer(HoppingStep):
                 'an interferometer needs its phases set, and method = "paper" leaves them as they '
                 'fall. Use method = "tuned".'
             )
-        wells = routing.separate_wells(self.ions)
-        order = np.lexsort(([well.x for well in wells], [well.z for well in wells]))
+        order = self._order_along_chain(routing)
         ions = np.array(self.ions)[order].tolist()
         mixers, phases = decompose(np.array(self.unitary)[np.ix_(order, order)])
         for k, unitary in mixers:

@@ -1,13 +1,13 @@
 """The step `table`: the user's own ω(t) or b(t), judged by what it would do to a lone ion."""
 
-from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, Literal, Self
+from pathlib import Path
+from typing import Literal, Self
 
-from pydantic import Field, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from trapctl.errors import InputError
-from trapctl.files.spec import TYPED_DIGITS, Positive, Real, beside_document
+from trapctl.files.spec import TYPED_DIGITS, Positive, Real, SheetSpec
 from trapctl.ramps.profiles import FrequencyTable, Profile, ScaleTable
 from trapctl.recipes.context import LayerContext
 from trapctl.recipes.recipe import FollowProfile, Recipe
@@ -15,7 +15,7 @@ from trapctl.recipes.step import MAX_RAMP_US, Frequency, IonStep, RoutedGate
 from trapctl.units import ANGULAR_MHZ, MHZ, US
 
 
-class Table(IonStep):
+class Table(IonStep, SheetSpec):
     """Play your own ω(t)/2π or b(t), given as lists or as a `file` with those columns."""
 
     gate: Literal["table"] = "table"
@@ -29,22 +29,15 @@ class Table(IonStep):
     frame_harmonic = 2
     too_fast_advice = "Make the table gentler."
 
-    @model_validator(mode="before")
     @classmethod
-    def _read_file(cls, data: Any, info: ValidationInfo) -> Any:
-        if not isinstance(data, Mapping) or "file" not in data:
-            return data
-        from trapctl.files.columns import FILE_KEYS, read_columns
+    def _keys_from(cls, path: Path, names: object) -> dict[str, list[float]]:
+        from trapctl.files.columns import read_columns  # late, since few files name a sheet
 
-        path = beside_document(data["file"], info)
-        columns = read_columns(
-            path, {"time": "s"}, {"frequency": "Hz", "b": ""}, data.get("columns")
-        )
+        columns = read_columns(path, {"time": "s"}, {"frequency": "Hz", "b": ""}, names)
         if len(columns) != 2:
             raise ValueError(f"{path} needs either a column 'frequency (MHz)' or a column 'b'")
         keys = {"time": ("time_us", US), "frequency": ("frequency_mhz", MHZ), "b": ("b", 1.0)}
-        read = {keys[name][0]: list(column / keys[name][1]) for name, column in columns.items()}
-        return {key: value for key, value in data.items() if key not in FILE_KEYS} | read
+        return {keys[name][0]: list(column / keys[name][1]) for name, column in columns.items()}
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> Self:

@@ -20,7 +20,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from trapctl.arrays import Complexes, Floats
 from trapctl.files.spec import Complex, Count, Document, NonNegative, Positive, listed
 from trapctl.files.spreadsheet import write_csv
-from trapctl.units import ANGULAR_HZ, US
+from trapctl.units import ANGULAR_KHZ, US
 from trapctl_sim.outcomes.fock_basis import displacement_elements
 from trapctl_sim.outcomes.state import MAX_SHOTS, MotionalState
 
@@ -28,7 +28,6 @@ MAX_POINTS = 20_000
 """The most times or values of β in one signal, enough for a map of 141 × 141."""
 SIMULATED = "Simulated by trapctl"
 """The first line of a sheet of predictions, by which it is told from a lab's own data."""
-_KHZ = 1e3
 
 
 class Readout(Document):
@@ -147,7 +146,7 @@ def _sideband_flops(populations: Floats, readout: Readout) -> dict[str, Floats]:
     assert readout.lamb_dicke
     assert readout.rabi_khz
     elements = displacement_elements(np.array([readout.lamb_dicke]), len(populations), 2)[:, 1, 0]
-    blue = readout.rabi_khz * _KHZ * ANGULAR_HZ * elements
+    blue = readout.rabi_khz * ANGULAR_KHZ * elements
     rates = {"blue": blue, "red": np.append(0.0, blue[:-1])}
     times = np.array(readout.times_us) * US
     return {

@@ -81,7 +81,7 @@ def test_a_slip_gets_its_remedy(tmp_path, kind, text, message):
         ("trap ascii.stl", ("cut short",)),
         ("trap stl.toml", ("an STL mesh", 'kind = "mesh"')),
         ("trap control.toml", ("control file", "Y20")),
-        ("compile book.xlsx", ("an Excel workbook", "TOML", "Program")),
+        ("compile book.xlsx", ("an Excel workbook", "TOML", "a program")),
         ("trap --program book.xlsx", ("an Excel workbook", "TOML")),
         ("inspect book.xlsx", ("an Excel workbook", "trapctl compile")),
         ("calibrate show book.xlsx", ("an Excel workbook", "calibration table")),

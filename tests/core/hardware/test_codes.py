@@ -1,3 +1,5 @@
+"""What the checks of the limits read from a waveform's codes."""
+
 import numpy as np
 import pytest
 

@@ -37,8 +37,9 @@ def saved(path, rows):
         "0,0020;750;-1;3\r\n0,0040;1000;-0,75;4",
         ",C1,C2,T,duration_s\n0,0.5,-1.25,2,2e-6\n1,0.75,-1,3,2e-6\n2,1,-0.75,4,2e-6\n",
         "# HOA\ndt=2.0\t\nalpha=0\nC1\tC2\tT\t\n0.5\t-1.25\t2\t\n\n0.75\t-1\t3\n1\t-0.75\t4\n",
+        "time_us,C1,C2,T\n-,-,-,-\n0,0.5,-1.25,2\n2,0.75,-1,3\n4,1,-0.75,4\n",
     ],
-    ids=["plain", "excel", "pandas", "sandia"],
+    ids=["plain", "excel", "pandas", "sandia", "underlined"],
 )
 def test_sheets_are_read_as_labs_save_them(tmp_path, text):
     (path := tmp_path / "rows.txt").write_bytes(text.encode())

@@ -28,7 +28,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Turn a program into DAC codes."""
-    from trapctl import Program, compile_program
+    from trapctl import InputError, Program, compile_program
     from trapctl.errors import located
     from trapctl.files.kinds import Kind
     from trapctl.files.outputs import check_outputs
@@ -36,6 +36,11 @@ def command(
 
     program, lab = Program.load(path), load_setup(setup)
     output = output or path.with_suffix(".h5")
+    if output.suffix.lower() in (".csv", ".npz", ".itf"):
+        raise InputError(
+            f"{output}: a waveform is an HDF5 file. End its name in .h5, and then make this file "
+            "from it with `trapctl export`."
+        )
     check_outputs((output, Kind.WAVEFORM), force=force)
     with located(path), progress_bar("Compiling") as progress:
         waveform = compile_program(program, lab, progress=progress)

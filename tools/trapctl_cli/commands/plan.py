@@ -38,6 +38,8 @@ def command(
     from trapctl.errors import located
     from trapctl.files.outputs import check_outputs
 
+    if program is not None and output is not None:
+        raise InputError("--output writes a new plan. Give --ions with it, and no program.")
     if program is not None and ions is None:
         with located(program):
             report = crosstalk_report(Program.load(program))
