@@ -210,20 +210,18 @@ class Sensitivity:
             table[..., channels] = kernel[:samples].swapaxes(0, 1) * self.gains[:, None, channels]
         return table
 
-    def per_step(self, channel: int) -> Complexes:
-        """(ticks, substeps, K): the effects of a volt before the filter of one `channel`.
+    def stepwise_factors(self, channels: Ints) -> tuple[Complexes, Floats, Ints]:
+        """The `factors` of a volt that lasts for only one step of the forward model.
 
-        It lasts for one step of the forward model, of which each tick has `substeps`.
+        Each tick has `substeps` of those, so the series have the shape (ticks, substeps, R).
         """
-        path = next(p for p, members in self.electronics.paths.items() if channel in members)
-        members = self.electronics.paths[path]
-        if path not in self._in_steps:
-            self._in_steps[path] = self._stepwise_factors(members)
-        series, patterns, firsts = self._in_steps[path]
-        effects = series * patterns[:, members == channel].T
-        if len(patterns) > self.size:
-            effects = np.add.reduceat(effects, firsts, axis=1)
-        return effects.reshape(-1, self.electronics.substeps, self.size)
+        clock = Electronics(replace(self.electronics.wiring, tick=self.electronics.step), 1)
+        if self._factorises:
+            series = self._through_filter(clock, channels[0], self.shapes[..., None])[..., 0]
+            patterns, effects = self.slopes[0][:, channels], np.arange(self.size)
+        else:
+            series, patterns, effects = self._factors(clock, channels)
+        return series.reshape(-1, self.electronics.substeps, len(effects)), patterns, effects
 
     def steady(self, channel: int) -> Complexes:
         """The effects (K,) of a volt that lies on the electrodes of `channel` all along."""
@@ -255,20 +253,6 @@ class Sensitivity:
     def _factorises(self) -> bool:
         """Whether each effect is one shape in time, times one steady gain for each channel."""
         return len(self.knots) == 1 and self.shapes.shape[1] == self.size
-
-    @cached_property
-    def _in_steps(self) -> dict[object, tuple[Complexes, Floats, Ints]]:
-        """The `_stepwise_factors` of a signal path, once they have been asked for."""
-        return {}
-
-    def _stepwise_factors(self, channels: Ints) -> tuple[Complexes, Floats, Ints]:
-        """The `factors` for each step of the forward model, with the first of each effect."""
-        clock = Electronics(replace(self.electronics.wiring, tick=self.electronics.step), 1)
-        if self._factorises:
-            series = self._through_filter(clock, channels[0], self.shapes[..., None])[..., 0]
-            return series, self.slopes[0][:, channels], self.firsts
-        series, patterns, effects = self._factors(clock, channels)
-        return series, patterns, np.searchsorted(effects, np.arange(self.size))
 
     @cached_property
     def _between_knots(self) -> Floats:

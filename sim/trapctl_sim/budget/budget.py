@@ -26,7 +26,7 @@ from trapctl_sim.noise.ensemble import Ensemble
 from trapctl_sim.noise.fluctuations import Source
 from trapctl_sim.noise.in_lab import errors_in_lab
 from trapctl_sim.noise.keys import NAMES, PREPARATION
-from trapctl_sim.noise.leading_order import cost_of
+from trapctl_sim.noise.leading_order import SampledMean
 from trapctl_sim.noise.sources import Exposure
 from trapctl_sim.noise.timeline import Timeline
 from trapctl_sim.noise.unpublished import unpublished
@@ -131,13 +131,13 @@ def error_budget(
     run = played(waveform, truth, noise)
     errors = errors_in_lab(run)
     evaluation, ensemble = errors.evaluation, errors.ensemble or Ensemble(Timeline(run), [])
-    exposure = Exposure(ensemble.timeline)
+    timeline, leading = ensemble.timeline, errors.noise.leading if errors.noise else {}
 
     coherent = coherent_errors(waveform, setup, run) | evaluation.nonlinear.causes
     if not coherent[RESONANCE]:
         del coherent[RESONANCE]
     fixed = [Cause(name, None, value, alone=value) for name, value in coherent.items()]
-    random = [_alone(one, ensemble.timeline, noise) for one in ensemble.sources]
+    random = [_alone(one, leading[one.key], timeline, noise) for one in ensemble.sources]
     causes = _with_parts([*random, *fixed], evaluation, ensemble, noise)
 
     steady = fixed + [cause for cause in random if str(cause.key).startswith("dac.")]
@@ -158,17 +158,16 @@ def error_budget(
     return Budget(
         target,
         tuple(sorted(causes, key=lambda cause: -cause.infidelity)),
-        noise_needs(exposure, noise, target, room),
+        noise_needs(Exposure(timeline), noise, target, room),
         tuple(warnings),
-        dac_needs(exposure, truth.wiring, noise, target),
+        dac_needs(timeline, truth.wiring, noise, target),
         evaluation.harmonic_infidelity,
         evaluation.bounds,
     )
 
 
-def _alone(source: Source, timeline: Timeline, noise: Noise) -> Cause:
-    """The infidelity if `source` were the only error of the run of `timeline`."""
-    leading = cost_of(source, timeline, noise)
+def _alone(source: Source, leading: SampledMean, timeline: Timeline, noise: Noise) -> Cause:
+    """The infidelity if `source`, which has this `leading` order, were a run's only error."""
     value, sigma = saturated(leading.value), leading.sigma
     if leading.value > _LEADING_ORDER:
         fewer = noise.model_copy(update={"samples": noise.samples or _SAMPLES_ALONE})

@@ -48,10 +48,14 @@ def budget_display(budget: "Budget") -> Display:
 def _largest(budget: "Budget") -> Listing:
     """The largest causes, each with the level at which it alone would meet the target."""
     needs = {need.key: need for need in (*budget.needs, *budget.dac_needs)}
+    has_uneven_steps = any(cause.key == "dac.dnl_lsb" for cause in budget.causes)
     rows = []
     for cause in budget.causes[:_LEADING_CAUSES]:
         need = needs.get(cause.key or "")
         level = f"{_level(need.alone, 'any')} {need.unit}" if need and need.alone else ""
+        # Uneven steps take up a part of a stated INL, so the same figure then leaves less bow.
+        if level and cause.key == "dac.inl_lsb" and has_uneven_steps:
+            level += ", if there were no DNL"
         share = cause.infidelity / (budget.infidelity or 1.0)
         rows.append((cause.name, f"{cause.infidelity:.2e}", f"{share:.0%}", level))
     return Listing(("largest causes", "infidelity", "share", "meets the target alone at"), rows)

@@ -6,9 +6,12 @@ from typing import Any
 from trapctl.hardware.converters import Converter, DataSheet, Ladder
 from trapctl.hardware.wiring import Wiring
 from trapctl.setup.noise import Noise
+from trapctl_sim.noise.converters import figure_fluctuations
+from trapctl_sim.noise.fluctuations import Source
 from trapctl_sim.noise.keys import DAC_LEVELS, NOISE_LEVELS
 from trapctl_sim.noise.leading_order import cost_of
 from trapctl_sim.noise.sources import Exposure
+from trapctl_sim.noise.timeline import Timeline
 
 _NO_EFFECT = 1e-13
 """A key whose unit value costs less than this is not felt, but for rounding."""
@@ -50,21 +53,24 @@ def noise_needs(exposure: Exposure, noise: Noise, target: float, room: float) ->
     return tuple(_need(key, costs[key], target, share) for key in NOISE_LEVELS)
 
 
-def dac_needs(exposure: Exposure, wiring: Wiring, noise: Noise, target: float) -> tuple[Need, ...]:
+def dac_needs(timeline: Timeline, wiring: Wiring, noise: Noise, target: float) -> tuple[Need, ...]:
     """The need for each figure of a data sheet, with no calibration and no measured levels.
 
     Args:
-        exposure: The run.
+        timeline: The run.
         wiring: The DACs that play it.
         noise: The setup's table, for its settings.
         target: The infidelity that each figure may cause alone.
     """
+    figures = {}
+    for figure in (key.removeprefix("dac.") for key in DAC_LEVELS):
+        sheet = DataSheet.model_validate({figure: 1.0})
+        converters = (Converter(Ladder.of(output), sheet) for output in wiring.outputs)
+        figures[figure] = dict(enumerate(converters))
     needs = []
-    for key in DAC_LEVELS:
-        sheet = DataSheet.model_validate({key.removeprefix("dac."): 1.0})
-        converters = [Converter(Ladder.of(output), sheet) for output in wiring.outputs]
-        (source,) = exposure.of_converters(dict(enumerate(converters)))
-        needs.append(_need(key, cost_of(source, exposure.timeline, noise).value, target, 0.0))
+    for figure, fluctuation in figure_fluctuations(timeline, figures).items():
+        source = Source(f"dac.{figure}", 0.0, (fluctuation,))
+        needs.append(_need(source.key, cost_of(source, timeline, noise).value, target, 0.0))
     return tuple(needs)
 
 

@@ -54,6 +54,34 @@ class _Hold:
         return np.zeros((len(self.cell.omega) + len(self._per_volt), areas.shape[1]), complex)
 
 
+@dataclass(frozen=True, eq=False)
+class _Kernels:
+    """What signals on n channels that share a filter do in one burst, as R products of two factors.
+
+    Each product is a series in time (T,) times a pattern over the channels (n,).
+    """
+
+    steps: Complexes
+    """(T, R): per volt of a change at the start of a sample, which lasts to the burst's end."""
+    glitches: Complexes
+    """(T, R): per V·s of a pulse that lasts for the first step of a sample."""
+    instants: Complexes
+    """(T, R): per V·s of a pulse at the very start of a sample."""
+    patterns: dict[int, Floats]
+    """(R,), by the column of each channel."""
+    firsts: Ints
+    """(2M + P,): the first product of each kick, angle and hop."""
+
+    def effects(self, series: Complexes, column: int, signals: Floats) -> Complexes:
+        """The effects (2M + P, K) of K `signals` (T, K) on one channel, through some `series`."""
+        # A channel far from the gates keeps its code in most samples.
+        changing = signals.any(axis=1)
+        # Real and imaginary parts lie side by side, or NumPy would make the signals complex too.
+        sums = signals[changing].T @ series[changing].view(float)
+        products = sums.view(complex) * self.patterns[column]
+        return np.asarray(np.add.reduceat(products, self.firsts, axis=1).T)
+
+
 class _Ramp:
     """A `burst` of the codes `played`, which gives one `interval` of `timeline`.
 
@@ -73,13 +101,11 @@ class _Ramp:
 
     def of_levels(self, column: int, volts: Floats) -> Complexes:
         """The kicks, angles and hops (2M + P, K) of K errors `volts` (T + 1, K) of one channel."""
-        count = len(self.cell.omega)
-        effects = np.outer(self._sensitivity.steady(column)[self._kept], volts[0])
-        effects[:count] = 0  # An ion follows a steady offset, and is not kicked by it.
-        if (changes := np.diff(volts, axis=0)).any():
-            steps = self._sensitivity.per_step(column)[..., self._kept]
-            effects[count:] += steps[..., count:].sum(axis=1).T @ (volts[1:] - volts[0])
-            effects[:count] = -(steps[:, 0, :count] * self._jump_per_step).T @ changes
+        count, kernels = len(self.cell.omega), self._kernels[column]
+        effects = kernels.effects(kernels.steps, column, np.diff(volts, axis=0))
+        # An ion follows a steady offset, and is not kicked by it.
+        steady = self._sensitivity.steady(column)[self._kept[count:]]
+        effects[count:] += np.outer(steady, volts[0])
         # A phase also turns the displacement that the burst itself is about to add.
         effects[:count] -= 1j * (effects[count : 2 * count].T * self.cell.coming).T
         return effects
@@ -90,13 +116,31 @@ class _Ramp:
         They come at the starts of the samples. Unless they are `instant`, they last for one step,
         as a glitch does in the forward model.
         """
-        if not areas.any():
-            return np.zeros((len(self._kept), areas.shape[1]), complex)
-        step = self._played.playback.electronics.step
-        pulses = self._sensitivity.per_step(column)[:, 0, self._kept] / step
-        if instant:
-            pulses[:, : len(self.cell.omega)] *= 1j * self._omega * step * self._jump_per_step
-        return np.asarray(pulses.T @ areas)
+        kernels = self._kernels[column]
+        return kernels.effects(kernels.instants if instant else kernels.glitches, column, areas)
+
+    @cached_property
+    def _kernels(self) -> dict[int, _Kernels]:
+        """By the column of each channel."""
+        found = {}
+        for channels in self._played.playback.electronics.paths.values():
+            found |= dict.fromkeys(channels.tolist(), self._kernels_of(channels))
+        return found
+
+    def _kernels_of(self, channels: Ints) -> _Kernels:
+        series, patterns, effects = self._sensitivity.stepwise_factors(channels)
+        kept, step = np.isin(effects, self._kept), self._played.playback.electronics.step
+        series, effects = series.compress(kept, axis=2), effects[kept]
+        glitches = series[:, 0] / step
+        steps, instants = series.sum(axis=1)[::-1].cumsum(axis=0)[::-1].copy(), glitches.copy()
+        # The kick of a jump at the start of a step is that of a pulse of one step times this ratio.
+        kicks = effects < len(self.cell.omega)
+        omega = self._omega[:, effects[kicks]]
+        jump_per_step = 1 / np.expm1(1j * omega * step)
+        steps[:, kicks] = -series[:, 0, kicks] * jump_per_step
+        instants[:, kicks] *= 1j * omega * step * jump_per_step
+        by_column = dict(zip(channels.tolist(), patterns[kept].T, strict=True))
+        return _Kernels(steps, glitches, instants, by_column, np.searchsorted(effects, self._kept))
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -113,11 +157,6 @@ class _Ramp:
             at_rest=at_rest,
             coordinates=partial(coordinates, run=self._timeline.run),
         )
-
-    @cached_property
-    def _jump_per_step(self) -> Complexes:
-        """(T, M): the kick of a jump at the start of a step, over that of a pulse of one step."""
-        return np.asarray(1 / np.expm1(1j * self._omega * self._played.playback.electronics.step))
 
     @cached_property
     def _kept(self) -> Ints:
@@ -141,23 +180,35 @@ def converter_fluctuations(
     `converters` has the DACs by their column in the codes. Each fluctuation has a number for each
     source of each DAC whose scatter is not zero.
     """
+    keys = (key for converter in converters.values() for key in converter.unknown)
+    return figure_fluctuations(timeline, dict.fromkeys(keys, converters))
+
+
+def figure_fluctuations(
+    timeline: Timeline, figures: Mapping[str, Mapping[int, Converter]]
+) -> dict[str, Fluctuation]:
+    """What some figures of a data sheet do to played codes, each in DACs of its own.
+
+    `figures` gives the DACs by the key of the figure, and then by their column in the codes.
+    """
     wiring = timeline.apparatus.wiring
 
     def effects(key: str, part: _Hold | _Ramp) -> Iterator[Complexes]:
-        for column, converter in converters.items():
+        for column, converter in figures[key].items():
             if (sizes := converter.unknown.get(key)) is None:
                 continue
-            codes = part.codes[:, column]
+            codes, counted = part.codes[:, column], sizes > 0
             if key == "glitch_nv_s":
-                areas = np.diff(converter.ladder.shapes(codes), axis=0) * sizes
-                yield part.of_pulses(column, areas[:, sizes > 0] * wiring.lines[column].gain)
+                changes = np.diff(converter.ladder.shapes(codes)[:, counted], axis=0)
+                yield part.of_pulses(column, changes) * (sizes[counted] * wiring.lines[column].gain)
             else:
-                volts = converter.unmeasured(codes) * sizes * wiring.volts_per_code[column]
-                yield part.of_levels(column, volts[:, sizes > 0])
+                shapes = converter.unmeasured(codes)[:, counted]
+                yield part.of_levels(column, shapes) * (
+                    sizes[counted] * wiring.volts_per_code[column]
+                )
 
-    keys = dict.fromkeys(key for converter in converters.values() for key in converter.unknown)
-    found = _fluctuations(timeline, [partial(effects, key) for key in keys])
-    return dict(zip(keys, found, strict=True))
+    found = _fluctuations(timeline, [partial(effects, key) for key in figures])
+    return dict(zip(figures, found, strict=True))
 
 
 def skew_fluctuation(timeline: Timeline, delays: Floats) -> Fluctuation:
@@ -187,8 +238,15 @@ def _fluctuations(
     # The other cells share a last block of zeros.
     order = np.array([rows.get(cell, len(rows)) for cell in timeline.cells])
     matrices = (csr_array(vstack([*own, csr_array(own[0].shape)])) for own in blocks)
-    effects = [_Effects(timeline, matrix, order) for matrix in matrices]
+    effects = [_Effects(timeline, _real_over_imaginary(matrix), order) for matrix in matrices]
     return [Fluctuation(one.matrix.shape[1], one.disturb) for one in effects]
+
+
+def _real_over_imaginary(matrix: csr_array) -> csr_array:
+    """The two parts of a complex `matrix`, stacked. Its many real entries then take less work."""
+    parts = csr_array(vstack([matrix.real, matrix.imag]))
+    parts.eliminate_zeros()
+    return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,16 +255,17 @@ class _Effects:
 
     timeline: Timeline
     matrix: csr_array
-    """(blocks · (2M + P), K): the kicks, angles and hops in each distinct cell."""
+    """(2 · blocks · (2M + P), K): the real parts of the kicks, angles and hops in each distinct
+    cell, and then their imaginary parts."""
     order: Ints
     """(cells,): the block of each cell of the timeline."""
 
     def disturb(self, numbers: Floats, _: np.random.Generator) -> Disturbance:
         count = self.timeline.omega.shape[1]
-        shape = -1, 2 * count + len(self.timeline.pairs), len(numbers)
-        effects = (self.matrix @ numbers.T).reshape(shape)[self.order].mT
-        kicks, angles, hops = np.split(effects, [count, 2 * count], axis=-1)
-        return Disturbance(angles.real, kicks, hops)
+        shape = 2, -1, 2 * count + len(self.timeline.pairs), len(numbers)
+        real, imaginary = (self.matrix @ numbers.T).reshape(shape).mT
+        kicks, angles, hops = np.split(real + 1j * imaginary, [count, 2 * count], axis=-1)
+        return Disturbance(angles.real[self.order], kicks[self.order], hops[self.order])
 
 
 def _distinct_parts(timeline: Timeline) -> Iterator[_Hold | _Ramp]:
@@ -229,5 +288,5 @@ def _distinct_parts(timeline: Timeline) -> Iterator[_Hold | _Ramp]:
 
 
 def _without_faint(effects: Complexes) -> Complexes:
-    reach = np.abs(effects).max(axis=1, keepdims=True)
-    return np.where(reach > _FAINT * reach.max(), effects, 0)
+    powers = np.vecdot(effects, effects).real[:, None]
+    return effects * (powers > _FAINT**2 * powers.max())

@@ -129,13 +129,19 @@ def _signals(
 
     def disturb(numbers: Floats, rng: np.random.Generator) -> Disturbance:
         amplitudes, in_cells = numbers.reshape(len(numbers), shapes, signals), integrals(rng)
+        # With the runs side by side, each sum over the shapes is one product of two matrices.
+        by_shape = np.ascontiguousarray(amplitudes.swapaxes(0, 1))
         turns = np.empty((count, len(numbers), terms))
         for cells, slope in holds:
-            turns[cells] = (in_cells[cells] @ (amplitudes @ slope.T)).swapaxes(0, 1)
+            felt = by_shape.reshape(-1, signals) @ slope.T
+            turns[cells] = (in_cells[cells] @ felt.reshape(shapes, -1)).reshape(
+                len(cells), -1, terms
+            )
         batch = max(1, _BATCH_ENTRIES // (signals * max(len(numbers), terms)))
         for start in range(0, len(others), batch):
             cells, slopes = map(np.array, zip(*others[start : start + batch], strict=True))
-            turns[cells] = (in_cells[cells] @ amplitudes).swapaxes(0, 1) @ slopes.mT
+            sums = in_cells[cells] @ by_shape.reshape(shapes, -1)
+            turns[cells] = sums.reshape(len(cells), -1, signals) @ slopes.mT
         return timeline.turning(turns)
 
     def mean_square(table: Floats) -> float:

@@ -88,8 +88,12 @@ class Tones:
         # A tone that is slow against a whole program acts alike in all its repeats of the run.
         repeats = self.timeline.repeats
         powers = powers * (1 + (repeats - 1) * np.sinc(repeats * lengths.sum() * tones) ** 2)
-        sizes = np.sqrt(powers) * lengths * np.sinc(lengths * tones)
-        phases = 2 * np.pi * np.outer(self.timeline.middles, tones)
+        distinct, places = np.unique(lengths, return_inverse=True)
+        sizes = np.sqrt(powers) * distinct[:, None] * np.sinc(np.outer(distinct, tones))
+        sizes = sizes[places.ravel()]
+        # Within one turn single precision is enough, and its sines are ten times quicker.
+        turns = np.outer(self.timeline.middles, tones)
+        phases = (2 * np.pi * (turns - turns.round())).astype(np.float32)
         return np.hstack([sizes * np.cos(phases), sizes * np.sin(phases)])
 
 

@@ -161,22 +161,21 @@ class Timeline:
     def error_maps(self, disturbance: Disturbance) -> Floats:
         """(runs, 2M, 2M + 1): the matrix of each of `errors`, with its shift as the last column."""
         _, runs, count = disturbance.angles.shape
-        # The axes are the row of a map, the run, and the column, with the shift as the last.
-        maps = np.repeat(np.eye(2 * count, 2 * count + 1)[:, None], runs, axis=1)
+        # The axes are the row of a map, its column with the shift as the last, and the run.
+        maps = np.repeat(np.eye(2 * count, 2 * count + 1)[..., None], runs, axis=2)
         for step, angles, kicks, hops in zip(self._steps, *self._in_full(disturbance), strict=True):
             maps = (step[:-1, :-1] @ maps.reshape(2 * count, -1)).reshape(maps.shape)
-            maps[..., -1] += step[:-1, -1:]
-            a = (maps[:count] + 1j * maps[count:]) * np.exp(-1j * angles.T[..., None])
-            for (j, k), hop in zip(self.pairs, hops.T[..., None], strict=True):
+            maps[:, -1] += step[:-1, -1:]
+            a = np.empty((count, *maps.shape[1:]), complex)
+            a.real, a.imag = maps[:count], maps[count:]
+            a *= np.exp(-1j * np.ascontiguousarray(angles.T))[:, None]
+            for (j, k), hop in zip(self.pairs, hops.T, strict=True):
                 if hop.any():
-                    stays, passes = np.cos(abs(hop)), hop * np.sinc(abs(hop) / np.pi)
-                    a[j], a[k] = (
-                        stays * a[j] - 1j * passes * a[k],
-                        stays * a[k] - 1j * passes.conj() * a[j],
-                    )
-            a[..., -1] += sqrt(2) * kicks.T
-            maps = np.concatenate([a.real, a.imag])
-        errors = self._undo.matrix @ maps.swapaxes(0, 1)
+                    stays, passes = np.cos(abs(hop)), -1j * hop * np.sinc(abs(hop) / np.pi)
+                    a[j], a[k] = stays * a[j] + passes * a[k], stays * a[k] - passes.conj() * a[j]
+            a[:, -1] += sqrt(2) * kicks.T
+            maps[:count], maps[count:] = a.real, a.imag
+        errors = self._undo.matrix @ np.ascontiguousarray(maps.transpose(2, 0, 1))
         errors[..., -1] += self._undo.shift
         return np.asarray(errors)
 
@@ -250,9 +249,12 @@ class Timeline:
 def _weighted_products(left: Complexes, weights: Complexes | Floats, right: Complexes) -> Floats:
     """Re Σ left† · weight · right (runs, W, W), over the K operators of each of B cells.
 
-    `left` and `right` are (B, K, W), and the `weights` are (B, runs, K).
+    `left` and `right` are (B, K, W), and the `weights` are (B, runs, K). These sums take most of
+    the time of a long chain's noise. Single precision halves that, and is far finer than the cells.
     """
-    weighted, width = weights.swapaxes(0, 1)[..., None] * right, right.shape[-1]
+    left, right = left.astype(np.complex64), right.astype(np.complex64)
+    by_run = np.ascontiguousarray(weights.swapaxes(0, 1), np.complex64)
+    weighted, width = by_run[..., None] * right, right.shape[-1]
     rows = np.concatenate([left.real, left.imag]).reshape(-1, width)
     parts = np.concatenate([weighted.real, weighted.imag], axis=1)
     return np.asarray(rows.T @ parts.reshape(len(parts), -1, width))

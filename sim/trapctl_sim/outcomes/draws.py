@@ -5,8 +5,10 @@ many random numbers only a few combinations act on the state. Those are taken fr
 and each draw is followed by its opposite, which cancels the odd orders of the noise.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import islice
 from math import log2
 from operator import add
 from typing import Any
@@ -34,6 +36,8 @@ _MOST_NUMBERS = 600
 """A source with more random numbers than this is not searched for its leading combinations."""
 _PAIRS_A_BATCH = 32
 """This many pairs of draws share the frequencies of the tones that stand for a spectrum."""
+_BATCHES_AT_ONCE = 16
+"""So many batches are carried through the cells together. All at once would take gigabytes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +62,26 @@ class Draws:
         """Draw the sources of `ensemble`. `noise` gives the seed, and may give the number."""
         if ensemble is None:
             return cls.none(modes)
-        disturbance, kicks = drawn_disturbance(ensemble, noise)
+        batches, kicks = _drawn_batches(ensemble, noise, _MOST)
         draws = replace(cls.none(modes), covariance=ensemble.covariance, kicks=kicks)
-        if disturbance is None:
-            return draws
-        return replace(draws, errors=ensemble.timeline.error_maps(disturbance))
+        errors = []
+        while some := list(islice(batches, _BATCHES_AT_ONCE)):
+            errors.append(ensemble.timeline.error_maps(_side_by_side(some)))
+        return replace(draws, errors=np.concatenate(errors)) if errors else draws
 
 
 def drawn_disturbance(
-    ensemble: Ensemble, noise: Noise, most: int = _MOST
+    ensemble: Ensemble, noise: Noise, most: int
 ) -> tuple[Disturbance | None, Floats]:
     """Up to `most` draws of all fluctuations, if there are any, and the `Draws.kicks`."""
+    batches, kicks = _drawn_batches(ensemble, noise, most)
+    return _side_by_side(list(batches)) if ensemble.fluctuations else None, kicks
+
+
+def _drawn_batches(
+    ensemble: Ensemble, noise: Noise, most: int
+) -> tuple[Iterator[Disturbance], Floats]:
+    """Up to `most` draws of all fluctuations, a batch at a time, and the `Draws.kicks`."""
     from scipy.stats import qmc  # A dry-run without noise should not wait for this import.
 
     timeline, fluctuations = ensemble.timeline, ensemble.fluctuations
@@ -90,28 +103,36 @@ def drawn_disturbance(
     normal = ndtri(points.clip(1e-12, 1 - 1e-12))[:, np.argsort(np.argsort(np.negative(effects)))]
     kicks = _with_opposites(normal[:, len(ranked) :], axis=0)
     if not fluctuations:
-        return None, kicks[:_KICKS]
+        return iter(()), kicks[:_KICKS]
 
     random = [one for one, (costs, _) in zip(fluctuations, found, strict=True) if not costs.size]
     wanted = noise.samples or min(
         affordable, _draws_needed(timeline, random, sum(effects[: len(ranked)]), rng)
     )
     pairs = min(most, 2 ** round(log2(max(_FEWEST, wanted)))) // 2
-    leading, batches = whitened(normal[:pairs, : len(ranked)]), []
+    leading = whitened(normal[:pairs, : len(ranked)])
     columns = [
         [column for column, (_, owner, _) in enumerate(ranked) if owner == source]
         for source in range(len(fluctuations))
     ]
-    for rows in np.split(leading, max(1, pairs // _PAIRS_A_BATCH)):
-        parts = []
+
+    def batch(rows: Floats) -> Disturbance:
+        """Two draws for each of `rows`. They are opposite in the sources that are linear."""
+        linear, others = [], []
         for fluctuation, own, (_, combinations) in zip(fluctuations, columns, found, strict=True):
             numbers = fluctuation.numbers(len(rows), rng)
             if own:
                 directions = combinations[[ranked[column][2] for column in own]]
                 numbers += (rows[:, own] - numbers @ directions.T) @ directions
-            parts.append(_paired(fluctuation, numbers, rng))
-        batches.append(reduce(add, parts))
-    return _side_by_side(batches), kicks[: max(_KICKS, 2 * pairs)]
+            if fluctuation.linear:
+                linear.append(fluctuation.disturb(numbers, rng))
+            else:
+                others.append(fluctuation.disturb(numbers.repeat(2, axis=0), rng))
+        paired = [_paired(reduce(add, linear))] if linear else []
+        return reduce(add, paired + others)
+
+    batches = map(batch, np.split(leading, max(1, pairs // _PAIRS_A_BATCH)))
+    return batches, kicks[: max(_KICKS, 2 * pairs)]
 
 
 def whitened(numbers: Floats) -> Floats:
@@ -154,11 +175,8 @@ def _draws_needed(
     return max(_USUAL, 3 * even_cost * (1 + 4 * even_cost) / _ACCURACY, (scatter / _ACCURACY) ** 2)
 
 
-def _paired(fluctuation: Fluctuation, numbers: Floats, rng: np.random.Generator) -> Disturbance:
-    """Two draws for each row of `numbers`: opposite ones, if the source is linear in them."""
-    if not fluctuation.linear:
-        return fluctuation.disturb(numbers.repeat(2, axis=0), rng)
-    one = fluctuation.disturb(numbers, rng)
+def _paired(one: Disturbance) -> Disturbance:
+    """Each run of the disturbance `one`, followed by its opposite."""
     kicks, hops = (_with_opposites(p, axis=1) if np.ndim(p) else 0.0 for p in (one.kicks, one.hops))
     return Disturbance(_with_opposites(one.angles, axis=1), kicks, hops)
 

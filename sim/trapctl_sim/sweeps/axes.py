@@ -126,7 +126,13 @@ def _full_key(key: str) -> str:
     for target, model in _DOCUMENTS.items():
         if words[0] in _keys(model):
             return ".".join([target, *words])
-    raise _unknown(words[0], [*_keys(Program), *_keys(Setup)])
+    known = dict.fromkeys([*_keys(Program), *_keys(Setup)])
+    if get_close_matches(words[0].lower(), known, n=1):
+        raise _unknown(words[0], known)
+    raise InputError(
+        f"unknown key {words[0]!r}. Name the tables that lead to it too, as in step.1.theta_pi, "
+        "ion.0.frequency_mhz or rf.amplitude_v."
+    )
 
 
 def _places(node: object, words: list[str], place: Place) -> Iterator[Place]:

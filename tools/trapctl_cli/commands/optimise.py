@@ -37,7 +37,8 @@ def command(
     ] = False,
     plot: PlotOption = None,
     workers: Annotated[
-        int | None, typer.Option(min=1, help="The number of processes. By default one a core.")
+        int | None,
+        typer.Option(min=1, help="The number of processes. By default up to one a core."),
     ] = None,
     force: ForceOption = False,
     verbose: VerboseOption = False,
