@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -18,10 +19,7 @@ def interpolate(inputs: Ints, rate: int, before: int = 0) -> Ints:
 
     The gain is one only if `rate` is a power of two.
     """
-    sums = np.repeat(np.append([before] * ORDER, inputs).astype(np.int64), rate)
-    for _ in range(ORDER):
-        sums = np.convolve(sums, np.ones(rate, np.int64))[: len(sums)]
-    return np.asarray(sums[ORDER * rate :] >> (rate**ORDER - 1).bit_length())
+    return _low_bits_dropped(_sums(inputs, rate, before), rate)
 
 
 @dataclass(frozen=True)
@@ -47,19 +45,28 @@ class Interpolator:
         return interpolate(self._fit(exact, before, after), self.rate, before)
 
     def alternatives(self, exact: Floats, before: int, after: int) -> Iterator[tuple[slice, Ints]]:
-        """Playable codes (V, T) near one channel's ramp: the best, and each input one off."""
-        best = self._fit(exact, before, after)
-        single = np.eye(len(best) - ORDER, len(best), dtype=np.int64)
-        tried = np.vstack([best, best + single, best - single])
-        played = np.array([interpolate(inputs, self.rate, before) for inputs in tried])
-        yield slice(None), played[_fit_16_bits(tried)]
+        """Each piece of one channel's ramp, with playable codes (V, length) near it.
+
+        An input acts on its own frames and on those of the next three. So the first three inputs
+        of every six can each be one code off, and leave the other pieces as they are.
+        """
+        best, rate = self._fit(exact, before, after), self.rate
+        sums, free = _sums(best, rate, before), len(best) - ORDER
+        for first in range(0, max(free, 1), 2 * ORDER):
+            count = min(ORDER, free - first)
+            last = first + 2 * ORDER if first + 2 * ORDER < free else len(best)
+            changes = np.array(list(product((0, 1, -1), repeat=count)), np.int64)
+            changes = changes[_fit_16_bits(best[first : first + count] + changes)]
+            piece = slice(first * rate, last * rate)
+            changed = sums[piece] + changes @ _responses(rate, last - first)[:count]
+            yield piece, _low_bits_dropped(changed, rate)
 
     def inputs(self, codes: Ints, before: int, after: int) -> Ints | None:
         """Inputs that play exactly as one channel's ramp (T,), if there are any."""
         if len(codes) % self.rate or len(codes) < self.min_ticks:
             return None
         guess = self._fit(codes, before, after)
-        weights = _response(self.rate).reshape(ORDER + 1, self.rate)[::-1]
+        weights = _responses(self.rate, ORDER + 1).reshape(ORDER + 1, self.rate)[::-1]
         paths = np.full((1, ORDER), before, np.int64)
         for k, frames in enumerate(codes.reshape(-1, self.rate)):
             tried = guess[k] + (_DOUBT if k < len(guess) - ORDER else np.zeros(1, np.int64))
@@ -78,19 +85,33 @@ class Interpolator:
         return inputs
 
 
+def _sums(inputs: Ints, rate: int, before: int = 0) -> Ints:
+    """The output (K·rate,) for inputs (K,) from rest at `before`, with all its low bits."""
+    sums = np.repeat(np.append([before] * ORDER, inputs).astype(np.int64), rate)
+    for _ in range(ORDER):
+        sums = np.convolve(sums, np.ones(rate, np.int64))[: len(sums)]
+    return sums[ORDER * rate :]
+
+
+def _low_bits_dropped(sums: Ints, rate: int) -> Ints:
+    return np.asarray(sums >> (rate**ORDER - 1).bit_length())
+
+
 def _fit_16_bits(rows: Ints) -> Bools:
     return np.asarray((rows == rows.astype(np.int16)).all(axis=1))
 
 
-def _response(rate: int) -> Ints:
-    """The output (4·rate,) for one input of 1, before its low bits are dropped."""
-    return interpolate(np.array([rate**ORDER, 0, 0, 0]), rate)
+@lru_cache(maxsize=16)
+def _responses(rate: int, inputs: int) -> Ints:
+    """(K − 3, K·rate): what a 1 on each of K `inputs` but the last three adds to the `_sums`."""
+    responses = np.zeros((inputs - ORDER, inputs * rate), np.int64)
+    for k, row in enumerate(responses):
+        row[k * rate : (k + ORDER + 1) * rate] = _sums(np.array([1, 0, 0, 0]), rate)
+    return responses
 
 
 @lru_cache(maxsize=16)
 def _inverse(rate: int, inputs: int) -> Floats:
     """The least-squares map from a ramp's codes to all of its inputs but the last three."""
-    forward, response = np.zeros((inputs * rate, inputs - ORDER)), _response(rate) / rate**ORDER
-    for k in range(inputs - ORDER):
-        forward[k * rate : (k + ORDER + 1) * rate, k] = response
-    return np.linalg.solve(forward.T @ forward, forward.T)
+    forward = _responses(rate, inputs) / rate**ORDER
+    return np.linalg.solve(forward @ forward.T, forward)

@@ -63,3 +63,14 @@ def test_inputs_are_found_for_whatever_the_interpolator_plays(values, rate):
 @pytest.mark.parametrize("codes", [[0] * 8 + [500] * 8, [0, 500], [0] * 13])
 def test_no_inputs_are_found_for_what_it_cannot_play(codes):
     assert Interpolator(4).inputs(np.array(codes), 0, codes[-1]) is None
+
+
+@given(st.integers(4, 40), st.sampled_from([2, 4, 16]), st.integers(0, 1000))
+def test_any_choice_among_the_pieces_of_a_ramp_can_be_played(inputs, rate, seed):
+    rng, interpolator = np.random.default_rng(seed), Interpolator(rate)
+    before, after = rng.integers(-3000, 3000, 2).tolist()
+    exact = before + (after - before) * np.sin(np.linspace(0, np.pi / 2, inputs * rate)) ** 2
+    pieces = interpolator.alternatives(exact, before, after)
+    codes = np.concatenate([rng.choice(options) for _, options in pieces])
+    found = interpolator.inputs(codes, before, after)
+    assert interpolate(found, rate, before).tolist() == codes.tolist()
