@@ -23,9 +23,12 @@ def with_table(table, folder, **practice):
     return UNEVEN.model_copy(update=update)
 
 
-def test_a_short_run_converges_with_honest_error_bars(result):
-    # With so few shots, seeds range from 2e-5 to 6e-4. The slow test holds the median of twenty.
-    assert result.after[0, 0] < 1e-3
+def test_a_short_run_converges_with_honest_error_bars(result, hom):
+    # With so few shots, one lab in fifty gets its phases trimmed by noise, and then loses 3e-3.
+    others = [trial([hom], Practice(seed=seed), 60_000, UNEVEN) for seed in (2, 3)]
+    in_full, after_phases = np.transpose([one.after[0] for one in (result, *others)])
+    assert np.median(in_full) < 1e-3
+    assert after_phases.max() < 2e-4
     assert 0.4 < np.std(result.pulls) < 1.4
     assert not result.table.warnings
 

@@ -151,9 +151,11 @@ def test_after_a_night_without_steps_the_ions_are_found_again(hom, setup):
     tracker = Tracker(hom, setup, lab)
     aim = lab.frequencies(tracker.waveform)
     lab.wait(14 * HOUR)
-    assert np.abs(lab.frequencies(tracker.waveform) - aim).max() > 3000
+    drift = np.abs(lab.frequencies(tracker.waveform) - aim).max()
+    assert drift > 3000
     assert tracker.step().due is None
-    assert lab.frequencies(tracker.waveform) == pytest.approx(aim, abs=25)
+    # The table's slopes carry the correction over to the gate. In eight labs they miss 0.2 to 2 %.
+    assert lab.frequencies(tracker.waveform) == pytest.approx(aim, abs=0.03 * drift)
 
 
 def test_a_lab_with_only_resonance_scans_is_tracked(hom, setup):
