@@ -44,7 +44,7 @@ def test_the_page_lists_what_a_module_exports(module):
     exported = getattr(import_module(module), "__all__", ())
     listed = set(re.findall(r"`(\w+)`", MODULES[module]))
     assert set(exported) <= listed
-    assert listed <= set(vars(import_module(module)))
+    assert all(hasattr(import_module(module), name) for name in listed)
 
 
 @pytest.mark.parametrize("module", MODULES)

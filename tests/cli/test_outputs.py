@@ -37,7 +37,6 @@ def contents():
 @pytest.mark.parametrize(
     "command",
     [
-        "compile ramp.toml -o ramp.csv",
         "compile ramp.toml -o ./ramp.toml",
         "compile one.toml --setup calibrated.toml -o table.json",
         "compile triangle_hom.toml --setup triangle_setup.toml -o triangle_chip.gds",

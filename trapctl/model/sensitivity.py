@@ -216,6 +216,7 @@ class Sensitivity:
         Each tick has `substeps` of those, so the series have the shape (ticks, substeps, R).
         """
         clock = Electronics(replace(self.electronics.wiring, tick=self.electronics.step), 1)
+        effects: Ints
         if self._factorises:
             series = self._through_filter(clock, channels[0], self.shapes[..., None])[..., 0]
             patterns, effects = self.slopes[0][:, channels], np.arange(self.size)

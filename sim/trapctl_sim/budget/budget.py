@@ -20,7 +20,7 @@ from trapctl_sim.budget.coherent import (
 )
 from trapctl_sim.budget.display import budget_display
 from trapctl_sim.budget.needs import Need, dac_needs, noise_needs
-from trapctl_sim.dryrun import played, waveform_for
+from trapctl_sim.dryrun import compile_and_play, played, waveform_for
 from trapctl_sim.noise.average import average
 from trapctl_sim.noise.ensemble import Ensemble
 from trapctl_sim.noise.fluctuations import Source
@@ -126,9 +126,12 @@ def error_budget(
             f"the target is an infidelity between 0 and 1, such as 1e-3, not {target}."
         )
     setup = Setup.checked(setup or Setup())
-    waveform, noise = waveform_for(source, setup), setup.total_noise
-    truth = true_apparatus(setup, waveform.program)
-    run = played(waveform, truth, noise)
+    if isinstance(source, Program):
+        waveform, run = compile_and_play(source, setup)
+    else:
+        waveform, run = waveform_for(source, setup), None
+    truth, noise = true_apparatus(setup, waveform.program), setup.total_noise
+    run = run or played(waveform, truth, noise)
     errors = errors_in_lab(run)
     evaluation, ensemble = errors.evaluation, errors.ensemble or Ensemble(Timeline(run), [])
     timeline, leading = ensemble.timeline, errors.noise.leading if errors.noise else {}

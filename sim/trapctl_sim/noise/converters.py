@@ -122,7 +122,7 @@ class _Ramp:
     @cached_property
     def _kernels(self) -> dict[int, _Kernels]:
         """By the column of each channel."""
-        found = {}
+        found: dict[int, _Kernels] = {}
         for channels in self._played.playback.electronics.paths.values():
             found |= dict.fromkeys(channels.tolist(), self._kernels_of(channels))
         return found
@@ -289,4 +289,4 @@ def _distinct_parts(timeline: Timeline) -> Iterator[_Hold | _Ramp]:
 
 def _without_faint(effects: Complexes) -> Complexes:
     powers = np.vecdot(effects, effects).real[:, None]
-    return effects * (powers > _FAINT**2 * powers.max())
+    return np.asarray(effects * (powers > _FAINT**2 * powers.max()))

@@ -5,7 +5,6 @@ from math import ceil, log
 from typing import Self
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from trapctl.arrays import Floats
 from trapctl.hardware.filters import Filter, NoFilter
@@ -69,7 +68,8 @@ class Tones:
         knots = spectrum.measured.frequency_hz if spectrum.measured else ()
         points = [_geometric(lowest, highest, _POINT_RATIO), edges, _around(np.array(knots))]
         frequencies = np.unique(np.concatenate(points).clip(lowest, highest))
-        below = cumulative_trapezoid(spectrum.power(frequencies), frequencies, initial=0)
+        power = spectrum.power(frequencies)
+        below = np.append(0.0, np.cumsum(np.diff(frequencies) * (power[1:] + power[:-1]) / 2))
         return cls(timeline, frequencies, below, np.interp(edges, frequencies, below))
 
     @property

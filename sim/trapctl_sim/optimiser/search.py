@@ -167,7 +167,7 @@ class _Search:
     def _pays(self, move: dict[str, int], stride: float) -> bool:
         """Try a `move`, unless the trends say that it would cost more or put the ions at risk."""
         keys = self._moved(move, stride)
-        place = _place(self._values | keys)
+        place = _place({**self._values, **keys})
         if self._known.least(place) + self._uncertain.least(place) >= self._bound:
             return False
         return self._swing.least(place) < 1 and self._try(keys)
@@ -268,7 +268,7 @@ class _Search:
         try:
             if self._best is None:
                 return self._forecaster.forecast(self._family, keys)
-            bound = self._bound - self._uncertain.least(_place(self._values | keys))
+            bound = self._bound - self._uncertain.least(_place({**self._values, **keys}))
             forecast, cost, values = self._forecaster.compare(self._best, keys, bound)
         except TrapctlError:
             return None

@@ -84,7 +84,8 @@ def exact_distribution(mixture: Mixture) -> Distribution:
         choices.append((own, first, second))
 
     # Each product that has lasted to the end is traced back through the clusters.
-    outcomes, kept = np.zeros((len(chances), mixture.count), int), np.arange(len(chances))
+    outcomes = np.zeros((len(chances), mixture.count), int)
+    kept: Ints = np.arange(len(chances))
     for own, first, second in reversed(choices):
         modes = np.flatnonzero(own.any(axis=0))
         outcomes[:, modes] += own[:, modes][second[kept]]

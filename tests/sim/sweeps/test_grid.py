@@ -80,6 +80,7 @@ def test_the_compiler_does_not_see_the_keys_of_the_device():
         ({}, "nothing is varied"),
         ({"steps.1.ramp_us": "1"}, "Did you mean 'step'"),
         ({"step.1.ramp": "1"}, "step.1.ramp: unknown key 'ramp'. Did you mean 'ramp_us'"),
+        ({"theta_pi": "1"}, "as in step.1.theta_pi"),
         ({"step.0.ramp_us": "1"}, "no step 0. Give a number from 1 to 3"),
         ({"ion.2.z_um": "1"}, "no ion 2. Give a number from 0 to 1"),
         ({"channel.1.gain": "1"}, "no channel in the file"),
