@@ -74,6 +74,10 @@ _STRONG_COUPLING = 0.02
 """A coupling of this share of the softest mode's ω² splits it by more than a model can miss."""
 _REMEDY = "whatever the trim. Cool better, allow more shots, or let the ions travel for longer."
 _GATE_REMEDY = "by more than a trim's 16 phonons. If later steps mind that, use a longer ramp_us."
+_ERRATIC = (
+    "leaves axial phonons that no trim can undo, since the DACs' steps kick the ions while their "
+    "wells are soft. Cool the axial modes before any later step that minds them."
+)
 
 _Outcome = tuple[TransportTrimRecord | None, list[str]]
 """The trim of one transport if it has any, and the warnings about it."""
@@ -118,9 +122,9 @@ def measure_transports(
         index = first_of_route[route]
         trials = _TransportTrials(connection, compiler, layers[index], route)
         if not trials.measured_modes.any():
-            return TransportTrimRecord.of(
-                TransportTrim(route, (0j,) * len(trials.measured_modes))
-            ), []
+            nothing = TransportTrim(route, (0j,) * len(trials.measured_modes))
+            warnings = [f"step {steps[index]} {_ERRATIC}"] if trials.is_erratic else []
+            return TransportTrimRecord.of(nothing), warnings
         # Transports that overlap in time have the same layer, which is gone through only once.
         earlier = [layer for layer, _ in groupby(layers[:index]) if layer != layers[index]]
         approach = compiler.slow_path(earlier)
@@ -150,7 +154,7 @@ def measure_transports(
         work = partial(trim, route, (limit - connection.spent) // (len(first_of_route) - done))
         record, its_warnings = session.stage(f"transport {done + 1}", work, _Outcome)
         records += [record] if record else []
-        warnings += its_warnings
+        warnings += [warning for warning in its_warnings if warning not in warnings]
     return TransportTrims(records, warnings, compiler.held_volts(program_layers))
 
 
@@ -167,11 +171,13 @@ class _TransportTrials:
     @property
     def measured_modes(self) -> Bools:
         """(3N,): the modes whose kicks are this transport's, or none if no trim could work."""
-        return self._is_ours & (self._is_ours.any() and not self._is_erratic)
+        return self._is_ours & (not self.is_erratic)
 
     @cached_property
-    def _is_erratic(self) -> bool:
+    def is_erratic(self) -> bool:
         """Whether each new set of codes brings a new kick, by its rounding or by unknown steps."""
+        if not self._is_ours.any():
+            return False
         start, end = self.layer.start, self.layer.end
         merges = start.groups != end.groups or any(w.is_shared for w in start.wells + end.wells)
         if merges and self.connection.nominal.wiring.converters:

@@ -12,6 +12,7 @@ A block that is too fast for any of these gets a negative margin.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from trapctl.arrays import Bools, Complexes, Floats, Ints
 from trapctl.compiler.voltages.limits import Freedom, within_limits
 from trapctl.compiler.voltages.predistortion import predistort
 from trapctl.compiler.voltages.sampling import Sampler
-from trapctl.compiler.voltages.shimming import cancelling_change
+from trapctl.compiler.voltages.shimming import cancelling_change, cancelling_tone
 from trapctl.errors import InputError, UnreachableError
 from trapctl.gaussian.maps import AffineMap
 from trapctl.hardware.codes import Segment
@@ -189,15 +190,15 @@ class BlockSolver:
                 (exact, kicks_of(self.played_map(block, rows, exact)) * undriven),
             )
         best, kicks = found
-        # A mode above the Nyquist frequency is reached only through the image of a slow tone. That
-        # tone would shake the soft wells in the middle of a merge, so it is kept to the ends.
+        # A tone for the fast modes leaves a little in the slow ones, so those come last.
         is_slow = self._below_nyquist(block.start)
-        for modes, at_ends in ((~is_slow & (np.abs(kicks) > _SMALL_KICK), True), (is_slow, False)):
+        tone = partial(cancelling_tone, is_slow=is_slow)
+        for modes, cancelling in ((~is_slow, tone), (is_slow, cancelling_change)):
             for _ in range(_SHIM_ROUNDS):
                 if np.abs(kicks * modes).max() < _SMALL_KICK:
                     break
                 sensitivity = self.sensitivity(block, rows, best, quick=True)
-                better = cancelling_change(sensitivity, kicks * modes, exact.ticks, at_ends=at_ends)
+                better = cancelling(sensitivity, kicks * modes, exact.ticks)
                 better[: len(shim)] += shim[: len(better)]
                 found = tried(better)
                 if found is None or np.linalg.norm(found[1][modes]) > np.linalg.norm(kicks[modes]):

@@ -7,25 +7,26 @@ ends of the block as they are, and the strengths λ follow from a small linear s
 
 import numpy as np
 
-from trapctl.arrays import Complexes, Floats
+from trapctl.arrays import Bools, Complexes, Floats
 from trapctl.model.sensitivity import Sensitivity
 
 _VOLTS_PER_KICK = 10.0
 """A kick of |α| = 1 is not worth more than about this many volts on every sample. A mode that the
 filters hardly let the samples reach is thereby left alone."""
+_TONE_SHARE = 1 / 3
+"""A tone takes this last share of a block. The ions of a close gate have parted by then, so that
+the tone leaves their exchange as it was. A shorter tone would need more volts."""
+_LEAKAGE = 1e-6
+"""The share of a tone's side effects that is tolerated where two of them are nearly alike."""
 
 
-def cancelling_change(
-    sensitivity: Sensitivity, kicks: Complexes, samples: int, *, at_ends: bool = False
-) -> Floats:
+def cancelling_change(sensitivity: Sensitivity, kicks: Complexes, samples: int) -> Floats:
     """Find the least change of a block's codes that undoes some kicks.
 
     Args:
         sensitivity: The block's response to its codes.
         kicks: (3N,): the displacement α of each mode that is to be undone.
         samples: The length of the block.
-        at_ends: Change only its first and its last quarter, in which the wells are firm, and
-            with no slow part, which would turn the modes.
 
     Returns:
         The change (T, C) of the first T codes: all `samples`, or as many as `sensitivity` covers.
@@ -33,19 +34,12 @@ def cancelling_change(
     """
     wiring, count = sensitivity.electronics.wiring, len(kicks)
     samples = min(samples, sensitivity.samples)
-    phase = np.linspace(0, np.pi, samples)[:, None]
-    window = (
-        np.sin(4 * phase) ** 2 * (np.abs(phase - np.pi / 2) > np.pi / 4)
-        if at_ends
-        else np.sin(phase) ** 2
-    )
+    window = np.sin(np.linspace(0, np.pi, samples))[:, None] ** 2
     gram, factors = np.eye(2 * count) / (_VOLTS_PER_KICK**2 * samples), []
     for channels in sensitivity.electronics.paths.values():
         # The real and the imaginary part of each kick count as two effects.
         waves, patterns, effects = sensitivity.factors(channels, count)
         series = np.hstack([waves[:samples].real, waves[:samples].imag])
-        if at_ends:
-            series = _without_slow_part(series, window)
         patterns, effects = np.vstack([patterns, patterns]), np.append(effects, effects + count)
         members = np.eye(2 * count)[effects]
         gram += members.T @ (series.T @ (window * series) * (patterns @ patterns.T)) @ members
@@ -58,11 +52,32 @@ def cancelling_change(
     return np.asarray(volts / wiring.volts_per_code)
 
 
-def _without_slow_part(series: Floats, window: Floats) -> Floats:
-    """Take from `series` (T, K) the parabola that fits each half best under the `window` (T, 1)."""
-    halves = []
-    for own, weights in zip(np.array_split(series, 2), np.array_split(window, 2), strict=True):
-        powers = np.vander(np.linspace(-1, 1, len(own)), 3)
-        parabolas = np.linalg.lstsq(np.sqrt(weights) * powers, np.sqrt(weights) * own)[0]
-        halves.append(own - powers @ parabolas)
-    return np.vstack(halves)
+def cancelling_tone(
+    sensitivity: Sensitivity, kicks: Complexes, samples: int, is_slow: Bools
+) -> Floats:
+    """Find a change of a block's codes that undoes kicks of modes above the Nyquist frequency.
+
+    Such a mode feels only the faint image of a slow tone, so the tone needs hundreds of codes. The
+    filters pass the tone itself, which could then shake a soft well until its ion is lost. Each
+    sample is therefore kept to those combinations of the channels that neither push a slow mode nor
+    detune a computing mode. What is left of it is a plain field along the fast modes.
+
+    `is_slow` (3N,) marks the modes below the Nyquist frequency, whose kicks stay as they are. The
+    other arguments and the result are those of `cancelling_change`.
+    """
+    volts_per_code = sensitivity.electronics.wiring.volts_per_code
+    samples = min(samples, sensitivity.samples)
+    length = round(_TONE_SHARE * samples)
+    per_volt = sensitivity.dense(samples)[:, samples - length :].swapaxes(0, 1) / volts_per_code
+    fast, slow = (per_volt[:, np.flatnonzero(modes)] for modes in (~is_slow, is_slow))
+    wanted = np.hstack([fast.real, fast.imag])
+    unwanted = np.hstack([slow.real, slow.imag, per_volt[:, sensitivity.phases].real])
+    unwanted /= np.linalg.norm(unwanted, axis=-1, keepdims=True).clip(np.finfo(float).tiny)
+    overlaps = unwanted @ unwanted.mT + _LEAKAGE * np.eye(unwanted.shape[1])
+    harmless = wanted - wanted @ unwanted.mT @ np.linalg.solve(overlaps, unwanted)
+    tones = harmless * np.sin(np.linspace(0, np.pi, length))[:, None, None] ** 2
+
+    gram = np.tensordot(wanted, tones, ((0, 2), (0, 2)))
+    gram += np.eye(len(gram)) / (_VOLTS_PER_KICK**2 * samples)
+    strengths = np.linalg.solve(gram, -np.append(kicks[~is_slow].real, kicks[~is_slow].imag))
+    return np.pad(strengths @ tones / volts_per_code, ((samples - length, 0), (0, 0)))

@@ -1,7 +1,7 @@
 """What is known of each channel's lag behind a slow ramp, given the phases of loops.
 
 A filter's own lag τ₀ grows to τ₀/r if its cut-off is r times the setup's, and a delay adds to that.
-The loops cannot tell these two apart, so a lag is shared out between them as their priors have it.
+The loops cannot tell these two apart, so a lag is shared out between them as is usual for a card.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ import numpy as np
 from trapctl.arrays import Floats
 from trapctl.hardware.wiring import Wiring
 from trapctl.setup.signal_paths import SignalPathError, SignalPathErrors
+from trapctl.units import NS
 from trapctl_calibration.inference.signal_paths.loops import mean_lags
 from trapctl_calibration.inference.signal_paths.posterior import PRIOR_WIDTHS
 
@@ -23,6 +24,10 @@ _SLOPE_ERROR = 0.03
 _SHARED_SLOPE_ERROR = 0.06
 """The share of the lags' spread by which all loops are wrong alike, since a filter is not quite a
 plain lag, and the phase is not quite linear in it. More readings do not lessen this."""
+_USUAL_DELAY = 3 * NS
+"""The outputs of one card and the wires of one loom seldom differ by more than this. So a lag is
+put down to the filter, if there is one. A false delay would do harm: 6 ns turn the image of a ramp
+at 2.55 MHz by 0.1 rad, and the channels' images then no longer cancel at the ions."""
 _AMBIGUOUS = 1.3
 """A phase that is less certain than this before it is read, in rad, may be off by a whole turn."""
 
@@ -93,9 +98,10 @@ class LagPosterior:
         own, cutoff = self._filter_lags, PRIOR_WIDTHS["cutoff"]
         prior = np.diag(self.prior(self.wiring).covariance)
         # The lag grows by the share 1/r − 1 of the filter's own, and the rest of it is a delay.
-        per_lag = cutoff**2 * own / prior
+        per_lag = cutoff**2 * own / ((cutoff * own) ** 2 + _USUAL_DELAY**2)
         ratios, delay_shares = 1 / (1 + per_lag * self.mean), 1 - per_lag * own
-        undecided = cutoff * np.sqrt(delay_shares)
+        # The stated errors allow for any delay that the prior does.
+        undecided = cutoff * PRIOR_WIDTHS["delay"] / np.sqrt(prior)
         return {
             self.wiring.names[c]: SignalPathError(
                 cutoff_ratio=ratios[c],
