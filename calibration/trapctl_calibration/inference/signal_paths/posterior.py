@@ -17,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from trapctl.arrays import Complexes, Floats, Ints
 from trapctl.setup.signal_paths import SignalPathError, SignalPathErrors
-from trapctl.units import MM, NS
+from trapctl.units import NS
 from trapctl_calibration.inference.signal_paths.bursts import BurstResponse, Terms
 
 PRIOR_WIDTHS = {
@@ -26,13 +26,16 @@ PRIOR_WIDTHS = {
     "delay": 20 * NS,  # four metres of cable
     "gain": 0.01,  # of each channel, after the fit of the static trap
     "field": 0.01,  # of a channel's field along one mode, as a share of its whole field there
-    "curvature": 0.5 / MM**2,  # V/m², which shifts a mode's frequency
+    "frequency": 0.015,  # of ln ω of a mode that carries no state, which is never measured
+    "response": 0.15,  # of ln α in such a mode: a tone that misses it by 50 kHz loses a sixth
     "thermal": 1.5,  # of ln n̄ in each mode after cooling
     "readout": 1.0,  # of ln of the chances that a cold mode is read as excited, and the reverse
 }
 """The standard deviation of each Gaussian prior."""
+_COMPUTING_SHARE = 0.1
+"""A computing mode's frequency has been measured, and gets this share of those two priors."""
 _USUAL_THERMAL, _USUAL_MISREAD = 0.03, 0.015
-"""The middles of the last two priors. All other priors have their middle at no error."""
+"""The middles of the priors of cooling and readout. All other priors have their middle at no error."""
 _FITTED_WIDTHS: Sequence[tuple[str, ...]] = ("cutoff",), ("delay",), ("gain", "field")
 """Labs differ widely in these errors, so the widths of their priors are fitted too. Gains and
 fields share one, since the fit of the static trap leaves both about equally uncertain."""
@@ -113,8 +116,9 @@ class PathPosterior:
         index, value = self._index, self._value
         omega = self.responses[place].omega
         factors, by_cutoff = self._factors[place]
-        per_curvature = self._log_frequency_per_curvature(place)
-        shifts = (value("curvature", place) * per_curvature)[:, None]
+        doubt = np.where(self.responses[place].modes % 3, 1.0, _COMPUTING_SHARE)[:, None]
+        factors = factors * np.exp(value("response", place) * doubt)
+        shifts = value("frequency", place) * doubt
         parts = terms.alpha + value("field", place) * terms.by_field + shifts * terms.by_frequency
         parts = parts * factors
         derivatives: dict[str, Complexes] = {
@@ -122,9 +126,9 @@ class PathPosterior:
             "cutoff": parts * by_cutoff,
             "delay": parts * -1j * omega[:, None],
             "gain": parts,
+            "response": np.sum(parts, axis=-1, keepdims=True) * doubt,
             "field": terms.by_field * factors,
-            "curvature": np.sum(terms.by_frequency * factors, -1, keepdims=True)
-            * per_curvature[:, None],
+            "frequency": np.sum(terms.by_frequency * factors, -1, keepdims=True) * doubt,
         }
         jacobian = np.zeros((*parts.shape[:2], len(self.mean)), complex)
         modes = np.arange(len(omega))[:, None]
@@ -248,12 +252,6 @@ class PathPosterior:
             found.append((factors, np.asarray(by_cutoff, complex)))
         return found
 
-    def _log_frequency_per_curvature(self, place: int) -> Floats:
-        """d ln ω (M,) for a curvature of 1 V/m² along each mode."""
-        response = self.responses[place]
-        charge_to_mass = response.crystal.trap.charge_to_mass[response.modes // 3]
-        return np.asarray(charge_to_mass / (2 * response.omega**2))
-
     @property
     def _sigmas(self) -> Floats:
         return np.asarray(np.sqrt(np.diag(self.covariance)))
@@ -273,7 +271,7 @@ class PathPosterior:
     def _value(self, kind: str, place: int | None = None) -> Floats:
         """The most probable unknowns of one `kind`, in SI units."""
         values = self.mean[self._index(kind, place)] * PRIOR_WIDTHS[kind]
-        return np.asarray(values[:, 0] if kind in ("curvature", "thermal") else values)
+        return np.asarray(values[:, 0] if kind == "thermal" else values)
 
 
 def _layout(responses: Sequence[BurstResponse]) -> dict[tuple[str, int | None], Ints]:
@@ -289,7 +287,8 @@ def _layout(responses: Sequence[BurstResponse]) -> dict[tuple[str, int | None], 
     for place, response in enumerate(responses):
         modes = len(response.modes)
         shapes["field", place] = modes, channels
-        shapes["curvature", place] = shapes["thermal", place] = modes, 1
+        for kind in ("frequency", "response", "thermal"):
+            shapes[kind, place] = modes, 1
     layout: dict[tuple[str, int | None], Ints] = {}
     start = 0
     for key, shape in shapes.items():
