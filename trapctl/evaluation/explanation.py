@@ -130,6 +130,8 @@ def _hopping(run: Run, first: int, second: int) -> str:
         )
     if run.program.method == "paper":
         return f'{named}, which method = "paper" does not tune out. Use method = "tuned".'
+    if any(layer.start.groups != layer.end.groups for layer in schedule.layers):
+        return f"{named}, while their wells merge or split. A shorter duration_us leaves less."
     gap, kappa = idle.gaps[first, second], idle.hopping[first, second]
     adds_up = ", and that adds up from gate to gate" if len(schedule.layers) > 1 else ""
     meant = " If they are meant to exchange, set free = true on the wait." if gap < kappa else ""

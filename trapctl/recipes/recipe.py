@@ -88,6 +88,11 @@ class Recipe:
         return 0.0
 
     @property
+    def may_mislead(self) -> bool:
+        """Whether a real chip can make the parameters act quite otherwise than the `estimate`."""
+        return False
+
+    @property
     def takes_phases(self) -> bool:
         """Whether phase gates may be played on its modes."""
         return True

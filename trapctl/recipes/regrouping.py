@@ -32,11 +32,14 @@ from trapctl.recipes.step import RoutedGate
 from trapctl.schedule.layers import Layer, Track
 from trapctl.schedule.reduced import coupled_map, nearness
 from trapctl.schedule.wells import Configuration, Well
+from trapctl.units import ANGULAR_KHZ
 
 _WIDEST_PHASE = 1.5 * pi
 """More than π, so that a fit can pass through ±π without a jump."""
 _WIDEST_TWIST = 2.0
 """In rad. A twist only mends the small asymmetry of a chip, and a wider one needs many volts."""
+_GENTLE_DETUNING = 15 * ANGULAR_KHZ
+"""A slow twist may be wider, as long as it detunes its ion by no more than this on average."""
 _TWIST_REGULARISATION = 20.0
 """A twist does nearly what a phase does. This weight makes a fit use the phases first."""
 _TWISTED_ANGLES = 0.1, 4.0
@@ -191,11 +194,14 @@ class _ResonantRegrouping(Recipe):
     def margin(self) -> Margin:
         return folding_margin(self._resonant(self.twist_time), max(self.twists, key=abs))
 
+    @property
+    def may_mislead(self) -> bool:
+        return True
+
     def parameters(self, holds_are_free: bool) -> list[Parameter]:
+        widest = max(_WIDEST_TWIST, _GENTLE_DETUNING * self.twist_time)
         return [
-            Parameter(
-                "twists", 1.0, -_WIDEST_TWIST, _WIDEST_TWIST, _TWIST_REGULARISATION, index=ion
-            )
+            Parameter("twists", 1.0, -widest, widest, _TWIST_REGULARISATION, index=ion)
             for ion in range(len(self.twists) - 1)
         ]
 

@@ -6,6 +6,7 @@ import pytest
 from tests.core.chains import chain, mixing, played_ladder, splitter
 from tests.core.newton.comparison import of
 from trapctl import Program, Setup, compile_program
+from trapctl_cli import write_examples
 from trapctl_sim import dry_run
 
 slow = pytest.mark.slow
@@ -99,3 +100,16 @@ def test_newtons_equations_bring_the_phonon_back():
     schedule = both.waveform.schedule
     played = both.newton_map(both.whole_periods, schedule.omega_start, schedule.omega_end)
     assert np.abs(played.ladder()[0]) == pytest.approx(np.eye(2), abs=3e-3)
+
+
+@slow
+@pytest.mark.parametrize("duration_us", [None, 70, 140, 230])
+@pytest.mark.parametrize("chip", ["the example", "Innsbruck"])
+def test_each_state_is_back_though_the_chip_detunes_the_ions(request, tmp_path, chip, duration_us):
+    write_examples(tmp_path)
+    folder = request.getfixturevalue("shared") / "labs" if chip == "Innsbruck" else tmp_path
+    lab, keys = Setup.load(folder / "buildable.toml"), Program.load(folder / "hom_on_chip.toml")
+    split = SPLIT | {"z_um": [ion.z_um for ion in keys.ions]}
+    steps = [step | {"duration_us": duration_us} for step in (MERGE, split)]
+    waveform = compile_program(Program.from_dict(keys.to_dict() | {"step": steps}), lab)
+    assert np.abs(played_ladder(waveform, lab)[0]) == pytest.approx(np.eye(2), abs=0.01)

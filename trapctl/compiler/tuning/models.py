@@ -5,7 +5,8 @@ from functools import partial
 
 from trapctl.compiler.planning.plan import LayerPlan
 from trapctl.compiler.render import Renderer
-from trapctl.compiler.tuning.rounds import Model, TunedLayer, tolerance, tune
+from trapctl.compiler.tuning.directly import Model, fitted_directly
+from trapctl.compiler.tuning.rounds import TunedLayer, tolerance, tune
 from trapctl.gaussian.maps import AffineMap
 from trapctl.margins import Margin
 from trapctl.model.ideal import following
@@ -18,6 +19,8 @@ _UNROUNDED_TOLERANCES = 3
 _ROUNDED_TOLERANCES = 30
 """Rounded codes are tuned again only beyond so many times the tolerance, since each new rounding
 brings new errors."""
+_ASTRAY = 3e-3
+"""In rad. Rounds that stall above this residual have been led astray by the reduced model."""
 
 
 def tuned_ideally(plan: LayerPlan, trap: TrapModel) -> TunedLayer | Margin:
@@ -45,7 +48,11 @@ def tuned_on_codes(plan: LayerPlan, trap: TrapModel, renderer: Renderer) -> Tune
     goal = tolerance(len(plan.frames))
     if isinstance(tuned := tune(plan, unrounded, _UNROUNDED_TOLERANCES * goal, False), Margin):
         return tuned
-    return tune(tuned.plan, rounded, _ROUNDED_TOLERANCES * goal, False)
+    plan = tuned.plan
+    for place, recipe in enumerate(plan.recipes):
+        if recipe.may_mislead and tuned.residual > _ASTRAY:
+            plan = fitted_directly(plan, place, unrounded)
+    return tune(plan, rounded, _ROUNDED_TOLERANCES * goal, False)
 
 
 def _neighbours_shift_a_hold(plan: LayerPlan) -> bool:

@@ -4,22 +4,18 @@ A round gains several digits, since the corrections are fitted on a reduced mode
 much the full one differs from it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from trapctl.compiler.planning.plan import LayerPlan
+from trapctl.compiler.tuning.directly import Model
 from trapctl.compiler.tuning.fitting import GateFit, fit_from_guesses
 from trapctl.gaussian.accuracy import Accuracy
 from trapctl.gaussian.maps import AffineMap
 from trapctl.margins import Margin
 from trapctl.schedule.layers import Layer
-
-Model = Callable[[LayerPlan], AffineMap | Margin]
-"""Gives a plan's lab-frame map, with the computing modes first and any others after them. If the
-plan is too fast to be played, it gives the margin that is broken."""
 
 _TOLERANCE_PER_MODE = 2.5e-6
 """In rad. Two GKP states with Δ = 0.3 lose 1e-9 to the residual that this allows."""
