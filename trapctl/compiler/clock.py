@@ -19,6 +19,8 @@ from trapctl.schedule.timing import Timing
 SAMPLES_PER_RAMP = 40
 """A default ramp has at least so many samples, or pieces of a spline. The steps of a ramp with
 fewer squeeze its mode."""
+_INPUTS_PER_PIECE = 2
+"""An interpolator follows a curve about as well as cubic pieces that last so many of its inputs."""
 _FILTER_DELAYS_PER_RAMP = 8
 """A default ramp lasts at least so many delays of its filter, so that pre-distortion stays mild."""
 
@@ -61,9 +63,12 @@ class Clock:
     def timing(self) -> Timing:
         """The quiet times and the grid that a layer's plan must keep to."""
         shortest_hold = self.fewest_ticks + self.granularity
+        interpolated = _INPUTS_PER_PIECE * self.granularity
         return Timing(
             grid=self.granularity * self.tick,
             shortest=self.fewest_ticks * self.tick,
+            sample=self.tick,
+            piece=(interpolated if self.granularity > 1 else self.fewest_ticks) * self.tick,
             opening=shortest_hold * self.tick + self.lead,
             closing=(self.settling_ticks + shortest_hold) * self.tick + self.lag,
             ramp=self.default_ramp,

@@ -26,6 +26,10 @@ class Timing:
     """A layer lasts a multiple of this."""
     shortest: float = 0.0
     """The least duration of a layer, which on a spline card is that of one piece."""
+    sample: float = 0.0
+    """The time from one step of the DACs to the next."""
+    piece: float = 0.0
+    """The shortest time over which a spline card plays one cubic."""
     opening: float = 0.0
     """The quiet time before a layer's first track, in which pre-distortion runs ahead."""
     closing: float = 0.0
@@ -53,7 +57,7 @@ class Timing:
         The well runs ahead of its ions by q̈/ω², and moves by q̇ times a tick between samples.
         """
         accelerating = sqrt(PEAK_ACCELERATION * distance / _LARGEST_LAG) / omega
-        per_metre = max(self.grid / _WAY_PER_SAMPLE, self.shortest / _WAY_PER_SPLINE)
+        per_metre = max(self.sample / _WAY_PER_SAMPLE, self.piece / _WAY_PER_SPLINE)
         return max(self.ramp, accelerating, PEAK_SPEED * distance * per_metre)
 
     def default_ramp(self, omega_start: float, omega_end: float) -> float:
