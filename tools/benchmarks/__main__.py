@@ -8,6 +8,7 @@ from trapctl.threads import one_thread
 # Each is a module with a function `measure`.
 NAMES = (
     "scaling",  # first, since a child process inherits its parent's peak memory
+    "commands",
     "voltages",
     "transport",
     "potentials",

@@ -93,20 +93,16 @@ def check_program_size(program: Program) -> None:
 
 
 def compile_for(
-    program: Program,
-    apparatus: Apparatus,
-    progress: Progress | None = None,
-    rounding: RampRounding = round_ramp,
+    program: Program, apparatus: Apparatus, rounding: RampRounding = round_ramp
 ) -> Waveform:
     """Compile a program for a lab that has been put together already.
 
     Args:
         program: The ions and their steps.
         apparatus: The lab, with the ions of `program` in it.
-        progress: Called with the steps done and the steps in all.
         rounding: Turns the exact samples of each ramp into whole codes.
     """
-    return _compile(program, apparatus, progress, rounding)[0]
+    return _compile(program, apparatus, None, rounding)[0]
 
 
 @one_thread()

@@ -143,9 +143,9 @@ class Crystal:
         return _averaged(self.trap, offsets, dc, rf, self.pairs)
 
 
-def find_crystal(trap: LocalTrap, volts: Floats, offsets: Floats | None = None) -> Crystal:
-    """The equilibrium in `trap` for each row of `volts` (..., C), sought from `offsets`."""
-    crystal, held = settle(trap, volts, offsets)
+def find_crystal(trap: LocalTrap, volts: Floats) -> Crystal:
+    """The equilibrium in `trap` for each row of `volts` (..., C)."""
+    crystal, held = settle(trap, volts)
     if not held.all():
         raise IonsLostError(why_lost(crystal, np.unravel_index(held.argmin(), held.shape)))
     return crystal

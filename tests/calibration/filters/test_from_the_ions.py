@@ -245,6 +245,16 @@ def test_a_loop_backwards_changes_the_phase_by_its_lags():
         assert Interpolator(4).inputs(column, rest, rest) is not None
 
 
+def test_a_lag_behind_a_filter_is_not_taken_for_a_delay():
+    """A third-order Butterworth filter lags by 2/ω, so 3 % of its cut-off are 38 ns."""
+    wiring = response_of(lab(), ions(1)).wiring
+    lags = np.resize([1 / 0.97 - 1, 1 / 1.03 - 1], len(wiring.lines)) * 2 / (tau * 250e3)
+    known = replace(LagPosterior.prior(wiring), mean=lags)
+    slow, fast, *_ = known.errors(np.ones(len(lags))).values()
+    assert (slow.cutoff_ratio, fast.cutoff_ratio) == pytest.approx((0.97, 1.03), abs=2e-4)
+    assert abs(slow.delay_s - fast.delay_s) < 0.5e-9
+
+
 def lag_misses(errors, setup, program):
     """By how much (C,) the lags behind a slow ramp miss the truth, and their stated errors."""
     found = with_signal_paths(assemble(setup, program).wiring, errors)

@@ -93,9 +93,10 @@ class Reach:
         if (reach.ceiling <= 0).any():
             well = int(reach.ceiling.argmin())
             kind = "radial" if axial[well] else "axial"
+            alone = np.sqrt(total[well].clip(0) / 2)
             raise UnreachableError(
                 f"the RF is too weak to hold ion {wells[well].ions[0]} at the {kind} frequency "
-                f"asked for: alone it gives {np.sqrt(total[well] / 2) / ANGULAR_MHZ:.2g} MHz. "
+                f"asked for: alone it gives {alone / ANGULAR_MHZ:.2g} MHz. "
                 f"Raise [rf] amplitude_v, or lower [confinement] {kind}_mhz."
             )
         return reach

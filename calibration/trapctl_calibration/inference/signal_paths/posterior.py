@@ -35,7 +35,7 @@ PRIOR_WIDTHS = {
 _COMPUTING_SHARE = 0.1
 """A computing mode's frequency has been measured, and gets this share of those two priors."""
 _USUAL_THERMAL, _USUAL_MISREAD = 0.03, 0.015
-"""The middles of the priors of cooling and readout. All other priors have their middle at no error."""
+"""The middles of the priors of cooling and readout. All others have their middle at no error."""
 _FITTED_WIDTHS: Sequence[tuple[str, ...]] = ("cutoff",), ("delay",), ("gain", "field")
 """Labs differ widely in these errors, so the widths of their priors are fitted too. Gains and
 fields share one, since the fit of the static trap leaves both about equally uncertain."""
