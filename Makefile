@@ -36,7 +36,7 @@ docs: $(VENV)/.has-docs
 reference: $(VENV)/.has-base
 	$(BIN)/python -m docs.generate.reference
 
-# Each picture is drawn by the examples on the page that shows it. PAGES picks some of the pages.
+# Each picture is drawn by the examples on the page that shows it. PAGES names some by their paths.
 pictures: $(VENV)/.has-base
 	$(BIN)/python -m docs.generate.pictures $(PAGES)
 

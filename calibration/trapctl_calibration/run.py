@@ -30,6 +30,7 @@ from trapctl_calibration.measuring.connection import LabConnection
 from trapctl_calibration.measuring.finishing import finish, on_top_of
 from trapctl_calibration.measuring.holds import setting_of
 from trapctl_calibration.measuring.resuming import open_session
+from trapctl_calibration.measuring.signal_paths import plays_tones
 from trapctl_calibration.measuring.waypoint_visits import measure_waypoints
 from trapctl_calibration.tables.history import with_history
 from trapctl_drivers.lab import Lab, Position
@@ -69,7 +70,8 @@ def calibrate(
     # A practice lab has the chip as the setup's table read it. A real one has the chip itself.
     known = prior_knowledge(setup, program, keep_reading=lab.simulated, real_lab=not lab.simulated)
     known, itinerary = _within_reach(known, itinerary_of(program, known.nominal), lab)
-    budget = ShotBudget.for_run(itinerary, len(program.ions), shots)
+    slow_dacs = not plays_tones(known.nominal)
+    budget = ShotBudget.for_run(itinerary, len(program.ions), shots, slow_dacs)
     check_correctable(known.prior, program.omega)
 
     origin = origin_of(setup, program, trial=True)

@@ -22,6 +22,9 @@ _WAYPOINTS, _TRANSPORTS = 1.4, 0.6
 """For each unit of an itinerary's `travel_effort`."""
 _FILTERS = 0.2
 """For each ion. This gives the filters to 0.1 %."""
+_LAGS_FOR_TRAVEL = 0.8
+"""For each ion, if the ions travel and only slow loops can show the filters. With a quarter of
+this, the lag of the electrode beneath a merge can be 15 ns off, which may throw the ions out."""
 _LEAST_AT_HOME = 0.5
 """For each ion. This is what is left for the trap at home if the other parts are large."""
 
@@ -42,13 +45,17 @@ class ShotBudget:
         return self.total - self.waypoints - self.transports - self.filters - self.brief_gates
 
     @classmethod
-    def for_run(cls, itinerary: Itinerary, ions: int, shots: int | None) -> Self:
-        """Share the `shots` of a whole run, or by default as many as `itinerary` needs."""
+    def for_run(cls, itinerary: Itinerary, ions: int, shots: int | None, slow_dacs: bool) -> Self:
+        """Share the `shots` of a whole run, or by default as many as `itinerary` needs.
+
+        The filters behind `slow_dacs` cannot be measured by bursts, and take more shots.
+        """
         holds = len(itinerary.held_gates) + len(itinerary.retunings)
         # Ions that travel cannot do without the filters. The phases of any other gate gain by them.
         has_shots_to_spare = shots is None or shots >= RUN_SHOTS * ions
         are_wanted = bool(itinerary.waypoints or (itinerary.gates and has_shots_to_spare))
-        filters = _FILTERS * ions * are_wanted
+        each = _LAGS_FOR_TRAVEL if slow_dacs and itinerary.waypoints else _FILTERS
+        filters = each * ions * are_wanted
         return cls._shared(itinerary, ions, holds, 1, filters, shots, RUN_SHOTS, FEWEST_RUN_SHOTS)
 
     @classmethod

@@ -6,6 +6,7 @@ from math import pi
 import numpy as np
 
 from trapctl.hardware.splines.encoder import encoder_for
+from trapctl.model.apparatus import Apparatus
 from trapctl.setup.signal_paths import SignalPathErrors
 from trapctl_calibration.measuring.batches import Measurement
 from trapctl_calibration.measuring.signal_paths.by_bursts import measure_by_bursts
@@ -42,7 +43,7 @@ def measure_signal_paths(
     connection = stops[0].site.connection
     limit = connection.spent + shots
     methods = measure_by_bursts, measure_by_loops
-    for method in methods if _plays_tones(stops[0]) else reversed(methods):
+    for method in methods if plays_tones(stops[0].apparatus) else reversed(methods):
         if errors := (yield from method(stops, limit - connection.spent)):
             break
     else:
@@ -53,11 +54,10 @@ def measure_signal_paths(
     return errors if _is_significant(errors) else {}, list(_warnings(errors, stops))
 
 
-def _plays_tones(stop: Stop) -> bool:
+def plays_tones(lab: Apparatus) -> bool:
     """Whether the DACs take at least two free values in a period of each computing mode."""
-    wiring = stop.apparatus.wiring
-    encoder = encoder_for(wiring)
-    return (encoder.min_ticks if encoder else 1) * wiring.tick * max(stop.wells.omega) < pi
+    encoder = encoder_for(lab.wiring)
+    return (encoder.min_ticks if encoder else 1) * lab.wiring.tick * max(lab.start.omega) < pi
 
 
 def _is_significant(errors: SignalPathErrors) -> bool:
