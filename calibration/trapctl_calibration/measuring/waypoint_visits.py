@@ -11,7 +11,7 @@ from itertools import combinations, groupby
 from math import ceil, tau
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from trapctl.arrays import Floats, Ints
 from trapctl.model.apparatus import Apparatus
@@ -154,8 +154,21 @@ def _visit(
     part = shots * len(groups) / (_AXIAL_WEIGHT + 4)
     session.order_places(row, ends, int(_AXIAL_WEIGHT * part), int(part))
     apart, readable = _tuned_apart(session, placement, row, sign)
-    if ions := [group[0] for group in groups if group[0] in readable]:
+    read = [session.ions[well] for well in (*moved, *_bystanders(placement, moved))]
+    if ions := [ion for ion in read if ion in readable]:
         session.order_frequencies(apart, ions, int(2 * part), MS)
+
+
+def _bystanders(placement: Placement, moved: Sequence[int]) -> list[int]:
+    """For each well that has `moved`, the nearest that has not.
+
+    The volts that carry a well detune its neighbour by kilohertz more than the model expects, and
+    no trim takes up the phase that this gives.
+    """
+    places, others = np.array(placement)[:, :2], np.setdiff1d(range(len(placement)), moved)
+    if not others.size:
+        return []
+    return np.unique(others[cdist(places[list(moved)], places[others]).argmin(axis=1)]).tolist()
 
 
 def _row(session: CalibrationSession, volts: Floats) -> Ints:
