@@ -48,6 +48,9 @@ factors of three. The likeliest comes first, since worse keys are then given up 
 _MERGED_UM = 8.0
 """About the distance between two ions in one well. A coarse chip makes a poor gate at distances
 between this and the idle one, so no descent from there would find it."""
+_WIDEST_MERGED_UM = 9.0
+"""A merged well is not widened beyond this. It would be so soft that a real chip's errors, which no
+forecast knows, could put it out of the electrodes' reach."""
 _NEARLY_MERGED_UM = 13.0
 """From this distance a descent reaches a merged well by itself, within two of its first strides."""
 _MERGING_US = 45.0
@@ -167,10 +170,19 @@ class _Search:
     def _pays(self, move: dict[str, int], stride: float) -> bool:
         """Try a `move`, unless the trends say that it would cost more or put the ions at risk."""
         keys = self._moved(move, stride)
+        widens = move.get("distance_um", 0) > 0 and keys["distance_um"] > _WIDEST_MERGED_UM
+        if widens and self._merges:
+            return False
         place = _place({**self._values, **keys})
         if self._known.least(place) + self._uncertain.least(place) >= self._bound:
             return False
         return self._swing.least(place) < 1 and self._try(keys)
+
+    @property
+    def _merges(self) -> bool:
+        """Whether the best keys so far take the ions through a merged well."""
+        drafts = self._best.drafts if self._best else []
+        return any(track.arrives_as for draft in drafts for track in draft.layer.tracks)
 
     def _try_distances(self, keys: StepKeys) -> None:
         """Try `keys` at the first distances, and in a merged well if those stay far from that."""

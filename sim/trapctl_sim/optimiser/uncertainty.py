@@ -47,9 +47,10 @@ TRIMS = "shot noise of the trims"
 _USUAL_PATH = 1e-3, 0.1 * NS
 """The rms errors of a cut-off and of a delay between channels, after a default calibration. What
 all channels share is larger, but hardly matters."""
-_USUAL_SPLINE_PATH = 0.0, 6 * NS
+_USUAL_SPLINE_PATH = 0.0, 12 * NS
 """Those behind a card that plays splines. It hardly reaches the ions' modes, so a calibration finds
-only the whole lag of each channel, and more roughly."""
+only the whole lag of each channel, and that of the electrode beneath a merge only to some 7 ns. The
+rest stands for the card's uneven steps, which swing the ions about as much again."""
 _SIGMAS = 3.0
 """Ions must be safe from errors of so many standard deviations."""
 _WIDEST_SWING = 5 * UM
