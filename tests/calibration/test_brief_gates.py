@@ -71,7 +71,7 @@ def test_the_example_labs_calibrate_their_gates_with_every_hidden_error(lab, bou
 @pytest.mark.slow
 def test_a_public_chip_with_a_fastino_calibrates_its_gate_with_every_hidden_error(shared):
     program = Program.load(shared / "labs/hom_on_chip.toml").to_dict()
-    chosen = {"distance_um": 8, "gate_frequency_mhz": 2.71, "ramp_us": 30, "settle_us": 0.1}
+    chosen = {"distance_um": 8, "gate_frequency_mhz": 2.67, "ramp_us": 37.6, "settle_us": 0.1}
     program["step"][0] |= chosen | {"compact": True}
     check_three_seeds(Program.from_dict(program), Setup.load(shared / "labs/buildable.toml"), 0.012)
 

@@ -22,6 +22,9 @@ _STEP_VOLTS = 1e-3
 """The step of a central difference. It moves a frequency by less than a thousandth of itself."""
 _IMPLIED = 0.01
 """An entry that was not measured counts as determined once the others fix it to this share."""
+_WIDER_FOR_TRAVEL = 1.25
+"""Where ions travel, the model gives each channel's electrodes just one displacement. In 27
+simulated labs with a merge, the entries then missed the truth by 1.23 times the fit's errors."""
 
 
 def tabulate(
@@ -89,6 +92,7 @@ def _entries(posterior: Posterior, idle: Floats) -> tuple[Entry, ...]:
     down, down_jacobian = stepped(-_STEP_VOLTS)
     slopes = (up - down) / (2 * _STEP_VOLTS)
     sigmas = posterior.sigmas((up_jacobian - down_jacobian) / (2 * _STEP_VOLTS))
+    sigmas *= _WIDER_FOR_TRAVEL if posterior.unknowns.along_axis else 1.0
     uncorrected = _uncorrected_slopes(posterior, idle)
     measured = {
         (reading.ion, *(name for name, volts in reading.offsets_v.items() if volts))
