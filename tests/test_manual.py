@@ -17,8 +17,8 @@ TUTORIAL = DOCS / "tutorial.md"
 CLAIMS = {
     "guides/traps.md": {"ion height": 42.5, "Mathieu q": 0.148, "RF depth": 10},
     "guides/rf-design.md": {"κ": 0.064, "spurious wells": 1},
-    "guides/noise.md": {"infidelity": 0.012, "heating": 0.0065},
-    "guides/optimise.md": {"infidelity before": 0.95, "infidelity": 0.012},
+    "guides/noise.md": {"infidelity": 0.0083, "heating": 0.0056},
+    "guides/optimise.md": {"infidelity before": 0.95, "infidelity": 0.0083},
     "guides/own-waveforms.md": {"most excited other mode  ion 0's z mode gains": 0.82},
     "guides/boson-sampling.md": {"infidelity": 0.090, "duration": 2800},
     "guides/gkp.md": {"infidelity": 0.10, "logical infidelity": 0.030, "duration": 1300},
@@ -74,8 +74,8 @@ def test_the_tutorial_reaches_its_figures(cli):
         return cli("dry-run", source, "--setup", setup, "--json").json["infidelity"]
 
     assert infidelity("hom_on_chip.toml", "buildable.toml") == pytest.approx(0.95, rel=0.1)
-    assert infidelity("better.toml", "buildable.toml") == pytest.approx(0.012, rel=0.2)
-    assert infidelity("gate.h5", "calibrated.toml") == pytest.approx(0.009, rel=0.3)
+    assert infidelity("better.toml", "buildable.toml") == pytest.approx(0.008, rel=0.2)
+    assert infidelity("gate.h5", "calibrated.toml") == pytest.approx(0.007, rel=0.3)
     assert all(Path(name).exists() for name in pictures(TUTORIAL))
 
 
