@@ -50,7 +50,7 @@ from trapctl.waveform.origin import origin_of
 from trapctl.waveform.waveform import Waveform
 
 MOST_IONS = 200
-"""The most ions for which codes are compiled. Beyond a hundred, work grows as their square."""
+"""The most ions for which codes are compiled. Beyond fifty, work grows as their square."""
 
 
 def compile_program(
