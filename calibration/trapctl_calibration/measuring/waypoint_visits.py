@@ -168,7 +168,8 @@ def _bystanders(placement: Placement, moved: Sequence[int]) -> list[int]:
     places, others = np.array(placement)[:, :2], np.setdiff1d(range(len(placement)), moved)
     if not others.size:
         return []
-    return np.unique(others[cdist(places[list(moved)], places[others]).argmin(axis=1)]).tolist()
+    nearest = others[cdist(places[list(moved)], places[others]).argmin(axis=1)]
+    return sorted(set(nearest.tolist()))
 
 
 def _row(session: CalibrationSession, volts: Floats) -> Ints:
